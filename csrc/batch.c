@@ -1,0 +1,105 @@
+/* Hands the rows of a batch to threads, and reports the first row that fails. */
+#include <stdlib.h>
+
+#include "kernel.h"
+
+/* The fixed cost of a row, in coordinates. */
+#define ROW_OVERHEAD 256
+/* A thread claims about this many coordinates at a time: few enough to share the load evenly. */
+#define CLAIM_WORK ((size_t)1 << 14)
+/* Bisection and ADMM make at least this many times the passes of the exact solver. */
+#define ITERATIVE_COST 16
+/* A failure is packed as row * STATUS_RANGE + status, so that the least is the first. */
+#define STATUS_RANGE 16
+#define NO_FAILURE UINT64_MAX
+
+typedef struct {
+    disfom_task task; /* each thread fills in its own row, scratch and watch */
+    const disfom_kernel *kernel;
+    disfom_info *info;
+    size_t row_work, claim;
+    disfom_watch caller_watch;
+    atomic_size_t next_row;
+    _Atomic uint64_t failure;
+    atomic_bool stop, unconverged;
+} batch;
+
+static void record_failure(batch *b, size_t row, disfom_status status)
+{
+    uint64_t mine = (uint64_t)row * STATUS_RANGE + status, seen = atomic_load(&b->failure);
+    while (mine < seen && !atomic_compare_exchange_weak(&b->failure, &seen, mine)) {
+    }
+}
+
+static void solve_claim(batch *b, disfom_task *task, size_t first)
+{
+    for (size_t row = first; row < first + b->claim && row < task->problem->rows; row++) {
+        disfom_info info = {0};
+        task->row = row;
+        disfom_status status = b->kernel->solve(task, &info);
+        if (status <= DISFOM_UNCONVERGED && disfom_should_stop(task->watch, b->row_work))
+            status = DISFOM_INTERRUPTED;
+        if (status > DISFOM_UNCONVERGED) {
+            record_failure(b, row, status);
+            return;
+        }
+        if (status == DISFOM_UNCONVERGED)
+            atomic_store(&b->unconverged, true);
+        if (b->info)
+            b->info[row] = info;
+    }
+}
+
+/* Rows are claimed in order and a claim is always finished, so no earlier failure is missed. */
+static void solve_rows(void *context, size_t thread)
+{
+    batch *b = context;
+    disfom_task task = b->task;
+    disfom_watch own_watch = {.stop = &b->stop};
+    task.watch = thread == 0 ? &b->caller_watch : &own_watch;
+    task.scratch = malloc(b->kernel->scratch_size(task.problem, task.settings->method));
+    if (!task.scratch)
+        record_failure(b, 0, DISFOM_NO_MEMORY);
+    while (atomic_load(&b->failure) == NO_FAILURE) {
+        size_t first = atomic_fetch_add(&b->next_row, b->claim);
+        if (first >= task.problem->rows)
+            break;
+        solve_claim(b, &task, first);
+    }
+    free(task.scratch);
+}
+
+disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings *settings, void *x,
+                           disfom_info *info, size_t *failed_row)
+{
+    batch b = {
+        .task = {.problem = problem, .settings = settings, .x = x},
+        .kernel = disfom_active_kernel(problem->dtype),
+        .info = info,
+        .row_work = problem->length + ROW_OVERHEAD,
+        .claim = 1,
+        .caller_watch = {.stop = &b.stop, .settings = settings},
+        .failure = NO_FAILURE,
+    };
+    if (problem->rows == 0)
+        return DISFOM_OK;
+    size_t threads = 1;
+    b.task.workers = settings->workers;
+    if (problem->rows > 1) {
+        bool iterative = settings->method == DISFOM_BISECT || settings->method == DISFOM_ADMM;
+        size_t cost = b.row_work * (iterative ? ITERATIVE_COST : 1);
+        threads = disfom_useful_threads(settings->workers, problem->rows * cost);
+        threads = threads < problem->rows ? threads : problem->rows;
+        b.claim += CLAIM_WORK / cost;
+        b.task.workers /= threads;
+    }
+    disfom_parallel(threads, solve_rows, &b, &b.caller_watch);
+
+    uint64_t failure = atomic_load(&b.failure);
+    if (atomic_load(&b.stop))
+        return DISFOM_INTERRUPTED;
+    if (failure == NO_FAILURE)
+        return atomic_load(&b.unconverged) ? DISFOM_UNCONVERGED : DISFOM_OK;
+    *failed_row = (size_t)(failure / STATUS_RANGE);
+    return (disfom_status)(failure % STATUS_RANGE);
+}

@@ -1,0 +1,83 @@
+/* Detects the CPU and picks a code path. */
+#include <string.h>
+
+#include "kernel.h"
+
+typedef struct {
+    const char *name;
+    bool (*supported)(void);
+    const disfom_kernel *float32, *float64;
+} code_path;
+
+static bool always(void) { return true; }
+
+#if defined(__x86_64__)
+/* The builtin also checks that the operating system saves the wide registers. */
+static bool has_avx2(void)
+{
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("popcnt");
+}
+
+static bool has_avx512(void)
+{
+    return has_avx2() && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+}
+#endif
+
+#define PATH(isa, supported) {#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64}
+
+static const code_path paths[] = {
+#if defined(__x86_64__)
+    PATH(avx512, has_avx512),
+    PATH(avx2, has_avx2),
+#elif defined(__aarch64__)
+    PATH(neon, always),
+#endif
+    PATH(portable, always),
+};
+
+static _Atomic(const code_path *) chosen;
+
+static const code_path *supported_path(size_t index)
+{
+    for (size_t i = 0; i < sizeof paths / sizeof *paths; i++)
+        if (paths[i].supported() && index-- == 0)
+            return &paths[i];
+    return NULL;
+}
+
+static const code_path *active_path(void)
+{
+    const code_path *path = atomic_load(&chosen);
+    if (!path) {
+        path = supported_path(0);
+        atomic_store(&chosen, path);
+    }
+    return path;
+}
+
+const disfom_kernel *disfom_active_kernel(disfom_dtype dtype)
+{
+    const code_path *path = active_path();
+    return dtype == DISFOM_FLOAT32 ? path->float32 : path->float64;
+}
+
+const char *disfom_isa(void) { return active_path()->name; }
+
+const char *disfom_supported_isa(size_t index)
+{
+    const code_path *path = supported_path(index);
+    return path ? path->name : NULL;
+}
+
+bool disfom_force_isa(const char *name)
+{
+    const code_path *path;
+    for (size_t i = 0; (path = supported_path(i)); i++) {
+        if (strcmp(path->name, name) == 0) {
+            atomic_store(&chosen, path);
+            return true;
+        }
+    }
+    return false;
+}

@@ -1,0 +1,106 @@
+/* Guesses a bracket for the root from a sample. A wrong guess costs a pass, never accuracy. */
+#pragma once
+
+#include "search.h"
+
+/* Below this length the data stay in cache, and searching all of them costs less than sampling. */
+#define SAMPLE_FROM_LENGTH 4096
+/* The sample is made of runs of one cache line. */
+#define RUN (64 / sizeof(real))
+/* With k moving coordinates in the sample, its N is trusted to a factor exp(DEVIATIONS/sqrt(k) +
+ * SKEW/k). The relative error of such a sum is near 1.4/sqrt(k), and skewed when k is small. */
+#define DEVIATIONS 4.5
+#define SKEW 2.0
+/* With fewer, the sample says nothing of the largest values, and the bracket stays open above. */
+#define MOVERS_FOR_UPPER_END 24
+
+typedef struct {
+    real lo, hi;
+} bracket;
+
+/* One run from a random place in each of `runs` equal strata, which suits sorted and periodic data
+ * alike. Returns the largest top. */
+INLINE real draw_as(const instance *p, pool *sample, size_t runs, shape shape, bool scaled)
+{
+    const size_t stratum = p->length / RUN / runs;
+    const double spacing = (double)(p->length / RUN) / (double)runs;
+    uint64_t state = 0;
+    vec base = vset(0), largest = vset(0);
+    for (size_t run = 0, at = 0; run < runs; run++) {
+        size_t start = ((size_t)((double)run * spacing) + random_below(&state, stratum)) * RUN;
+        for (size_t i = start; i < start + RUN; i += LANES, at += LANES) {
+            ramps r = ramps_of(load(p, i, LANES, shape, scaled), shape);
+            vstore(sample->tops + at, r.top);
+            if (has_heights(shape))
+                vstore(sample->heights + at, r.height);
+            base = vadd(base, r.base);
+            largest = vmax(r.top, largest);
+        }
+    }
+    sample->settled.sum = vtotal(base);
+    return vgreatest(largest);
+}
+
+static size_t count_movers(const pool *q, real t)
+{
+    size_t count = 0;
+    for (size_t i = 0; i < q->count; i += LANES) {
+        mask moves = vless(vset(t), vload(q->tops + i));
+        count += mcount(q->heights ? mand(moves, vless(vset(0), vload(q->heights + i))) : moves);
+    }
+    return count;
+}
+
+/* A first guess at the root: Newton's step from lo, or without a box the root for the largest top
+ * alone, which is the better lower bound when few coordinates move. */
+INLINE double first_guess(const pool *q, demand d, reading at_lo, double largest)
+{
+    double guess = q->lo + newton_step(d, at_lo, q->lo);
+    if (q->heights)
+        return guess;
+    return greater(largest + newton_step(d, (reading){0, 1}, largest), guess);
+}
+
+/* The linear piece on which the sample meets a share of the demand. */
+static bracket sample_root(const pool *sample, reading at_lo, real largest, demand d, double share)
+{
+    d = (demand){d.target * share, d.give * share, d.anchor};
+    if (at_lo.value <= demand_at(d, sample->lo))
+        return (bracket){sample->lo, sample->lo};
+    real *tops = sample->tops + sample->count + LANES;
+    real *heights = sample->heights ? sample->heights + sample->count + LANES : NULL;
+    threshold root = search(*sample, tops, heights, d, first_guess(sample, d, at_lo, largest));
+    return (bracket){(real)root.lo, root.pivot};
+}
+
+static bracket guess_bracket(const instance *p, demand d, real floor)
+{
+    const bracket everything = {floor, REAL_MAX};
+    if (p->length < SAMPLE_FROM_LENGTH)
+        return everything;
+    /* A sample of m leaves about length/sqrt(m) in the pool; m near length^(2/3) evens the costs. */
+    const double side = cbrt((double)p->length);
+    const size_t runs = (size_t)(side * side) / RUN;
+    pool sample = {.tops = p->tops,
+                   .heights = has_heights(p->shape) ? p->heights : NULL,
+                   .count = runs * RUN,
+                   .lo = floor,
+                   .hi = REAL_MAX};
+    const real largest = SPECIALISE(p, draw_as, p, &sample, runs);
+    const reading at_lo = evaluate(&sample, floor);
+    if (!(at_lo.value <= SAFE_SUM) && !p->checked)
+        return everything;
+
+    const double share = (double)sample.count / (double)p->length;
+    const real estimate = sample_root(&sample, at_lo, largest, d, share).lo;
+    const double movers = (double)count_movers(&sample, estimate) + 0.5;
+    const double doubt = exp(DEVIATIONS / sqrt(movers) + SKEW / movers);
+    /* No part of the vector can exceed the whole demand, so a share of 1 gives a true bound. */
+    bracket guess = {sample_root(&sample, at_lo, largest, d, lesser(share * doubt, 1)).lo, REAL_MAX};
+    if (movers >= MOVERS_FOR_UPPER_END)
+        guess.hi = sample_root(&sample, at_lo, largest, d, share / doubt).hi;
+    /* The demand seems slack. One float above the floor keeps the pool empty. */
+    if (guess.hi == floor)
+        guess.hi = floor + (real)greater(fabs(floor) * REAL_EPSILON, REAL_TRUE_MIN / REAL_EPSILON);
+    return guess.lo < guess.hi ? guess : everything;
+}

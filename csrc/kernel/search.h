@@ -1,0 +1,145 @@
+/* Finds the root in a pool: Newton's method, with each step carried on to the next breakpoint.
+ *
+ * Once a step lands on the right linear piece, the next two close the bracket around that piece,
+ * and the root has a closed form. Only breakpoints are probed, so there is no tolerance, and data
+ * that are small integers meet no rounding before the last division.
+ */
+#pragma once
+
+#include "pool.h"
+
+/* Newton's method runs alone until it has visited the pool this many times over. On ordinary data
+ * it needs about three. The constant allows for the last rounds, which shrink a pool very little. */
+#define NEWTON_VISITS 5
+#define NEWTON_EXTRA_WORK 64
+/* Entries tried when picking a breakpoint at random. */
+#define RANDOM_TRIES 8
+
+/* The seed is fixed, so that the same input gives the same bits. */
+INLINE size_t random_below(uint64_t *state, size_t limit)
+{
+    *state = *state * 6364136223846793005u + 1442695040888963407u;
+    return limit >> 32 ? (size_t)((*state >> 16) % limit) : (size_t)((*state >> 32) * limit >> 32);
+}
+
+/* Maps the bits of a double to an integer of the same order, and back. */
+INLINE int64_t reorder(int64_t bits) { return bits < 0 ? bits ^ INT64_MAX : bits; }
+
+/* Has as many floats below it as above, so that 64 halvings empty any interval. */
+static double middle_float(double lo, double hi)
+{
+    union {
+        double value;
+        int64_t bits;
+    } a = {lo}, b = {hi}, middle;
+    middle.bits = reorder(reorder(a.bits) / 2 + reorder(b.bits) / 2);
+    return middle.value;
+}
+
+static double random_breakpoint(const pool *q, uint64_t *state, double otherwise)
+{
+    for (int attempt = 0; attempt < RANDOM_TRIES; attempt++) {
+        size_t i = random_below(state, q->count);
+        real point = q->tops[i];
+        if (q->heights && point >= q->hi)
+            point -= q->heights[i];
+        if (q->lo < point && point < q->hi)
+            return point;
+    }
+    return otherwise;
+}
+
+/* How far to the right of t the line through a reading meets the demand. */
+INLINE double newton_step(demand d, reading r, double t)
+{
+    if (d.give > 1) /* give * t may overflow */
+        return ((r.value - d.target) / d.give - (t - d.anchor)) / (r.slope / d.give + 1);
+    return (r.value - demand_at(d, t)) / (r.slope + d.give);
+}
+
+/* The closed form, given that N is linear from lo to hi, with the reading r at hi. Where N is flat
+ * and every point is a root, it returns the leftmost. */
+static threshold root_on_piece(demand d, reading r, real lo, real hi)
+{
+    threshold root = {.pivot = hi, .t = lo, .value = r.value, .slope = r.slope, .lo = lo, .hi = hi};
+    if (r.slope > 0) {
+        double delta = clamp(-newton_step(d, r, hi), 0, (real)(hi - lo));
+        root.delta = (real)delta;
+        root.value += r.slope * delta;
+        root.t = hi - delta;
+    } else if (hi == REAL_MAX) {
+        root.hi = INFINITY;
+    }
+    /* hi - delta cancels when the root is far below hi. The demand's own line does not. */
+    if (d.give > r.slope)
+        root.t = clamp(d.anchor + (root.value - d.target) / d.give, lo, root.hi);
+    return root;
+}
+
+/* Probes until no breakpoint is left inside the bracket. Returns the number of probes. */
+static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, double guess)
+{
+    double budget = NEWTON_VISITS * (double)q->count + NEWTON_EXTRA_WORK;
+    double least = q->lo, most = q->hi; /* no breakpoint inside the bracket lies outside these */
+    uint64_t state = 0;
+    bool rightward = true;
+    for (int64_t round = 0;; round++) {
+        neighbours near = narrow(q, tops, heights, (real)clamp(guess, q->lo, q->hi));
+        bool any_above = near.above < INFINITY, any_below = near.below > -INFINITY;
+        if (!any_above && !any_below)
+            return round;
+        real probe = (rightward ? any_above : !any_below) ? near.above : near.below;
+        reading r = evaluate(q, probe);
+        /* A sum that overflows may be a NaN, and exceeds the demand. */
+        rightward = !(r.value <= demand_at(d, probe));
+        if (rightward) {
+            q->lo = probe;
+            least = any_above ? near.above : probe;
+        } else {
+            lower_hi(q, probe);
+            most = any_below ? near.below : probe;
+            r.slope += r.slope == 0;
+        }
+
+        /* Over budget, Newton's steps take turns with a random breakpoint, which is expected to
+         * halve the pool, and with the middle float, which bounds the number of rounds. */
+        guess = probe + newton_step(d, r, probe);
+        budget -= (double)q->count;
+        if (!(q->lo <= guess && guess <= q->hi) || (budget < 0 && round % 3 != 0)) {
+            guess = middle_float(least, most);
+            if (round % 3 != 2)
+                guess = random_breakpoint(q, &state, guess);
+        }
+    }
+}
+
+/* The root, which the caller has shown to lie in the pool's bracket. The pool's own arrays are
+ * left as they are unless they are `tops` and `heights`, the working space. */
+static threshold search(pool q, real *tops, real *heights, demand d, double guess)
+{
+    int64_t rounds = close_bracket(&q, tops, heights, d, guess);
+    if (q.count == 0) {
+        threshold root = root_on_piece(d, (reading){q.settled.sum, q.slope}, q.lo, q.hi);
+        root.rounds = rounds;
+        return root;
+    }
+
+    /* What is left reaches full height within rounding of an end of the bracket, as when v is 1e20
+     * and the box has width 1. Measured from hi, those breakpoints can be told apart. */
+    const real origin = q.hi, width = q.hi - q.lo;
+    for (size_t i = 0; i < q.count; i += LANES)
+        vstore(tops + i, vsub(vload(tops + i), vset(origin)));
+    q.lo = -width;
+    q.hi = 0;
+    demand shifted = {d.target, d.give, d.anchor - origin};
+    rounds += close_bracket(&q, tops, heights, shifted, 0);
+    reading r = {evaluate(&q, q.hi).value, evaluate(&q, q.lo / 2 + q.hi / 2).slope};
+    threshold root = root_on_piece(shifted, r, q.lo, q.hi);
+    root.delta = (real)lesser(root.delta - root.pivot, width);
+    root.pivot = origin;
+    root.t += origin;
+    root.lo += origin;
+    root.hi += origin;
+    root.rounds = rounds;
+    return root;
+}

@@ -1,0 +1,215 @@
+/* Both cases over an l1 ball around w, with or without a box.
+ *
+ * With the multipliers tau and mu, a coordinate's place between the two centers depends only on
+ * kappa = mu - tau, and its move past either center only on sigma = mu + tau. Let R(kappa) add up
+ * the first, measured from w, and Q(sigma) the second. Each is a sum of ramps, and
+ *
+ *     |x - w|_1 = ball_base + R + Q,        |x - center|_1 = base + gap - R + Q.
+ *
+ * When both multipliers are positive, with room = ball_radius - ball_base, the conditions become
+ *
+ *     R(kappa) + Q(sigma) = room,
+ *     Q(sigma) = (target + room - base - gap)/2 + (give/4) (sigma - kappa).
+ *
+ * Case 2 has no give, so these are two separate thresholds. Case 1 alternates between them.
+ */
+#pragma once
+
+#include "one_ball.h"
+#include "survey.h"
+
+/* A ball that is exceeded by this share, the typical error of a sum, counts as slack. */
+#define SUM_NOISE (4 * REAL_EPSILON)
+/* After this many Newton steps on kappa, every second step bisects. Most inputs need under six. */
+#define FREE_NEWTON_STEPS 10
+
+INLINE tally distance_as(instance p, answer a, size_t begin, size_t end, shape shape, bool scaled)
+{
+    vector_sum sum = empty_sum();
+    operands o;
+    FOR_EACH_VECTOR(begin, end,
+                    (o = load(&p, i, count, BEYOND, scaled),
+                     add_term(&sum, vdistance(answer_at(&a, o, shape), o.ball_center))),
+                    end_block(&sum));
+    return (tally){.sums = {sum_value(&sum)}};
+}
+
+static tally distance_chunk(const instance *p, const void *a, size_t begin, size_t end,
+                            size_t offset)
+{
+    (void)offset;
+    return SPECIALISE(p, distance_as, *p, *(const answer *)a, begin, end);
+}
+
+/* Solves as if there were no ball. If that answer lies in the ball, writes it and returns true. */
+static bool try_without_ball(const instance *p, demand d, double ball_radius, real *x,
+                             double *multiplier, disfom_info *info)
+{
+    finding f = find_threshold(p, d, 0);
+    *multiplier = greater(f.root.t, 0);
+    info->iterations += f.root.rounds;
+    answer a = answer_of(f, x);
+    /* After scaling, a distance of 0 may hide one that underflowed. */
+    if (p->scale != 1 && ball_radius == 0)
+        return false;
+    if (sweep(p, distance_chunk, &a).sums[0] > ball_radius * (1 + SUM_NOISE))
+        return false;
+    write_answer(p, &a);
+    return true;
+}
+
+static instance with_centers_swapped(instance p)
+{
+    stream center = p.center;
+    p.center = p.ball_center;
+    p.ball_center = center;
+    return p;
+}
+
+typedef struct {
+    instance p;
+    double room;
+    demand beyond; /* the second condition, at kappa = 0 */
+    real floor;    /* kappa is at least this, */
+    double reach;  /* and at most this */
+    int64_t rounds;
+} coupling;
+
+static threshold solve_part(coupling *c, shape part, demand d)
+{
+    c->p.shape = part;
+    threshold root = find_threshold(&c->p, d, part == BETWEEN ? c->floor : 0).root;
+    if (part == BETWEEN)
+        root.t = greater(root.t, c->floor);
+    c->rounds += root.rounds;
+    return root;
+}
+
+static threshold fill_part(coupling *c, shape part, double amount)
+{
+    return solve_part(c, part, (demand){greater(amount, 0), 0, 0});
+}
+
+/* The second condition's sigma at a given kappa. */
+static threshold solve_beyond(coupling *c, double kappa)
+{
+    return solve_part(c, BEYOND, (demand){c->beyond.target, c->beyond.give, kappa});
+}
+
+/* Gives Q exactly the room that R leaves, so that the answer is in the ball however large v is. */
+static void fill_beyond(coupling *c, answer *a)
+{
+    a->root = fill_part(c, BEYOND, c->room - a->between.value);
+}
+
+/* One Newton step for Case 1. At a given kappa the second condition fixes sigma, and Q is linear in
+ * kappa nearby. The first condition is solved exactly against that line. Returns NaN if the line
+ * held, and so `a` is the answer; otherwise a next kappa, on the side where the root lies. */
+static double follow_line(coupling *c, answer *a, double kappa, double resolution)
+{
+    const threshold q = a->root;
+    const double stretch = q.slope > 0 ? q.slope / c->beyond.give + 1 : 1; /* dkappa/dsigma */
+    const double rate = q.slope / stretch;                                 /* -dQ/dkappa */
+    if (rate == 0 && q.value > c->room)
+        return INFINITY;
+    a->between = solve_part(c, BETWEEN, (demand){c->room - q.value, rate, kappa});
+    const double move = a->between.t - kappa;
+    const double length = move > 0 ? (q.t < q.hi ? q.hi - q.t : 0) : (q.lo < q.t ? q.t - q.lo : 0);
+    if (fabs(move) > length * stretch + resolution)
+        return a->between.t;
+    if (rate == 0)
+        return NAN;
+    if (a->between.value > c->room * (1 + SUM_NOISE))
+        return INFINITY;
+    /* The step may have left the line by less than the resolution, onto a long flat piece. */
+    fill_beyond(c, a);
+    const double miss = a->root.t - (q.t + move / stretch);
+    return fabs(miss) <= resolution + SUM_NOISE * (q.t + c->room) ? NAN : copysign(INFINITY, miss);
+}
+
+static void alternate(coupling *c, answer *a)
+{
+    a->between = fill_part(c, BETWEEN, c->room);
+    double kappa = a->between.t, lo = kappa, hi = 2 * c->reach, resolution;
+    for (int step = 0;; step++) {
+        a->root = solve_beyond(c, kappa);
+        if (step == 0 && a->root.value == 0)
+            return;
+        resolution = REAL_EPSILON * greater(fabs(kappa), REAL_EPSILON * c->reach);
+        const double next = follow_line(c, a, kappa, resolution);
+        if (isnan(next))
+            return;
+        *(next > kappa ? &lo : &hi) = kappa;
+        const double middle = lo / 2 + hi / 2;
+        if (hi - lo <= resolution || middle <= lo || middle >= hi)
+            break;
+        const bool newton = lo < next && next < hi && (step < FREE_NEWTON_STEPS || step % 2);
+        kappa = newton ? next : middle;
+    }
+    /* Both sums may drop steeply in what is left of the bracket. Q keeps at least its value at hi,
+     * and R gets the rest up to its value at lo, so that both thresholds stay inside. */
+    const double least = solve_beyond(c, hi + resolution).value;
+    c->floor = (real)greater(c->floor, lo - resolution);
+    a->between = fill_part(c, BETWEEN, c->room - least);
+    fill_beyond(c, a);
+}
+
+/* On entry info->tau is the multiplier without the ball. kappa only grows from minus that. */
+static void solve_both_binding(const instance *p, demand d, double ball_radius, survey s, real *x,
+                               disfom_info *info)
+{
+    const double room = greater(ball_radius - s.ball_base, 0);
+    coupling c = {
+        .p = *p,
+        .room = room,
+        .beyond = {(d.target - s.base) / 2 + (room - s.gap) / 2, d.give / 4, 0},
+        .floor = (real)-lesser(info->tau + 4 * SUM_NOISE * (info->tau + s.gap), 2 * s.reach + s.gap),
+        .reach = s.reach,
+    };
+    answer a = {.x = x};
+    if (d.give == 0) {
+        a.root = fill_part(&c, BEYOND, lesser(c.beyond.target, room));
+        a.between = fill_part(&c, BETWEEN, room - a.root.value);
+        info->tau = (greater(a.root.t, fabs(a.between.t)) - a.between.t) / 2;
+    } else {
+        alternate(&c, &a);
+        info->tau = greater(s.base + (s.gap - a.between.value) + a.root.value, 0) / d.give;
+    }
+    info->mu = greater(a.between.t + info->tau, 0);
+    info->iterations += c.rounds;
+    c.p.shape = BEYOND;
+    write_answer(&c.p, &a);
+}
+
+static disfom_status solve_two_balls(instance *p, demand d, double ball_radius, real *x,
+                                     disfom_info *info)
+{
+    if (d.target == INFINITY) {
+        instance ball = with_centers_swapped(*p);
+        /* The center plays no part here, but must be finite all the same. */
+        disfom_status status = p->center.index_mask || !isfinite(entry(p->center, 0))
+                                   ? check_finite(p)
+                                   : DISFOM_OK;
+        if (status == DISFOM_OK)
+            status = solve_one_ball(&ball, (demand){ball_radius, 0, 0}, find_threshold, x, info);
+        *info = (disfom_info){0, info->tau, info->iterations};
+        return status;
+    }
+    survey s;
+    disfom_status status = take_survey(p, d, ball_radius, &s);
+    if (status != DISFOM_OK)
+        return status;
+    d = scaled_demand(p, d);
+    ball_radius = scaled_radius(p, ball_radius);
+    if (!try_without_ball(p, d, ball_radius, x, &info->tau, info)) {
+        instance ball = with_centers_swapped(*p);
+        demand ball_demand = {ball_radius, 0, 0};
+        if (d.give == 0 && try_without_ball(&ball, ball_demand, d.target, x, &info->mu, info))
+            info->tau = 0;
+        else
+            solve_both_binding(p, d, ball_radius, s, x, info);
+    }
+    info->tau /= p->scale;
+    info->mu /= p->scale;
+    return DISFOM_OK;
+}

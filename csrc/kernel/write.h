@@ -1,0 +1,53 @@
+/* The last pass: from thresholds to the answer. */
+#pragma once
+
+#include "ramps.h"
+#include "sweep.h"
+
+typedef struct {
+    real *x;
+    bool unthresholded; /* the answer is v, clipped to the box */
+    threshold root;     /* for the shape BEYOND, that of the moves past the centers */
+    threshold between;  /* for the shape BEYOND alone */
+} answer;
+
+INLINE vec answer_at(const answer *a, operands o, shape shape)
+{
+    ramps r = ramps_of(o, shape);
+    if (a->unthresholded)
+        return vselect(vequal(r.to, r.from), r.from, r.to);
+    if (shape != BEYOND)
+        return advance(r, a->root.pivot, a->root.delta, shape);
+    /* A move past a center starts where the move between them ends. That is the center itself in
+     * exact arithmetic; where rounding says otherwise, adding the moves still keeps both radii. */
+    vec start = advance(ramps_of(o, BETWEEN), a->between.pivot, a->between.delta, BETWEEN);
+    r.to = vselect(vequal(start, r.from), r.to, vadd(start, vsub(r.to, r.from)));
+    r.from = start;
+    return into_box(advance(r, a->root.pivot, a->root.delta, shape), o);
+}
+
+INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t count, shape shape,
+                         bool scaled)
+{
+    vec x = answer_at(a, load(p, i, count, shape, scaled), shape);
+    prefetch_ahead(a->x + i);
+    store_array(a->x + i, count, scaled ? unscale(p, i, count, x) : x);
+}
+
+INLINE void write_as(instance p, answer a, size_t begin, size_t end, shape shape, bool scaled)
+{
+    /* A store across two cache lines costs double, so a short first vector aligns the others. */
+    size_t head = lesser_size(-(uintptr_t)(a.x + begin) % sizeof(vec) / sizeof(real), end - begin);
+    if (head)
+        write_vector(&p, &a, begin, head, shape, scaled);
+    FOR_EACH_VECTOR(begin + head, end, write_vector(&p, &a, i, count, shape, scaled), (void)0);
+}
+
+static tally write_chunk(const instance *p, const void *a, size_t begin, size_t end, size_t offset)
+{
+    (void)offset;
+    SPECIALISE(p, write_as, *p, *(const answer *)a, begin, end);
+    return (tally){0};
+}
+
+static void write_answer(const instance *p, const answer *a) { sweep(p, write_chunk, a); }

@@ -1,0 +1,42 @@
+# Each instruction set's flags reach its own objects only, so one build runs on any CPU.
+code_paths = {'portable': []}
+if host_machine.cpu_family() == 'x86_64'
+  code_paths += {
+    'avx2': ['-mavx2', '-mpopcnt'],
+    'avx512': ['-mavx512f', '-mavx512dq', '-mpopcnt'],
+  }
+elif host_machine.cpu_family() == 'aarch64'
+  code_paths += {'neon': []}
+endif
+
+# A fused multiply-add would round differently from the error bounds in the comments.
+common_args = ['-ffp-contract=off']
+
+kernels = []
+foreach isa, flags : code_paths
+  foreach bits : ['32', '64']
+    name = 'disfom_kernel_@0@_@1@'.format(isa, bits)
+    kernels += static_library(
+      name, 'kernel.c',
+      c_args: common_args + flags + [
+        '-DDISFOM_BITS=' + bits,
+        '-DDISFOM_KERNEL=' + name,
+        '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),
+      ],
+      gnu_symbol_visibility: 'hidden',
+    )
+  endforeach
+endforeach
+
+system_deps = [dependency('threads'), meson.get_compiler('c').find_library('m', required: false)]
+disfom_dep = declare_dependency(
+  link_with: static_library(
+    'disfom', 'batch.c', 'dispatch.c', 'mirror.c', 'threads.c',
+    c_args: common_args,
+    dependencies: system_deps,
+    gnu_symbol_visibility: 'hidden',
+    link_whole: kernels,
+  ),
+  dependencies: system_deps,
+  include_directories: '.',
+)
