@@ -1,0 +1,29 @@
+project(
+  'disfom', 'c', 'cython',
+  version: '0.1.0',
+  license: 'MIT',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=c11'],
+)
+
+py = import('python').find_installation(pure: false)
+numpy_include = run_command(
+  py, '-c', 'import numpy; print(numpy.get_include())', check: true,
+).stdout().strip()
+
+subdir('csrc')
+
+py.extension_module(
+  '_prox', 'src/disfom/_prox.pyx',
+  c_args: ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
+  dependencies: disfom_dep,
+  install: true,
+  subdir: 'disfom',
+)
+install_subdir(
+  'src/disfom',
+  install_dir: py.get_install_dir(),
+  exclude_files: ['_prox.pyx', '_disfom.pxd'],
+  exclude_directories: ['__pycache__', 'problems/__pycache__', '_polyhedron/__pycache__'],
+  install_tag: 'python-runtime',
+)

@@ -1,0 +1,154 @@
+"""Turns what users pass into arrays and numbers, or into an error that names the argument."""
+
+import decimal
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+_REAL_TYPES = (numbers.Real, np.bool_, decimal.Decimal)
+
+
+def refuse_masked(value: object, name: str) -> None:
+    """`numpy.asarray` would drop a mask in silence, also that of a list's rows."""
+    rows = value if isinstance(value, list | tuple) else [value]
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows))):
+        raise TypeError(f"{name} is a masked array; fill or remove the masked entries first")
+
+
+def real_array(value: object, name: str) -> Array:
+    """`value` as an array of floats: its own kind if it has one, and otherwise float64."""
+    refuse_masked(value, name)
+    if scipy.sparse.issparse(value):
+        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} cannot be read as an array of numbers: {error}") from error
+    kind = array.dtype.kind
+    if kind == "f" and not isinstance(value, list | tuple):
+        return array
+    if kind == "c":
+        raise TypeError(f"{name} must be real, but is complex")
+    if kind == "O":
+        for item in array.flat:
+            if not isinstance(item, _REAL_TYPES):
+                raise TypeError(f"{name} must hold real numbers, but holds {item!r}")
+    elif kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+    try:
+        return rounded(array, np.float64)
+    except OverflowError as error:
+        raise ValueError(f"{name} holds a number too large for float64") from error
+
+
+def rounded(array: Array, dtype: DTypeLike) -> Array:
+    """`array` in `dtype`. What overflows becomes infinite, for the caller's checks to find."""
+    if array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore", under="ignore"):
+        return array.astype(dtype)
+
+
+def working_array(value: object, name: str) -> Array:
+    """The argument that sets a call's dtype, as native float32 or float64."""
+    array = real_array(value, name)
+    if array.dtype.char not in "fd":
+        raise TypeError(f"{name} has dtype {array.dtype}; convert it to float32 or float64")
+    return rounded(array, array.dtype.char)
+
+
+def finite(array: Array, name: str) -> Array:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite in {array.dtype}, but holds NaN or infinity")
+    return array
+
+
+def shaped_like(value: object, name: str, x: Array) -> Array:
+    """A gradient at `x`, dense and in its own precision."""
+    dense: Any = value
+    array = real_array(dense.toarray() if scipy.sparse.issparse(dense) else dense, name)
+    if array.shape != x.shape:
+        raise ValueError(f"{name} has shape {array.shape}, but x has shape {x.shape}")
+    return array
+
+
+def matrix(value: Any, name: str) -> Any:
+    """A finite matrix of float32 or float64: a CSR array if it was sparse, else in C order."""
+    if not scipy.sparse.issparse(value):
+        value = real_array(value, name)
+    if value.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
+    dtype = np.float32 if value.dtype.char == "f" else np.float64
+    if isinstance(value, np.ndarray):
+        return finite(np.require(rounded(value, dtype), requirements="CA"), name)
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, but is complex")
+    result = scipy.sparse.csr_array(value.astype(dtype, copy=False))
+    finite(result.data, name)
+    return result
+
+
+def nonnegative_array(value: object, name: str, *, allow_inf: bool) -> Array:
+    array = rounded(real_array(value, name), np.float64)
+    valid = array >= 0 if allow_inf else (array >= 0) & (array < math.inf)
+    if not valid.all():
+        wanted = "at least 0" if allow_inf else "finite and at least 0"
+        raise ValueError(f"{name} must be {wanted}, but holds {array[~valid].flat[0]}")
+    return array
+
+
+def number(value: object, name: str) -> float:
+    """One real number, which may be infinite but is no NaN."""
+    if not isinstance(value, float):
+        array = real_array(value, name)
+        if array.ndim:
+            raise TypeError(f"{name} must be one number, but has shape {array.shape}")
+        value = float(array)
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, but is NaN")
+    return float(value)
+
+
+def nonnegative(value: object, name: str) -> float:
+    result = number(value, name)
+    if not 0 <= result < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, but is {result}")
+    return result
+
+
+def positive(value: object, name: str) -> float:
+    result = number(value, name)
+    if not 0 < result < math.inf:
+        raise ValueError(f"{name} must be finite and positive, but is {result}")
+    return result
+
+
+def count(value: object, name: str, least: int = 1) -> int:
+    """A whole number. A float such as 1e4 is one."""
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a whole number, but is {value}")
+    if not isinstance(value, numbers.Integral) and not number(value, name).is_integer():
+        raise ValueError(f"{name} must be a whole number, but is {value}")
+    result: int = int(value)  # type: ignore[call-overload]
+    if result < least:
+        raise ValueError(f"{name} must be at least {least}, but is {result}")
+    return result
+
+
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from error
+
+
+def norm_order(value: object) -> float:
+    p = number(value, "p")
+    if not 1 < p <= 2:
+        raise ValueError(f"p must be above 1 and at most 2, but is {p}")
+    return p
