@@ -1,0 +1,78 @@
+"""g(x) = (rho/2)‖x − center‖₁² + the indicator of a constraint, in other libraries' terms."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from disfom import _checks, prox
+from disfom._checks import Array as _Array
+from disfom._errors import missing_package as _missing_package
+from disfom._sets import Constraint as _Constraint
+from disfom._sets import as_set as _as_set
+
+__all__ = ["copt_prox", "pyproximal_operator"]
+
+
+class _Penalty:
+    """Calling it is the proximal step of step_size·g. A matrix is one vector, unless the step
+    size has an entry for each of its columns."""
+
+    def __init__(self, rho: float, center: ArrayLike | None, constraint: _Constraint) -> None:
+        self._rho = _checks.nonnegative(rho, "rho")
+        self._center = None
+        if center is not None:
+            self._center = _checks.finite(_checks.real_array(center, "center"), "center").copy()
+        self._region = _as_set(constraint)
+
+    def __call__(self, x: ArrayLike, step_size: ArrayLike) -> _Array:
+        steps = _checks.nonnegative_array(step_size, "the step size", allow_inf=False)
+        one_vector = steps.size == 1
+        if not one_vector and (np.ndim(x) != 2 or steps.shape != np.shape(x)[1:]):
+            raise ValueError(
+                "the step size must be one number, or one for each column of x, "
+                f"but has shape {steps.shape}"
+            )
+        return prox.l1_squared(
+            x,
+            self._rho * (steps.item() if one_vector else steps),
+            center=self._center,
+            constraint=self._region,
+            axis=None if one_vector else 0,
+        )
+
+    def value(self, x: ArrayLike) -> float:
+        if self._region is not None and not self._region.contains(x):
+            return math.inf
+        point = _checks.real_array(x, "x").astype(np.float64)
+        norm = float(np.abs(point if self._center is None else point - self._center).sum())
+        return self._rho / 2 * norm * norm
+
+
+def copt_prox(
+    rho: float = 0, *, center: ArrayLike | None = None, constraint: _Constraint = None
+) -> Callable[[ArrayLike, ArrayLike], _Array]:
+    """The function `prox(x, step_size)` that copt's solvers take. It does not import copt."""
+    return _Penalty(rho, center, constraint)
+
+
+def pyproximal_operator(
+    rho: float = 0, *, center: ArrayLike | None = None, constraint: _Constraint = None
+) -> Any:
+    """A PyProximal `ProxOperator`. Calling it gives g(x), which is infinite outside the set."""
+    try:
+        from pyproximal import ProxOperator
+    except ImportError as error:
+        raise _missing_package("pyproximal", "pyproximal_operator", "pyproximal") from error
+    penalty = _Penalty(rho, center, constraint)
+
+    class L1SquaredOperator(ProxOperator):  # type: ignore[misc]
+        def __call__(self, x: ArrayLike) -> float:
+            return penalty.value(x)
+
+        def prox(self, x: ArrayLike, tau: ArrayLike) -> _Array:
+            return penalty(x, tau)
+
+    return L1SquaredOperator(None, False)

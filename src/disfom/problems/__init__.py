@@ -1,0 +1,7 @@
+"""Ready problems for `disfom.minimize`."""
+
+from disfom.problems._finite_sum import FiniteSum
+from disfom.problems._linear_model import LinearModel
+from disfom.problems._quadratic import NonconvexQuadratic
+
+__all__ = ["FiniteSum", "LinearModel", "NonconvexQuadratic"]

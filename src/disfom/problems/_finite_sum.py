@@ -1,0 +1,55 @@
+"""A mean of n functions, given by the user's gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from disfom import _checks
+from disfom._checks import Array
+
+# The full gradient is taken this many terms at a time, so that it needs a batch's memory.
+_TERMS_AT_ONCE = 4096
+
+
+class FiniteSum:
+    """f(x) = (1/n) Σ fᵢ(x), with terms drawn uniformly and with replacement.
+
+    Parameters
+    ----------
+    gradient : callable
+        `gradient(x, indices)` is the mean of ∇fᵢ(x) over an array of indices, which may repeat.
+    n : int
+        The number of terms.
+    """
+
+    __module__ = "disfom.problems"
+
+    def __init__(self, gradient: Callable[[Any, Array], Any], n: int) -> None:
+        if not callable(gradient):
+            raise TypeError(f"gradient must be a function of (x, indices), but is {gradient!r}")
+        self._gradient = gradient
+        self.n = _checks.count(n, "n")
+
+    def __repr__(self) -> str:
+        return f"FiniteSum({self._gradient!r}, n={self.n})"
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """The indices of a batch."""
+        return rng.integers(self.n, size=size)
+
+    def gradient(self, x: ArrayLike, batch: Array) -> Any:
+        """The mean gradient on a batch."""
+        return self._gradient(x, batch)
+
+    def full_gradient(self, x: ArrayLike) -> Array:
+        """The mean gradient over all n terms."""
+        point = _checks.real_array(x, "x")
+        total = np.zeros(point.shape)
+        for start in range(0, self.n, _TERMS_AT_ONCE):
+            batch = np.arange(start, min(start + _TERMS_AT_ONCE, self.n))
+            part = _checks.shaped_like(self._gradient(point, batch), "the gradient", point)
+            with np.errstate(invalid="ignore"):
+                total += part.astype(np.float64) * (batch.size / self.n)
+        return total

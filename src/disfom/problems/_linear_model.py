@@ -1,0 +1,103 @@
+"""Regression and classification with a linear model."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from disfom import _checks
+from disfom._checks import Array
+from disfom.problems._losses import LOSSES
+
+
+class LinearModel:
+    """The mean loss of the scores X·x, with rows drawn uniformly and with replacement.
+
+    Parameters
+    ----------
+    X : array_like, SciPy sparse matrix or DataFrame
+        One row for each sample. It is not copied if it is already C-ordered or CSR floats.
+    y : array_like
+        Numbers for "squared", and otherwise labels of any type.
+    loss : {"squared", "logistic", "softmax", "sigmoid"}
+        "logistic" and the nonconvex "sigmoid" take two classes.
+    intercept : bool
+        Add a last row to x, which is added to every score.
+
+    Attributes
+    ----------
+    classes : ndarray or None
+        The sorted labels. A positive score means the second; softmax has a column for each.
+    """
+
+    __module__ = "disfom.problems"
+
+    def __init__(self, X: Any, y: Any, *, loss: str, intercept: bool = False) -> None:
+        if not isinstance(loss, str) or loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, but is {loss!r}")
+        self._X = _checks.matrix(X, "X")
+        self._columns = list(X.columns) if hasattr(X, "columns") else None
+        rows, features = self._X.shape
+        if rows == 0:
+            raise ValueError("X has no rows")
+        self._loss = LOSSES[loss](y)
+        if self._loss.targets.size != rows:
+            raise ValueError(f"y has {self._loss.targets.size} entries, but X has {rows} rows")
+        self.loss, self.intercept, self.classes = loss, bool(intercept), self._loss.classes
+        self._shape = (features + self.intercept, *self._loss.score_shape)
+
+    def __repr__(self) -> str:
+        return f"LinearModel(<X of shape {self._X.shape}>, loss={self.loss!r}, intercept={self.intercept})"
+
+    @property
+    def x0(self) -> Array:
+        """Zeros, with a row for each feature and the intercept, and for softmax a class's column."""
+        return np.zeros(self._shape)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """The row indices of a batch."""
+        return rng.integers(self._X.shape[0], size=size)
+
+    def gradient(self, x: ArrayLike, batch: Array) -> Array:
+        """The mean gradient on a batch."""
+        return self._gradient(x, self._X[batch], self._loss.targets[batch])
+
+    def full_gradient(self, x: ArrayLike) -> Array:
+        """The mean gradient over all rows."""
+        return self._gradient(x, self._X, self._loss.targets)
+
+    def value(self, x: ArrayLike) -> float:
+        """The mean loss over all rows."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(self._loss.values(self._scores(x, self._X), self._loss.targets).mean())
+
+    def predict(self, x: ArrayLike, X: Any) -> Array:
+        """The label of each row of `X`, as given in `y`; for "squared", its fitted value.
+
+        If both `X` and the training data are DataFrames, columns are matched by name.
+        """
+        if self._columns is not None and hasattr(X, "columns") and list(X.columns) != self._columns:
+            missing = [name for name in self._columns if name not in X.columns]
+            if missing:
+                raise ValueError(f"X lacks the training data's column {missing[0]!r}")
+            X = X[self._columns]
+        X = _checks.matrix(X, "X")
+        if X.shape[1] != self._X.shape[1]:
+            raise ValueError(f"X has {X.shape[1]} columns, but the model has {self._X.shape[1]}")
+        weights = _checks.finite(_checks.real_array(x, "x"), "x")
+        labels: Array = self._loss.predict(self._scores(weights, X))
+        return labels
+
+    def _scores(self, x: ArrayLike, X: Any) -> Any:
+        weights = _checks.real_array(x, "x")
+        if weights.shape != self._shape:
+            raise ValueError(f"x has shape {weights.shape}, but the model needs {self._shape}")
+        return X @ weights[:-1] + weights[-1] if self.intercept else X @ weights
+
+    def _gradient(self, x: ArrayLike, X: Any, targets: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):  # `minimize` reports a diverging run
+            slopes = self._loss.slopes(self._scores(x, X), targets) / targets.size
+            gradient: Array = X.T @ slopes
+            if self.intercept:
+                gradient = np.concatenate([gradient, slopes.sum(axis=0, keepdims=True)])
+        return gradient

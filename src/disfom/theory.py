@@ -1,0 +1,251 @@
+"""The settings of the paper's six corollaries, with the bounds of their theorems.
+
+Each bound is on the expected residual of `x_sampled`. The constants are those of the ℓ1 geometry:
+
+lipschitz
+    L, with ‖∇f(x) − ∇f(y)‖∞ ≤ L‖x − y‖₁. SPIDER needs this of the sampled gradients, in mean square.
+gap
+    Δ_f, at least f(x0) − inf f.
+sigma
+    σ∞, with E‖G(x, ζ) − ∇f(x)‖∞² ≤ σ∞² for one sample.
+
+The plans are far more cautious than practice needs.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from disfom import _checks
+from disfom._estimators import Estimator as _Estimator
+from disfom._estimators import Minibatch, Spider
+from disfom._steps import L1Squared, L1TrustRegion
+from disfom._steps import Step as _Step
+from disfom._value import Value as _Value
+
+__all__ = ["Plan", "diminishing", "plan"]
+
+_TERMS_AT_ONCE = 1 << 18
+
+
+class Plan(_Value):
+    """`step`, `estimator` and `max_iter` for `minimize`, which then draws `n_samples` samples.
+    `bound` is the theorem's bound on the expected residual of the random output."""
+
+    _fields = ("step", "estimator", "max_iter", "n_samples", "bound")
+    step: _Step
+    estimator: _Estimator
+    max_iter: int
+    n_samples: int
+    bound: float
+
+    def __init__(
+        self, *, step: _Step, estimator: _Estimator, max_iter: int, n_samples: int, bound: float
+    ) -> None:
+        self._set(step=step, estimator=estimator, max_iter=max_iter, n_samples=n_samples, bound=bound)
+
+
+class _Decay(_Value):
+    """first · k^(−power). Stored plans name this class and the next, so the names must stay."""
+
+    _fields = ("first", "power")
+    first: float
+    power: float
+
+    def __init__(self, first: float, power: float) -> None:
+        self._set(first=first, power=power)
+
+    def __call__(self, k: Any) -> Any:
+        return self.first * k**-self.power
+
+    def __repr__(self) -> str:
+        return f"<{self.first:g} * k**-{self.power:g}>"
+
+
+class _Growth(_Value):
+    """⌈first · k⌉."""
+
+    _fields = ("first",)
+    first: float
+
+    def __init__(self, first: float) -> None:
+        self._set(first=first)
+
+    def __call__(self, k: int) -> int:
+        return math.ceil(self.first * k)
+
+    def __repr__(self) -> str:
+        return f"<ceil({self.first:g} * k)>"
+
+
+class _Constants(NamedTuple):
+    lipschitz: float
+    gap: float
+    omega: float  # Ω = e² ln d
+    noise: float  # √Ω σ∞, which bounds the error of a minibatch of one
+
+
+def plan(
+    step: str,
+    estimator: str,
+    *,
+    lipschitz: float,
+    gap: float,
+    sigma: float,
+    dim: int,
+    epsilon: float,
+    rho: float | None = None,
+) -> Plan:
+    """Constant settings whose bound is a multiple of `epsilon` that depends on `rho` alone.
+
+    Parameters
+    ----------
+    step : {"l1_squared", "trust_region"}
+    estimator : {"minibatch", "spider"}
+    lipschitz, gap, sigma : float
+        See the module's docstring.
+    dim : int
+        At least 2.
+    epsilon : float
+    rho : float, optional
+        For "l1_squared": above 3/2, by default 2; with SPIDER at least 6, by default 6.
+    """
+    if estimator not in ("minibatch", "spider"):
+        raise ValueError(f"estimator must be 'minibatch' or 'spider', but is {estimator!r}")
+    rho = _checked_rho(step, estimator, rho)
+    c = _checked_constants(lipschitz, gap, sigma, dim)
+    epsilon = _checks.positive(epsilon, "epsilon")
+    stepsize, radius = 1 / c.lipschitz, epsilon / c.lipschitz
+    iterations = _round_up(c.gap * c.lipschitz / epsilon / epsilon)
+    rule = L1TrustRegion(stepsize, radius) if rho is None else L1Squared(stepsize, rho)
+
+    source: _Estimator
+    if estimator == "minibatch":
+        size = _round_up(c.noise * c.noise / epsilon / epsilon)
+        source, n_samples = Minibatch(size), iterations * size
+        bound = _minibatch_bound(
+            c, rho, stepsize, lambda term: iterations * term(stepsize, radius, float(size))
+        )
+    else:
+        refresh_size = _round_up(c.omega * c.noise * c.noise / epsilon / epsilon)
+        period = _round_up(math.sqrt(refresh_size) / c.omega)
+        size = _round_up(period * c.omega**2)
+        refreshes = -(-iterations // period)
+        source = Spider(size, refresh_size, period)
+        n_samples = refreshes * refresh_size + (iterations - refreshes) * size
+        drift = 4 * c.omega**2 * period / size
+        variance = c.omega * c.noise**2 / refresh_size
+        bound = _spider_bound(c, rho, radius, iterations, drift, variance)
+    return Plan(step=rule, estimator=source, max_iter=iterations, n_samples=n_samples, bound=bound)
+
+
+def diminishing(
+    step: str,
+    *,
+    lipschitz: float,
+    gap: float,
+    sigma: float,
+    dim: int,
+    max_iter: int,
+    first_size: float,
+    decay: float = 0.5,
+    rho: float | None = None,
+) -> Plan:
+    """Shrinking steps and minibatches of ⌈first_size · k⌉, whose bound falls to 0 with `max_iter`.
+
+    "l1_squared" takes the stepsize k^(−decay)/L, with `decay` (α) between 0 and 1. "trust_region"
+    takes the radius k^(−½)/L and the stepsize max(1/L, 1). The rest is as in `plan`. The bound is
+    the theorem's, with its sums worked out; the corollaries round it up to a closed form.
+    """
+    rho = _checked_rho(step, "minibatch", rho)
+    c = _checked_constants(lipschitz, gap, sigma, dim)
+    iterations = _checks.count(max_iter, "max_iter")
+    sizes = _Growth(_checks.positive(first_size, "first_size"))
+    decay = _checks.number(decay, "decay")
+    if not 0 < decay < 1:
+        raise ValueError(f"the corollary needs 0 < decay < 1, but decay is {decay}")
+    if rho is None and decay != 0.5:
+        raise ValueError(f"the trust region's corollary needs decay = 0.5, but decay is {decay}")
+    shrinking, stepsize = _Decay(1 / c.lipschitz, decay), max(1 / c.lipschitz, 1)
+
+    def total(term: Callable[[Any, Any, Any], Any]) -> float:
+        starts = range(1, iterations + 1, _TERMS_AT_ONCE)
+        blocks = (np.arange(k, min(k + _TERMS_AT_ONCE, iterations + 1), 1.0) for k in starts)
+        return math.fsum(
+            term(shrinking(k), shrinking(k), np.ceil(sizes.first * k)).sum() for k in blocks
+        )
+
+    return Plan(
+        step=L1TrustRegion(stepsize, shrinking) if rho is None else L1Squared(shrinking, rho),
+        estimator=Minibatch(sizes),
+        max_iter=iterations,
+        n_samples=int(total(lambda eta, psi, m: m)),
+        bound=_minibatch_bound(c, rho, stepsize, total),
+    )
+
+
+def _minibatch_bound(
+    c: _Constants, rho: float | None, stepsize: float, total: Callable[[Any], float]
+) -> float:
+    """The two minibatch theorems. `total` sums a function of (ηₖ, ψₖ, mₖ) over the iterations."""
+    if rho is None:
+        return (
+            (1.5 * c.lipschitz + 1 / stepsize) * total(lambda eta, psi, m: psi**2)
+            + c.gap
+            + 2 * c.noise * total(lambda eta, psi, m: psi / m**0.5)
+        ) / total(lambda eta, psi, m: psi)
+    c1 = (rho + 2) ** 2 / (rho / 3 - 1 / 2)
+    # The paper prints √(3c₁/2ρ + 1), but its proof adds two square roots and gives this.
+    factor = math.sqrt(3 * c1 / (2 * rho)) + 1
+    noise = factor * c.noise * math.sqrt(total(lambda eta, psi, m: eta / m))
+    return (math.sqrt(c1 * c.gap) + noise) / math.sqrt(total(lambda eta, psi, m: eta))
+
+
+def _spider_bound(
+    c: _Constants, rho: float | None, radius: float, iterations: int, drift: float, variance: float
+) -> float:
+    """The two SPIDER theorems at η = 1/L, with drift = 4Ω²q₀/m and variance = Ω²σ∞²/m₁."""
+    L = c.lipschitz
+    t = 1 / L if rho is None else 2 / (L * rho)
+    budget = c.gap / iterations + t * variance / 2
+    if rho is None:
+        curvature = t * drift * L**2 / 2 + L / 2 + 1 / (2 * t)
+        main = L * (2 + math.sqrt(drift)) * radius + budget / radius + curvature * radius
+    else:
+        margin = rho * L / 4 - L / 2 - t * drift * L**2 / 2
+        main = L * (rho + 2 + math.sqrt(drift)) * math.sqrt(budget / margin)
+    return main + math.sqrt(variance)
+
+
+def _round_up(value: float) -> int:
+    if value == math.inf:
+        raise ValueError("epsilon is so small that the plan's sizes overflow")
+    return max(1, math.ceil(value))
+
+
+def _checked_constants(lipschitz: float, gap: float, sigma: float, dim: int) -> _Constants:
+    omega = math.e**2 * math.log(_checks.count(dim, "dim", least=2))
+    noise = math.sqrt(omega) * _checks.nonnegative(sigma, "sigma")
+    return _Constants(
+        _checks.positive(lipschitz, "lipschitz"), _checks.nonnegative(gap, "gap"), omega, noise
+    )
+
+
+def _checked_rho(step: str, estimator: str, rho: float | None) -> float | None:
+    """Case 1's rho, or None for Case 2."""
+    if step not in ("l1_squared", "trust_region"):
+        raise ValueError(f"step must be 'l1_squared' or 'trust_region', but is {step!r}")
+    if step == "trust_region":
+        if rho is not None:
+            raise ValueError("rho belongs to step 'l1_squared'; a trust region has none")
+        return None
+    if rho is None:
+        return 6.0 if estimator == "spider" else 2.0
+    rho = _checks.nonnegative(rho, "rho")
+    if estimator == "spider" and rho < 6:
+        raise ValueError(f"the SPIDER corollary needs rho >= 6, but rho is {rho}")
+    if rho <= 1.5:
+        raise ValueError(f"the minibatch theorem needs rho > 3/2, but rho is {rho}")
+    return rho
