@@ -1,17 +1,22 @@
 project(
-  'disfom', 'c', 'cython',
+  'disfom', 'c',
   version: '0.1.0',
   license: 'MIT',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'c_std=c11'],
 )
 
+subdir('csrc')
+if get_option('target') != 'python'
+  subdir('tests/c')
+  subdir_done()
+endif
+
+add_languages('cython', native: false)
 py = import('python').find_installation(pure: false)
 numpy_include = run_command(
   py, '-c', 'import numpy; print(numpy.get_include())', check: true,
 ).stdout().strip()
-
-subdir('csrc')
 
 py.extension_module(
   '_prox', 'src/disfom/_prox.pyx',

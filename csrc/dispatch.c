@@ -24,7 +24,10 @@ static bool has_avx512(void)
 }
 #endif
 
-#define PATH(isa, supported) {#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64}
+#define PATH(isa, supported)                                                                       \
+    {                                                                                              \
+#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64                      \
+    }
 
 static const code_path paths[] = {
 #if defined(__x86_64__)

@@ -58,7 +58,8 @@ static demand demand_of(disfom_penalty penalty, double parameter)
 {
     if (penalty == DISFOM_RADIUS)
         return (demand){parameter, 0, 0};
-    return parameter > 0 ? (demand){0, lesser(1 / parameter, DBL_MAX), 0} : (demand){INFINITY, 0, 0};
+    return parameter > 0 ? (demand){0, lesser(1 / parameter, DBL_MAX), 0}
+                         : (demand){INFINITY, 0, 0};
 }
 
 static disfom_status solve(const disfom_task *task, disfom_info *info)
@@ -75,10 +76,13 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     real lanes[5][LANES];
     instance p = {
         .length = length,
-        .shape = has_box(problem) ? BOXED : has_center ? CENTERED : PLAIN,
+        .shape = has_box(problem) ? BOXED
+                 : has_center     ? CENTERED
+                                  : PLAIN,
         .v = open_stream(problem->v, row, 0, lanes[0]),
         .center = open_stream(problem->center, row, 0, lanes[1]),
-        .ball_center = open_stream(has_ball ? problem->ball_center : problem->center, row, 0, lanes[2]),
+        .ball_center =
+            open_stream(has_ball ? problem->ball_center : problem->center, row, 0, lanes[2]),
         .lower = open_stream(problem->lower, row, -INFINITY, lanes[3]),
         .upper = open_stream(problem->upper, row, INFINITY, lanes[4]),
         .slack = problem->slack,

@@ -5,12 +5,13 @@
 #include "one_ball.h"
 #include "survey.h"
 
-/* The default tolerance on both residuals, as a share of the largest distance from v to a center. */
+/* The default tolerance on both residuals, as a share of the largest distance from v to a center.
+ */
 #define ADMM_TOLERANCE 1e-9
 #define ADMM_ARRAYS 7
 
 typedef struct {
-    real *z, *z_target;     /* z_target is the input of the next step for z */
+    real *z, *z_target; /* z_target is the input of the next step for z */
     real *in_box, *box_dual;
     real *in_ball, *ball_dual, *ball_target; /* ball_target is measured from the ball's center */
     real beta, shrink;                       /* shrink is 1/(1 + beta * copies) */
@@ -38,7 +39,8 @@ INLINE void update_vector(const admm_state *a, operands o, size_t i, admm_progre
                           bool with_ball)
 {
     vec v = vsub(o.v, o.center), z = vload(a->z + i), change = vset(0);
-    vec in_box = vclip(vadd(z, vload(a->box_dual + i)), vsub(o.lower, o.center), vsub(o.upper, o.center));
+    vec in_box =
+        vclip(vadd(z, vload(a->box_dual + i)), vsub(o.lower, o.center), vsub(o.upper, o.center));
     vec pull = update_copy(a->in_box, a->box_dual, i, z, in_box, g, &change);
     if (with_ball) {
         vec w = vsub(o.ball_center, o.center), in_ball = vadd(vload(a->ball_target + i), w);
@@ -56,7 +58,8 @@ INLINE admm_progress update_as(instance p, admm_state a, bool with_ball, bool sc
     admm_progress g = {vset(0), vset(0), vset(0), vset(0), vset(0)};
     const shape shape = with_ball ? BEYOND : BOXED;
     FOR_EACH_VECTOR(0, p.length,
-                    update_vector(&a, load(&p, i, count, shape, scaled), i, &g, with_ball), (void)0);
+                    update_vector(&a, load(&p, i, count, shape, scaled), i, &g, with_ball),
+                    (void)0);
     return g;
 }
 
@@ -88,7 +91,8 @@ static bool reached_target(const admm_progress *g, demand d, double ball_radius,
     const double norm = vtotal(g->norm), allowed = settings->feasibility_tol * scale;
     const double objective = (vtotal(g->squares) + (d.give > 0 ? norm * norm / d.give : 0)) / 2;
     return objective / scale / scale <= settings->target_objective &&
-           (d.give > 0 || norm - d.target <= allowed) && vtotal(g->ball_norm) - ball_radius <= allowed;
+           (d.give > 0 || norm - d.target <= allowed) &&
+           vtotal(g->ball_norm) - ball_radius <= allowed;
 }
 
 /* `arrays` has room for ADMM_ARRAYS arrays of `stride` values, padded to whole vectors. */
@@ -108,14 +112,21 @@ static disfom_status solve_by_admm(instance *p, demand d, double ball_radius,
     const double paper_beta = (with_ball ? 1000 : 1) * (0.1 + 0.3 * log((double)p->length));
     const double beta = settings->beta > 0 ? settings->beta : paper_beta;
     const double weight = 1 + beta * (with_ball ? 2 : 1);
-    const double tol = settings->tol > 0 ? settings->tol * p->scale
-                                         : ADMM_TOLERANCE * greater(s.reach, s.base / (double)p->length);
+    const double tol = settings->tol > 0
+                           ? settings->tol * p->scale
+                           : ADMM_TOLERANCE * greater(s.reach, s.base / (double)p->length);
     const demand z_demand = {d.target, lesser(d.give * weight, DBL_MAX), 0};
 
     memset(arrays, 0, (with_ball ? ADMM_ARRAYS : 4) * stride * sizeof(real));
-    const admm_state a = {arrays,              arrays + stride,     arrays + 2 * stride,
-                          arrays + 3 * stride, arrays + 4 * stride, arrays + 5 * stride,
-                          arrays + 6 * stride, beta,                1 / weight};
+    const admm_state a = {arrays,
+                          arrays + stride,
+                          arrays + 2 * stride,
+                          arrays + 3 * stride,
+                          arrays + 4 * stride,
+                          arrays + 5 * stride,
+                          arrays + 6 * stride,
+                          beta,
+                          1 / weight};
     operands o;
     FOR_EACH_VECTOR(0, p->length,
                     (o = load(p, i, count, CENTERED, scaled),

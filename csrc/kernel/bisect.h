@@ -24,11 +24,11 @@ INLINE double distance_at(instance p, real tau, real mu, bool to_ball, bool with
 {
     vector_sum sum = empty_sum();
     operands o;
-    FOR_EACH_VECTOR(
-        0, p.length,
-        (o = load(&p, i, count, with_ball ? BEYOND : BOXED, scaled),
-         add_term(&sum, vdistance(point_at(o, tau, mu, with_ball), to_ball ? o.ball_center : o.center))),
-        end_block(&sum));
+    FOR_EACH_VECTOR(0, p.length,
+                    (o = load(&p, i, count, with_ball ? BEYOND : BOXED, scaled),
+                     add_term(&sum, vdistance(point_at(o, tau, mu, with_ball),
+                                              to_ball ? o.ball_center : o.center))),
+                    end_block(&sum));
     return sum_value(&sum);
 }
 

@@ -26,6 +26,7 @@ typedef struct {
     double slack;
     /* A power of two that multiplies each value as it is read. It is 1 unless a sum overflowed. */
     real scale;
+    bool swapped; /* the two centers have changed places, to project onto the ball */
     bool checked; /* the data are known to be finite, and `scale` is settled */
 
     /* Scratch space */
@@ -72,7 +73,8 @@ INLINE vec load_stream(stream s, size_t i, size_t count, bool scaled, real scale
 
 INLINE operands load(const instance *p, size_t i, size_t count, shape shape, bool scaled)
 {
-    operands o = {load_stream(p->v, i, count, scaled, p->scale), vset(0), vset(0), vset(0), vset(0)};
+    operands o = {load_stream(p->v, i, count, scaled, p->scale), vset(0), vset(0), vset(0),
+                  vset(0)};
     prefetch_ahead(p->v.data + (i & p->v.index_mask));
     if (shape >= CENTERED) {
         o.center = load_stream(p->center, i, count, scaled, p->scale);

@@ -78,7 +78,8 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
     const bracket everything = {floor, REAL_MAX};
     if (p->length < SAMPLE_FROM_LENGTH)
         return everything;
-    /* A sample of m leaves about length/sqrt(m) in the pool; m near length^(2/3) evens the costs. */
+    /* A sample of m leaves about length/sqrt(m) in the pool; m near length^(2/3) evens the costs.
+     */
     const double side = cbrt((double)p->length);
     const size_t runs = (size_t)(side * side) / RUN;
     pool sample = {.tops = p->tops,
@@ -96,7 +97,8 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
     const double movers = (double)count_movers(&sample, estimate) + 0.5;
     const double doubt = exp(DEVIATIONS / sqrt(movers) + SKEW / movers);
     /* No part of the vector can exceed the whole demand, so a share of 1 gives a true bound. */
-    bracket guess = {sample_root(&sample, at_lo, largest, d, lesser(share * doubt, 1)).lo, REAL_MAX};
+    bracket guess = {sample_root(&sample, at_lo, largest, d, lesser(share * doubt, 1)).lo,
+                     REAL_MAX};
     if (movers >= MOVERS_FOR_UPPER_END)
         guess.hi = sample_root(&sample, at_lo, largest, d, share / doubt).hi;
     /* The demand seems slack. One float above the floor keeps the pool empty. */

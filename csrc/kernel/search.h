@@ -9,7 +9,8 @@
 #include "pool.h"
 
 /* Newton's method runs alone until it has visited the pool this many times over. On ordinary data
- * it needs about three. The constant allows for the last rounds, which shrink a pool very little. */
+ * it needs about three. The constant allows for the last rounds, which shrink a pool very little.
+ */
 #define NEWTON_VISITS 5
 #define NEWTON_EXTRA_WORK 64
 /* Entries tried when picking a breakpoint at random. */
@@ -85,7 +86,7 @@ static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, doubl
     bool rightward = true;
     for (int64_t round = 0;; round++) {
         neighbours near = narrow(q, tops, heights, (real)clamp(guess, q->lo, q->hi));
-        bool any_above = near.above < INFINITY, any_below = near.below > -INFINITY;
+        bool any_above = near.above<INFINITY, any_below = near.below> - INFINITY;
         if (!any_above && !any_below)
             return round;
         real probe = (rightward ? any_above : !any_below) ? near.above : near.below;

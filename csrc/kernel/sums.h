@@ -22,7 +22,7 @@
             after_block;                                                                           \
         }                                                                                          \
         for (; i < (end); i += LANES) {                                                            \
-            const size_t count = lesser_size((end) - i, LANES);                                    \
+            const size_t count = lesser_size((end)-i, LANES);                                      \
             body;                                                                                  \
         }                                                                                          \
         after_block;                                                                               \

@@ -28,7 +28,8 @@ static tally survey_chunk(const instance *shared, const void *unused, size_t beg
     const instance p = *shared;
     vector_sum sums[] = {empty_sum(), empty_sum(), empty_sum()};
     vec reach = vset(0);
-    FOR_EACH_VECTOR(begin, end, survey_vector(sums, &reach, load(&p, i, count, BEYOND, p.scale != 1)),
+    FOR_EACH_VECTOR(begin, end,
+                    survey_vector(sums, &reach, load(&p, i, count, BEYOND, p.scale != 1)),
                     (end_block(&sums[0]), end_block(&sums[1]), end_block(&sums[2])));
     return (tally){.sums = {sum_value(&sums[0]), sum_value(&sums[1]), sum_value(&sums[2])},
                    .largest = vgreatest(reach)};

@@ -18,13 +18,14 @@ INLINE void gather_vector(sieve *s, vector_sum *base, vec *largest, ramps r, sha
 INLINE tally gather_as(instance p, bracket b, size_t begin, size_t end, size_t offset, shape shape,
                        bool scaled)
 {
-    sieve s = start_sieve(p.tops + offset, has_heights(shape) ? p.heights + offset : NULL, b.lo, b.hi);
+    sieve s =
+        start_sieve(p.tops + offset, has_heights(shape) ? p.heights + offset : NULL, b.lo, b.hi);
     vector_sum base = empty_sum();
     vec largest = vset(0);
-    FOR_EACH_VECTOR(
-        begin, end,
-        gather_vector(&s, &base, &largest, ramps_of(load(&p, i, count, shape, scaled), shape), shape),
-        (end_block(&s.settled), shape == BOXED ? end_block(&base) : (void)0));
+    FOR_EACH_VECTOR(begin, end,
+                    gather_vector(&s, &base, &largest,
+                                  ramps_of(load(&p, i, count, shape, scaled), shape), shape),
+                    (end_block(&s.settled), shape == BOXED ? end_block(&base) : (void)0));
     return (tally){.sums = {sum_value(&s.settled), sum_value(&base), (double)s.linear},
                    .largest = vgreatest(largest),
                    .count = s.count};

@@ -63,6 +63,7 @@ static instance with_centers_swapped(instance p)
     stream center = p.center;
     p.center = p.ball_center;
     p.ball_center = center;
+    p.swapped = true;
     return p;
 }
 
@@ -119,12 +120,15 @@ static double follow_line(coupling *c, answer *a, double kappa, double resolutio
         return a->between.t;
     if (rate == 0)
         return NAN;
-    if (a->between.value > c->room * (1 + SUM_NOISE))
-        return INFINITY;
     /* The step may have left the line by less than the resolution, onto a long flat piece. */
-    fill_beyond(c, a);
-    const double miss = a->root.t - (q.t + move / stretch);
-    return fabs(miss) <= resolution + SUM_NOISE * (q.t + c->room) ? NAN : copysign(INFINITY, miss);
+    double miss = INFINITY;
+    if (a->between.value <= c->room * (1 + SUM_NOISE)) {
+        fill_beyond(c, a);
+        miss = a->root.t - (q.t + move / stretch);
+    }
+    if (fabs(miss) <= resolution + SUM_NOISE * (fabs(q.t) + fabs(move) + c->room))
+        return NAN;
+    return fabs(move) > resolution ? a->between.t : copysign(INFINITY, miss);
 }
 
 static void alternate(coupling *c, answer *a)
@@ -163,7 +167,8 @@ static void solve_both_binding(const instance *p, demand d, double ball_radius, 
         .p = *p,
         .room = room,
         .beyond = {(d.target - s.base) / 2 + (room - s.gap) / 2, d.give / 4, 0},
-        .floor = (real)-lesser(info->tau + 4 * SUM_NOISE * (info->tau + s.gap), 2 * s.reach + s.gap),
+        .floor =
+            (real)-lesser(info->tau + 4 * SUM_NOISE * (info->tau + s.gap), 2 * s.reach + s.gap),
         .reach = s.reach,
     };
     answer a = {.x = x};
@@ -187,9 +192,8 @@ static disfom_status solve_two_balls(instance *p, demand d, double ball_radius, 
     if (d.target == INFINITY) {
         instance ball = with_centers_swapped(*p);
         /* The center plays no part here, but must be finite all the same. */
-        disfom_status status = p->center.index_mask || !isfinite(entry(p->center, 0))
-                                   ? check_finite(p)
-                                   : DISFOM_OK;
+        disfom_status status =
+            p->center.index_mask || !isfinite(entry(p->center, 0)) ? check_finite(p) : DISFOM_OK;
         if (status == DISFOM_OK)
             status = solve_one_ball(&ball, (demand){ball_radius, 0, 0}, find_threshold, x, info);
         *info = (disfom_info){0, info->tau, info->iterations};

@@ -30,8 +30,15 @@ INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t co
                          bool scaled)
 {
     vec x = answer_at(a, load(p, i, count, shape, scaled), shape);
+    if (scaled)
+        x = unscale(p, i, count, x);
+    if (shape == BEYOND || (shape != PLAIN && p->swapped)) {
+        /* Where the two centers are zeros of opposite sign, the caller's center decides. */
+        vec center = load_stream(p->swapped ? p->ball_center : p->center, i, count, false, 1);
+        x = vselect(vequal(x, center), center, x);
+    }
     prefetch_ahead(a->x + i);
-    store_array(a->x + i, count, scaled ? unscale(p, i, count, x) : x);
+    store_array(a->x + i, count, x);
 }
 
 INLINE void write_as(instance p, answer a, size_t begin, size_t end, shape shape, bool scaled)

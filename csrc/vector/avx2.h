@@ -40,7 +40,7 @@ INLINE vec vselect(mask m, vec yes, vec no) { return OP(blendv)(no, yes, m); }
 INLINE vec vkeep(mask m, vec a) { return OP(and)(m, a); }
 
 /* For each mask of eight 32-bit lanes, the indices of the flagged lanes, one to a nibble. */
-#define BIT(m, i) ((m) >> (i) & 1u)
+#define BIT(m, i) ((m) >> (i)&1u)
 #define NEXT(m, i, later) (BIT(m, i) * (i) | (later) << 4 * BIT(m, i))
 #define UPPER_HALF(m) NEXT(m, 4, NEXT(m, 5, NEXT(m, 6, NEXT(m, 7, 0u))))
 #define ORDER_1(m) NEXT(m, 0, NEXT(m, 1, NEXT(m, 2, NEXT(m, 3, UPPER_HALF(m)))))

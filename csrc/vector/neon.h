@@ -43,10 +43,22 @@ INLINE vec vflip(vec a, vec sign) { return (vec)((mask)a ^ ((mask)sign & (mask)v
 /* For each mask, the byte indices of the flagged lanes. */
 #define L(i) (0x03020100u + 0x04040404u * (i))
 static const uint32_t lane_order[16][LANES] = {
-    {0},          {L(0)},             {L(1)},             {L(0), L(1)},
-    {L(2)},       {L(0), L(2)},       {L(1), L(2)},       {L(0), L(1), L(2)},
-    {L(3)},       {L(0), L(3)},       {L(1), L(3)},       {L(0), L(1), L(3)},
-    {L(2), L(3)}, {L(0), L(2), L(3)}, {L(1), L(2), L(3)}, {L(0), L(1), L(2), L(3)},
+    {0},
+    {L(0)},
+    {L(1)},
+    {L(0), L(1)},
+    {L(2)},
+    {L(0), L(2)},
+    {L(1), L(2)},
+    {L(0), L(1), L(2)},
+    {L(3)},
+    {L(0), L(3)},
+    {L(1), L(3)},
+    {L(0), L(1), L(3)},
+    {L(2), L(3)},
+    {L(0), L(2), L(3)},
+    {L(1), L(2), L(3)},
+    {L(0), L(1), L(2), L(3)},
 };
 #undef L
 

@@ -82,7 +82,10 @@ def minimize(
             try:
                 x, weight = step._take(k, x, gradient, region)
             except (FloatingPointError, OverflowError):
-                success, message = False, f"The step at iteration {k} overflows; lower the stepsize."
+                success, message = (
+                    False,
+                    f"The step at iteration {k} overflows; lower the stepsize.",
+                )
                 break
             nit = k
             output.offer(x, weight)

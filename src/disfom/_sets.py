@@ -169,7 +169,9 @@ class Box(ConvexSet):
         return {"lower": lower, "upper": upper}
 
     def _holds(self, x: Array, parts: Parts, tol: float | None) -> Any:
-        return _between(x, parts.lower, parts.upper, _largest(x), parts.slack if tol is None else tol)
+        return _between(
+            x, parts.lower, parts.upper, _largest(x), parts.slack if tol is None else tol
+        )
 
 
 class L1Ball(ConvexSet):

@@ -95,7 +95,9 @@ def l1_squared(  # type: ignore[misc]
     >>> l1_squared([3, -1, 0.5, -2], 0.5).tolist()
     [1.75, 0.0, 0.0, -0.75]
     """
-    return _solve(v, rho, True, center, constraint, axis, out, method, options, workers, return_info)
+    return _solve(
+        v, rho, True, center, constraint, axis, out, method, options, workers, return_info
+    )
 
 
 @overload
@@ -142,7 +144,9 @@ def project(
     workers: int = 1,
 ) -> _Array:
     """The point of `constraint` nearest to `v`. The keywords are as in `l1_squared`."""
-    x: _Array = _solve(v, math.inf, False, None, constraint, axis, out, "auto", None, workers, False)
+    x: _Array = _solve(
+        v, math.inf, False, None, constraint, axis, out, "auto", None, workers, False
+    )
     return x
 
 

@@ -44,7 +44,9 @@ class Plan(_Value):
     def __init__(
         self, *, step: _Step, estimator: _Estimator, max_iter: int, n_samples: int, bound: float
     ) -> None:
-        self._set(step=step, estimator=estimator, max_iter=max_iter, n_samples=n_samples, bound=bound)
+        self._set(
+            step=step, estimator=estimator, max_iter=max_iter, n_samples=n_samples, bound=bound
+        )
 
 
 class _Decay(_Value):

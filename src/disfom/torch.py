@@ -98,7 +98,9 @@ class DISFOM(torch.optim.Optimizer):
                 parameter.copy_(value)
         return loss
 
-    def _propose(self, index: int, group: dict[str, Any]) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    def _propose(
+        self, index: int, group: dict[str, Any]
+    ) -> list[tuple[torch.Tensor, torch.Tensor]]:
         """Each parameter that moves, with its next value in the group's buffer."""
         params = group["params"]
         _check_parameters(params)

@@ -20,6 +20,8 @@ from disfom._sets import Parts
 _ACCURACY = 1e-8
 # A coordinate within this share of its rounding level from the center or a bound belongs there.
 _SNAP = 256 * EPS
+# An answer this many times larger than the rows' bounds could hide a gap in its own rounding.
+_DWARFS = 1e3
 # Each projection shrinks a miss by ten orders of magnitude or more; this spans float64.
 _PROJECTIONS = 32
 
@@ -36,7 +38,9 @@ def solve(
     A, divisors = unit_rows(polyhedron.A)
     row_sizes = abs(A).sum(axis=1)
     if ((row_sizes == 0) & ((polyhedron.lower > 0) | (polyhedron.upper < 0))).any():
-        raise InfeasibleError("the feasible set is empty: constraint's A has a row of zeros whose bounds exclude 0")
+        raise InfeasibleError(
+            "the feasible set is empty: constraint's A has a row of zeros whose bounds exclude 0"
+        )
 
     def row(operand: Array | None, i: int, absent: float) -> Array:
         return np.full(v.shape[1], absent if operand is None else operand[i % len(operand)], float)
@@ -70,14 +74,15 @@ def solve(
 
 def _solve_one(model: Model, inside: Callable[[Array], bool], slack: float) -> tuple[Array, Any]:
     x, found, status = _attempt(model, inside)
-    if x is None:
+    bounds = np.concatenate([model.floor, model.ceiling])
+    if x is None or largest(x) > _DWARFS * largest(bounds[np.isfinite(bounds)]):
         gap, size = proven_gap(model)
         if gap > slack * size:
             raise InfeasibleError(
                 "the feasible set is empty: constraint's rows have no common point"
                 + (" within radius of center" if model.radius < math.inf else "")
             )
-        if gap > 0:  # the rows touch, give or take rounding
+        if x is None and gap > 0:  # the rows touch, give or take rounding
             margin = min(2 * gap, (gap + slack * size) / 2) * model.row_sizes
             widened = replace(model, floor=model.floor - margin, ceiling=model.ceiling + margin)
             x, found, status = _attempt(widened, inside)
@@ -127,7 +132,9 @@ def _feasible_near(model: Model, found: Polished, inside: Callable[[Array], bool
         nearest = replace(model, v=x, rho=0)
         resting = (x == model.center) | (x == model.lower) | (x == model.upper)
         pinned = replace(
-            nearest, lower=np.where(resting, x, model.lower), upper=np.where(resting, x, model.upper)
+            nearest,
+            lower=np.where(resting, x, model.lower),
+            upper=np.where(resting, x, model.upper),
         )
         found = _optimise(pinned)[0]
         if not found.converged:
@@ -143,7 +150,9 @@ def _tidied(model: Model, x: Array, level: float) -> Iterator[Array]:
     anchor, _ = model.anchor()
     snapped = np.where(np.abs(x - anchor) <= _SNAP * level, anchor, x)
     for bound in (model.lower, model.upper):
-        snapped = np.where((np.abs(x - bound) <= _SNAP * level) & (snapped != anchor), bound, snapped)
+        snapped = np.where(
+            (np.abs(x - bound) <= _SNAP * level) & (snapped != anchor), bound, snapped
+        )
     if np.abs(snapped - model.center).sum() <= max(
         model.radius * (1 + 16 * EPS), np.abs(x - model.center).sum()
     ):

@@ -43,7 +43,9 @@ def proven_gap(model: Model) -> tuple[float, float]:
             np.append(np.zeros(room.size), 1),
             A_ub=rows,
             b_ub=np.minimum(spare / unit, 1 / EPS),
-            bounds=np.append(np.column_stack([-moves, room - moves]) / unit, [[0, math.inf]], axis=0),
+            bounds=np.append(
+                np.column_stack([-moves, room - moves]) / unit, [[0, math.inf]], axis=0
+            ),
             options=HIGHS_OPTIONS,
         )
         if result.status != 0:
@@ -55,7 +57,9 @@ def proven_gap(model: Model) -> tuple[float, float]:
         if weights.any():
             normal = A.T @ weights
             normal[np.abs(normal) <= _CANCELLED * (abs(A).T @ weights)] = 0
-            least = normal @ anchor - _greatest_gain(np.concatenate([-normal, normal]), room, budget)
+            least = normal @ anchor - _greatest_gain(
+                np.concatenate([-normal, normal]), room, budget
+            )
             gap = (least - weights @ limits) / (weights @ sizes)
             if gap > 0:
                 return float(gap), largest(x, limits[weights > 0] / sizes[weights > 0])

@@ -21,7 +21,8 @@ _MAX_STEPS = 200
 _ROUNDING = 16 * EPS
 # Dependent rows can leave a defect that no step removes. It may be this share of the data.
 _STALLED = 1e-13
-_PATIENCE = 4
+# Steps to wait for the defect to halve, once it is that small and before.
+_PATIENCE, _LONG_PATIENCE = 4, 40
 # Added to the Newton matrix, which is singular for repeated rows. Its entries are of order 1.
 _DAMPING = (1e-14, 1e-4)
 # Up to this many rows the Newton matrix is formed; beyond, it might fill in, and stays factored.
@@ -143,7 +144,8 @@ def polish(model: Model, y: Array, scale: float, max_steps: int = _MAX_STEPS) ->
         if error < best_error:
             best, best_error = point, error
         scale = max(scale, largest(best.x))
-        if step == max_steps or (since_best >= _PATIENCE and best_error <= _STALLED * scale):
+        patience = _PATIENCE if best_error <= _STALLED * scale else _LONG_PATIENCE
+        if step == max_steps or since_best >= patience:
             break
         rows = np.flatnonzero((point.y != 0) | (point.defect != 0) | (model.floor == model.ceiling))
         direction = np.zeros(y.size)

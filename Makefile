@@ -1,0 +1,81 @@
+# Each target makes what it needs. PYTHON picks the interpreter: make bench PYTHON=python3.12
+PYTHON ?= python3
+# Passed on to pytest or to the script: make bench-dimension ARGS=--quick
+ARGS ?=
+FUZZ_SECONDS ?= 600
+
+VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+BIN := $(CURDIR)/$(VENV)/bin
+PIP := "$(BIN)/python" -m pip install --quiet
+SOURCES := pyproject.toml meson.build $(shell find csrc src -type f -not -name '*.pyc')
+MESON := PATH="$(BIN):$$PATH" meson
+C_FLAGS := -Dwerror=true -Dwarning_level=3
+C_WARNINGS := -Wshadow -Wconversion -Wno-float-conversion -Wstrict-prototypes
+SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -Db_lundef=false
+
+.PHONY: demo test test-all lint test-c test-arm test-install fuzz bench bench-subproblem \
+	bench-dimension clean
+
+demo: $(VENV)/built $(VENV)/plot
+	"$(BIN)/python" examples/khan.py $(ARGS)
+
+test: $(VENV)/built $(VENV)/test
+	"$(BIN)/python" -m pytest -q -n auto --dist worksteal --ignore tests/optional $(ARGS)
+
+test-all: $(VENV)/built $(VENV)/test $(VENV)/optional
+	"$(BIN)/python" -m pytest -q -n auto --dist worksteal --no-skips $(ARGS)
+
+lint: $(VENV)/test $(VENV)/optional $(VENV)/tools
+	"$(BIN)/ruff" check
+	"$(BIN)/ruff" format --check
+	"$(BIN)/mypy"
+
+test-c: $(VENV)/tools
+	$(MESON) setup --reconfigure build/c -Dtarget=driver $(C_FLAGS) $(SANITIZE) \
+		-Dc_args="$(C_WARNINGS) -fno-sanitize-recover=all"
+	$(MESON) compile -C build/c
+	build/c/tests/c/driver
+
+# Needs aarch64-linux-gnu-gcc and qemu-aarch64.
+test-arm: $(VENV)/tools
+	$(MESON) setup --reconfigure build/arm --cross-file tests/c/aarch64.ini -Dtarget=driver \
+		$(C_FLAGS) -Dc_args="$(C_WARNINGS)"
+	$(MESON) compile -C build/arm
+	qemu-aarch64 build/arm/tests/c/driver
+
+test-install: $(VENV)/tools
+	bash .ci/check-installs "$(BIN)/python"
+
+# Needs clang, with its libFuzzer.
+fuzz: $(VENV)/tools
+	CC=clang $(MESON) setup --reconfigure build/fuzz -Dtarget=fuzzer $(C_FLAGS) $(SANITIZE) \
+		-Dc_args="-fsanitize=fuzzer-no-link -fno-sanitize-recover=all"
+	$(MESON) compile -C build/fuzz fuzz
+	mkdir -p build/fuzz/corpus
+	cd build/fuzz && tests/c/fuzz -max_total_time=$(FUZZ_SECONDS) -max_len=512 $(ARGS) corpus
+
+bench: $(VENV)/built $(VENV)/plot $(VENV)/peers
+	"$(BIN)/python" bench/speed.py $(ARGS)
+
+bench-subproblem bench-dimension: bench-%: $(VENV)/built $(VENV)/plot
+	"$(BIN)/python" bench/$*.py $(ARGS)
+
+clean:
+	rm -rf build .venv-*
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/built: $(SOURCES) | $(VENV)/pyvenv.cfg
+	@echo "Building disfom, which takes about a minute"
+	$(PIP) .
+	touch $@
+
+$(VENV)/plot $(VENV)/test $(VENV)/optional $(VENV)/tools: $(VENV)/%: requirements/%.txt | $(VENV)/pyvenv.cfg
+	$(PIP) -r $<
+	touch $@
+
+# The benchmark shows a peer that cannot be installed as skipped.
+$(VENV)/peers: requirements/peers.txt | $(VENV)/pyvenv.cfg
+	for peer in $$(grep -v '^#' $<); do $(PIP) $$peer || echo "Skipping $$peer"; done
+	touch $@

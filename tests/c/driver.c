@@ -1,0 +1,149 @@
+/* Checks the kernels without Python, on every code path that the CPU has. */
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "check.h"
+
+#define COUNT(array) (sizeof(array) / sizeof *(array))
+#define LONGEST ((size_t)270001) /* enough for two threads */
+#define BATCH_ROWS ((size_t)270)
+#define BATCH_LENGTH ((size_t)999)
+
+enum { BELL, TIED, HEAVY, WIDE, RISING, NEAR_OVERFLOW, KINDS };
+
+static double v[LONGEST], center[LONGEST], lower[LONGEST], upper[LONGEST], ball_center[LONGEST];
+static size_t passed, failed;
+
+static double uniform(void)
+{
+    static uint64_t state = 1;
+    state ^= state << 13, state ^= state >> 7, state ^= state << 17;
+    return ldexp((double)(state >> 11), -52) - 1;
+}
+
+static double draw(int kind, size_t i, size_t length, disfom_dtype dtype)
+{
+    switch (kind) {
+    case TIED:
+        return round(3 * uniform()) / 10;
+    case HEAVY:
+        return tan(1.57 * uniform());
+    case WIDE:
+        return uniform() * pow(10, 30 * uniform());
+    case RISING:
+        return 4.0 * (double)i / (double)length - 1;
+    case NEAR_OVERFLOW:
+        return uniform() * (dtype == DISFOM_FLOAT32 ? 3e38 : 1.7e308);
+    default:
+        return uniform() + uniform() + uniform();
+    }
+}
+
+static void report(const char *failure, const char *what, size_t length, unsigned variant)
+{
+    if (failure)
+        printf("%s, %s, length %zu, variant %u: expected that %s\n", disfom_isa(), what, length,
+               variant, failure);
+    *(failure ? &failed : &passed) += 1;
+}
+
+/* The bits of `variant` choose the dtype, the case, the center, the box and the ball. */
+static void check_methods(size_t length, unsigned variant, int kind)
+{
+    example e = {
+        .dtype = variant & 1 ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
+        .penalty = variant & 2 ? DISFOM_SQUARED : DISFOM_RADIUS,
+        .length = length,
+        .workers = 2,
+        .v = v,
+        .center = variant & 4 ? center : NULL,
+        .lower = variant & 8 ? lower : NULL,
+        .upper = upper,
+        .ball_center = variant & 16 ? ball_center : NULL,
+        .scalar_bounds = uniform() > 0,
+    };
+    double reach = 0;
+    for (size_t i = 0; i < length || i == 0; i++) {
+        v[i] = draw(kind, i, length + 1, e.dtype);
+        center[i] = uniform() / 4, ball_center[i] = uniform() / 4;
+        lower[i] = uniform() / 4 - 0.4, upper[i] = uniform() > 0.8 ? INFINITY : uniform() + 1.2;
+        reach += fmin(fabs(v[i]), 1);
+    }
+    const double gap = e.ball_center ? (double)length / 10 : 0;
+    e.parameter = pow(10, 3 * uniform() - 2.5) * reach + gap;
+    if (e.penalty == DISFOM_SQUARED)
+        e.parameter = pow(10, 3 * uniform()) / (double)(length + 1);
+    e.ball_radius = pow(10, uniform() - 1) * reach + gap / 2;
+
+    const char *names[] = {"auto", "sort", "bisect", "admm"};
+    for (disfom_method method = DISFOM_AUTO; method <= DISFOM_ADMM; method++) {
+        const bool fits = method == DISFOM_SORT ? !e.lower && !e.ball_center
+                                                : e.dtype == DISFOM_FLOAT64 && length < 40;
+        e.method = method;
+        if (method == DISFOM_AUTO || fits)
+            report(check(&e), names[method], length, variant);
+    }
+}
+
+static void check_batch(void)
+{
+    const double radius = 3;
+    const size_t bytes = BATCH_ROWS * BATCH_LENGTH * sizeof(double);
+    disfom_problem problem = {.dtype = DISFOM_FLOAT64,
+                              .penalty = DISFOM_RADIUS,
+                              .rows = BATCH_ROWS,
+                              .length = BATCH_LENGTH,
+                              .v = {v, BATCH_LENGTH, true},
+                              .parameter = {&radius, 0, false}};
+    const disfom_settings one = {0}, two = {.workers = 2};
+    size_t row = 0;
+    for (size_t i = 0; i < BATCH_ROWS * BATCH_LENGTH; i++)
+        v[i] = uniform();
+    bool same = disfom_solve(&problem, &one, lower, NULL, &row) == DISFOM_OK &&
+                disfom_solve(&problem, &two, upper, NULL, &row) == DISFOM_OK &&
+                memcmp(lower, upper, bytes) == 0;
+    report(same ? NULL : "threads do not change the bits", "batch", BATCH_LENGTH, 0);
+    v[200 * BATCH_LENGTH] = v[230 * BATCH_LENGTH] = NAN;
+    bool found =
+        disfom_solve(&problem, &two, upper, NULL, &row) == DISFOM_NONFINITE_V && row == 200;
+    report(found ? NULL : "the first bad row is reported", "batch", BATCH_LENGTH, 1);
+}
+
+/* With p = 2 the mirror step is a projected gradient step of length stepsize/e^2. */
+static void check_mirror_step(size_t length)
+{
+    const double low = -0.5, high = 0.25;
+    for (size_t i = 0; i < length; i++)
+        v[i] = uniform(), center[i] = uniform();
+    bool close = disfom_mirror_step(length, v, center, exp(2), 2, (disfom_operand){&low, 0, false},
+                                    (disfom_operand){&high, 0, false}, upper) == DISFOM_OK;
+    for (size_t i = 0; i < length; i++)
+        close = close && fabs(upper[i] - fmin(fmax(v[i] - center[i], low), high)) < 1e-13;
+    report(close ? NULL : "it is the projected step", "mirror", length, 0);
+}
+
+int main(void)
+{
+    const size_t lengths[] = {0,  1,  2,  3,  4,   5,   7,   8,    9,    15,   16,    17,     31,
+                              33, 63, 64, 65, 127, 128, 129, 1000, 4095, 4096, 32769, LONGEST};
+    const char *isa;
+    for (size_t path = 0; (isa = disfom_supported_isa(path)); path++) {
+        disfom_force_isa(isa);
+        for (size_t n = 0; n < COUNT(lengths); n++) {
+            for (unsigned variant = 0; variant < 32; variant++) {
+                if (lengths[n] == LONGEST && variant % 9 != 3)
+                    continue;
+                for (int kind = 0; kind < KINDS; kind++)
+                    if (lengths[n] <= 1000 || (size_t)kind == (variant + n) % KINDS)
+                        check_methods(lengths[n], variant, kind);
+            }
+            check_mirror_step(lengths[n]);
+        }
+        check_batch();
+        printf("checked %s\n", isa);
+    }
+    printf("%zu passed, %zu failed\n", passed, failed);
+    return failed ? EXIT_FAILURE : EXIT_SUCCESS;
+}

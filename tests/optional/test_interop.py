@@ -1,0 +1,63 @@
+"""The adapters, inside each library's own solver, against CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from conic import minimise
+
+from disfom import Box, L1Ball, Polyhedron, interop, prox
+
+RNG = np.random.default_rng(0)
+A, B = RNG.standard_normal((20, 6)), 4 * RNG.standard_normal(20)
+CENTER = np.linspace(-0.1, 0.1, 6)
+STEP = 1 / np.linalg.norm(A, 2) ** 2
+CASES = {
+    "none": (3, None, lambda x: []),
+    "box": (3, Box(-0.2, 0.3), lambda x: [x >= -0.2, x <= 0.3]),
+    "ball alone": (0, L1Ball(0.8), lambda x: [cp.norm1(x) <= 0.8]),
+    "polyhedron": (3, Polyhedron(np.ones(6), 1, 1), lambda x: [cp.sum(x) == 1]),
+}
+
+
+def expected(rho, constraints):
+    x = cp.Variable(6)
+    minimise(cp.sum_squares(A @ x - B) + rho * cp.square(cp.norm1(x - CENTER)), constraints(x))
+    return x.value
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("solver", ["ProximalGradient", "ADMM"])
+def test_pyproximal_finds_the_minimiser(case, solver):
+    pyproximal, pylops = pytest.importorskip("pyproximal"), pytest.importorskip("pylops")
+    rho, constraint, constraints = CASES[case]
+    operator = interop.pyproximal_operator(rho, center=CENTER, constraint=constraint)
+    assert isinstance(operator, pyproximal.ProxOperator)
+    fit = pyproximal.L2(pylops.MatrixMult(A), B, densesolver="numpy")
+    x = getattr(pyproximal.optimization.primal, solver)(
+        fit, operator, np.zeros(6), tau=STEP, niter=200
+    )
+    np.testing.assert_allclose(
+        x[1] if solver == "ADMM" else x, expected(rho, constraints), atol=1e-5
+    )
+
+
+def test_the_operator_has_a_value_and_takes_a_step_for_each_column():
+    pytest.importorskip("pyproximal")
+    operator = interop.pyproximal_operator(4, center=1, constraint=Box(0, 3))
+    assert (operator(np.array([0, 3.0])), operator(np.array([0, 4.0]))) == (18, np.inf)
+    np.testing.assert_array_equal(operator.prox(np.full((1, 2), 3.0), [0.25, 0.75]), [[2, 1.5]])
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_copt_finds_the_minimiser(case):
+    copt = pytest.importorskip("copt")
+    rho, constraint, constraints = CASES[case]
+    result = copt.minimize_proximal_gradient(
+        lambda x: (np.sum((A @ x - B) ** 2) / 2, A.T @ (A @ x - B)),
+        prox.project(np.zeros(6), constraint),
+        prox=interop.copt_prox(rho, center=CENTER, constraint=constraint),
+        jac=True,
+        tol=1e-6,
+    )
+    np.testing.assert_allclose(result.x, expected(rho, constraints), atol=1e-5)

@@ -1,0 +1,76 @@
+"""`residual` against the normal cone written out for a conic solver."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from conic import minimise
+
+from disfom import Box, L1Ball, Polyhedron, prox, residual
+
+D = 8
+W = np.linspace(-0.4, 0.4, D)
+A = np.random.default_rng(1).standard_normal((4, D))
+ROWS = Polyhedron(A, [0, -0.2, -np.inf, -9], [0, 0.2, 0.1, 9])
+BOX = Box(-0.5, 0.3)
+REGIONS = [None, BOX, L1Ball(1.5, W), L1Ball(1.5, W) & BOX, ROWS, ROWS & BOX]
+
+
+def by_definition(x, gradient, region):
+    total, constraints = cp.Constant(gradient), []
+
+    def add_normals(normals, values, lower, upper):
+        nonlocal total
+        up, down = cp.Variable((2, len(values)), nonneg=True)
+        total += normals @ cp.multiply(np.isclose(values, upper, atol=1e-10), up)
+        total -= normals @ cp.multiply(np.isclose(values, lower, atol=1e-10), down)
+
+    for part in [getattr(region, "region", region), getattr(region, "box", None)]:
+        if isinstance(part, Box):
+            add_normals(np.eye(D), x, part.lower, part.upper)
+        elif isinstance(part, Polyhedron):
+            add_normals(A.T, A @ x, part.lower, part.upper)
+        elif part is not None and np.isclose(np.abs(x - W).sum(), 1.5):
+            mu, normal = cp.Variable(nonneg=True), cp.Variable(D)
+            constraints += [cp.abs(normal) <= mu, normal @ (x - W) == 1.5 * mu]
+            total += normal
+    return minimise(cp.norm_inf(total), constraints)
+
+
+@pytest.mark.parametrize("region", REGIONS, ids=repr)
+def test_the_residual_is_the_distance_to_the_normal_cone(rng, region):
+    for size in [0.05, 0.5, 1, 3]:
+        v = W + size * rng.standard_normal(D)
+        x = prox.project(v, region)
+        gradient = x - v + 0.3 * rng.standard_normal(D)
+        assert residual(x, gradient, region) == pytest.approx(
+            by_definition(x, gradient, region), abs=1e-6
+        )
+
+
+@pytest.mark.parametrize("region", REGIONS[1:], ids=repr)
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, 1e-5), (np.float64, 1e-9)])
+def test_a_projection_is_stationary_for_its_own_distance(rng, region, dtype, tol):
+    v = (3 * rng.standard_normal(D)).astype(dtype)
+    x = prox.project(v, region)
+    nudged = np.nextafter(x, rng.choice([-1, 1], D).astype(dtype))
+    assert residual(x, x - v, region) <= tol
+    assert residual(nudged, x - v, region) <= tol
+    assert residual(x, v - x, region) > 0.1
+
+
+def test_a_set_of_one_point_has_no_residual():
+    assert residual([1, 2], [5, -7], L1Ball(0, [1, 2])) == 0
+    assert residual([1, 2], [5, -7], Box([1, 2], [1, 2])) == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "match"),
+    [
+        (([2], [0], Box(0, 1)), "^x is outside"),
+        (([1], [np.nan]), "^gradient must be finite"),
+        (([1], [1, 2]), "^gradient has shape"),
+    ],
+)
+def test_bad_input_is_named(arguments, match):
+    with pytest.raises(ValueError, match=match):
+        residual(*arguments)
