@@ -19,24 +19,33 @@ static bool has_constraint(const disfom_problem *problem)
     return has_box(problem) || problem->ball_radius.data;
 }
 
-/* Scratch space is the tallies, then arrays of this many values: tops, heights, and ADMM's. Most of
- * the first two is never touched, and so never becomes resident. */
-static size_t array_stride(size_t length)
+/* Where each part of the scratch space starts, in bytes. The tallies come first. Most of the space
+ * is never touched, and so never becomes resident. */
+typedef struct {
+    size_t shortlists, arrays, end;
+    size_t stride; /* values in each array: tops, then heights, then ADMM's */
+} scratch_plan;
+
+static scratch_plan plan_scratch(const disfom_problem *problem, disfom_method method)
 {
     const size_t line = CACHE_LINE / sizeof(real);
-    return (length / line + 2) * line;
-}
-
-static size_t scratch_size(const disfom_problem *problem, disfom_method method)
-{
+    const bool plain = !has_constraint(problem) && !problem->center.data;
     size_t arrays = has_constraint(problem) ? 2 : 1;
 #if DISFOM_BITS == 64
     if (method == DISFOM_ADMM)
         arrays = 2 + ADMM_ARRAYS;
 #endif
-    (void)method;
-    return chunk_count(problem->length) * sizeof(tally) + CACHE_LINE +
-           arrays * array_stride(problem->length) * sizeof(real);
+    const size_t lists = plain || method == DISFOM_ADMM ? shortlist_count(problem->length) : 0;
+    scratch_plan plan = {.shortlists = chunk_count(problem->length) * sizeof(tally),
+                         .stride = (problem->length / line + 2) * line};
+    plan.arrays = plan.shortlists + lists * sizeof(shortlist);
+    plan.end = plan.arrays + CACHE_LINE + arrays * plan.stride * sizeof(real);
+    return plan;
+}
+
+static size_t scratch_size(const disfom_problem *problem, disfom_method method)
+{
+    return plan_scratch(problem, method).end;
 }
 
 /* `lanes` backs the stream if the operand is a scalar or absent. */
@@ -65,14 +74,16 @@ static demand demand_of(disfom_penalty penalty, double parameter)
 static disfom_status solve(const disfom_task *task, disfom_info *info)
 {
     const disfom_problem *problem = task->problem;
-    const size_t row = task->row, length = problem->length, stride = array_stride(length);
+    const size_t row = task->row, length = problem->length;
     const demand d = demand_of(problem->penalty, row_value(problem->parameter, row));
     const double ball_radius = row_value(problem->ball_radius, row);
     const bool has_ball = ball_radius < INFINITY;
     const bool has_center = problem->center.data || (has_ball && problem->ball_center.data);
 
-    char *after_tallies = (char *)task->scratch + chunk_count(length) * sizeof(tally);
-    real *arrays = (void *)(after_tallies + -(uintptr_t)after_tallies % CACHE_LINE);
+    const scratch_plan plan = plan_scratch(problem, task->settings->method);
+    const size_t stride = plan.stride;
+    char *scratch = task->scratch, *unaligned = scratch + plan.arrays;
+    real *arrays = (void *)(unaligned + -(uintptr_t)unaligned % CACHE_LINE);
     real lanes[5][LANES];
     instance p = {
         .length = length,
@@ -90,6 +101,7 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
         .tops = arrays,
         .heights = has_constraint(problem) ? arrays + stride : NULL,
         .tallies = task->scratch,
+        .shortlists = plan.shortlists < plan.arrays ? (void *)(scratch + plan.shortlists) : NULL,
         .workers = task->workers,
     };
     real *x = (real *)task->x + row * length;

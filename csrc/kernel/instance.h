@@ -32,6 +32,7 @@ typedef struct {
     /* Scratch space */
     real *tops, *heights;
     struct tally *tallies;
+    struct shortlist *shortlists; /* one for each chunk, or NULL */
     size_t workers;
 } instance;
 
@@ -42,6 +43,9 @@ typedef struct {
 
 /* Sums up to here leave room for the few additions that follow them. */
 #define SAFE_SUM (REAL_MAX / 16)
+
+/* Below this length the data stay in cache, and searching all of them costs less than sampling. */
+#define SAMPLE_FROM_LENGTH 4096
 
 /* How far ahead, in values, a loop asks for the arrays that it reads. */
 #define PREFETCH_DISTANCE (2048 / sizeof(real))
@@ -57,6 +61,12 @@ INLINE void store_array(real *to, size_t count, vec a)
         vstore(to, a);
     else
         vstore_first(to, count, a);
+}
+
+/* A store across two cache lines costs double, so a short first vector aligns the others. */
+INLINE size_t unaligned_head(const real *x, size_t length)
+{
+    return lesser_size(-(uintptr_t)x % sizeof(vec) / sizeof(real), length);
 }
 
 INLINE void prefetch_ahead(const real *at)

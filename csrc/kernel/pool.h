@@ -70,24 +70,28 @@ typedef struct {
     double value, slope;
 } reading;
 
+INLINE size_t add_moves(vector_sum *sum, const pool *q, size_t i, real t, bool boxed)
+{
+    vec move = vmax(vset(0), vsub(vload(q->tops + i), vset(t)));
+    mask linear = vless(vset(0), move);
+    if (boxed) {
+        vec height = vload(q->heights + i);
+        linear = mand(linear, vless(move, height));
+        move = vmin(height, move);
+    }
+    add_term(sum, move);
+    return mcount(linear);
+}
+
 INLINE reading evaluate_as(const pool *q, real t, bool boxed)
 {
     vector_sum sum = empty_sum();
-    size_t linear = 0;
-    for (size_t start = 0; start < q->count; start += BLOCK) {
-        for (size_t i = start, end = lesser_size(start + BLOCK, q->count); i < end; i += LANES) {
-            vec move = vmax(vset(0), vsub(vload(q->tops + i), vset(t)));
-            mask moving = vless(vset(0), move);
-            if (boxed) {
-                vec height = vload(q->heights + i);
-                moving = mand(moving, vless(move, height));
-                move = vmin(height, move);
-            }
-            add_term(&sum, move);
-            linear += mcount(moving);
-        }
-        end_block(&sum);
-    }
+    size_t linear = 0, i = 0;
+    for (; i + BLOCK <= q->count; end_block(&sum))
+        WHOLE_BLOCK(i += LANES) linear += add_moves(&sum, q, i, t, boxed);
+    for (; i < q->count; i += LANES)
+        linear += add_moves(&sum, q, i, t, boxed);
+    end_block(&sum);
     double settled = q->settled.sum + (q->slope > 0 ? q->slope * ((double)q->hi - t) : 0);
     return (reading){settled + sum_value(&sum), q->slope + (double)linear};
 }

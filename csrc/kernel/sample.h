@@ -3,13 +3,11 @@
 
 #include "search.h"
 
-/* Below this length the data stay in cache, and searching all of them costs less than sampling. */
-#define SAMPLE_FROM_LENGTH 4096
 /* The sample is made of runs of one cache line. */
 #define RUN (64 / sizeof(real))
 /* With k moving coordinates in the sample, its N is trusted to a factor exp(DEVIATIONS/sqrt(k) +
  * SKEW/k). The relative error of such a sum is near 1.4/sqrt(k), and skewed when k is small. */
-#define DEVIATIONS 4.5
+#define DEVIATIONS 3.6
 #define SKEW 2.0
 /* With fewer, the sample says nothing of the largest values, and the bracket stays open above. */
 #define MOVERS_FOR_UPPER_END 24
@@ -61,16 +59,15 @@ INLINE double first_guess(const pool *q, demand d, reading at_lo, double largest
     return greater(largest + newton_step(d, (reading){0, 1}, largest), guess);
 }
 
-/* The linear piece on which the sample meets a share of the demand. */
-static bracket sample_root(const pool *sample, reading at_lo, real largest, demand d, double share)
+/* The root at which the sample meets a share of the demand. */
+static threshold sample_root(const pool *sample, reading at_lo, real largest, demand d, double share)
 {
     d = (demand){d.target * share, d.give * share, d.anchor};
     if (at_lo.value <= demand_at(d, sample->lo))
-        return (bracket){sample->lo, sample->lo};
+        return (threshold){.pivot = sample->lo, .t = sample->lo, .lo = sample->lo};
     real *tops = sample->tops + sample->count + LANES;
     real *heights = sample->heights ? sample->heights + sample->count + LANES : NULL;
-    threshold root = search(*sample, tops, heights, d, first_guess(sample, d, at_lo, largest));
-    return (bracket){(real)root.lo, root.pivot};
+    return search(*sample, tops, heights, d, first_guess(sample, d, at_lo, largest));
 }
 
 static bracket guess_bracket(const instance *p, demand d, real floor)
@@ -93,14 +90,23 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
         return everything;
 
     const double share = (double)sample.count / (double)p->length;
-    const real estimate = sample_root(&sample, at_lo, largest, d, share).lo;
-    const double movers = (double)count_movers(&sample, estimate) + 0.5;
-    const double doubt = exp(DEVIATIONS / sqrt(movers) + SKEW / movers);
-    /* No part of the vector can exceed the whole demand, so a share of 1 gives a true bound. */
-    bracket guess = {sample_root(&sample, at_lo, largest, d, lesser(share * doubt, 1)).lo,
-                     REAL_MAX};
-    if (movers >= MOVERS_FOR_UPPER_END)
-        guess.hi = sample_root(&sample, at_lo, largest, d, share / doubt).hi;
+    const threshold estimate = sample_root(&sample, at_lo, largest, d, share);
+    const bool convex = !sample.heights && estimate.slope > 0;
+    const double movers = convex ? estimate.slope : (double)count_movers(&sample, (real)estimate.lo);
+    const double doubt = DEVIATIONS / sqrt(movers + 0.5) + SKEW / (movers + 0.5);
+    bracket guess = everything;
+    if (movers >= MOVERS_FOR_UPPER_END && convex) {
+        /* Without a box log N is nearly straight, which saves two more searches. */
+        const double margin = doubt * estimate.value / (estimate.slope + d.give * share);
+        const double hi = estimate.t + margin;
+        guess.lo = (real)greater(lesser(estimate.t - margin, estimate.lo), floor);
+        guess.hi = (real)clamp(fabs(coarse(hi) - hi) < margin / 8 ? coarse(hi) : hi, estimate.pivot, REAL_MAX);
+    } else {
+        /* No part of the vector can exceed the whole demand, so a share of 1 gives a true bound. */
+        guess.lo = (real)sample_root(&sample, at_lo, largest, d, lesser(share * exp(doubt), 1)).lo;
+        if (movers >= MOVERS_FOR_UPPER_END)
+            guess.hi = sample_root(&sample, at_lo, largest, d, share / exp(doubt)).pivot;
+    }
     /* The demand seems slack. One float above the floor keeps the pool empty. */
     if (guess.hi == floor)
         guess.hi = floor + (real)greater(fabs(floor) * REAL_EPSILON, REAL_TRUE_MIN / REAL_EPSILON);

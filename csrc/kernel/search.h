@@ -1,8 +1,8 @@
 /* Finds the root in a pool: Newton's method, with each step carried on to the next breakpoint.
  *
  * Once a step lands on the right linear piece, the next two close the bracket around that piece,
- * and the root has a closed form. Only breakpoints are probed, so there is no tolerance, and data
- * that are small integers meet no rounding before the last division.
+ * and the root has a closed form. There is no tolerance. Probes are breakpoints or short numbers,
+ * so data that are small integers meet no rounding before the last division.
  */
 #pragma once
 
@@ -13,6 +13,12 @@
  */
 #define NEWTON_VISITS 5
 #define NEWTON_EXTRA_WORK 64
+/* Tightening pays from this many entries. It ends once it can cut the pool by TIGHTEN_GAIN. */
+#define TIGHTEN_FROM_COUNT (16 * LANES)
+#define TIGHTEN_GAIN 8
+#define TIGHTEN_STEPS 5
+#define OVERSHOOT 1.5
+#define PROBE_BITS 13
 /* Entries tried when picking a breakpoint at random. */
 #define RANDOM_TRIES 8
 
@@ -77,6 +83,39 @@ static threshold root_on_piece(demand d, reading r, real lo, real hi)
     return root;
 }
 
+/* Rounds to PROBE_BITS bits (Veltkamp's split), so that sums of small integers stay exact. */
+INLINE real coarse(double t)
+{
+    const double spread = t * (0x1p53 / (1 << PROBE_BITS) + 1);
+    return (real)(spread - (spread - t));
+}
+
+/* A reading costs a third as much as narrowing, so a long pool is first bracketed by readings
+ * alone. Each step overshoots on purpose, to land on the root's other side. Returns a new guess. */
+static double tighten(pool *q, demand d, double guess)
+{
+    double probe = guess, slope_at_lo = INFINITY, slope_at_hi = -INFINITY;
+    for (int step = 0; step < TIGHTEN_STEPS && q->count >= TIGHTEN_FROM_COUNT; step++) {
+        const real t = coarse(probe);
+        if (!(q->lo < t && t < q->hi))
+            break;
+        const reading r = evaluate(q, t);
+        if (r.value <= demand_at(d, t)) {
+            lower_hi(q, t);
+            slope_at_hi = r.slope;
+        } else {
+            q->lo = t;
+            slope_at_lo = r.slope;
+        }
+        const double move = newton_step(d, r, t);
+        guess = t + move;
+        if (fabs(slope_at_lo - slope_at_hi) <= (double)q->count / TIGHTEN_GAIN)
+            break;
+        probe = t + OVERSHOOT * move + copysign(t, move) * 2 / (1 << PROBE_BITS);
+    }
+    return guess;
+}
+
 /* Probes until no breakpoint is left inside the bracket. Returns the number of probes. */
 static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, double guess)
 {
@@ -118,6 +157,7 @@ static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, doubl
  * left as they are unless they are `tops` and `heights`, the working space. */
 static threshold search(pool q, real *tops, real *heights, demand d, double guess)
 {
+    guess = tighten(&q, d, guess);
     int64_t rounds = close_bracket(&q, tops, heights, d, guess);
     if (q.count == 0) {
         threshold root = root_on_piece(d, (reading){q.settled.sum, q.slope}, q.lo, q.hi);

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "sample.h"
-#include "sweep.h"
+#include "shortlist.h"
 
 enum { SETTLED_SUM, BASE_SUM, LINEAR_COUNT };
 
@@ -33,6 +33,18 @@ INLINE tally gather_as(instance p, bracket b, size_t begin, size_t end, size_t o
 
 static tally gather_chunk(const instance *p, const void *b, size_t begin, size_t end, size_t offset)
 {
+#if HAS_EXPAND
+    if (p->shortlists && p->shape == PLAIN) {
+        shortlist *list = &p->shortlists[begin / CHUNK];
+        const real lo = ((const bracket *)b)->lo;
+        list->complete = p->scale == 1 && fill_shortlist(list, p->v.data + begin, end - begin, lo);
+        if (list->complete) {
+            instance listed = *p;
+            listed.v.data = list->values;
+            return gather_as(listed, *(const bracket *)b, 0, list->count, offset, PLAIN, false);
+        }
+    }
+#endif
     return SPECIALISE(p, gather_as, *p, *(const bracket *)b, begin, end, offset);
 }
 

@@ -1,8 +1,7 @@
 /* The last pass: from thresholds to the answer. */
 #pragma once
 
-#include "ramps.h"
-#include "sweep.h"
+#include "shortlist.h"
 
 typedef struct {
     real *x;
@@ -43,17 +42,25 @@ INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t co
 
 INLINE void write_as(instance p, answer a, size_t begin, size_t end, shape shape, bool scaled)
 {
-    /* A store across two cache lines costs double, so a short first vector aligns the others. */
-    size_t head = lesser_size(-(uintptr_t)(a.x + begin) % sizeof(vec) / sizeof(real), end - begin);
+    const size_t head = unaligned_head(a.x + begin, end - begin);
     if (head)
         write_vector(&p, &a, begin, head, shape, scaled);
     FOR_EACH_VECTOR(begin + head, end, write_vector(&p, &a, i, count, shape, scaled), (void)0);
 }
 
-static tally write_chunk(const instance *p, const void *a, size_t begin, size_t end, size_t offset)
+static tally write_chunk(const instance *p, const void *argument, size_t begin, size_t end,
+                         size_t offset)
 {
     (void)offset;
-    SPECIALISE(p, write_as, *p, *(const answer *)a, begin, end);
+    const answer a = *(const answer *)argument;
+#if HAS_EXPAND
+    shortlist *list = p->shortlists && p->shape == PLAIN ? &p->shortlists[begin / CHUNK] : NULL;
+    if (list && list->complete && !a.unthresholded) {
+        write_from_shortlist(list, a.root, a.x + begin, end - begin);
+        return (tally){0};
+    }
+#endif
+    SPECIALISE(p, write_as, *p, a, begin, end);
     return (tally){0};
 }
 

@@ -39,21 +39,48 @@ INLINE size_t mcount(mask m) { return (size_t)__builtin_popcount((unsigned)OP(mo
 INLINE vec vselect(mask m, vec yes, vec no) { return OP(blendv)(no, yes, m); }
 INLINE vec vkeep(mask m, vec a) { return OP(and)(m, a); }
 
-/* For each mask of eight 32-bit lanes, the indices of the flagged lanes, one to a nibble. */
+/* Tables of permutations, with an entry for each mask of eight 32-bit lanes and a nibble for each
+ * lane. A double counts as two such lanes. */
 #define BIT(m, i) ((m) >> (i)&1u)
-#define NEXT(m, i, later) (BIT(m, i) * (i) | (later) << 4 * BIT(m, i))
-#define UPPER_HALF(m) NEXT(m, 4, NEXT(m, 5, NEXT(m, 6, NEXT(m, 7, 0u))))
-#define ORDER_1(m) NEXT(m, 0, NEXT(m, 1, NEXT(m, 2, NEXT(m, 3, UPPER_HALF(m)))))
-#define ORDER_4(m) ORDER_1(m), ORDER_1(m + 1), ORDER_1(m + 2), ORDER_1(m + 3)
-#define ORDER_16(m) ORDER_4(m), ORDER_4(m + 4), ORDER_4(m + 8), ORDER_4(m + 12)
-#define ORDER_64(m) ORDER_16(m), ORDER_16(m + 16), ORDER_16(m + 32), ORDER_16(m + 48)
-static const uint32_t lane_order[256] = {ORDER_64(0), ORDER_64(64), ORDER_64(128), ORDER_64(192)};
+#define FOLD_4(step, m, i, last) step(m, i, step(m, i + 1u, step(m, i + 2u, step(m, i + 3u, last))))
+#define ENTRY(step, m) FOLD_4(step, m, 0u, FOLD_4(step, m, 4u, 0u))
+#define TABLE_4(s, m) ENTRY(s, m), ENTRY(s, m + 1), ENTRY(s, m + 2), ENTRY(s, m + 3)
+#define TABLE_16(s, m) TABLE_4(s, m), TABLE_4(s, m + 4), TABLE_4(s, m + 8), TABLE_4(s, m + 12)
+#define TABLE_64(s, m) TABLE_16(s, m), TABLE_16(s, m + 16), TABLE_16(s, m + 32), TABLE_16(s, m + 48)
+#define TABLE(s)                                                                                   \
+    {                                                                                              \
+        TABLE_64(s, 0u), TABLE_64(s, 64u), TABLE_64(s, 128u), TABLE_64(s, 192u)                    \
+    }
+
+/* The indices of the flagged lanes, in order. */
+#define PREPEND_INDEX(m, i, later) (BIT(m, i) * (i) | (later) << 4 * BIT(m, i))
+static const uint32_t compressed_order[256] = TABLE(PREPEND_INDEX);
+/* For each lane, how many before it are flagged, plus 8 if it is itself. */
+#define PREPEND_RANK(m, i, later) ((later)*16u + BIT(m, i) * 0x11111118u)
+static const uint32_t expanded_order[256] = TABLE(PREPEND_RANK);
+
+INLINE __m256i nibbles(uint32_t packed)
+{
+    const __m256i shifts = _mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28);
+    return _mm256_srlv_epi32(_mm256_set1_epi32((int)packed), shifts);
+}
 
 INLINE vec vcompress(mask m, vec a)
 {
-    __m256i packed = _mm256_set1_epi32((int)lane_order[_mm256_movemask_ps(TO_FLOATS(m))]);
-    __m256i order = _mm256_srlv_epi32(packed, _mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28));
+    const __m256i order = nibbles(compressed_order[_mm256_movemask_ps(TO_FLOATS(m))]);
     return FROM_FLOATS(_mm256_permutevar8x32_ps(TO_FLOATS(a), order));
+}
+
+#define HAS_EXPAND 1
+#define MASK_BITS 8 /* one for each 32-bit lane */
+INLINE unsigned mbits(mask m) { return (unsigned)_mm256_movemask_ps(TO_FLOATS(m)); }
+INLINE size_t bits_count(unsigned bits) { return (size_t)__builtin_popcount(bits) / (8 / LANES); }
+
+INLINE vec vexpand(unsigned bits, vec a)
+{
+    const __m256i order = nibbles(expanded_order[bits]);
+    const __m256 flagged = _mm256_castsi256_ps(_mm256_srai_epi32(_mm256_slli_epi32(order, 28), 31));
+    return FROM_FLOATS(_mm256_and_ps(flagged, _mm256_permutevar8x32_ps(TO_FLOATS(a), order)));
 }
 
 INLINE real reduce(vec a, vec (*combine)(vec, vec))

@@ -54,6 +54,12 @@ INLINE vec vkeep(mask m, vec a) { return OP(maskz_mov)(m, a); }
 /* Merging into `a` avoids a false dependency that the zeroing form has on AMD cores. */
 INLINE vec vcompress(mask m, vec a) { return OP(mask_compress)(a, m, a); }
 
+#define HAS_EXPAND 1
+#define MASK_BITS LANES
+INLINE unsigned mbits(mask m) { return m; }
+INLINE size_t bits_count(unsigned bits) { return (size_t)__builtin_popcount(bits); }
+INLINE vec vexpand(unsigned bits, vec a) { return OP(maskz_expand)((mask)bits, a); }
+
 INLINE real vtotal(vec a) { return OP(reduce_add)(a); }
 INLINE real vleast(vec a) { return OP(reduce_min)(a); }
 INLINE real vgreatest(vec a) { return OP(reduce_max)(a); }

@@ -29,6 +29,13 @@ typedef double real;
 
 #include DISFOM_VECTOR_HEADER
 
+/* Optional: mbits(m) packs a mask into MASK_BITS <= 16 bits; bits_count(bits) counts its lanes; and
+ * vexpand(bits, a) undoes vcompress, and leaves +0 in the other lanes. */
+#ifndef HAS_EXPAND
+#define HAS_EXPAND 0
+#endif
+
+/* Optional: access to the first `count` lanes, and no memory beyond. The others load as +0. */
 #ifndef HAS_PARTIAL_ACCESS
 INLINE vec vload_first(const real *from, size_t count)
 {

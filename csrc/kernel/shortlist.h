@@ -1,0 +1,87 @@
+/* With no center and no box, a coordinate below the bracket ends at 0. Where most do, the gathering
+ * pass keeps the others in a short list, with a bit for each place. The answer is written from that
+ * list, so v is read from memory once and not twice.
+ */
+#pragma once
+
+#include "ramps.h"
+#include "sweep.h"
+
+/* A chunk gives up its list when more than this many eighths of its values so far are on it. */
+#define SHORTLIST_EIGHTHS 3
+/* The allowance on top of that share, for the ups and downs at the start of a chunk. */
+#define SHORTLIST_GRACE 512
+
+typedef struct shortlist {
+    bool complete;
+    size_t count;
+    uint16_t flags[CHUNK / LANES + 1];
+    real values[CHUNK / 2];
+} shortlist;
+
+/* Short vectors stay in cache, and have no bracket to leave coordinates out by. */
+INLINE size_t shortlist_count(size_t length)
+{
+    return HAS_EXPAND && length >= SAMPLE_FROM_LENGTH ? chunk_count(length) : 0;
+}
+
+#if HAS_EXPAND
+INLINE real *list_vector(real *end, uint16_t *flags, vec v, real lo)
+{
+    const mask keep = vnot_at_most(vabs(v), vset(lo));
+    *flags = (uint16_t)mbits(keep);
+    vstore(end, vcompress(keep, v));
+    return end + mcount(keep);
+}
+
+/* Returns false if the list would be too long to pay. */
+static bool fill_shortlist(shortlist *list, const real *v, size_t length, real lo)
+{
+    real *end = list->values, *limit = end + SHORTLIST_GRACE;
+    uint16_t *flags = list->flags;
+    for (; length >= BLOCK; length -= BLOCK, limit += BLOCK / 8 * SHORTLIST_EIGHTHS) {
+        WHOLE_BLOCK(v += LANES) {
+            prefetch_ahead(v);
+            end = list_vector(end, flags++, vload(v), lo);
+        }
+        if (end > limit)
+            return false;
+    }
+    for (size_t i = 0; i < length; i += LANES)
+        end = list_vector(end, flags++, load_array(v + i, lesser_size(length - i, LANES)), lo);
+    *flags = 0;
+    list->count = (size_t)(end - list->values);
+    return true;
+}
+
+INLINE const real *write_listed(real *x, size_t count, unsigned flags, const real *values)
+{
+    store_array(x, count, vexpand(flags, vload(values)));
+    return values + bits_count(flags);
+}
+
+static void write_from_shortlist(shortlist *list, threshold root, real *x, size_t length)
+{
+    for (size_t i = 0, count = list->count; i < count; i += LANES) {
+        const operands o = {.v = vload(list->values + i)};
+        vstore(list->values + i, advance(ramps_of(o, PLAIN), root.pivot, root.delta, PLAIN));
+    }
+    /* The flags move over by as many places as it takes to align the stores. */
+    const size_t head = unaligned_head(x, length);
+    const unsigned shift = (unsigned)head * (MASK_BITS / LANES);
+    uint16_t *flags = list->flags;
+    const real *next = write_listed(x, head, *flags & ((1u << shift) - 1), list->values);
+    for (size_t k = 0, vectors = (length + LANES - 1) / LANES; k < vectors; k++) {
+        const uint32_t both = flags[k] | (uint32_t)flags[k + 1] << MASK_BITS;
+        flags[k] = (uint16_t)(both >> shift & ((1u << MASK_BITS) - 1));
+    }
+    for (x += head, length -= head; length >= BLOCK; length -= BLOCK) {
+        WHOLE_BLOCK(x += LANES) {
+            prefetch_ahead(x);
+            next = write_listed(x, LANES, *flags++, next);
+        }
+    }
+    for (size_t i = 0; i < length; i += LANES)
+        next = write_listed(x + i, lesser_size(length - i, LANES), *flags++, next);
+}
+#endif
