@@ -59,6 +59,8 @@ def run_all(jobs: list[Job], folder: Path, workers: int) -> Results:
                 pending.wait(1)
                 bar.update(counter.value - bar.n)
             pending.get()
+            pool.close()
+            pool.join()
 
     results: Results = {}
     for key in dict.fromkeys((job.suite, job.dim) for job in jobs):

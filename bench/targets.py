@@ -146,12 +146,12 @@ def code_paths(rounds: int) -> Iterator[Row]:
     """A process has one code path, so each runs the rows above in its own, in passes."""
     if prox.isa() != "avx512":
         return
-    figures = {}
-    for isa in ("avx512", "avx2"):
-        command = [sys.executable, __file__, str(rounds)]
+    figures: dict[str, list[list[float]]] = {"avx512": [], "avx2": []}
+    command = [sys.executable, __file__, str(min(rounds, 5))]
+    for isa in list(figures) * max(1, rounds // 3):
         printed = subprocess.check_output(command, env=os.environ | {"DISFOM_ISA": isa})
-        figures[isa] = np.array(json.loads(printed))
-    ratios = figures["avx2"] / figures["avx512"]
+        figures[isa].append(json.loads(printed))
+    ratios = np.median(figures["avx2"], axis=0) / np.median(figures["avx512"], axis=0)
     yield Row("AVX2 over AVX-512, no constraint: the worst row", ratios[:2].max(), 2)
     yield Row("AVX2 over AVX-512, with constraints: the worst row", ratios[2:].max(), 2)
 

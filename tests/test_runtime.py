@@ -37,7 +37,8 @@ def test_the_kernel_tests_pass_on_every_other_code_path(isa):
     assert (
         script("from disfom import prox; print(prox.isa())", DISFOM_ISA=isa).stdout.strip() == isa
     )
-    files = [f"tests/test_{n}.py" for n in ["cases", "exact", "properties", "methods", "errors", "runtime"]]
+    names = ["cases", "exact", "properties", "methods", "errors", "runtime"]
+    files = [f"tests/test_{name}.py" for name in names]
     wanted = "not (code_path or conic or oracle or ctrl_c or allocation or package)"
     python("-m", "pytest", "-qx", "-p", "no:cacheprovider", "-k", wanted, *files, DISFOM_ISA=isa)
 

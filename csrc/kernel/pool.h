@@ -26,9 +26,9 @@ INLINE sieve start_sieve(real *tops, real *heights, real lo, real hi)
     return (sieve){tops, heights, 0, 0, vset(lo), vset(hi), empty_sum()};
 }
 
-/* Settles or keeps one vector of ramps, and returns the lanes kept. A NaN is kept. It stores a
+/* Settles or keeps one vector of ramps. A NaN is kept. It stores a
  * whole vector, so the arrays need LANES spare entries, and may be the ones being read. */
-INLINE mask sift(sieve *s, vec top, vec height, bool boxed)
+INLINE void sift(sieve *s, vec top, vec height, bool boxed)
 {
     vec at_hi = vsub(top, s->hi);
     mask rises = vnot_at_most(top, s->lo), ends_inside = vnot_at_most(s->hi, top), keep;
@@ -48,7 +48,6 @@ INLINE mask sift(sieve *s, vec top, vec height, bool boxed)
     }
     vstore(s->tops + s->count, vcompress(keep, top));
     s->count += mcount(keep);
-    return keep;
 }
 
 /* Fills the last vector with ramps that never rise, so that loops over a pool have no tail. */
@@ -102,35 +101,13 @@ static reading evaluate(const pool *q, real t)
     return q->heights ? evaluate_as(q, t, true) : evaluate_as(q, t, false);
 }
 
-/* The breakpoints inside the bracket on either side of a guess; infinite where there is none. */
-typedef struct {
-    real below, above;
-} neighbours;
-
-INLINE void note_breakpoints(vec *below, vec *above, vec point, mask inside, vec guess)
-{
-    mask is_below = vless(point, guess);
-    *below = vmax(*below, vselect(mand(inside, is_below), point, vset(-INFINITY)));
-    *above = vmin(*above, vselect(mbut_not(inside, is_below), point, vset(INFINITY)));
-}
-
-INLINE neighbours narrow_as(pool *q, real *tops, real *heights, real guess, bool boxed)
+INLINE void narrow_as(pool *q, real *tops, real *heights, bool boxed)
 {
     const pool old = *q;
     sieve s = start_sieve(tops, heights, old.lo, old.hi);
-    vec below = vset(-INFINITY), above = vset(INFINITY);
     for (size_t start = 0; start < old.count; start += BLOCK) {
-        for (size_t i = start, end = lesser_size(start + BLOCK, old.count); i < end; i += LANES) {
-            vec top = vload(old.tops + i), height = boxed ? vload(old.heights + i) : top;
-            mask kept = sift(&s, top, height, boxed);
-            if (boxed) {
-                vec foot = vsub(top, height);
-                mask inside = mand(kept, mand(vless(s.lo, foot), vless(foot, s.hi)));
-                note_breakpoints(&below, &above, foot, inside, vset(guess));
-                kept = mand(kept, vless(top, s.hi));
-            }
-            note_breakpoints(&below, &above, top, kept, vset(guess));
-        }
+        for (size_t i = start, end = lesser_size(start + BLOCK, old.count); i < end; i += LANES)
+            sift(&s, vload(old.tops + i), boxed ? vload(old.heights + i) : vset(0), boxed);
         end_block(&s.settled);
     }
     q->tops = tops;
@@ -139,12 +116,41 @@ INLINE neighbours narrow_as(pool *q, real *tops, real *heights, real guess, bool
     q->slope += (double)s.linear;
     accumulate(&q->settled, sum_value(&s.settled));
     pad(q);
-    return (neighbours){vgreatest(below), vleast(above)};
 }
 
 /* Settles what the bracket now allows, and moves the rest to `tops` and `heights`. */
-static neighbours narrow(pool *q, real *tops, real *heights, real guess)
+static void narrow(pool *q, real *tops, real *heights)
 {
-    return q->heights ? narrow_as(q, tops, heights, guess, true)
-                      : narrow_as(q, tops, heights, guess, false);
+    if (q->heights)
+        narrow_as(q, tops, heights, true);
+    else
+        narrow_as(q, tops, heights, false);
+}
+
+/* The breakpoints inside the bracket on either side of a guess; infinite where there is none. */
+typedef struct {
+    real below, above;
+} neighbours;
+
+INLINE void note_breakpoints(vec *below, vec *above, vec point, vec guess)
+{
+    mask is_below = vless(point, guess);
+    *below = vmax(*below, vselect(is_below, point, vset(-INFINITY)));
+    *above = vmin(*above, vselect(is_below, vset(INFINITY), point));
+}
+
+static neighbours neighbours_of(const pool *q, real guess)
+{
+    vec below = vset(-INFINITY), above = vset(INFINITY);
+    /* A breakpoint at lo is outside the bracket, and must not hide the next one up. */
+    const vec split = vset(guess > q->lo ? guess : NEXT_AFTER(q->lo, INFINITY));
+    for (size_t i = 0; i < q->count; i += LANES) {
+        vec top = vload(q->tops + i);
+        note_breakpoints(&below, &above, top, split);
+        if (q->heights)
+            note_breakpoints(&below, &above, vsub(top, vload(q->heights + i)), split);
+    }
+    const neighbours near = {vgreatest(below), vleast(above)};
+    return (neighbours){near.below > q->lo ? near.below : -INFINITY,
+                        near.above < q->hi ? near.above : INFINITY};
 }

@@ -60,7 +60,8 @@ INLINE double first_guess(const pool *q, demand d, reading at_lo, double largest
 }
 
 /* The root at which the sample meets a share of the demand. */
-static threshold sample_root(const pool *sample, reading at_lo, real largest, demand d, double share)
+static threshold sample_root(const pool *sample, reading at_lo, real largest, demand d,
+                             double share)
 {
     d = (demand){d.target * share, d.give * share, d.anchor};
     if (at_lo.value <= demand_at(d, sample->lo))
@@ -92,7 +93,8 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
     const double share = (double)sample.count / (double)p->length;
     const threshold estimate = sample_root(&sample, at_lo, largest, d, share);
     const bool convex = !sample.heights && estimate.slope > 0;
-    const double movers = convex ? estimate.slope : (double)count_movers(&sample, (real)estimate.lo);
+    const double movers =
+        convex ? estimate.slope : (double)count_movers(&sample, (real)estimate.lo);
     const double doubt = DEVIATIONS / sqrt(movers + 0.5) + SKEW / (movers + 0.5);
     bracket guess = everything;
     if (movers >= MOVERS_FOR_UPPER_END && convex) {
@@ -100,7 +102,8 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
         const double margin = doubt * estimate.value / (estimate.slope + d.give * share);
         const double hi = estimate.t + margin;
         guess.lo = (real)greater(lesser(estimate.t - margin, estimate.lo), floor);
-        guess.hi = (real)clamp(fabs(coarse(hi) - hi) < margin / 8 ? coarse(hi) : hi, estimate.pivot, REAL_MAX);
+        guess.hi = (real)clamp(fabs(coarse(hi) - hi) < margin / 8 ? coarse(hi) : hi, estimate.pivot,
+                               REAL_MAX);
     } else {
         /* No part of the vector can exceed the whole demand, so a share of 1 gives a true bound. */
         guess.lo = (real)sample_root(&sample, at_lo, largest, d, lesser(share * exp(doubt), 1)).lo;

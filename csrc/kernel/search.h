@@ -124,7 +124,10 @@ static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, doubl
     uint64_t state = 0;
     bool rightward = true;
     for (int64_t round = 0;; round++) {
-        neighbours near = narrow(q, tops, heights, (real)clamp(guess, q->lo, q->hi));
+        narrow(q, tops, heights);
+        if (q->count == 0)
+            return round;
+        neighbours near = neighbours_of(q, (real)clamp(guess, q->lo, q->hi));
         bool any_above = near.above<INFINITY, any_below = near.below> - INFINITY;
         if (!any_above && !any_below)
             return round;

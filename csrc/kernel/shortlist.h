@@ -40,7 +40,11 @@ static bool fill_shortlist(shortlist *list, const real *v, size_t length, real l
     real *end = list->values, *limit = end + SHORTLIST_GRACE;
     uint16_t *flags = list->flags;
     for (; length >= BLOCK; length -= BLOCK, limit += BLOCK / 8 * SHORTLIST_EIGHTHS) {
-        WHOLE_BLOCK(v += LANES) {
+        /* A block adds up to three vectors to the list, and usually under two. */
+        prefetch_ahead(end);
+        prefetch_ahead(end + LANES);
+        WHOLE_BLOCK(v += LANES)
+        {
             prefetch_ahead(v);
             end = list_vector(end, flags++, vload(v), lo);
         }
@@ -54,34 +58,35 @@ static bool fill_shortlist(shortlist *list, const real *v, size_t length, real l
     return true;
 }
 
-INLINE const real *write_listed(real *x, size_t count, unsigned flags, const real *values)
+INLINE const real *write_listed(real *x, size_t count, unsigned flags, const real *values,
+                                threshold root)
 {
-    store_array(x, count, vexpand(flags, vload(values)));
+    const operands o = {.v = vexpand(flags, vload(values))};
+    store_array(x, count, advance(ramps_of(o, PLAIN), root.pivot, root.delta, PLAIN));
     return values + bits_count(flags);
 }
 
 static void write_from_shortlist(shortlist *list, threshold root, real *x, size_t length)
 {
-    for (size_t i = 0, count = list->count; i < count; i += LANES) {
-        const operands o = {.v = vload(list->values + i)};
-        vstore(list->values + i, advance(ramps_of(o, PLAIN), root.pivot, root.delta, PLAIN));
-    }
     /* The flags move over by as many places as it takes to align the stores. */
     const size_t head = unaligned_head(x, length);
     const unsigned shift = (unsigned)head * (MASK_BITS / LANES);
     uint16_t *flags = list->flags;
-    const real *next = write_listed(x, head, *flags & ((1u << shift) - 1), list->values);
+    const real *next = write_listed(x, head, *flags & ((1u << shift) - 1), list->values, root);
     for (size_t k = 0, vectors = (length + LANES - 1) / LANES; k < vectors; k++) {
         const uint32_t both = flags[k] | (uint32_t)flags[k + 1] << MASK_BITS;
         flags[k] = (uint16_t)(both >> shift & ((1u << MASK_BITS) - 1));
     }
     for (x += head, length -= head; length >= BLOCK; length -= BLOCK) {
-        WHOLE_BLOCK(x += LANES) {
+        prefetch_ahead(next);
+        prefetch_ahead(next + LANES);
+        WHOLE_BLOCK(x += LANES)
+        {
             prefetch_ahead(x);
-            next = write_listed(x, LANES, *flags++, next);
+            next = write_listed(x, LANES, *flags++, next, root);
         }
     }
     for (size_t i = 0; i < length; i += LANES)
-        next = write_listed(x + i, lesser_size(length - i, LANES), *flags++, next);
+        next = write_listed(x + i, lesser_size(length - i, LANES), *flags++, next, root);
 }
 #endif

@@ -10,7 +10,8 @@
 #define BLOCK ((size_t)8 * LANES)
 
 /* A loop header for the vectors of one block, unrolled, for a body of a few instructions. */
-#define WHOLE_BLOCK(step) _Pragma("GCC unroll 8") for (size_t left = BLOCK; left; left -= LANES, step)
+#define WHOLE_BLOCK(step)                                                                          \
+    _Pragma("GCC unroll 8") for (size_t left = BLOCK; left; left -= LANES, step)
 
 /* Runs the statement `body` for each vector from `begin` to `end`, with `i` its index and `count`
  * its number of lanes, and the statement `after_block` after each BLOCK. In whole blocks `count` is

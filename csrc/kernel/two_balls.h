@@ -91,9 +91,12 @@ static threshold fill_part(coupling *c, shape part, double amount)
     return solve_part(c, part, (demand){greater(amount, 0), 0, 0});
 }
 
-/* The second condition's sigma at a given kappa. */
+/* The second condition's sigma at a given kappa. Past the reach Q is 0, with no need for a pass. */
 static threshold solve_beyond(coupling *c, double kappa)
 {
+    const double sigma = kappa - c->beyond.target / c->beyond.give;
+    if (sigma >= c->reach)
+        return (threshold){.pivot = REAL_MAX, .t = sigma, .lo = c->reach, .hi = INFINITY};
     return solve_part(c, BEYOND, (demand){c->beyond.target, c->beyond.give, kappa});
 }
 
@@ -158,7 +161,7 @@ static void alternate(coupling *c, answer *a)
     fill_beyond(c, a);
 }
 
-/* On entry info->tau is the multiplier without the ball. kappa only grows from minus that. */
+/* On entry info->tau is at least the multiplier without the ball, and kappa at least minus that. */
 static void solve_both_binding(const instance *p, demand d, double ball_radius, survey s, real *x,
                                disfom_info *info)
 {
@@ -182,7 +185,9 @@ static void solve_both_binding(const instance *p, demand d, double ball_radius, 
     }
     info->mu = greater(a.between.t + info->tau, 0);
     info->iterations += c.rounds;
-    c.p.shape = BEYOND;
+    c.p.shape = a.root.value > 0 ? BEYOND : BETWEEN;
+    if (c.p.shape == BETWEEN)
+        a.root = a.between;
     write_answer(&c.p, &a);
 }
 
@@ -205,7 +210,11 @@ static disfom_status solve_two_balls(instance *p, demand d, double ball_radius, 
         return status;
     d = scaled_demand(p, d);
     ball_radius = scaled_radius(p, ball_radius);
-    if (!try_without_ball(p, d, ball_radius, x, &info->tau, info)) {
+    /* Without the ball, x would move this far at most, which may already be short of the ball. */
+    const double longest_move = d.target + d.give * s.reach;
+    info->tau = INFINITY;
+    if (s.gap > 2 * (longest_move + ball_radius) ||
+        !try_without_ball(p, d, ball_radius, x, &info->tau, info)) {
         instance ball = with_centers_swapped(*p);
         demand ball_demand = {ball_radius, 0, 0};
         if (d.give == 0 && try_without_ball(&ball, ball_demand, d.target, x, &info->mu, info))

@@ -31,7 +31,7 @@ INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t co
     vec x = answer_at(a, load(p, i, count, shape, scaled), shape);
     if (scaled)
         x = unscale(p, i, count, x);
-    if (shape == BEYOND || (shape != PLAIN && p->swapped)) {
+    if (shape >= BETWEEN || (shape != PLAIN && p->swapped)) {
         /* Where the two centers are zeros of opposite sign, the caller's center decides. */
         vec center = load_stream(p->swapped ? p->ball_center : p->center, i, count, false, 1);
         x = vselect(vequal(x, center), center, x);

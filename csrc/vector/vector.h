@@ -17,11 +17,13 @@ typedef float real;
 #define REAL_MAX FLT_MAX
 #define REAL_EPSILON FLT_EPSILON
 #define REAL_TRUE_MIN FLT_TRUE_MIN
+#define NEXT_AFTER nextafterf
 #else
 typedef double real;
 #define REAL_MAX DBL_MAX
 #define REAL_EPSILON DBL_EPSILON
 #define REAL_TRUE_MIN DBL_TRUE_MIN
+#define NEXT_AFTER nextafter
 #endif
 
 /* Forced, so that an argument that is constant at the call selects code at compile time. */

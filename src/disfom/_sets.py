@@ -1,7 +1,8 @@
 """The feasible sets."""
 
+import functools
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -53,8 +54,15 @@ class Parts(NamedTuple):
         )
 
 
-class ConvexSet(Value, ABC):
-    """What the sets share. Each keeps its own read-only copy of its data."""
+class ConvexSet(Value):
+    """What the sets share. Each keeps its own read-only copy of its data.
+
+    It is no ABC, because that would slow the `isinstance` in each call of `disfom.prox`.
+    """
+
+    @functools.cached_property
+    def _parts_by_dtype(self) -> dict[np.dtype[Any], Parts]:
+        return {}
 
     @abstractmethod
     def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
@@ -65,10 +73,11 @@ class ConvexSet(Value, ABC):
         """Whether each row of the finite matrix `x` is in the set."""
 
     def _parts(self, dtype: np.dtype[Any]) -> Parts:
-        cache: dict[np.dtype[Any], Parts] = self.__dict__.setdefault("_parts_by_dtype", {})
-        if dtype not in cache:
-            cache[dtype] = Parts(**self._take_apart(dtype), slack=default_slack(dtype))
-        return cache[dtype]
+        parts = self._parts_by_dtype.get(dtype)
+        if parts is None:
+            parts = Parts(**self._take_apart(dtype), slack=default_slack(dtype))
+            self._parts_by_dtype[dtype] = parts
+        return parts
 
     def contains(self, x: ArrayLike, *, axis: Axis = None, tol: float | None = None) -> Any:
         """Whether `x` is in the set, give or take rounding: one bool for each vector.

@@ -3,7 +3,7 @@
 Each bound is on the expected residual of `x_sampled`. The constants are those of the ℓ1 geometry:
 
 lipschitz
-    L, with ‖∇f(x) − ∇f(y)‖∞ ≤ L‖x − y‖₁. SPIDER needs this of the sampled gradients, in mean square.
+    L, with ‖∇f(x) − ∇f(y)‖∞ ≤ L‖x − y‖₁. SPIDER needs it of each sample, in mean square.
 gap
     Δ_f, at least f(x0) − inf f.
 sigma

@@ -99,7 +99,7 @@ def _newton_direction(model: Model, point: Point, rows: Array, damping: float) -
 
 
 def _line_search(model: Model, point: Point, direction: Array) -> Point:
-    """Follows the direction while the dual rises. A multiplier that may not change sign stops at 0."""
+    """Follows the direction while the dual rises. An inequality's multiplier stops at 0."""
     side = np.sign(np.where(point.y != 0, point.y, point.defect))
     targets = np.where(side > 0, model.floor, model.ceiling)
     signed = model.floor < model.ceiling

@@ -47,11 +47,12 @@ class LinearModel:
         self._shape = (features + self.intercept, *self._loss.score_shape)
 
     def __repr__(self) -> str:
-        return f"LinearModel(<X of shape {self._X.shape}>, loss={self.loss!r}, intercept={self.intercept})"
+        settings = f"loss={self.loss!r}, intercept={self.intercept}"
+        return f"LinearModel(<X of shape {self._X.shape}>, {settings})"
 
     @property
     def x0(self) -> Array:
-        """Zeros, with a row for each feature and the intercept, and for softmax a class's column."""
+        """Zeros: a row for each feature and any intercept; for softmax, a column for each class."""
         return np.zeros(self._shape)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
