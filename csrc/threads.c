@@ -45,10 +45,10 @@ typedef struct {
     pthread_mutex_t lock;
     pthread_cond_t changed;
     size_t finished;
-} crew;
+} crew_state;
 
 typedef struct {
-    crew *crew;
+    crew_state *crew;
     size_t index;
     pthread_t thread;
 } member;
@@ -56,7 +56,7 @@ typedef struct {
 static void *run_member(void *argument)
 {
     member *self = argument;
-    crew *crew = self->crew;
+    crew_state *crew = self->crew;
     crew->job(crew->context, self->index);
     pthread_mutex_lock(&crew->lock);
     crew->finished++;
@@ -65,7 +65,7 @@ static void *run_member(void *argument)
     return NULL;
 }
 
-static void poll_until_finished(crew *crew, size_t count, disfom_watch *watch)
+static void poll_until_finished(crew_state *crew, size_t count, disfom_watch *watch)
 {
     for (bool done = false; !done;) {
         struct timespec until;
@@ -88,7 +88,7 @@ void disfom_parallel(size_t count, void (*job)(void *, size_t), void *context, d
         job(context, 0);
         return;
     }
-    crew crew = {job, context, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, 0};
+    crew_state crew = {job, context, PTHREAD_MUTEX_INITIALIZER, PTHREAD_COND_INITIALIZER, 0};
     member *members = calloc(count - 1, sizeof *members);
     size_t started = 0;
     for (; members && started < count - 1; started++) {

@@ -56,7 +56,7 @@ INLINE void update_vector(const admm_state *a, operands o, size_t i, admm_progre
 INLINE admm_progress update_as(instance p, admm_state a, bool with_ball, bool scaled)
 {
     admm_progress g = {vset(0), vset(0), vset(0), vset(0), vset(0)};
-    const shape shape = with_ball ? BEYOND : BOXED;
+    const shape_kind shape = with_ball ? BEYOND : BOXED;
     FOR_EACH_VECTOR(0, p.length,
                     update_vector(&a, load(&p, i, count, shape, scaled), i, &g, with_ball),
                     (void)0);

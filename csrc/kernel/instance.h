@@ -17,11 +17,11 @@ typedef enum {
     BOXED,    /* v, the center and the box */
     BETWEEN,  /* with a ball: the moves between the two centers */
     BEYOND    /* with a ball: the moves past either center */
-} shape;
+} shape_kind;
 
 typedef struct {
     size_t length;
-    shape shape;
+    shape_kind shape;
     stream v, center, ball_center, lower, upper;
     double slack;
     /* A power of two that multiplies each value as it is read. It is 1 unless a sum overflowed. */
@@ -81,7 +81,7 @@ INLINE vec load_stream(stream s, size_t i, size_t count, bool scaled, real scale
     return scaled ? vmul(a, vset(scale)) : a;
 }
 
-INLINE operands load(const instance *p, size_t i, size_t count, shape shape, bool scaled)
+INLINE operands load(const instance *p, size_t i, size_t count, shape_kind shape, bool scaled)
 {
     operands o = {load_stream(p->v, i, count, scaled, p->scale), vset(0), vset(0), vset(0),
                   vset(0)};

@@ -15,9 +15,9 @@ typedef struct {
 } ramps;
 
 /* Without a box, height equals top and is not stored. */
-INLINE bool has_heights(shape shape) { return shape >= BOXED; }
+INLINE bool has_heights(shape_kind shape) { return shape >= BOXED; }
 
-INLINE ramps ramps_of(operands o, shape shape)
+INLINE ramps ramps_of(operands o, shape_kind shape)
 {
     ramps r = {.base = vset(0), .from = o.center, .to = o.v};
     if (shape == BETWEEN) {
@@ -67,7 +67,7 @@ typedef struct {
 } threshold;
 
 /* The coordinates at a threshold. One that rests at either end of its ramp has that end's bits. */
-INLINE vec advance(ramps r, real pivot, real delta, shape shape)
+INLINE vec advance(ramps r, real pivot, real delta, shape_kind shape)
 {
     vec move = vadd(vsub(r.top, vset(pivot)), vset(delta));
     mask moves = vless(vset(0), move);

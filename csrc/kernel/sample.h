@@ -18,7 +18,7 @@ typedef struct {
 
 /* One run from a random place in each of `runs` equal strata, which suits sorted and periodic data
  * alike. Returns the largest top. */
-INLINE real draw_as(const instance *p, pool *sample, size_t runs, shape shape, bool scaled)
+INLINE real draw_as(const instance *p, pool *sample, size_t runs, shape_kind shape, bool scaled)
 {
     const size_t stratum = p->length / RUN / runs;
     const double spacing = (double)(p->length / RUN) / (double)runs;

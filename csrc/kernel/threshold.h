@@ -6,7 +6,7 @@
 
 enum { SETTLED_SUM, BASE_SUM, LINEAR_COUNT };
 
-INLINE void gather_vector(sieve *s, vector_sum *base, vec *largest, ramps r, shape shape)
+INLINE void gather_vector(sieve *s, vector_sum *base, vec *largest, ramps r, shape_kind shape)
 {
     sift(s, r.top, r.height, has_heights(shape));
     if (shape == BOXED)
@@ -15,8 +15,8 @@ INLINE void gather_vector(sieve *s, vector_sum *base, vec *largest, ramps r, sha
         *largest = vmax(r.top, *largest);
 }
 
-INLINE tally gather_as(instance p, bracket b, size_t begin, size_t end, size_t offset, shape shape,
-                       bool scaled)
+INLINE tally gather_as(instance p, bracket b, size_t begin, size_t end, size_t offset,
+                       shape_kind shape, bool scaled)
 {
     sieve s =
         start_sieve(p.tops + offset, has_heights(shape) ? p.heights + offset : NULL, b.lo, b.hi);

@@ -23,7 +23,8 @@
 /* After this many Newton steps on kappa, every second step bisects. Most inputs need under six. */
 #define FREE_NEWTON_STEPS 10
 
-INLINE tally distance_as(instance p, answer a, size_t begin, size_t end, shape shape, bool scaled)
+INLINE tally distance_as(instance p, answer a, size_t begin, size_t end, shape_kind shape,
+                         bool scaled)
 {
     vector_sum sum = empty_sum();
     operands o;
@@ -76,7 +77,7 @@ typedef struct {
     int64_t rounds;
 } coupling;
 
-static threshold solve_part(coupling *c, shape part, demand d)
+static threshold solve_part(coupling *c, shape_kind part, demand d)
 {
     c->p.shape = part;
     threshold root = find_threshold(&c->p, d, part == BETWEEN ? c->floor : 0).root;
@@ -86,7 +87,7 @@ static threshold solve_part(coupling *c, shape part, demand d)
     return root;
 }
 
-static threshold fill_part(coupling *c, shape part, double amount)
+static threshold fill_part(coupling *c, shape_kind part, double amount)
 {
     return solve_part(c, part, (demand){greater(amount, 0), 0, 0});
 }

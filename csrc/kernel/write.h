@@ -10,7 +10,7 @@ typedef struct {
     threshold between;  /* for the shape BEYOND alone */
 } answer;
 
-INLINE vec answer_at(const answer *a, operands o, shape shape)
+INLINE vec answer_at(const answer *a, operands o, shape_kind shape)
 {
     ramps r = ramps_of(o, shape);
     if (a->unthresholded)
@@ -25,8 +25,8 @@ INLINE vec answer_at(const answer *a, operands o, shape shape)
     return into_box(advance(r, a->root.pivot, a->root.delta, shape), o);
 }
 
-INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t count, shape shape,
-                         bool scaled)
+INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t count,
+                         shape_kind shape, bool scaled)
 {
     vec x = answer_at(a, load(p, i, count, shape, scaled), shape);
     if (scaled)
@@ -40,7 +40,7 @@ INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t co
     store_array(a->x + i, count, x);
 }
 
-INLINE void write_as(instance p, answer a, size_t begin, size_t end, shape shape, bool scaled)
+INLINE void write_as(instance p, answer a, size_t begin, size_t end, shape_kind shape, bool scaled)
 {
     const size_t head = unaligned_head(a.x + begin, end - begin);
     if (head)

@@ -85,7 +85,7 @@ def matrix(value: Any, name: str) -> Any:
         raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
     dtype = np.float32 if value.dtype.char == "f" else np.float64
     if isinstance(value, np.ndarray):
-        return finite(np.require(rounded(value, dtype), requirements="CA"), name)
+        return finite(np.require(rounded(value, dtype), requirements=["C", "A"]), name)
     if value.dtype.kind == "c":
         raise TypeError(f"{name} must be real, but is complex")
     result = scipy.sparse.csr_array(value.astype(dtype, copy=False))

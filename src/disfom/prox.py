@@ -44,7 +44,7 @@ def l1_squared(
 def l1_squared(
     v: ArrayLike, rho: ArrayLike, *, return_info: Literal[True], **kw: Unpack[_Keywords]
 ) -> tuple[_Array, Info]: ...
-def l1_squared(  # type: ignore[misc]
+def l1_squared(
     v: ArrayLike,
     rho: ArrayLike,
     *,
@@ -108,7 +108,7 @@ def l1_ball(
 def l1_ball(
     v: ArrayLike, radius: ArrayLike, *, return_info: Literal[True], **kw: Unpack[_Keywords]
 ) -> tuple[_Array, Info]: ...
-def l1_ball(  # type: ignore[misc]
+def l1_ball(
     v: ArrayLike,
     radius: ArrayLike,
     *,
