@@ -38,7 +38,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     print(f"{'':8}{'test accuracy':>14}{'weights moved':>15}")
     for name, make in [
-        ("DISFOM", lambda params: DISFOM(params, lr=2.0, rho=0.05)),
+        ("DISFOM", lambda params: DISFOM(params, lr=0.5, rho=0.002)),
         ("SGD", lambda params: torch.optim.SGD(params, lr=0.3)),
     ]:
         print("{:8}{:14.1%}{:15.1%}".format(name, *train(make)))

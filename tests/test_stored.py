@@ -56,8 +56,10 @@ def assert_same(found, expected):
             assert_same(found[key], expected[key])
     elif type(expected).__module__.startswith("disfom"):
         assert_same(*({k: v for k, v in vars(o).items() if k[0] != "_"} for o in (found, expected)))
-    else:
+    elif isinstance(expected, float):
         assert found == pytest.approx(expected, rel=1e-14)
+    else:
+        assert found == expected
 
 
 def test_pickles_of_format_1_open_whole_and_work():

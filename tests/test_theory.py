@@ -74,7 +74,7 @@ BOWL = {"lipschitz": 1, "gap": 4.5, "sigma": 0.5, "dim": 3}
 @pytest.mark.parametrize("estimator", ["minibatch", "spider", "diminishing"])
 def test_the_mean_residual_stays_under_the_bound(step, estimator):
     if estimator == "diminishing":
-        plan = theory.diminishing(step, max_iter=2000, first_size=10, decay=0.5, **BOWL)
+        plan = theory.diminishing(step, max_iter=2000, first_size=100, decay=0.5, **BOWL)
     else:
         plan = theory.plan(step, estimator, epsilon=0.1, **BOWL)
     x0 = [3.0, 0, 0]

@@ -137,7 +137,7 @@ static disfom_status solve_by_bisection(instance *p, demand d, double ball_radiu
 
     for (size_t i = 0; i < p->length; i += LANES) {
         const size_t count = lesser_size(p->length - i, LANES);
-        vec point = point_at(load(p, i, count, BEYOND, p->scale != 1), b.tau, b.mu, b.mu > 0);
+        vec point = point_at(load(p, i, count, BEYOND, p->scale != 1), tau, b.mu, b.mu > 0);
         store_array(x + i, count, p->scale != 1 ? unscale(p, i, count, point) : point);
     }
     *info = (disfom_info){tau / p->scale, b.mu / p->scale, b.passes};

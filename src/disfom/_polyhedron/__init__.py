@@ -16,8 +16,8 @@ from disfom._polyhedron.model import EPS, Model, largest, unit_rows
 from disfom._polyhedron.polish import Polished, polish
 from disfom._sets import Parts
 
-# A tenth of the promised accuracy, as a share of the size of the data.
-_ACCURACY = 1e-8
+# Two errors of up to this share of the size of the data make up the promised 1e-7.
+_ACCURACY = 5e-8
 # A coordinate within this share of its rounding level from the center or a bound belongs there.
 _SNAP = 256 * EPS
 # An answer this many times larger than the rows' bounds could hide a gap in its own rounding.

@@ -10,6 +10,8 @@ from disfom import _prox
 from disfom._checks import Array
 
 EPS = float(np.finfo(np.float64).eps)
+# A difference is mere rounding if it is this share of the terms that make it up.
+ROUNDING = 16 * EPS
 # The tightest that HiGHS accepts.
 HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 

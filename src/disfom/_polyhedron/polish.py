@@ -14,11 +14,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from disfom._checks import Array
-from disfom._polyhedron.model import EPS, Model, largest
+from disfom._polyhedron.model import EPS, ROUNDING, Model, largest
 
 _MAX_STEPS = 200
-# The defect is rounding if it is this share of the terms that make it up.
-_ROUNDING = 16 * EPS
 # Dependent rows can leave a defect that no step removes. It may be this share of the data.
 _STALLED = 1e-13
 # Steps to wait for the defect to halve, once it is that small and before.
@@ -138,7 +136,7 @@ def polish(model: Model, y: Array, scale: float, max_steps: int = _MAX_STEPS) ->
     for step in range(max_steps + 1):
         level = max(largest(point.x, point.shifted[_free(model, point)]), EPS * scale)
         error = largest(point.defect / sizes)
-        if error <= _ROUNDING * level:
+        if error <= ROUNDING * level:
             return Polished(point, level, step, True)
         since_best = 0 if error <= best_error / 2 else since_best + 1
         if error < best_error:
@@ -149,7 +147,7 @@ def polish(model: Model, y: Array, scale: float, max_steps: int = _MAX_STEPS) ->
             break
         rows = np.flatnonzero((point.y != 0) | (point.defect != 0) | (model.floor == model.ceiling))
         direction = np.zeros(y.size)
-        damping = float(np.clip(error / scale, *_DAMPING))
+        damping = float(np.clip(error / level, *_DAMPING))
         direction[rows] = _newton_direction(model, point, rows, damping)
         point = _line_search(model, point, direction)
     return Polished(best, scale, step, best_error <= _STALLED * scale)

@@ -12,12 +12,13 @@ import numpy as np
 import scipy.sparse
 
 from disfom._checks import Array
-from disfom._polyhedron.model import Model, largest
+from disfom._polyhedron.model import ROUNDING, Model, largest
 
 # Tight enough to show which rows are active; the polish supplies the remaining digits.
 _TOLERANCE = 1e-10
 # A bound this far away, in units of the expected move, only slows an interior-point method.
-_FAR = 1e9
+# The polish enforces it all the same.
+_FAR = 1e4
 
 
 class Estimate(NamedTuple):
@@ -26,8 +27,9 @@ class Estimate(NamedTuple):
     status: str
 
 
-def _near(bounds: Array) -> Array:
-    return np.where(np.abs(bounds) > _FAR, np.copysign(math.inf, bounds), bounds)
+def _near(bounds: Array, terms: Array) -> Array:
+    """`terms` is the size of what each bound limits, if every coordinate moves by 1."""
+    return np.where(np.abs(bounds) > _FAR * terms, np.copysign(math.inf, bounds), bounds)
 
 
 def estimate(model: Model, relaxed: Array) -> Estimate:
@@ -44,7 +46,12 @@ def estimate(model: Model, relaxed: Array) -> Estimate:
     # x is measured in `unit` and the multipliers in `force`, so that both are of order 1.
     force = max(largest(pull), unit, model.rho * max(base, unit))
     values = model.A @ anchor
-    floor, ceiling = _near((model.floor - values) / unit), _near((model.ceiling - values) / unit)
+    # In units of a short move, the rounding in these would make dependent rows contradict.
+    noise = ROUNDING * model.row_sizes * largest(anchor)
+    floor, ceiling = (
+        _near(np.where(np.abs(bound - values) <= noise, 0, bound - values) / unit, model.row_sizes)
+        for bound in (model.floor, model.ceiling)
+    )
     equal = np.flatnonzero(floor == ceiling)
     unequal = np.flatnonzero((floor < ceiling) & (np.isfinite(floor) | np.isfinite(ceiling)))
     norm_row = scipy.sparse.csr_array(np.append(np.ones(movable.size), -1)[None])
@@ -63,12 +70,17 @@ def estimate(model: Model, relaxed: Array) -> Estimate:
         floor[unequal],
         ceiling[unequal],
         np.append(np.zeros(movable.size), -math.inf),
-        _near(np.append(room[movable], max(model.radius - base, 0)) / unit),
+        _near(
+            np.append(room[movable], max(model.radius - base, 0)) / unit,
+            np.append(np.ones(movable.size), anchor.size),
+        ),
     )
     status = solver.solve()
     result = solver.result
     y = np.zeros(floor.size)
-    if status != piqp.PIQP_SOLVED:
+    # A run that fell short is still a fair start, since only the polish can accept an answer.
+    usable = status in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED)
+    if not (usable and np.isfinite(largest(result.y, result.z_l, result.z_u))):
         return Estimate(y, result.info.iter, status.name)
 
     # An interior point has no exact zeros. A row is taken as inactive if its slack is the larger.
