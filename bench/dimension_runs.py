@@ -13,7 +13,7 @@ from disfom.problems import NonconvexQuadratic
 
 # SGD's candidate stepsizes, as multiples of 1/L.
 TUNING_STEPS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
-LARGE_STEPS = (0.001, 0.002, 0.005)
+LARGE_STEPS = (0.005, 0.01, 0.02)
 
 
 class Job(NamedTuple):

@@ -128,6 +128,15 @@ def test_the_apex_of_a_cone_is_in_the_cone(rng):
     np.testing.assert_array_equal(x, 0)
 
 
+@pytest.mark.parametrize("rho", [1e-3, 2, 100, 1e8])
+@pytest.mark.parametrize("rows", [20, 60])
+def test_a_center_at_the_optimal_vertex_does_not_move(rng, rho, rows):
+    A, center = rng.standard_normal((rows, 20)), rng.standard_normal(20)
+    v = center - A.T @ (rng.random(rows) * (rng.random(rows) < 0.7))
+    x = prox.l1_squared(v, rho, center=center, constraint=Polyhedron(A, A @ center))
+    np.testing.assert_array_equal(x, center)
+
+
 def test_a_batch_has_multipliers_for_each_vector_and_row(rng):
     v, A = rng.standard_normal((4, 3)), rng.standard_normal((2, 4))
     constraint = scipy.optimize.LinearConstraint(A, 0.5, 1)

@@ -20,6 +20,8 @@ from disfom._sets import Parts
 _ACCURACY = 5e-8
 # A coordinate within this share of its rounding level from the center or a bound belongs there.
 _SNAP = 256 * EPS
+# A first estimate within this share of the data from the center may belong at the center.
+_STILL = 1e-5
 # An answer this many times larger than the rows' bounds could hide a gap in its own rounding.
 _DWARFS = 1e3
 # Each projection shrinks a miss by ten orders of magnitude or more; this spans float64.
@@ -118,8 +120,23 @@ def _optimise(model: Model) -> tuple[Polished, str]:
     if not found.point.defect.any():
         return found, "not run"
     start = qp.estimate(model, found.point.x)
-    found = polish(model, start.y, max(scale, largest(found.point.defect)))
+    scale = max(scale, largest(found.point.defect))
+    found = _polish_from(model, start.y, scale)
     return found._replace(steps=start.iterations + found.steps), start.status
+
+
+def _polish_from(model: Model, y: Array, scale: float) -> Polished:
+    first = polish(model, y, scale, max_steps=0)
+    if not model.rho or largest(first.point.x - model.center) > _STILL * scale:
+        return polish(model, y, scale)
+    # Next to the center, a Newton step with a penalty frees only one more coordinate. But the
+    # answer is no farther from the center, in ℓ1, than the projection, which has no such trouble.
+    projected = polish(replace(model, rho=0), y, scale)
+    move = np.abs(projected.point.x - model.center) if projected.converged else np.full(1, math.inf)
+    if move.max() <= _SNAP * projected.level:
+        return projected
+    found = polish(model, y, scale)
+    return projected if not found.converged and 2 * move.sum() <= _ACCURACY * scale else found
 
 
 def _feasible_near(model: Model, found: Polished, inside: Callable[[Array], bool]) -> Array | None:
