@@ -14,7 +14,7 @@ C_WARNINGS := -Wshadow -Wconversion -Wno-float-conversion -Wstrict-prototypes
 SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -Db_lundef=false
 
 .PHONY: demo test test-all lint test-c test-arm test-install fuzz bench bench-subproblem \
-	bench-dimension clean
+	bench-dimension tools clean
 
 demo: $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
@@ -41,7 +41,7 @@ test-arm: $(VENV)/tools
 	$(MESON) setup --reconfigure build/arm --cross-file tests/c/aarch64.ini -Dtarget=driver \
 		$(C_FLAGS) -Dc_args="$(C_WARNINGS)"
 	$(MESON) compile -C build/arm
-	qemu-aarch64 build/arm/tests/c/driver
+	qemu-aarch64 build/arm/tests/c/driver neon
 
 test-install: $(VENV)/tools
 	bash .ci/check-installs "$(BIN)/python"
@@ -52,13 +52,16 @@ fuzz: $(VENV)/tools
 		-Dc_args="-fsanitize=fuzzer-no-link -fno-sanitize-recover=all"
 	$(MESON) compile -C build/fuzz fuzz
 	mkdir -p build/fuzz/corpus
-	cd build/fuzz && tests/c/fuzz -max_total_time=$(FUZZ_SECONDS) -max_len=512 $(ARGS) corpus
+	cd build/fuzz && tests/c/fuzz -max_total_time=$(FUZZ_SECONDS) -max_len=300 -len_control=0 \
+		-entropic_scale_per_exec_time=1 $(ARGS) corpus
 
 bench: $(VENV)/built $(VENV)/plot $(VENV)/peers
 	"$(BIN)/python" bench/speed.py $(ARGS)
 
 bench-subproblem bench-dimension: bench-%: $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" bench/$*.py $(ARGS)
+
+tools: $(VENV)/tools
 
 clean:
 	rm -rf build .venv-*

@@ -151,6 +151,18 @@ def test_degenerate_balls_work(function, dtype, name):
     problem.assert_optimal(x, info, 64 * problem.eps)
 
 
+def test_the_multipliers_reproduce_the_answer_when_rho_is_large():
+    problem = Subproblem("l1_squared", np.array([48.3]), 1e6, ball=(84.1, [-84.1]))
+    x, info = problem.solve(return_info=True)
+    assert (x[0], info.tau + info.mu) == (0, pytest.approx(48.3, rel=1e-14))
+
+
+def test_balls_whose_radii_add_up_to_an_overflow_can_still_miss_each_other():
+    far = np.full(10, 1e308)
+    with pytest.raises(InfeasibleError):
+        prox.l1_ball(far, 1.7e308, constraint=L1Ball(1.7e308, far))
+
+
 def test_sets_that_touch_up_to_rounding_are_not_empty():
     lower = np.array([0.1, 0.2])
     assert lower.sum() > 0.3

@@ -148,14 +148,13 @@ static double scaled_radius(const instance *p, double radius)
     return greater(radius * p->scale - 2.0 * (double)p->length * REAL_TRUE_MIN, 0);
 }
 
-/* Whether `distance`, scaled, is within `radius` give or take rounding. It is the distance from
- * `from` to the point of the box nearest to `to`. The rule is that of L1Ball.contains. */
+/* Whether `distance` is within `radius`, both scaled, give or take rounding. It is the distance
+ * from `from` to the point of the box nearest to `to`. The rule is that of L1Ball.contains. */
 static bool within_slack(const instance *p, double distance, double radius, stream from, stream to)
 {
-    double allowed = radius * p->scale;
-    if (distance <= allowed)
+    if (distance <= radius)
         return true;
-    allowed += p->slack * allowed;
+    double allowed = radius + p->slack * radius;
     for (size_t i = 0; i < p->length; i++) {
         double x = clamp(entry(to, i), entry(p->lower, i), entry(p->upper, i));
         if (x != entry(from, i))

@@ -34,7 +34,7 @@ static disfom_status solve_one_ball(instance *p, demand d, threshold_finder *fin
         p->checked = true;
         f = find(p, scaled_demand(p, d), 0);
     }
-    if (d.give == 0 && !within_slack(p, f.base, d.target, p->center, p->center))
+    if (d.give == 0 && !within_slack(p, f.base, d.target * p->scale, p->center, p->center))
         return DISFOM_INFEASIBLE;
     info->tau = greater(f.root.t, 0) / p->scale;
     info->iterations = f.root.rounds;

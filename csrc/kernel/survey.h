@@ -53,7 +53,8 @@ static disfom_status take_survey(instance *p, demand d, double ball_radius, surv
         *s = measure(p);
     }
     p->checked = true;
-    const double radius = d.give == 0 ? d.target : INFINITY;
+    const double radius = d.give == 0 ? d.target * p->scale : INFINITY;
+    ball_radius *= p->scale;
     bool meet = within_slack(p, s->base, radius, p->center, p->center) &&
                 within_slack(p, s->ball_base, ball_radius, p->ball_center, p->ball_center) &&
                 within_slack(p, s->base + s->gap + s->ball_base, radius + ball_radius,

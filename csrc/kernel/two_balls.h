@@ -162,6 +162,18 @@ static void alternate(coupling *c, answer *a)
     fill_beyond(c, a);
 }
 
+/* tau = rho |x - center|_1 carries rho times the rounding of that norm. So it only decides a
+ * threshold on a flat piece, and the multipliers always reproduce x. */
+static void report_multipliers(const answer *a, double tau, disfom_info *info)
+{
+    const threshold r = a->between, q = a->root;
+    const double sigma = q.slope > 0 ? q.t : clamp(r.t + 2 * tau, q.lo, q.hi);
+    const double kappa = r.slope > 0 ? r.t : clamp(lesser(r.t, sigma), r.lo, r.hi);
+    const double implied = greater(sigma / 2 - kappa / 2, 0);
+    info->tau = fabs(tau - implied) > SUM_NOISE * fabs(sigma) ? implied : tau;
+    info->mu = greater(kappa + info->tau, 0);
+}
+
 /* On entry info->tau is at least the multiplier without the ball, and kappa at least minus that. */
 static void solve_both_binding(const instance *p, demand d, double ball_radius, survey s, real *x,
                                disfom_info *info)
@@ -180,11 +192,12 @@ static void solve_both_binding(const instance *p, demand d, double ball_radius, 
         a.root = fill_part(&c, BEYOND, lesser(c.beyond.target, room));
         a.between = fill_part(&c, BETWEEN, room - a.root.value);
         info->tau = (greater(a.root.t, fabs(a.between.t)) - a.between.t) / 2;
+        info->mu = a.between.t + info->tau;
     } else {
         alternate(&c, &a);
-        info->tau = greater(s.base + (s.gap - a.between.value) + a.root.value, 0) / d.give;
+        const double norm = greater(s.base + (s.gap - a.between.value) + a.root.value, 0);
+        report_multipliers(&a, norm / d.give, info);
     }
-    info->mu = greater(a.between.t + info->tau, 0);
     info->iterations += c.rounds;
     c.p.shape = a.root.value > 0 ? BEYOND : BETWEEN;
     if (c.p.shape == BETWEEN)

@@ -50,8 +50,9 @@ static void make_box(const example *e, disfom_problem *p)
     const double most = e->dtype == DISFOM_FLOAT32 ? FLT_MAX : DBL_MAX;
     void *lower = allocate(e, count), *upper = allocate(e, count);
     for (size_t i = 0; i < count; i++) {
-        put(e, lower, i, fmin(fmin(e->lower[i], e->upper[i]), most));
-        put(e, upper, i, fmax(fmax(e->lower[i], e->upper[i]), -most));
+        const double a = isnan(e->lower[i]) ? 0 : e->lower[i], b = e->upper[i];
+        put(e, lower, i, fmin(fmin(a, b), most));
+        put(e, upper, i, fmax(fmax(a, b), -most));
     }
     p->lower = (disfom_operand){lower, 0, !e->scalar_bounds};
     p->upper = (disfom_operand){upper, 0, !e->scalar_bounds};

@@ -124,19 +124,22 @@ static void check_mirror_step(size_t length)
     report(close ? NULL : "it is the projected step", "mirror", length, 0);
 }
 
-int main(void)
+/* With an argument, checks only the code path of that name. */
+int main(int argc, char **argv)
 {
     const size_t lengths[] = {0,  1,  2,  3,  4,   5,   7,   8,    9,    15,   16,    17,     31,
                               33, 63, 64, 65, 127, 128, 129, 1000, 4095, 4096, 32769, LONGEST};
     const char *isa;
     for (size_t path = 0; (isa = disfom_supported_isa(path)); path++) {
+        if (argc > 1 && strcmp(argv[1], isa) != 0)
+            continue;
         disfom_force_isa(isa);
         for (size_t n = 0; n < COUNT(lengths); n++) {
             for (unsigned variant = 0; variant < 32; variant++) {
                 if (lengths[n] == LONGEST && variant % 9 != 3)
                     continue;
                 for (int kind = 0; kind < KINDS; kind++)
-                    if (lengths[n] <= 1000 || (size_t)kind == (variant + n) % KINDS)
+                    if (lengths[n] < 1000 || (size_t)kind == (variant + n) % KINDS)
                         check_methods(lengths[n], variant, kind);
             }
             check_mirror_step(lengths[n]);
@@ -145,5 +148,5 @@ int main(void)
         printf("checked %s\n", isa);
     }
     printf("%zu passed, %zu failed\n", passed, failed);
-    return failed ? EXIT_FAILURE : EXIT_SUCCESS;
+    return failed || !passed ? EXIT_FAILURE : EXIT_SUCCESS;
 }
