@@ -16,7 +16,7 @@ def samples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(samples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(samples, PAGES)), ids=lambda page: page.name)
 def test_the_code_samples_run(page, tmp_path):
     source = "\n".join(samples(page))
     for package in {"torch", "pyproximal", "copt"} & set(re.findall(r"import (\w+)", source)):

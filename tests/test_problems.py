@@ -96,6 +96,7 @@ def test_data_in_any_form_give_the_same_run(rng, tmp_path, form, loss):
         [("a", 1), ("b", 2)],
         [b"x", b"y"],
         [datetime.date(2020, 1, 2), datetime.date(2020, 1, 1)],
+        np.array(["2020-01-02", "2020-01-01"], "datetime64[D]"),
         pd.Series(["b", "a"], dtype="category"),
         pd.Series([2**60 + 1, 2**60], dtype="Int64"),
     ],

@@ -18,8 +18,10 @@ def _column(y: Array) -> Array:
 
 
 def _is_missing(label: Any) -> bool:
+    if isinstance(label, float | np.floating):
+        return not np.isfinite(label)
     try:
-        return label is None or bool(label != label) or label in (np.inf, -np.inf)
+        return label is None or bool(label != label)
     except TypeError:  # pandas.NA has no truth value
         return True
 
