@@ -163,6 +163,15 @@ def test_balls_whose_radii_add_up_to_an_overflow_can_still_miss_each_other():
         prox.l1_ball(far, 1.7e308, constraint=L1Ball(1.7e308, far))
 
 
+def test_the_multipliers_hold_when_v_dwarfs_the_ball_and_the_box(rng):
+    for _ in range(1000):
+        v = rng.uniform(-1, 1, 17) * 10 ** rng.uniform(-30, 30, 17)
+        center, w = rng.uniform(-0.25, 0.25, (2, 17))
+        problem = Subproblem("l1_squared", v, 3e-4, center, (-0.4, 1), (rng.uniform(0, 5), w))
+        x, info = problem.solve(return_info=True)
+        assert info.tau == pytest.approx(3e-4 * np.abs(x - center).sum(), rel=1e-12)
+
+
 def test_sets_that_touch_up_to_rounding_are_not_empty():
     lower = np.array([0.1, 0.2])
     assert lower.sum() > 0.3

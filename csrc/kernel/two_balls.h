@@ -156,21 +156,25 @@ static void alternate(coupling *c, answer *a)
     }
     /* Both sums may drop steeply in what is left of the bracket. Q keeps at least its value at hi,
      * and R gets the rest up to its value at lo, so that both thresholds stay inside. */
-    const double least = solve_beyond(c, hi + resolution).value;
+    a->root = solve_beyond(c, hi + resolution);
     c->floor = (real)greater(c->floor, lo - resolution);
-    a->between = fill_part(c, BETWEEN, c->room - least);
-    fill_beyond(c, a);
+    /* A shortfall of mere rounding would carry a threshold across a whole flat piece. */
+    const double noise = SUM_NOISE * c->room;
+    a->between = fill_part(c, BETWEEN, c->room - a->root.value + noise / 2);
+    if (fabs(a->between.value + a->root.value - c->room) > noise)
+        fill_beyond(c, a);
 }
 
-/* tau = rho |x - center|_1 carries rho times the rounding of that norm. So it only decides a
- * threshold on a flat piece, and the multipliers always reproduce x. */
-static void report_multipliers(const answer *a, double tau, disfom_info *info)
+/* tau = rho |x - center|_1 is in doubt by rho times the rounding of that norm. Within that doubt it
+ * follows the two thresholds, so that the multipliers reproduce x. */
+static void report_multipliers(const answer *a, double tau, double doubt, disfom_info *info)
 {
     const threshold r = a->between, q = a->root;
     const double sigma = q.slope > 0 ? q.t : clamp(r.t + 2 * tau, q.lo, q.hi);
     const double kappa = r.slope > 0 ? r.t : clamp(lesser(r.t, sigma), r.lo, r.hi);
     const double implied = greater(sigma / 2 - kappa / 2, 0);
-    info->tau = fabs(tau - implied) > SUM_NOISE * fabs(sigma) ? implied : tau;
+    const bool agree = fabs(tau - implied) <= SUM_NOISE * fabs(sigma);
+    info->tau = agree ? tau : clamp(implied, tau - doubt, tau + doubt);
     info->mu = greater(kappa + info->tau, 0);
 }
 
@@ -196,7 +200,8 @@ static void solve_both_binding(const instance *p, demand d, double ball_radius, 
     } else {
         alternate(&c, &a);
         const double norm = greater(s.base + (s.gap - a.between.value) + a.root.value, 0);
-        report_multipliers(&a, norm / d.give, info);
+        const double noise = 4 * SUM_NOISE * (s.base + s.gap + room);
+        report_multipliers(&a, norm / d.give, noise / d.give, info);
     }
     info->iterations += c.rounds;
     c.p.shape = a.root.value > 0 ? BEYOND : BETWEEN;
