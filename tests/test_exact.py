@@ -169,7 +169,9 @@ def test_the_multipliers_hold_when_v_dwarfs_the_ball_and_the_box(rng):
         center, w = rng.uniform(-0.25, 0.25, (2, 17))
         problem = Subproblem("l1_squared", v, 3e-4, center, (-0.4, 1), (rng.uniform(0, 5), w))
         x, info = problem.solve(return_info=True)
-        assert info.tau == pytest.approx(3e-4 * np.abs(x - center).sum(), rel=1e-12)
+        # The solver sees τ only through μ ± τ, and so only to the spacing of μ.
+        noise = 64 * problem.eps * (1 + info.mu)
+        assert info.tau == pytest.approx(3e-4 * np.abs(x - center).sum(), abs=noise)
 
 
 def test_sets_that_touch_up_to_rounding_are_not_empty():
