@@ -9,9 +9,8 @@ import numpy as np
 def between(expression, lower, upper):
     lower, upper = (np.broadcast_to(b, expression.shape) for b in (lower, upper))
     low, high = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
-    return [expression[low] >= lower[low]] * bool(low.size) + [
-        expression[high] <= upper[high]
-    ] * bool(high.size)
+    constraints = [expression[low] >= lower[low]] if low.size else []
+    return constraints + ([expression[high] <= upper[high]] if high.size else [])
 
 
 def minimise(objective, constraints):

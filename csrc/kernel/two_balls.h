@@ -200,7 +200,8 @@ static void solve_both_binding(const instance *p, demand d, double ball_radius, 
     } else {
         alternate(&c, &a);
         const double norm = greater(s.base + (s.gap - a.between.value) + a.root.value, 0);
-        const double noise = 4 * SUM_NOISE * (s.base + s.gap + room);
+        const double noise =
+            4 * SUM_NOISE * (s.base + s.gap + room) + (double)p->length * REAL_TRUE_MIN;
         report_multipliers(&a, norm / d.give, noise / d.give, info);
     }
     info->iterations += c.rounds;
