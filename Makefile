@@ -20,7 +20,7 @@ demo: $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
 
 test: $(VENV)/built $(VENV)/test
-	"$(BIN)/python" -m pytest -q -n auto --dist worksteal --ignore tests/optional $(ARGS)
+	"$(BIN)/python" -m pytest -q -n auto --dist worksteal --ignore tests/adapters $(ARGS)
 
 test-all: $(VENV)/built $(VENV)/test $(VENV)/optional
 	"$(BIN)/python" -m pytest -q -n auto --dist worksteal --no-skips $(ARGS)

@@ -25,10 +25,14 @@ py.extension_module(
   install: true,
   subdir: 'disfom',
 )
+caches = []
+foreach folder : ['.', '_base', '_optimize', '_sets', '_subproblem', '_subproblem/polyhedral', 'problems', 'torch']
+  caches += folder / '__pycache__'
+endforeach
 install_subdir(
   'src/disfom',
   install_dir: py.get_install_dir(),
   exclude_files: ['_prox.pyx', '_disfom.pxd'],
-  exclude_directories: ['__pycache__', 'problems/__pycache__', '_polyhedron/__pycache__'],
+  exclude_directories: caches,
   install_tag: 'python-runtime',
 )

@@ -1,10 +1,10 @@
 /* Unpacks one row and calls its solver. The build compiles this file, with everything in kernel/,
  * once for each instruction set and type, and names the result DISFOM_KERNEL. */
-#include "kernel/sort.h"
-#include "kernel/two_balls.h"
+#include "reference/sort.h"
+#include "subproblems/two_balls.h"
 #if DISFOM_BITS == 64
-#include "kernel/admm.h"
-#include "kernel/bisect.h"
+#include "reference/admm.h"
+#include "reference/bisect.h"
 #endif
 
 #define CACHE_LINE 64

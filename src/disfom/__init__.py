@@ -1,17 +1,19 @@
 """Exact ℓ1 proximal steps, and the dimension-insensitive stochastic methods built on them."""
 
-from importlib.metadata import version as _version
+from importlib.metadata import version
 
 from disfom import interop, problems, prox, theory
-from disfom._errors import ConvergenceWarning, InfeasibleError, SolverError
-from disfom._estimators import Minibatch, Spider
-from disfom._history import History
-from disfom._minimize import minimize
-from disfom._residual import residual
+from disfom._base import moved
+from disfom._base.errors import ConvergenceWarning, InfeasibleError, SolverError
+from disfom._optimize.estimators import Minibatch, Spider
+from disfom._optimize.history import History
+from disfom._optimize.minimize import minimize
+from disfom._optimize.residual import residual
+from disfom._optimize.steps import Euclidean, L1Squared, L1TrustRegion, Mirror
 from disfom._sets import Box, Intersection, L1Ball, Polyhedron
-from disfom._steps import Euclidean, L1Squared, L1TrustRegion, Mirror
 
-__version__ = _version("disfom")
+__version__ = version("disfom")
+moved.register()
 
 __all__ = [
     "Box",

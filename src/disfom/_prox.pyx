@@ -14,7 +14,7 @@ import os
 
 import numpy as np
 
-from disfom._errors import InfeasibleError
+from disfom._base.errors import InfeasibleError
 
 cnp.import_array()
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom import _checks, prox
-from disfom._checks import Array as _Array
-from disfom._errors import missing_package as _missing_package
-from disfom._sets import Constraint as _Constraint
-from disfom._sets import as_set as _as_set
+from disfom import prox
+from disfom._base import checks
+from disfom._base.checks import Array
+from disfom._base.errors import missing_package
+from disfom._sets import Constraint, as_set
 
 __all__ = ["copt_prox", "pyproximal_operator"]
 
@@ -20,15 +20,15 @@ class _Penalty:
     """Calling it is the proximal step of step_size·g. A matrix is one vector, unless the step
     size has an entry for each of its columns."""
 
-    def __init__(self, rho: float, center: ArrayLike | None, constraint: _Constraint) -> None:
-        self._rho = _checks.nonnegative(rho, "rho")
+    def __init__(self, rho: float, center: ArrayLike | None, constraint: Constraint) -> None:
+        self._rho = checks.nonnegative(rho, "rho")
         self._center = None
         if center is not None:
-            self._center = _checks.finite(_checks.real_array(center, "center"), "center").copy()
-        self._region = _as_set(constraint)
+            self._center = checks.finite(checks.real_array(center, "center"), "center").copy()
+        self._region = as_set(constraint)
 
-    def __call__(self, x: ArrayLike, step_size: ArrayLike) -> _Array:
-        steps = _checks.nonnegative_array(step_size, "the step size", allow_inf=False)
+    def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:
+        steps = checks.nonnegative_array(step_size, "the step size", allow_inf=False)
         one_vector = steps.size == 1
         if not one_vector and (np.ndim(x) != 2 or steps.shape != np.shape(x)[1:]):
             raise ValueError(
@@ -46,33 +46,33 @@ class _Penalty:
     def value(self, x: ArrayLike) -> float:
         if self._region is not None and not self._region.contains(x):
             return math.inf
-        point = _checks.real_array(x, "x").astype(np.float64)
+        point = checks.real_array(x, "x").astype(np.float64)
         norm = float(np.abs(point if self._center is None else point - self._center).sum())
         return self._rho / 2 * norm * norm
 
 
 def copt_prox(
-    rho: float = 0, *, center: ArrayLike | None = None, constraint: _Constraint = None
-) -> Callable[[ArrayLike, ArrayLike], _Array]:
+    rho: float = 0, *, center: ArrayLike | None = None, constraint: Constraint = None
+) -> Callable[[ArrayLike, ArrayLike], Array]:
     """The function `prox(x, step_size)` that copt's solvers take. It does not import copt."""
     return _Penalty(rho, center, constraint)
 
 
 def pyproximal_operator(
-    rho: float = 0, *, center: ArrayLike | None = None, constraint: _Constraint = None
+    rho: float = 0, *, center: ArrayLike | None = None, constraint: Constraint = None
 ) -> Any:
     """A PyProximal `ProxOperator`. Calling it gives g(x), which is infinite outside the set."""
     try:
         from pyproximal import ProxOperator
     except ImportError as error:
-        raise _missing_package("pyproximal", "pyproximal_operator", "pyproximal") from error
+        raise missing_package("pyproximal", "pyproximal_operator", "pyproximal") from error
     penalty = _Penalty(rho, center, constraint)
 
     class L1SquaredOperator(ProxOperator):  # type: ignore[misc]
         def __call__(self, x: ArrayLike) -> float:
             return penalty.value(x)
 
-        def prox(self, x: ArrayLike, tau: ArrayLike) -> _Array:
+        def prox(self, x: ArrayLike, tau: ArrayLike) -> Array:
             return penalty(x, tau)
 
     return L1SquaredOperator(None, False)

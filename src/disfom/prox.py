@@ -11,26 +11,21 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom import _checks, _prox
-from disfom._checks import Array as _Array
-from disfom._layout import Axis as _Axis
-from disfom._layout import Layout as _Layout
-from disfom._sets import Box as _Box
-from disfom._sets import Constraint as _Constraint
-from disfom._sets import as_set as _as_set
-from disfom._sets import parts_of as _parts_of
-from disfom._subproblem import Info
-from disfom._subproblem import in_float64 as _in_float64
-from disfom._subproblem import solve as _solve
+from disfom import _prox
+from disfom._base import checks
+from disfom._base.checks import Array
+from disfom._base.layout import Axis, Layout
+from disfom._sets import Box, Constraint, as_set, parts_of
+from disfom._subproblem.solve import Info, in_float64, solve
 
 __all__ = ["Info", "isa", "l1_ball", "l1_squared", "mirror_step", "project"]
 
 
 class _Keywords(TypedDict, total=False):
     center: ArrayLike | None
-    constraint: _Constraint
-    axis: _Axis
-    out: _Array | None
+    constraint: Constraint
+    axis: Axis
+    out: Array | None
     method: str
     options: Mapping[str, Any] | None
     workers: int
@@ -39,19 +34,19 @@ class _Keywords(TypedDict, total=False):
 @overload
 def l1_squared(
     v: ArrayLike, rho: ArrayLike, *, return_info: Literal[False] = ..., **kw: Unpack[_Keywords]
-) -> _Array: ...
+) -> Array: ...
 @overload
 def l1_squared(
     v: ArrayLike, rho: ArrayLike, *, return_info: Literal[True], **kw: Unpack[_Keywords]
-) -> tuple[_Array, Info]: ...
+) -> tuple[Array, Info]: ...
 def l1_squared(
     v: ArrayLike,
     rho: ArrayLike,
     *,
     center: ArrayLike | None = None,
-    constraint: _Constraint = None,
-    axis: _Axis = None,
-    out: _Array | None = None,
+    constraint: Constraint = None,
+    axis: Axis = None,
+    out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, Any] | None = None,
     workers: int = 1,
@@ -95,27 +90,25 @@ def l1_squared(
     >>> l1_squared([3, -1, 0.5, -2], 0.5).tolist()
     [1.75, 0.0, 0.0, -0.75]
     """
-    return _solve(
-        v, rho, True, center, constraint, axis, out, method, options, workers, return_info
-    )
+    return solve(v, rho, True, center, constraint, axis, out, method, options, workers, return_info)
 
 
 @overload
 def l1_ball(
     v: ArrayLike, radius: ArrayLike, *, return_info: Literal[False] = ..., **kw: Unpack[_Keywords]
-) -> _Array: ...
+) -> Array: ...
 @overload
 def l1_ball(
     v: ArrayLike, radius: ArrayLike, *, return_info: Literal[True], **kw: Unpack[_Keywords]
-) -> tuple[_Array, Info]: ...
+) -> tuple[Array, Info]: ...
 def l1_ball(
     v: ArrayLike,
     radius: ArrayLike,
     *,
     center: ArrayLike | None = None,
-    constraint: _Constraint = None,
-    axis: _Axis = None,
-    out: _Array | None = None,
+    constraint: Constraint = None,
+    axis: Axis = None,
+    out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, Any] | None = None,
     workers: int = 1,
@@ -130,23 +123,21 @@ def l1_ball(
     >>> l1_ball([3, -1, 0.5, -2], 2).tolist()
     [1.5, 0.0, 0.0, -0.5]
     """
-    return _solve(
+    return solve(
         v, radius, False, center, constraint, axis, out, method, options, workers, return_info
     )
 
 
 def project(
     v: ArrayLike,
-    constraint: _Constraint,
+    constraint: Constraint,
     *,
-    axis: _Axis = None,
-    out: _Array | None = None,
+    axis: Axis = None,
+    out: Array | None = None,
     workers: int = 1,
-) -> _Array:
+) -> Array:
     """The point of `constraint` nearest to `v`. The keywords are as in `l1_squared`."""
-    x: _Array = _solve(
-        v, math.inf, False, None, constraint, axis, out, "auto", None, workers, False
-    )
+    x: Array = solve(v, math.inf, False, None, constraint, axis, out, "auto", None, workers, False)
     return x
 
 
@@ -156,8 +147,8 @@ def mirror_step(
     stepsize: float,
     *,
     p: float | None = None,
-    constraint: _Constraint = None,
-) -> _Array:
+    constraint: Constraint = None,
+) -> Array:
     """argmin over z in `constraint` of ⟨gradient, z⟩ + D(z, x)/stepsize.
 
     D is the Bregman divergence of (C/2)‖·‖ₚ², with C = e²/(p − 1). The whole of `x` is one vector.
@@ -173,19 +164,19 @@ def mirror_step(
         In (1, 2]. The default for d coordinates is min(2, 1 + 1/ln d).
     constraint : Box or Bounds, optional
     """
-    point = _checks.finite(_checks.working_array(x, "x"), "x")
-    slope = _checks.rounded(_checks.shaped_like(gradient, "gradient", point), np.float64)
-    _checks.finite(slope, "gradient")
-    stepsize = _checks.nonnegative(stepsize, "stepsize")
-    p = 1 + 1 / math.log(max(point.size, math.e)) if p is None else _checks.norm_order(p)
-    box = _as_set(constraint)
-    if not isinstance(box, _Box | None):
+    point = checks.finite(checks.working_array(x, "x"), "x")
+    slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
+    checks.finite(slope, "gradient")
+    stepsize = checks.nonnegative(stepsize, "stepsize")
+    p = 1 + 1 / math.log(max(point.size, math.e)) if p is None else checks.norm_order(p)
+    box = as_set(constraint)
+    if not isinstance(box, Box | None):
         raise ValueError(f"a mirror step's constraint must be None or a Box, but is {box!r}")
-    layout = _Layout(point.shape, None)
-    parts = _in_float64(_parts_of(box, point.dtype, layout))
+    layout = Layout(point.shape, None)
+    parts = in_float64(parts_of(box, point.dtype, layout))
     point64, slope = (layout.as_rows(a.astype(np.float64, copy=False))[0] for a in (point, slope))
     z = _prox.mirror_step(point64, slope, stepsize, p, parts.lower, parts.upper)
-    z = _checks.rounded(z, point.dtype)
+    z = checks.rounded(z, point.dtype)
     if not np.isfinite(z).all():
         raise OverflowError(f"stepsize * gradient is too large: the step overflows {z.dtype}")
     return z.reshape(point.shape)

@@ -18,38 +18,36 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from disfom import _checks
-from disfom._estimators import Estimator as _Estimator
-from disfom._estimators import Minibatch, Spider
-from disfom._steps import L1Squared, L1TrustRegion
-from disfom._steps import Step as _Step
-from disfom._value import Value as _Value
+from disfom._base import checks
+from disfom._base.value import Value
+from disfom._optimize.estimators import Estimator, Minibatch, Spider
+from disfom._optimize.steps import L1Squared, L1TrustRegion, Step
 
 __all__ = ["Plan", "diminishing", "plan"]
 
 _TERMS_AT_ONCE = 1 << 18
 
 
-class Plan(_Value):
+class Plan(Value):
     """`step`, `estimator` and `max_iter` for `minimize`, which then draws `n_samples` samples.
     `bound` is the theorem's bound on the expected residual of the random output."""
 
     _fields = ("step", "estimator", "max_iter", "n_samples", "bound")
-    step: _Step
-    estimator: _Estimator
+    step: Step
+    estimator: Estimator
     max_iter: int
     n_samples: int
     bound: float
 
     def __init__(
-        self, *, step: _Step, estimator: _Estimator, max_iter: int, n_samples: int, bound: float
+        self, *, step: Step, estimator: Estimator, max_iter: int, n_samples: int, bound: float
     ) -> None:
         self._set(
             step=step, estimator=estimator, max_iter=max_iter, n_samples=n_samples, bound=bound
         )
 
 
-class _Decay(_Value):
+class _Decay(Value):
     """first · k^(−power). Stored plans name this class and the next, so the names must stay."""
 
     _fields = ("first", "power")
@@ -66,7 +64,7 @@ class _Decay(_Value):
         return f"<{self.first:g} * k**-{self.power:g}>"
 
 
-class _Growth(_Value):
+class _Growth(Value):
     """⌈first · k⌉."""
 
     _fields = ("first",)
@@ -118,12 +116,12 @@ def plan(
         raise ValueError(f"estimator must be 'minibatch' or 'spider', but is {estimator!r}")
     rho = _checked_rho(step, estimator, rho)
     c = _checked_constants(lipschitz, gap, sigma, dim)
-    epsilon = _checks.positive(epsilon, "epsilon")
+    epsilon = checks.positive(epsilon, "epsilon")
     stepsize, radius = 1 / c.lipschitz, epsilon / c.lipschitz
     iterations = _round_up(c.gap * c.lipschitz / epsilon / epsilon)
     rule = L1TrustRegion(stepsize, radius) if rho is None else L1Squared(stepsize, rho)
 
-    source: _Estimator
+    source: Estimator
     if estimator == "minibatch":
         size = _round_up(c.noise * c.noise / epsilon / epsilon)
         source, n_samples = Minibatch(size), iterations * size
@@ -163,9 +161,9 @@ def diminishing(
     """
     rho = _checked_rho(step, "minibatch", rho)
     c = _checked_constants(lipschitz, gap, sigma, dim)
-    iterations = _checks.count(max_iter, "max_iter")
-    sizes = _Growth(_checks.positive(first_size, "first_size"))
-    decay = _checks.number(decay, "decay")
+    iterations = checks.count(max_iter, "max_iter")
+    sizes = _Growth(checks.positive(first_size, "first_size"))
+    decay = checks.number(decay, "decay")
     if not 0 < decay < 1:
         raise ValueError(f"the corollary needs 0 < decay < 1, but decay is {decay}")
     if rho is None and decay != 0.5:
@@ -228,10 +226,10 @@ def _round_up(value: float) -> int:
 
 
 def _checked_constants(lipschitz: float, gap: float, sigma: float, dim: int) -> _Constants:
-    omega = math.e**2 * math.log(_checks.count(dim, "dim", least=2))
-    noise = math.sqrt(omega) * _checks.nonnegative(sigma, "sigma")
+    omega = math.e**2 * math.log(checks.count(dim, "dim", least=2))
+    noise = math.sqrt(omega) * checks.nonnegative(sigma, "sigma")
     return _Constants(
-        _checks.positive(lipschitz, "lipschitz"), _checks.nonnegative(gap, "gap"), omega, noise
+        checks.positive(lipschitz, "lipschitz"), checks.nonnegative(gap, "gap"), omega, noise
     )
 
 
@@ -245,7 +243,7 @@ def _checked_rho(step: str, estimator: str, rho: float | None) -> float | None:
         return None
     if rho is None:
         return 6.0 if estimator == "spider" else 2.0
-    rho = _checks.nonnegative(rho, "rho")
+    rho = checks.nonnegative(rho, "rho")
     if estimator == "spider" and rho < 6:
         raise ValueError(f"the SPIDER corollary needs rho >= 6, but rho is {rho}")
     if rho <= 1.5:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom import _checks
-from disfom._checks import Array
+from disfom._base import checks
+from disfom._base.checks import Array
 
 # The full gradient is taken this many terms at a time, so that it needs a batch's memory.
 _TERMS_AT_ONCE = 4096
@@ -30,7 +30,7 @@ class FiniteSum:
         if not callable(gradient):
             raise TypeError(f"gradient must be a function of (x, indices), but is {gradient!r}")
         self._gradient = gradient
-        self.n = _checks.count(n, "n")
+        self.n = checks.count(n, "n")
 
     def __repr__(self) -> str:
         return f"FiniteSum({self._gradient!r}, n={self.n})"
@@ -45,11 +45,11 @@ class FiniteSum:
 
     def full_gradient(self, x: ArrayLike) -> Array:
         """The mean gradient over all n terms."""
-        point = _checks.real_array(x, "x")
+        point = checks.real_array(x, "x")
         total = np.zeros(point.shape)
         for start in range(0, self.n, _TERMS_AT_ONCE):
             batch = np.arange(start, min(start + _TERMS_AT_ONCE, self.n))
-            part = _checks.shaped_like(self._gradient(point, batch), "the gradient", point)
+            part = checks.shaped_like(self._gradient(point, batch), "the gradient", point)
             with np.errstate(invalid="ignore"):
                 total += part.astype(np.float64) * (batch.size / self.n)
         return total

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom import _checks
-from disfom._checks import Array
+from disfom._base import checks
+from disfom._base.checks import Array
 from disfom.problems._losses import LOSSES
 
 
@@ -35,7 +35,7 @@ class LinearModel:
     def __init__(self, X: Any, y: Any, *, loss: str, intercept: bool = False) -> None:
         if not isinstance(loss, str) or loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}, but is {loss!r}")
-        self._X = _checks.matrix(X, "X")
+        self._X = checks.matrix(X, "X")
         self._columns = list(X.columns) if hasattr(X, "columns") else None
         rows, features = self._X.shape
         if rows == 0:
@@ -82,15 +82,15 @@ class LinearModel:
             if missing:
                 raise ValueError(f"X lacks the training data's column {missing[0]!r}")
             X = X[self._columns]
-        X = _checks.matrix(X, "X")
+        X = checks.matrix(X, "X")
         if X.shape[1] != self._X.shape[1]:
             raise ValueError(f"X has {X.shape[1]} columns, but the model has {self._X.shape[1]}")
-        weights = _checks.finite(_checks.real_array(x, "x"), "x")
+        weights = checks.finite(checks.real_array(x, "x"), "x")
         labels: Array = self._loss.predict(self._scores(weights, X))
         return labels
 
     def _scores(self, x: ArrayLike, X: Any) -> Any:
-        weights = _checks.real_array(x, "x")
+        weights = checks.real_array(x, "x")
         if weights.shape != self._shape:
             raise ValueError(f"x has shape {weights.shape}, but the model needs {self._shape}")
         return X @ weights[:-1] + weights[-1] if self.intercept else X @ weights

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
 
-from disfom import _checks
-from disfom._checks import Array
+from disfom._base import checks
+from disfom._base.checks import Array
 
 
 def _column(y: Array) -> Array:
@@ -28,7 +28,7 @@ def _is_missing(label: Any) -> bool:
 
 def _encode(y: Any) -> tuple[Array, Array]:
     """The distinct labels, sorted if they can be, and each row's index among them."""
-    _checks.refuse_masked(y, "y")
+    checks.refuse_masked(y, "y")
     # NumPy would turn [1, "a"] into strings, and a list of tuples into a matrix.
     kinds = set(map(type, y)) if isinstance(y, list | tuple) else set()
     as_objects = len(kinds) > 1 or tuple in kinds
@@ -62,8 +62,8 @@ class Loss:
     score_shape: tuple[int, ...] = ()
 
     def __init__(self, y: Any) -> None:
-        targets = _column(_checks.real_array(y, "y")).astype(np.float64)
-        self.targets = _checks.finite(targets, "y")
+        targets = _column(checks.real_array(y, "y")).astype(np.float64)
+        self.targets = checks.finite(targets, "y")
 
     def values(self, scores: Array, targets: Array) -> Any:
         return (scores - targets) ** 2 / 2

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import gammainc, ndtr, ndtri
 
-from disfom import _checks, prox
-from disfom._checks import Array
-from disfom._errors import ConvergenceWarning
+from disfom import prox
+from disfom._base import checks
+from disfom._base.checks import Array
+from disfom._base.errors import ConvergenceWarning
 from disfom._sets import Box
 
 _BLOCK = 100
@@ -75,16 +76,16 @@ class NonconvexQuadratic:
         regularization: float = 2.5,
         sample_dtype: DTypeLike = np.float64,
     ) -> None:
-        self.dim = _checks.count(dim, "dim")
-        self._truncation = _checks.positive(truncation, "truncation")
-        self._lambda = _checks.nonnegative(regularization, "regularization")
+        self.dim = checks.count(dim, "dim")
+        self._truncation = checks.positive(truncation, "truncation")
+        self._lambda = checks.nonnegative(regularization, "regularization")
         self._dtype = np.dtype(sample_dtype)
         if self._dtype not in (np.float32, np.float64):
             raise TypeError(f"sample_dtype must be float32 or float64, but is {self._dtype}")
-        bound = _checks.positive(bound, "bound")
+        bound = checks.positive(bound, "bound")
         self.constraint = Box(-bound, bound)
 
-        generator = _checks.generator(rng)
+        generator = checks.generator(rng)
         block = min(_BLOCK, self.dim)
         basis = np.linalg.qr(generator.uniform(size=(block, block)))[0]
         spectrum = generator.uniform(1, 2, size=block)
@@ -146,7 +147,7 @@ class NonconvexQuadratic:
         return x
 
     def _point(self, x: ArrayLike) -> Array:
-        point = _checks.real_array(x, "x").astype(np.float64, copy=False)
+        point = checks.real_array(x, "x").astype(np.float64, copy=False)
         if point.shape != (self.dim,):
             raise ValueError(f"x has shape {point.shape}, but the problem needs {(self.dim,)}")
         return point

@@ -1,0 +1,1 @@
+"""The stochastic loop, with its steps, estimators and measures."""

@@ -1,0 +1,62 @@
+"""A callback that records a run."""
+
+import math
+from typing import Any
+
+from disfom._base import checks
+from disfom._base.errors import missing_package
+from disfom._optimize.residual import measures
+
+
+class History:
+    """A callback for `minimize` that records the value and the residual every `every` iterations.
+
+    Attributes
+    ----------
+    nit, n_samples, value, residual : list
+        One entry for each record. What the problem cannot give is NaN.
+    """
+
+    __module__ = "disfom"
+
+    def __init__(self, problem: Any, *, every: int = 1) -> None:
+        if not any(callable(getattr(problem, name, None)) for name in ("value", "full_gradient")):
+            raise TypeError("problem has neither value(x) nor full_gradient(x) to record")
+        self.problem = problem
+        self.every = checks.count(every, "every")
+        self.nit: list[int] = []
+        self.n_samples: list[int] = []
+        self.value: list[float] = []
+        self.residual: list[float] = []
+
+    def __call__(self, intermediate_result: Any) -> None:
+        state = intermediate_result
+        if state.nit % self.every == 0:
+            found = measures(self.problem, state.x, state.constraint)
+            self.nit.append(state.nit)
+            self.n_samples.append(state.n_samples)
+            self.value.append(found.get("fun", math.nan))
+            self.residual.append(found.get("residual", math.nan))
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self.nit)} records, every={self.every}>"
+
+    def plot(self, *, axes: Any = None, label: str | None = None) -> Any:
+        """Draw the value and the residual against the iteration, and return the figure.
+
+        To compare runs, give each a `label`, and pass the first figure's `axes` to the others.
+        """
+        if axes is None:
+            try:
+                from matplotlib import pyplot
+            except ImportError as error:
+                raise missing_package("matplotlib", "History.plot", "plot") from error
+            axes = pyplot.subplots(1, 2, figsize=(9, 3.5), layout="constrained")[1]
+        for ax, name in zip(axes, ("value", "residual"), strict=True):
+            ax.plot(self.nit, getattr(self, name), label=label)
+            ax.set(xlabel="iteration", ylabel=name)
+        if any(value > 0 for value in self.residual):
+            axes[1].set_yscale("log")
+        if label is not None:
+            axes[0].legend()
+        return axes[0].figure

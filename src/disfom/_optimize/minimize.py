@@ -1,0 +1,152 @@
+"""The paper's Algorithm 1."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+from tqdm import tqdm
+
+from disfom._base import checks
+from disfom._base.checks import Array
+from disfom._optimize.estimators import Estimator, Oracle, Problem
+from disfom._optimize.residual import measures
+from disfom._optimize.steps import Step
+from disfom._sets import Constraint, ConvexSet, as_set
+
+
+def minimize(
+    problem: Problem,
+    x0: ArrayLike,
+    *,
+    step: Step,
+    estimator: Estimator,
+    constraint: Constraint = None,
+    max_iter: int = 1000,
+    rng: int | np.random.SeedSequence | np.random.Generator | None = None,
+    callback: Callable[[OptimizeResult], object] | None = None,
+    progress: bool = False,
+) -> OptimizeResult:
+    """Minimise f(x) = E[F(x, ζ)] over a closed convex set, by a stochastic first-order method.
+
+    Parameters
+    ----------
+    problem
+        Any object with `sample(rng, size)`, which returns a batch, and `gradient(x, batch)`, the
+        mean gradient on it. `value(x)` and `full_gradient(x)` are optional. None may change `x`.
+    x0 : array_like
+        A point of `constraint`, of any shape. The iterates keep its dtype.
+    step : L1Squared, L1TrustRegion, Euclidean or Mirror
+    estimator : Minibatch or Spider
+    constraint : optional
+        The feasible set, as in `disfom.prox`.
+    max_iter : int
+        The number of iterations, K.
+    rng : int or numpy.random.Generator, optional
+        With one seed and one estimator, every step rule sees the same batches.
+    callback : callable, optional
+        Called after each iteration with an `OptimizeResult` of `x`, `nit`, `n_samples` and
+        `constraint`. It may keep `x`, and may raise `StopIteration` to end the run.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        `x`, the last iterate; `x_sampled`, the paper's random output; `nit`; `n_samples`;
+        `message`; `success`, which is False if a gradient or a step was not finite; and `fun` and
+        `residual` at `x`, where the problem can give them.
+
+    References
+    ----------
+    Xie, Bi and Liu, "On Tackling High-Dimensional Nonconvex Stochastic Optimization via Stochastic
+    First-Order Methods with Non-smooth Proximal Terms and Variance Reduction", Algorithm 1.
+    """
+    _check_roles(step, estimator, callback)
+    region = as_set(constraint)
+    x = _starting_point(x0, region)
+    max_iter = checks.count(max_iter, "max_iter", least=0)
+    generator = checks.generator(rng)
+    oracle = Oracle(problem, generator)
+    estimate = estimator._start(oracle)
+    output = _RandomOutput(x, generator)
+
+    nit, success, message = 0, True, f"Completed {max_iter} iterations."
+    with tqdm(total=max_iter, disable=not progress) as bar:
+        for k in range(1, max_iter + 1):
+            gradient = estimate(k, x)
+            if not np.isfinite(gradient).all():
+                success, message = False, f"The gradient at iteration {k} is not finite."
+                break
+            try:
+                x, weight = step._take(k, x, gradient, region)
+            except (FloatingPointError, OverflowError):
+                success, message = (
+                    False,
+                    f"The step at iteration {k} overflows; lower the stepsize.",
+                )
+                break
+            nit = k
+            output.offer(x, weight)
+            bar.update()
+            if callback is not None and _asks_to_stop(callback, x, k, oracle, constraint):
+                message = f"The callback stopped the run after iteration {k}."
+                break
+
+    return OptimizeResult(
+        x=x,
+        x_sampled=output.x.copy(),
+        nit=nit,
+        n_samples=oracle.n_samples,
+        success=success,
+        message=message,
+        **measures(problem, x, region),
+    )
+
+
+class _RandomOutput:
+    """Step 3, drawn as the run goes: `x` is each iterate so far in proportion to its weight."""
+
+    def __init__(self, x: Array, generator: np.random.Generator) -> None:
+        self.x = x
+        self._total = 0.0
+        # A stream of its own leaves the problem exactly the draws that the seed gives.
+        try:
+            self._generator = generator.spawn(1)[0]
+        except TypeError:  # seeded the legacy way
+            self._generator = np.random.default_rng(generator.integers(2**63))
+
+    def offer(self, x: Array, weight: float) -> None:
+        self._total += weight
+        if self._generator.random() * self._total < weight:
+            self.x = x
+
+
+def _asks_to_stop(
+    callback: Callable[[Any], object], x: Array, k: int, oracle: Oracle, constraint: Constraint
+) -> bool:
+    state = OptimizeResult(x=x.copy(), nit=k, n_samples=oracle.n_samples, constraint=constraint)
+    try:
+        callback(state)
+    except StopIteration:
+        return True
+    return False
+
+
+def _check_roles(step: object, estimator: object, callback: object) -> None:
+    if not isinstance(step, Step):
+        raise TypeError(f"step must be a step rule such as L1Squared(0.1), but is {step!r}")
+    if not isinstance(estimator, Estimator):
+        raise TypeError(f"estimator must be one such as Minibatch(32), but is {estimator!r}")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, but is {callback!r}")
+
+
+def _starting_point(x0: ArrayLike, region: ConvexSet | None) -> Array:
+    x = checks.finite(checks.working_array(x0, "x0"), "x0").copy()
+    if region is not None and not region.contains(x):
+        raise ValueError(
+            "x0 is outside the constraint; start from disfom.prox.project(x0, constraint)"
+        )
+    return x

@@ -1,0 +1,118 @@
+"""Step rules: what to do with a gradient estimate."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from disfom import prox
+from disfom._base import checks
+from disfom._base.checks import Array
+from disfom._base.value import Value
+from disfom._optimize.schedules import Schedule, checked, value_at
+from disfom._sets import ConvexSet
+
+
+class Step(Value, ABC):
+    """A rule for Step 2.2 of the paper's Algorithm 1. It holds no state."""
+
+    stepsize: Schedule[float]
+
+    def __init__(self, stepsize: Schedule[float]) -> None:
+        self._set(stepsize=checked(stepsize, "stepsize", checks.positive))
+
+    def _stepsize_at(self, k: int) -> float:
+        return value_at(self.stepsize, k, "stepsize", checks.positive)
+
+    @abstractmethod
+    def _take(
+        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
+    ) -> tuple[Array, float]:
+        """The next iterate, as a fresh array, and its weight in the random output."""
+
+
+def _descend(x: Array, gradient: Array, stepsize: float) -> Array:
+    """x − stepsize·gradient, in one fresh array."""
+    v = np.empty(x.shape, x.dtype)
+    with np.errstate(over="raise", under="ignore"):
+        np.multiply(gradient, -stepsize, out=v)
+        v += x
+    return v
+
+
+class L1Squared(Step):
+    """The paper's Case 1: the step is penalised by (rho/2)‖x⁺ − x‖₁².
+
+    `stepsize` is η, a number or a function of the iteration k = 1, 2, …, and `rho` is ρ.
+    """
+
+    __module__ = "disfom"
+    _fields = ("stepsize", "rho")
+    rho: float
+
+    def __init__(self, stepsize: Schedule[float], rho: float = 2.0) -> None:
+        super().__init__(stepsize)
+        self._set(rho=checks.nonnegative(rho, "rho"))
+
+    def _take(
+        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
+    ) -> tuple[Array, float]:
+        stepsize = self._stepsize_at(k)
+        v = _descend(x, gradient, stepsize)
+        return prox.l1_squared(v, self.rho, center=x, constraint=constraint, out=v), stepsize
+
+
+class L1TrustRegion(Step):
+    """The paper's Case 2: the step is confined to ‖x⁺ − x‖₁ ≤ radius.
+
+    `stepsize` is η and `radius` is ψ. Each is a number or a function of the iteration.
+    """
+
+    __module__ = "disfom"
+    _fields = ("stepsize", "radius")
+    radius: Schedule[float]
+
+    def __init__(self, stepsize: Schedule[float], radius: Schedule[float]) -> None:
+        super().__init__(stepsize)
+        self._set(radius=checked(radius, "radius", checks.positive))
+
+    def _take(
+        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
+    ) -> tuple[Array, float]:
+        radius = value_at(self.radius, k, "radius", checks.positive)
+        v = _descend(x, gradient, self._stepsize_at(k))
+        return prox.l1_ball(v, radius, center=x, constraint=constraint, out=v), radius
+
+
+class Euclidean(Step):
+    """The projected gradient step: SGD with `Minibatch`, and proximal SPIDER with `Spider`."""
+
+    __module__ = "disfom"
+    _fields = ("stepsize",)
+
+    def _take(
+        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
+    ) -> tuple[Array, float]:
+        stepsize = self._stepsize_at(k)
+        v = _descend(x, gradient, stepsize)
+        return (v if constraint is None else prox.project(v, constraint, out=v)), stepsize
+
+
+class Mirror(Step):
+    """Stochastic mirror descent in the p-norm, with no constraint or a box.
+
+    See `disfom.prox.mirror_step` for the step and for the default `p`.
+    """
+
+    __module__ = "disfom"
+    _fields = ("stepsize", "p")
+    p: float | None
+
+    def __init__(self, stepsize: Schedule[float], *, p: float | None = None) -> None:
+        super().__init__(stepsize)
+        self._set(p=None if p is None else checks.norm_order(p))
+
+    def _take(
+        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
+    ) -> tuple[Array, float]:
+        stepsize = self._stepsize_at(k)
+        return prox.mirror_step(x, gradient, stepsize, p=self.p, constraint=constraint), stepsize

@@ -1,0 +1,77 @@
+"""Checks the `method`, `options` and `workers` arguments of `disfom.prox`."""
+
+import math
+import operator
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from disfom._base import checks
+from disfom._sets import Parts
+
+# Enough halvings to cross the whole range of float64.
+_BISECT_STEPS = 2200
+# The paper's β for a ball needs about 3,000 iterations for each factor of e.
+_ADMM_STEPS = 500_000
+_MOST_WORKERS = 4096
+
+
+def _limit(value: object, name: str) -> int:
+    return min(checks.count(value, name), 2**63 - 1)
+
+
+def _seconds(value: object, name: str) -> float:
+    return math.inf if checks.number(value, name) == math.inf else checks.positive(value, name)
+
+
+_OPTIONS: dict[str, dict[str, Callable[[object, str], float]]] = {
+    "auto": {},
+    "sort": {},
+    "bisect": {"tol": checks.positive, "residual_tol": checks.positive, "max_iter": _limit},
+    "admm": {
+        "tol": checks.positive,
+        "beta": checks.positive,
+        "max_iter": _limit,
+        "time_limit": _seconds,
+        "target_objective": checks.number,
+        "feasibility_tol": checks.nonnegative,
+    },
+}
+_DEFAULTS = {"bisect": {"max_iter": _BISECT_STEPS}, "admm": {"max_iter": _ADMM_STEPS}}
+
+
+def solver_options(method: object, options: object, parts: Parts) -> dict[str, Any]:
+    """The checked options of a method that fits the constraint, with their defaults."""
+    if not isinstance(method, str) or method not in _OPTIONS:
+        raise ValueError(f"method must be one of {', '.join(_OPTIONS)}, but is {method!r}")
+    if method != "auto" and parts.polyhedron is not None:
+        raise ValueError(f"method {method!r} cannot take a Polyhedron as constraint; use 'auto'")
+    if method == "sort" and (parts.lower is not None or parts.ball_radius is not None):
+        raise ValueError("method 'sort' takes no constraint; use 'auto'")
+    if options is None:
+        options = {}
+    if not isinstance(options, Mapping):
+        raise TypeError(f"options must be a dict, but is a {type(options).__name__}")
+    known_checks = _OPTIONS[method]
+    result: dict[str, Any] = dict(_DEFAULTS.get(method, {}))
+    for name, value in options.items():
+        if name not in known_checks:
+            known = ", ".join(known_checks) or "none"
+            raise ValueError(f"options has {name!r}, but those of method {method!r} are: {known}")
+        if value is not None:
+            result[name] = known_checks[name](value, f"options[{name!r}]")
+    return result
+
+
+def thread_count(workers: Any) -> int:
+    """As in SciPy, −1 is all cores, −2 all but one, and so on."""
+    try:
+        count = operator.index(workers)
+    except TypeError:
+        raise TypeError(f"workers must be an int, but is {workers!r}") from None
+    if count < 0:
+        affinity = getattr(os, "sched_getaffinity", None)
+        count += 1 + (len(affinity(0)) if affinity else os.cpu_count() or 1)
+    if count < 1:
+        raise ValueError(f"workers must be positive, or -1 for all cores, but is {workers}")
+    return min(count, _MOST_WORKERS)

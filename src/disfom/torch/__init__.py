@@ -1,0 +1,5 @@
+"""DISFOM as a PyTorch optimiser."""
+
+from disfom.torch._disfom import DISFOM
+
+__all__ = ["DISFOM"]
