@@ -1,5 +1,6 @@
 """g(x) = (rho/2)‖x − center‖₁² + the indicator of a constraint, in other libraries' terms."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -54,7 +55,11 @@ class _Penalty:
 def copt_prox(
     rho: float = 0, *, center: ArrayLike | None = None, constraint: Constraint = None
 ) -> Callable[[ArrayLike, ArrayLike], Array]:
-    """The function `prox(x, step_size)` that copt's solvers take. It does not import copt."""
+    """The function `prox(x, step_size)` that copt's full-gradient solvers take.
+
+    Those are `minimize_proximal_gradient`, `minimize_three_split` and `minimize_primal_dual`. Its
+    SAGA and SVRG need a prox that acts on a few coordinates at a time, which this cannot be.
+    """
     return _Penalty(rho, center, constraint)
 
 
@@ -62,17 +67,29 @@ def pyproximal_operator(
     rho: float = 0, *, center: ArrayLike | None = None, constraint: Constraint = None
 ) -> Any:
     """A PyProximal `ProxOperator`. Calling it gives g(x), which is infinite outside the set."""
+    return _operator_class()(rho, center, constraint)
+
+
+@functools.cache
+def _operator_class() -> type:
+    """The class is made on first use, because its base comes from an optional package."""
     try:
         from pyproximal import ProxOperator
     except ImportError as error:
         raise missing_package("pyproximal", "pyproximal_operator", "pyproximal") from error
-    penalty = _Penalty(rho, center, constraint)
 
     class L1SquaredOperator(ProxOperator):  # type: ignore[misc]
+        def __init__(self, rho: float, center: ArrayLike | None, constraint: Constraint) -> None:
+            super().__init__(None, False)
+            self._penalty = _Penalty(rho, center, constraint)
+
+        def __reduce__(self) -> tuple[Any, ...]:
+            return pyproximal_operator, (), self.__dict__
+
         def __call__(self, x: ArrayLike) -> float:
-            return penalty.value(x)
+            return self._penalty.value(x)
 
         def prox(self, x: ArrayLike, tau: ArrayLike) -> Array:
-            return penalty(x, tau)
+            return self._penalty(x, tau)
 
-    return L1SquaredOperator(None, False)
+    return L1SquaredOperator

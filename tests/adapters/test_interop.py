@@ -1,5 +1,7 @@
 """The adapters, inside each library's own solver, against CVXPY."""
 
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -61,3 +63,30 @@ def test_copt_finds_the_minimiser(case):
         tol=1e-6,
     )
     np.testing.assert_allclose(result.x, expected(rho, constraints), atol=1e-5)
+
+
+def test_the_operator_survives_pickling():
+    pyproximal = pytest.importorskip("pyproximal")
+    operator = interop.pyproximal_operator(4, center=1, constraint=Box(0, 3))
+    operator = pickle.loads(pickle.dumps(operator))
+    assert isinstance(operator, pyproximal.ProxOperator)
+    assert (operator(np.array([0, 3.0])), operator.prox(np.array([3.0]), 0.25)) == (18, [2])
+
+
+@pytest.mark.parametrize("solver", ["minimize_three_split", "minimize_primal_dual"])
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_copts_splitting_solvers_take_the_prox(solver):
+    result = getattr(pytest.importorskip("copt"), solver)(
+        lambda x, return_gradient=True: (
+            (np.sum((A @ x - B) ** 2) / 2, A.T @ (A @ x - B))
+            if return_gradient
+            else np.sum((A @ x - B) ** 2) / 2
+        ),
+        np.zeros(6),
+        prox_1=interop.copt_prox(3, center=CENTER),
+        step_size=STEP / 2,
+        line_search=False,
+        max_iter=2000,
+        tol=1e-9,
+    )
+    np.testing.assert_allclose(result.x, expected(3, lambda x: []), atol=1e-5)

@@ -7,6 +7,7 @@ import scipy.stats
 from forms import FORMS
 from mirror_oracle import reference as mirror_reference
 from oracle import Subproblem
+from processes import script
 
 import disfom
 from disfom import (
@@ -242,7 +243,8 @@ def test_history_records_and_plots():
         (lambda: run(Scripted(lambda k, x: np.ones((D, 1)))), ValueError, "gradient has shape"),
         (lambda: run(Scripted(lambda k, x: None)), TypeError, "gradient must hold real"),
         (lambda: run(Scripted(lambda k, x: 1j * x)), TypeError, "gradient must be real"),
-        (lambda: run(step=Euclidean(lambda k: 3 - k)), ValueError, "^stepsize at iteration 3"),
+        (lambda: run(step=Euclidean(lambda k: 3 - k)), ValueError, "^stepsize at iteration 4"),
+        (lambda: run(estimator=Minibatch(lambda k: 0)), ValueError, "^size at iteration 1"),
         (lambda: run(estimator=Minibatch(lambda k: 1.5)), ValueError, "^size at iteration 1"),
         (lambda: run(step=Mirror(1), constraint=L1Ball(1)), ValueError, "None or a Box"),
         (lambda: L1Squared(0), ValueError, "^stepsize"),
@@ -256,3 +258,62 @@ def test_history_records_and_plots():
 def test_bad_input_is_named(call, error, match):
     with pytest.raises(error, match=match):
         call()
+
+
+def restored_generator():
+    generator = np.random.default_rng()
+    generator.bit_generator.state = np.random.default_rng(3).bit_generator.state
+    return generator
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda seed=np.random.SeedSequence(3): seed,  # noqa: B008
+        lambda: np.random.Generator(np.random.PCG64(3).jumped()),
+        restored_generator,
+    ],
+)
+def test_whatever_repeats_the_batches_repeats_the_random_output(source):
+    first, *others = (run(rng=source(), max_iter=60) for _ in range(4))
+    for other in others:
+        np.testing.assert_array_equal([other.x, other.x_sampled], [first.x, first.x_sampled])
+
+
+def test_a_sample_that_spawns_gets_the_seeds_children_from_the_second_on():
+    problem, drawn = Scripted(lambda k, x: x), []
+    problem.sample = lambda rng, size: drawn.append(rng.spawn(1)[0].random())
+    run(problem, max_iter=3)
+    assert drawn == [child.random() for child in np.random.default_rng(5).spawn(4)[1:]]
+
+
+def test_a_run_whose_value_is_not_finite_is_no_success():
+    problem = disfom.problems.LinearModel([[10.0]], [1.0], loss="squared")
+    result = run(problem, [0.0], step=L1Squared(0.5), estimator=Minibatch(1), max_iter=150)
+    assert (result.fun, result.success, result.nit) == (np.inf, False, 150)
+    assert "value" in result.message
+
+
+def fading(k):
+    return 0.5 * (1 - k / 7)
+
+
+@pytest.mark.parametrize(
+    "step", [L1Squared(fading), L1TrustRegion(0.1, fading), Euclidean(fading), Mirror(fading)]
+)
+def test_a_schedule_may_end_at_zero(step):
+    result = run(step=step, constraint=Box(*BOX))
+    assert (result.success, result.nit) == (True, 7)
+    before = run(step=step, constraint=Box(*BOX), max_iter=6)
+    np.testing.assert_allclose(result.x, before.x, rtol=0, atol=1e-14)
+
+
+def test_a_run_without_a_bar_leaves_the_process_as_it_was():
+    script("""
+        import multiprocessing, threading, disfom
+        problem = disfom.problems.NonconvexQuadratic(3)
+        disfom.minimize(problem, problem.x0, step=disfom.Euclidean(0.1),
+                        estimator=disfom.Minibatch(1), max_iter=2)
+        assert threading.active_count() == 1
+        multiprocessing.set_start_method("spawn")
+    """)

@@ -86,3 +86,40 @@ def test_a_repr_reads_as_the_call_that_builds_it():
     )
     assert repr(disfom.Spider(10, 100, 9)) == "Spider(size=10, refresh_size=100, period=9)"
     assert repr(Box(np.zeros(999))) == "Box(lower=<ndarray of shape (999,)>, upper=inf)"
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((ROOT / "tests" / "stored" / "format-1-problems.pickle").read_bytes())
+
+
+X = np.array([[1.0, 0, 2], [0, 1, -1], [2, 1, 0], [-1, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("loss", "y", "intercept"),
+    [
+        ("squared", [1, 2, 3, 4], True),
+        ("logistic", list("abba"), False),
+        ("sigmoid", [True, False, False, True], False),
+        ("softmax", [0, 1, 2, 1], True),
+    ],
+)
+def test_a_stored_linear_model_works_as_a_new_one(rng, stored, loss, y, intercept):
+    old, new = stored[loss], problems.LinearModel(X, y, loss=loss, intercept=intercept)
+    x = rng.standard_normal(new.x0.shape)
+    assert old.value(x) == pytest.approx(new.value(x), rel=1e-14)
+    np.testing.assert_allclose(old.gradient(x, [0, 3]), new.gradient(x, [0, 3]), rtol=1e-14)
+    np.testing.assert_array_equal(old.predict(x, X), new.predict(x, X))
+
+
+def test_the_other_stored_problems_and_functions_work(stored):
+    assert (stored["minimize"], stored["residual"]) == (disfom.minimize, disfom.residual)
+    new = problems.NonconvexQuadratic(3, rng=0)
+    assert stored["quadratic"].value([1, 2, 0]) == pytest.approx(new.value([1, 2, 0]), rel=1e-14)
+    assert stored["finite sum"].full_gradient([5.0]).tolist() == [5]
+    assert stored["copt prox"]([9, 0], 1).tolist() == [2, 0]
+    history = stored["history"]
+    assert (history.nit, history.n_samples, history.problem.loss) == ([2, 4], [4, 8], "squared")
+    history(OptimizeResult(x=np.zeros(4), nit=6, n_samples=12, constraint=None))
+    assert history.value[2:] == [30 / 8]

@@ -77,22 +77,6 @@ def shaped_like(value: object, name: str, x: Array) -> Array:
     return array
 
 
-def matrix(value: Any, name: str) -> Any:
-    """A finite matrix of float32 or float64: a CSR array if it was sparse, else in C order."""
-    if not scipy.sparse.issparse(value):
-        value = real_array(value, name)
-    if value.ndim != 2:
-        raise ValueError(f"{name} must be a matrix, but has shape {value.shape}")
-    dtype = np.float32 if value.dtype.char == "f" else np.float64
-    if isinstance(value, np.ndarray):
-        return finite(np.require(rounded(value, dtype), requirements=["C", "A"]), name)
-    if value.dtype.kind == "c":
-        raise TypeError(f"{name} must be real, but is complex")
-    result = scipy.sparse.csr_array(value.astype(dtype, copy=False))
-    finite(result.data, name)
-    return result
-
-
 def nonnegative_array(value: object, name: str, *, allow_inf: bool) -> Array:
     array = rounded(real_array(value, name), np.float64)
     valid = array >= 0 if allow_inf else (array >= 0) & (array < math.inf)

@@ -1,18 +1,20 @@
 """The paper's Algorithm 1."""
 
-from collections.abc import Callable
+import contextlib
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
-from tqdm import tqdm
 
 from disfom._base import checks
 from disfom._base.checks import Array
 from disfom._optimize.estimators import Estimator, Oracle, Problem
+from disfom._optimize.random_output import RandomOutput
 from disfom._optimize.residual import measures
-from disfom._optimize.steps import Step
+from disfom._optimize.steps import Run, Step
 from disfom._sets import Constraint, ConvexSet, as_set
 
 
@@ -55,8 +57,8 @@ def minimize(
     -------
     scipy.optimize.OptimizeResult
         `x`, the last iterate; `x_sampled`, the paper's random output; `nit`; `n_samples`;
-        `message`; `success`, which is False if a gradient or a step was not finite; and `fun` and
-        `residual` at `x`, where the problem can give them.
+        `message`; `success`, which is False if a gradient, a step or `fun` was not finite; and
+        `fun` and `residual` at `x`, where the problem can give them.
 
     References
     ----------
@@ -70,17 +72,17 @@ def minimize(
     generator = checks.generator(rng)
     oracle = Oracle(problem, generator)
     estimate = estimator._start(oracle)
-    output = _RandomOutput(x, generator)
+    take = step._start(Run(x, region, max_iter))
 
     nit, success, message = 0, True, f"Completed {max_iter} iterations."
-    with tqdm(total=max_iter, disable=not progress) as bar:
+    with RandomOutput(x, generator) as output, _progress_bar(max_iter, progress) as advance:
         for k in range(1, max_iter + 1):
             gradient = estimate(k, x)
             if not np.isfinite(gradient).all():
                 success, message = False, f"The gradient at iteration {k} is not finite."
                 break
             try:
-                x, weight = step._take(k, x, gradient, region)
+                x, weight = take(k, x, gradient)
             except (FloatingPointError, OverflowError):
                 success, message = (
                     False,
@@ -89,11 +91,14 @@ def minimize(
                 break
             nit = k
             output.offer(x, weight)
-            bar.update()
+            advance()
             if callback is not None and _asks_to_stop(callback, x, k, oracle, constraint):
                 message = f"The callback stopped the run after iteration {k}."
                 break
 
+    found = measures(problem, x, region)
+    if success and not math.isfinite(found.get("fun", 0)):
+        success, message = False, f"The value after iteration {nit} is not finite."
     return OptimizeResult(
         x=x,
         x_sampled=output.x.copy(),
@@ -101,26 +106,20 @@ def minimize(
         n_samples=oracle.n_samples,
         success=success,
         message=message,
-        **measures(problem, x, region),
+        **found,
     )
 
 
-class _RandomOutput:
-    """Step 3, drawn as the run goes: `x` is each iterate so far in proportion to its weight."""
+@contextlib.contextmanager
+def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[], object]]:
+    if shown:
+        # Even a disabled bar starts a thread, and fixes multiprocessing's start method.
+        from tqdm import tqdm
 
-    def __init__(self, x: Array, generator: np.random.Generator) -> None:
-        self.x = x
-        self._total = 0.0
-        # A stream of its own leaves the problem exactly the draws that the seed gives.
-        try:
-            self._generator = generator.spawn(1)[0]
-        except TypeError:  # seeded the legacy way
-            self._generator = np.random.default_rng(generator.integers(2**63))
-
-    def offer(self, x: Array, weight: float) -> None:
-        self._total += weight
-        if self._generator.random() * self._total < weight:
-            self.x = x
+        with tqdm(total=total) as bar:
+            yield bar.update
+    else:
+        yield lambda: None
 
 
 def _asks_to_stop(

@@ -1,6 +1,8 @@
 """Step rules: what to do with a gradient estimate."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,8 +14,28 @@ from disfom._optimize.schedules import Schedule, checked, value_at
 from disfom._sets import ConvexSet
 
 
+class Run(NamedTuple):
+    """What a step rule may know of the run that it starts."""
+
+    x0: Array
+    constraint: ConvexSet | None
+    max_iter: int
+
+
+# From k, xᵏ and Gᵏ to xᵏ⁺¹, as a fresh array, and its weight in the random output.
+Take: TypeAlias = Callable[[int, Array, Array], tuple[Array, float]]
+
+
 class Step(Value, ABC):
     """A rule for Step 2.2 of the paper's Algorithm 1. It holds no state."""
+
+    @abstractmethod
+    def _start(self, run: Run) -> Take:
+        """The steps of one run, to be taken for k = 1, 2, … in turn."""
+
+
+class ScheduledStep(Step):
+    """A rule with a stepsize. A constant one is positive, and a schedule may reach zero."""
 
     stepsize: Schedule[float]
 
@@ -21,13 +43,7 @@ class Step(Value, ABC):
         self._set(stepsize=checked(stepsize, "stepsize", checks.positive))
 
     def _stepsize_at(self, k: int) -> float:
-        return value_at(self.stepsize, k, "stepsize", checks.positive)
-
-    @abstractmethod
-    def _take(
-        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
-    ) -> tuple[Array, float]:
-        """The next iterate, as a fresh array, and its weight in the random output."""
+        return value_at(self.stepsize, k, "stepsize", checks.nonnegative)
 
 
 def _descend(x: Array, gradient: Array, stepsize: float) -> Array:
@@ -39,7 +55,7 @@ def _descend(x: Array, gradient: Array, stepsize: float) -> Array:
     return v
 
 
-class L1Squared(Step):
+class L1Squared(ScheduledStep):
     """The paper's Case 1: the step is penalised by (rho/2)‖x⁺ − x‖₁².
 
     `stepsize` is η, a number or a function of the iteration k = 1, 2, …, and `rho` is ρ.
@@ -53,15 +69,18 @@ class L1Squared(Step):
         super().__init__(stepsize)
         self._set(rho=checks.nonnegative(rho, "rho"))
 
-    def _take(
-        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
-    ) -> tuple[Array, float]:
-        stepsize = self._stepsize_at(k)
-        v = _descend(x, gradient, stepsize)
-        return prox.l1_squared(v, self.rho, center=x, constraint=constraint, out=v), stepsize
+    def _start(self, run: Run) -> Take:
+        def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
+            stepsize = self._stepsize_at(k)
+            v = _descend(x, gradient, stepsize)
+            return prox.l1_squared(
+                v, self.rho, center=x, constraint=run.constraint, out=v
+            ), stepsize
+
+        return take
 
 
-class L1TrustRegion(Step):
+class L1TrustRegion(ScheduledStep):
     """The paper's Case 2: the step is confined to ‖x⁺ − x‖₁ ≤ radius.
 
     `stepsize` is η and `radius` is ψ. Each is a number or a function of the iteration.
@@ -75,29 +94,33 @@ class L1TrustRegion(Step):
         super().__init__(stepsize)
         self._set(radius=checked(radius, "radius", checks.positive))
 
-    def _take(
-        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
-    ) -> tuple[Array, float]:
-        radius = value_at(self.radius, k, "radius", checks.positive)
-        v = _descend(x, gradient, self._stepsize_at(k))
-        return prox.l1_ball(v, radius, center=x, constraint=constraint, out=v), radius
+    def _start(self, run: Run) -> Take:
+        def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
+            radius = value_at(self.radius, k, "radius", checks.nonnegative)
+            v = _descend(x, gradient, self._stepsize_at(k))
+            return prox.l1_ball(v, radius, center=x, constraint=run.constraint, out=v), radius
+
+        return take
 
 
-class Euclidean(Step):
+class Euclidean(ScheduledStep):
     """The projected gradient step: SGD with `Minibatch`, and proximal SPIDER with `Spider`."""
 
     __module__ = "disfom"
     _fields = ("stepsize",)
 
-    def _take(
-        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
-    ) -> tuple[Array, float]:
-        stepsize = self._stepsize_at(k)
-        v = _descend(x, gradient, stepsize)
-        return (v if constraint is None else prox.project(v, constraint, out=v)), stepsize
+    def _start(self, run: Run) -> Take:
+        def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
+            stepsize = self._stepsize_at(k)
+            v = _descend(x, gradient, stepsize)
+            return (
+                v if run.constraint is None else prox.project(v, run.constraint, out=v)
+            ), stepsize
+
+        return take
 
 
-class Mirror(Step):
+class Mirror(ScheduledStep):
     """Stochastic mirror descent in the p-norm, with no constraint or a box.
 
     See `disfom.prox.mirror_step` for the step and for the default `p`.
@@ -111,8 +134,11 @@ class Mirror(Step):
         super().__init__(stepsize)
         self._set(p=None if p is None else checks.norm_order(p))
 
-    def _take(
-        self, k: int, x: Array, gradient: Array, constraint: ConvexSet | None
-    ) -> tuple[Array, float]:
-        stepsize = self._stepsize_at(k)
-        return prox.mirror_step(x, gradient, stepsize, p=self.p, constraint=constraint), stepsize
+    def _start(self, run: Run) -> Take:
+        def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
+            stepsize = self._stepsize_at(k)
+            return prox.mirror_step(
+                x, gradient, stepsize, p=self.p, constraint=run.constraint
+            ), stepsize
+
+        return take

@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from disfom._base import checks
+from disfom._base import checks, tables
 from disfom._base.checks import Array
 from disfom._base.errors import InfeasibleError
 from disfom._base.layout import Axis, Layout, broadcast
@@ -240,7 +240,7 @@ class Polyhedron(ConvexSet):
     def __init__(self, A: Any, lower: ArrayLike = -math.inf, upper: ArrayLike = math.inf) -> None:
         if not scipy.sparse.issparse(A):
             A = np.atleast_2d(checks.real_array(A, "A"))
-        A = checks.matrix(A, "A").astype(np.float64, copy=True)
+        A = tables.matrix(A, "A").astype(np.float64, copy=True)
         if scipy.sparse.issparse(A):
             A.sum_duplicates()
         else:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom._base import checks
+from disfom._base import checks, tables
 from disfom._base.checks import Array
 from disfom.problems._losses import LOSSES
 
@@ -15,8 +15,9 @@ class LinearModel:
 
     Parameters
     ----------
-    X : array_like, SciPy sparse matrix or DataFrame
-        One row for each sample. It is not copied if it is already C-ordered or CSR floats.
+    X : array_like, SciPy sparse matrix, or a pandas, Polars or Arrow table
+        One row for each sample. It keeps its dtype and its sparsity, and is not copied if it is
+        already C-ordered or CSR.
     y : array_like
         Numbers for "squared", and otherwise labels of any type.
     loss : {"squared", "logistic", "softmax", "sigmoid"}
@@ -35,8 +36,8 @@ class LinearModel:
     def __init__(self, X: Any, y: Any, *, loss: str, intercept: bool = False) -> None:
         if not isinstance(loss, str) or loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}, but is {loss!r}")
-        self._X = checks.matrix(X, "X")
-        self._columns = list(X.columns) if hasattr(X, "columns") else None
+        self._X = tables.matrix(X, "X")
+        self._columns = tables.column_names(X)
         rows, features = self._X.shape
         if rows == 0:
             raise ValueError("X has no rows")
@@ -75,14 +76,9 @@ class LinearModel:
     def predict(self, x: ArrayLike, X: Any) -> Array:
         """The label of each row of `X`, as given in `y`; for "squared", its fitted value.
 
-        If both `X` and the training data are DataFrames, columns are matched by name.
+        If both `X` and the training data are tables, columns are matched by name.
         """
-        if self._columns is not None and hasattr(X, "columns") and list(X.columns) != self._columns:
-            missing = [name for name in self._columns if name not in X.columns]
-            if missing:
-                raise ValueError(f"X lacks the training data's column {missing[0]!r}")
-            X = X[self._columns]
-        X = checks.matrix(X, "X")
+        X = tables.matrix(tables.with_columns(X, self._columns, "X"), "X")
         if X.shape[1] != self._X.shape[1]:
             raise ValueError(f"X has {X.shape[1]} columns, but the model has {self._X.shape[1]}")
         weights = checks.finite(checks.real_array(x, "x"), "x")
@@ -93,12 +89,16 @@ class LinearModel:
         weights = checks.real_array(x, "x")
         if weights.shape != self._shape:
             raise ValueError(f"x has shape {weights.shape}, but the model needs {self._shape}")
-        return X @ weights[:-1] + weights[-1] if self.intercept else X @ weights
+        slopes = weights[: X.shape[1]]
+        scores = np.concatenate([block @ slopes for _, block in tables.row_blocks(X)])
+        return scores + weights[-1] if self.intercept else scores
 
     def _gradient(self, x: ArrayLike, X: Any, targets: Array) -> Array:
+        gradient = np.zeros(self._shape)
         with np.errstate(over="ignore", invalid="ignore"):  # `minimize` reports a diverging run
-            slopes = self._loss.slopes(self._scores(x, X), targets) / targets.size
-            gradient: Array = X.T @ slopes
-            if self.intercept:
-                gradient = np.concatenate([gradient, slopes.sum(axis=0, keepdims=True)])
+            for rows, block in tables.row_blocks(X):
+                slopes = self._loss.slopes(self._scores(x, block), targets[rows]) / targets.size
+                gradient[: X.shape[1]] += block.T @ slopes
+                if self.intercept:
+                    gradient[-1] += slopes.sum(axis=0)
         return gradient
