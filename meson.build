@@ -18,13 +18,16 @@ numpy_include = run_command(
   py, '-c', 'import numpy; print(numpy.get_include())', check: true,
 ).stdout().strip()
 
+numpy_args = ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION']
 py.extension_module(
   '_prox', 'src/disfom/_prox.pyx',
-  c_args: ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION'],
-  dependencies: disfom_dep,
-  install: true,
-  subdir: 'disfom',
+  c_args: numpy_args, dependencies: disfom_dep, install: true, subdir: 'disfom',
 )
+py.extension_module(
+  'layout', 'src/disfom/_base/layout.pyx',
+  c_args: numpy_args, install: true, subdir: 'disfom/_base',
+)
+
 caches = []
 foreach folder : ['.', '_base', '_optimize', '_sets', '_subproblem', '_subproblem/polyhedral', 'problems', 'torch']
   caches += folder / '__pycache__'
@@ -32,7 +35,7 @@ endforeach
 install_subdir(
   'src/disfom',
   install_dir: py.get_install_dir(),
-  exclude_files: ['_prox.pyx', '_disfom.pxd'],
+  exclude_files: ['_prox.pyx', '_disfom.pxd', '_base/layout.pyx', '_base/layout.pxd'],
   exclude_directories: caches,
   install_tag: 'python-runtime',
 )

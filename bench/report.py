@@ -1,6 +1,7 @@
 """What the benchmark scripts share: where results go, tables, and side-by-side timing."""
 
 import argparse
+import os
 import platform
 import re
 import statistics
@@ -9,9 +10,13 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+# Everything is timed on one thread. A script imports this module before NumPy.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
 
-from disfom import prox
+import numpy as np  # noqa: E402
+
+from disfom import prox  # noqa: E402
 
 ROOT = Path(__file__).resolve().parent.parent
 

@@ -1,14 +1,15 @@
 /* Hands the rows of a batch to threads, and reports the first row that fails. */
 #include <stdlib.h>
 
+#include "float_mode.h"
 #include "kernel.h"
 
 /* The fixed cost of a row, in coordinates. */
 #define ROW_OVERHEAD 256
 /* A thread claims about this many coordinates at a time: few enough to share the load evenly. */
 #define CLAIM_WORK ((size_t)1 << 14)
-/* Bisection and ADMM make at least this many times the passes of the exact solver. */
-#define ITERATIVE_COST 16
+/* The paper's methods take at least this many times as long as DISFOM_AUTO. */
+#define REFERENCE_COST 16
 /* A failure is packed as row * STATUS_RANGE + status, so that the least is the first. */
 #define STATUS_RANGE 16
 #define NO_FAILURE UINT64_MAX
@@ -36,9 +37,11 @@ static void solve_claim(batch *b, disfom_task *task, size_t first)
     for (size_t row = first; row < first + b->claim && row < task->problem->rows; row++) {
         disfom_info info = {0};
         task->row = row;
-        disfom_status status = b->kernel->solve(task, &info);
-        if (status <= DISFOM_UNCONVERGED && disfom_should_stop(task->watch, b->row_work))
-            status = DISFOM_INTERRUPTED;
+        disfom_status status = row > 0 && disfom_should_stop(task->watch, b->row_work)
+                                   ? DISFOM_INTERRUPTED
+                                   : b->kernel->solve(task, &info);
+        if (status == DISFOM_OUT_OF_RANGE)
+            status = disfom_solve_wider(task, &info);
         if (status > DISFOM_UNCONVERGED) {
             record_failure(b, row, status);
             return;
@@ -73,7 +76,7 @@ disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings 
                            disfom_info *info, size_t *failed_row)
 {
     batch b = {
-        .task = {.problem = problem, .settings = settings, .x = x},
+        .task = {.problem = problem, .settings = settings, .x = x, .wants_info = info},
         .kernel = disfom_active_kernel(problem->dtype),
         .info = info,
         .row_work = problem->length + ROW_OVERHEAD,
@@ -86,14 +89,16 @@ disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings 
     size_t threads = 1;
     b.task.workers = settings->workers;
     if (problem->rows > 1) {
-        bool iterative = settings->method == DISFOM_BISECT || settings->method == DISFOM_ADMM;
-        size_t cost = b.row_work * (iterative ? ITERATIVE_COST : 1);
+        size_t cost = b.row_work * (settings->method == DISFOM_AUTO ? 1 : REFERENCE_COST);
         threads = disfom_useful_threads(settings->workers, problem->rows * cost);
         threads = threads < problem->rows ? threads : problem->rows;
         b.claim += CLAIM_WORK / cost;
         b.task.workers /= threads;
     }
+    disfom_mode mode;
+    disfom_enter_default_mode(&mode);
     disfom_parallel(threads, solve_rows, &b, &b.caller_watch);
+    disfom_restore_mode(&mode);
 
     uint64_t failure = atomic_load(&b.failure);
     if (atomic_load(&b.stop))

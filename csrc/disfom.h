@@ -1,9 +1,16 @@
-/* disfom: exact l1 proximal steps in C11. Every function is thread-safe unless it says otherwise.
+/* disfom: exact l1 proximal steps in C11. Every function is thread-safe unless it says otherwise,
+ * and gives the same bits in whatever floating-point mode it is called.
  *
  * For each row v of a batch, disfom_solve finds
  *
  *     argmin  1/2 |x - v|_2^2 + penalty(x - center)
- *     over    lower <= x <= upper  and  |x - ball_center|_1 <= ball_radius.
+ *     over    lower <= x <= upper
+ *
+ * and at most one of a ball, a simplex and a slab:
+ *
+ *     |x - ball_center|_1 <= ball_radius,    sum(x) = total,    least <= <normal, x> <= most.
+ *
+ * Each of the two l1 norms may have weights. A slab takes no penalty, center or weights.
  */
 #ifndef DISFOM_H
 #define DISFOM_H
@@ -17,19 +24,26 @@ typedef enum {
     DISFOM_UNCONVERGED, /* x is written, but some row stopped short of its tolerance */
     DISFOM_NONFINITE_V,
     DISFOM_NONFINITE_CENTER,
+    DISFOM_BAD_WEIGHTS, /* negative or not finite */
     DISFOM_INFEASIBLE,
+    DISFOM_OUT_OF_RANGE, /* the answer is too large for the type */
     DISFOM_NO_MEMORY,
     DISFOM_INTERRUPTED,
-    DISFOM_UNSUPPORTED /* the method does not fit the constraint or the type */
+    DISFOM_UNSUPPORTED /* the method, the penalty, the constraint and the type do not fit */
 } disfom_status;
 
 typedef enum { DISFOM_FLOAT32, DISFOM_FLOAT64 } disfom_dtype;
 
+/* The parameter is finite, except that a radius need not be. */
 typedef enum {
-    DISFOM_SQUARED, /* penalty(z) = parameter/2 |z|_1^2, with a finite parameter */
-    DISFOM_RADIUS   /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
+    DISFOM_NONE,    /* On a simplex, -infinity in v is then a mask. */
+    DISFOM_LINEAR,  /* penalty(z) = parameter |z|_1 */
+    DISFOM_SQUARED, /* penalty(z) = parameter/2 |z|_1^2 */
+    DISFOM_RADIUS,  /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
+    DISFOM_LARGEST  /* penalty(z) = parameter |z|_inf, with no center, weights or constraint */
 } disfom_penalty;
 
+/* All but the first are the paper's. They take its two penalties, a box and a ball. */
 typedef enum {
     DISFOM_AUTO,
     DISFOM_SORT,   /* no box and no ball */
@@ -44,14 +58,18 @@ typedef struct {
     bool per_coordinate;
 } disfom_operand;
 
-/* The caller ensures that lower <= upper, lower < inf, upper > -inf, and that parameter and
- * ball_radius are at least 0. The solver checks v and the centers. */
+/* The solver checks v, the centers and the weights. The caller ensures that each pair of bounds is
+ * in order and leaves a finite value, that the parameter, ball_radius and total are at least 0,
+ * that total and normal are finite, and that on a simplex lower is absent or at least 0. */
 typedef struct {
     disfom_dtype dtype;
     disfom_penalty penalty;
     size_t rows, length;
-    disfom_operand v, center, lower, upper, ball_center; /* of type dtype; only v is required */
-    disfom_operand parameter, ball_radius;               /* one double for each row */
+    /* Of type dtype. Only v is required. */
+    disfom_operand v, center, weights, lower, upper, ball_center, ball_weights;
+    disfom_operand parameter, ball_radius, total; /* one double for each row */
+    disfom_operand normal;                        /* doubles */
+    double least, most;
     double slack; /* sets that miss each other by this share of their size count as touching */
 } disfom_problem;
 
@@ -77,13 +95,14 @@ typedef struct {
 
 typedef struct {
     double tau, mu; /* multipliers of |x - center|_1 and of the ball */
+    double y;       /* of the simplex's sum or of the slab: x is the answer for v + y normal */
     int64_t iterations;
 } disfom_info;
 
 /* Writes rows * length values to x and, unless info is NULL, one entry of info for each row.
- * After an error, *failed_row is the first row at fault. That row of x is untouched, and others
- * may be written. With DISFOM_AUTO and one row, x may be the very array of an operand; otherwise it
- * must overlap none. */
+ * After an error, *failed_row is the first row at fault, and x may be partly written. With
+ * DISFOM_AUTO and one row, x may be the very array of v, center or weights, and an error then
+ * leaves it untouched. Otherwise x must overlap no operand. */
 disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings *settings, void *x,
                            disfom_info *info, size_t *failed_row);
 
@@ -93,6 +112,35 @@ disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings 
 disfom_status disfom_mirror_step(size_t length, const double *x, const double *gradient,
                                  double stepsize, double p, disfom_operand lower,
                                  disfom_operand upper, double *z);
+
+/* The gradient of a projection onto a simplex, for each row of its answer x: g less its mean over
+ * the positive coordinates, and 0 at the others. A NaN in x spreads to those of its row. */
+void disfom_simplex_gradient(disfom_dtype dtype, size_t rows, size_t length, const void *x,
+                             const void *g, void *result);
+
+/* The work on the vector in a step of the untuned optimiser. subproblems/adaptive.h has the three
+ * passes, and says what each reads and writes. */
+typedef enum { DISFOM_MEASURE, DISFOM_ADVANCE, DISFOM_SETTLE } disfom_pass;
+
+typedef struct {
+    disfom_dtype dtype;
+    size_t length;
+    const void *x, *anchor, *gradient, *previous;
+    const void *carry;  /* what the last threshold held back */
+    const void *spread; /* each coordinate's share of the noise: its threshold, in some unit */
+    const void *noise;  /* NULL for gradient - previous */
+    disfom_operand lower, upper;
+    void *target, *next_spread, *next_previous; /* each may be the array that it succeeds */
+
+    double x_unit, gradient_unit; /* factors that bring these to a size near 1 */
+    double stepsize, memory;
+    double held, firm;          /* times the spread: the threshold, and the move that escapes it */
+    double next_held, next_cut; /* times the next spread: the threshold, and the test */
+    /* next_spread^2 = keep (spread^2 - pool) + (gain noise)^2 + next_pool */
+    double keep, gain, pool, next_pool;
+} disfom_adaptive;
+
+void disfom_adaptive_pass(disfom_pass pass, const disfom_adaptive *step, double sums[4]);
 
 /* The code path in use: the fastest that the CPU has, unless another was forced. */
 const char *disfom_isa(void);

@@ -1,12 +1,14 @@
-/* Detects the CPU and picks a code path. */
+/* Detects the CPU, picks a code path, and passes calls on to it. */
 #include <string.h>
 
+#include "float_mode.h"
 #include "kernel.h"
 
 typedef struct {
     const char *name;
     bool (*supported)(void);
     const disfom_kernel *float32, *float64;
+    const disfom_loops *loops32, *loops64;
 } code_path;
 
 static bool always(void) { return true; }
@@ -24,10 +26,11 @@ static bool has_avx512(void)
 }
 #endif
 
+/* clang-format off */
 #define PATH(isa, supported)                                                                       \
-    {                                                                                              \
-#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64                      \
-    }
+    {#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64,                        \
+     &disfom_loops_##isa##_32, &disfom_loops_##isa##_64}
+/* clang-format on */
 
 static const code_path paths[] = {
 #if defined(__x86_64__)
@@ -63,6 +66,40 @@ const disfom_kernel *disfom_active_kernel(disfom_dtype dtype)
 {
     const code_path *path = active_path();
     return dtype == DISFOM_FLOAT32 ? path->float32 : path->float64;
+}
+
+static const disfom_loops *active_loops(disfom_dtype dtype)
+{
+    return dtype == DISFOM_FLOAT32 ? active_path()->loops32 : active_path()->loops64;
+}
+
+#define IN_DEFAULT_MODE(statement)                                                                 \
+    do {                                                                                           \
+        disfom_mode mode;                                                                          \
+        disfom_enter_default_mode(&mode);                                                          \
+        statement;                                                                                 \
+        disfom_restore_mode(&mode);                                                                \
+    } while (0)
+
+disfom_status disfom_mirror_step(size_t length, const double *x, const double *gradient,
+                                 double stepsize, double p, disfom_operand lower,
+                                 disfom_operand upper, double *z)
+{
+    const disfom_loops *loops = active_loops(DISFOM_FLOAT64);
+    disfom_status status;
+    IN_DEFAULT_MODE(status = loops->mirror_step(length, x, gradient, stepsize, p, lower, upper, z));
+    return status;
+}
+
+void disfom_simplex_gradient(disfom_dtype dtype, size_t rows, size_t length, const void *x,
+                             const void *g, void *result)
+{
+    IN_DEFAULT_MODE(active_loops(dtype)->simplex_gradient(rows, length, x, g, result));
+}
+
+void disfom_adaptive_pass(disfom_pass pass, const disfom_adaptive *step, double sums[4])
+{
+    IN_DEFAULT_MODE(active_loops(step->dtype)->adaptive_pass(pass, step, sums));
 }
 
 const char *disfom_isa(void) { return active_path()->name; }

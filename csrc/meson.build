@@ -14,13 +14,14 @@ common_args = ['-ffp-contract=off']
 
 kernels = []
 foreach isa, flags : code_paths
-  foreach bits : ['32', '64']
-    name = 'disfom_kernel_@0@_@1@'.format(isa, bits)
+  foreach bits : isa == 'portable' ? ['32', '64', '128'] : ['32', '64']
+    suffix = '@0@_@1@'.format(isa, bits)
     kernels += static_library(
-      name, 'kernel.c',
+      suffix, bits == '128' ? ['kernel.c'] : ['kernel.c', 'loops.c'],
       c_args: common_args + flags + [
         '-DDISFOM_BITS=' + bits,
-        '-DDISFOM_KERNEL=' + name,
+        '-DDISFOM_KERNEL=disfom_kernel_' + suffix,
+        '-DDISFOM_LOOPS=disfom_loops_' + suffix,
         '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),
       ],
       gnu_symbol_visibility: 'hidden',
@@ -31,7 +32,7 @@ endforeach
 system_deps = [dependency('threads'), meson.get_compiler('c').find_library('m', required: false)]
 disfom_dep = declare_dependency(
   link_with: static_library(
-    'disfom', 'batch.c', 'dispatch.c', 'subproblems/mirror.c', 'threads.c',
+    'disfom', 'batch.c', 'dispatch.c', 'threads.c', 'widen.c',
     c_args: common_args,
     dependencies: system_deps,
     gnu_symbol_visibility: 'hidden',

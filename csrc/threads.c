@@ -6,6 +6,8 @@
 #include <stdlib.h>
 #include <time.h>
 
+#include "float_mode.h"
+
 /* About a millisecond of work, which hides the cost of reading the clock. */
 #define WORK_BETWEEN_CHECKS ((size_t)1 << 20)
 /* The callback may have to wait for a lock of the caller's, so it is called rarely. */
@@ -34,6 +36,8 @@ bool disfom_should_stop(disfom_watch *watch, size_t work)
             watch->last_poll = now;
             if (settings->interrupted(settings->context))
                 atomic_store(watch->stop, true);
+            if (!disfom_mode_is_default()) /* the callback has changed it */
+                fesetenv(FE_DFL_ENV);
         }
     }
     return atomic_load(watch->stop);

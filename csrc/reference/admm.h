@@ -53,12 +53,12 @@ INLINE void update_vector(const admm_state *a, operands o, size_t i, admm_progre
     vstore(a->z_target + i, vadd(vmul(v, vset(a->shrink)), vmul(pull, vset(a->beta * a->shrink))));
 }
 
-INLINE admm_progress update_as(instance p, admm_state a, bool with_ball, bool scaled)
+INLINE admm_progress update_as(instance p, admm_state a, bool with_ball)
 {
     admm_progress g = {vset(0), vset(0), vset(0), vset(0), vset(0)};
     const shape_kind shape = with_ball ? BEYOND : BOXED;
     FOR_EACH_VECTOR(0, p.length,
-                    update_vector(&a, load(&p, i, count, shape, scaled), i, &g, with_ball),
+                    update_vector(&a, load(&p, i, count, shape), i, &g, with_ball),
                     (void)0);
     return g;
 }
@@ -67,55 +67,53 @@ static void aim_at_ball(instance p, admm_state a)
 {
     operands o;
     FOR_EACH_VECTOR(0, p.length,
-                    (o = load(&p, i, count, BEYOND, p.scale != 1),
+                    (o = load(&p, i, count, BEYOND),
                      vstore(a.ball_target + i, vsub(vadd(vload(a.z + i), vload(a.ball_dual + i)),
                                                     vsub(o.ball_center, o.center)))),
                     (void)0);
 }
 
 /* The exact step with no center and no box. Returns its multiplier. */
-static double plain_step(instance p, const real *from, demand d, real *to)
+static wide plain_step(instance p, const real *from, demand d, real *to)
 {
     p.shape = PLAIN;
-    p.v = (stream){from, SIZE_MAX};
-    p.scale = 1;
+    p.v = array_stream(from);
     finding f = find_threshold(&p, d, 0);
     answer a = answer_of(f, to);
     write_answer(&p, &a);
     return greater(f.root.t, 0);
 }
 
-static bool reached_target(const admm_progress *g, demand d, double ball_radius, double scale,
+static bool reached_target(const admm_progress *g, demand d, wide ball_radius,
                            const disfom_settings *settings)
 {
-    const double norm = vtotal(g->norm), allowed = settings->feasibility_tol * scale;
-    const double objective = (vtotal(g->squares) + (d.give > 0 ? norm * norm / d.give : 0)) / 2;
-    return objective / scale / scale <= settings->target_objective &&
+    const wide norm = vtotal(g->norm), allowed = settings->feasibility_tol;
+    const wide objective = (vtotal(g->squares) + (d.give > 0 ? norm * norm / d.give : 0)) / 2;
+    return objective <= settings->target_objective &&
            (d.give > 0 || norm - d.target <= allowed) &&
            vtotal(g->ball_norm) - ball_radius <= allowed;
 }
 
-/* `arrays` has room for ADMM_ARRAYS arrays of `stride` values, padded to whole vectors. */
-static disfom_status solve_by_admm(instance *p, demand d, double ball_radius,
-                                   const disfom_task *task, real *arrays, size_t stride, real *x,
+/* Needs ADMM_ARRAYS spare arrays. */
+static disfom_status solve_by_admm(const instance *p, demand d, wide ball_radius,
+                                   const disfom_settings *settings, real *x,
                                    disfom_info *info)
 {
-    const disfom_settings *settings = task->settings;
-    const double deadline = disfom_seconds() + settings->time_limit;
+    real *const arrays = p->spare;
+    const size_t stride = padded(p->length);
+    const wide deadline = disfom_seconds() + settings->time_limit;
     survey s;
     disfom_status status = take_survey(p, d, ball_radius, &s);
     if (status != DISFOM_OK || p->length == 0)
         return status;
-    d = scaled_demand(p, d);
-    ball_radius = scaled_radius(p, ball_radius);
-    const bool with_ball = ball_radius < INFINITY, scaled = p->scale != 1;
-    const double paper_beta = (with_ball ? 1000 : 1) * (0.1 + 0.3 * log((double)p->length));
-    const double beta = settings->beta > 0 ? settings->beta : paper_beta;
-    const double weight = 1 + beta * (with_ball ? 2 : 1);
-    const double tol = settings->tol > 0
-                           ? settings->tol * p->scale
-                           : ADMM_TOLERANCE * greater(s.reach, s.base / (double)p->length);
-    const demand z_demand = {d.target, lesser(d.give * weight, DBL_MAX), 0};
+    const bool with_ball = ball_radius < INFINITY;
+    const wide paper_beta = (with_ball ? 1000 : 1) * (0.1 + 0.3 * log((wide)p->length));
+    const wide beta = settings->beta > 0 ? settings->beta : paper_beta;
+    const wide weight = 1 + beta * (with_ball ? 2 : 1);
+    const wide tol = settings->tol > 0
+                           ? settings->tol
+                           : ADMM_TOLERANCE * greater(s.reach, s.base / (wide)p->length);
+    const demand z_demand = {d.target, lesser(d.give * weight, WIDE_MAX), 0};
 
     memset(arrays, 0, (with_ball ? ADMM_ARRAYS : 4) * stride * sizeof(real));
     const admm_state a = {arrays,
@@ -129,36 +127,31 @@ static disfom_status solve_by_admm(instance *p, demand d, double ball_radius,
                           1 / weight};
     operands o;
     FOR_EACH_VECTOR(0, p->length,
-                    (o = load(p, i, count, CENTERED, scaled),
+                    (o = load(p, i, count, CENTERED),
                      vstore(a.z_target + i, vmul(vsub(o.v, o.center), vset(a.shrink)))),
                     (void)0);
 
     status = DISFOM_UNCONVERGED;
     while (status == DISFOM_UNCONVERGED && info->iterations < settings->max_iter) {
         info->iterations++;
-        info->tau = weight * plain_step(*p, a.z_target, z_demand, a.z) / p->scale;
+        info->tau = (double)(weight * plain_step(*p, a.z_target, z_demand, a.z));
         if (with_ball) {
             aim_at_ball(*p, a);
             demand ball = {ball_radius, 0, 0};
-            info->mu = beta * plain_step(*p, a.ball_target, ball, a.ball_target) / p->scale;
+            info->mu = (double)(beta * plain_step(*p, a.ball_target, ball, a.ball_target));
         }
-        const admm_progress g = scaled      ? update_as(*p, a, with_ball, true)
-                                : with_ball ? update_as(*p, a, true, false)
-                                            : update_as(*p, a, false, false);
+        const admm_progress g = with_ball ? update_as(*p, a, true) : update_as(*p, a, false);
         if ((vgreatest(g.primal) <= tol && beta * vgreatest(g.dual) <= tol) ||
-            reached_target(&g, d, ball_radius, p->scale, settings))
+            reached_target(&g, d, ball_radius, settings))
             status = DISFOM_OK;
-        else if (disfom_should_stop(task->watch, 4 * (p->length + BLOCK)))
+        else if (disfom_should_stop(p->watch, 4 * (p->length + BLOCK)))
             return DISFOM_INTERRUPTED;
         else if (deadline < INFINITY && disfom_seconds() >= deadline)
             break;
     }
 
-    for (size_t i = 0; i < p->length; i += LANES) {
-        const size_t count = lesser_size(p->length - i, LANES);
-        o = load(p, i, count, BOXED, scaled);
-        vec point = into_box(vadd(o.center, vload(a.in_box + i)), o);
-        store_array(x + i, count, scaled ? unscale(p, i, count, point) : point);
-    }
+    STORE_EACH_VECTOR(x, 0, p->length,
+                      (o = load(p, i, count, BOXED),
+                       into_box(vadd(o.center, load_array(a.in_box + i, count)), o)));
     return status;
 }

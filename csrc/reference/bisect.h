@@ -20,12 +20,12 @@ INLINE vec point_at(operands o, real tau, real mu, bool with_ball)
     return into_box(vclip(x, vsub(o.v, spread), vadd(o.v, spread)), o);
 }
 
-INLINE double distance_at(instance p, real tau, real mu, bool to_ball, bool with_ball, bool scaled)
+INLINE wide distance_at(instance p, real tau, real mu, bool to_ball, bool with_ball)
 {
     vector_sum sum = empty_sum();
     operands o;
     FOR_EACH_VECTOR(0, p.length,
-                    (o = load(&p, i, count, with_ball ? BEYOND : BOXED, scaled),
+                    (o = load(&p, i, count, with_ball ? BEYOND : BOXED),
                      add_term(&sum, vdistance(point_at(o, tau, mu, with_ball),
                                               to_ball ? o.ball_center : o.center))),
                     end_block(&sum));
@@ -34,41 +34,41 @@ INLINE double distance_at(instance p, real tau, real mu, bool to_ball, bool with
 
 typedef struct {
     const instance *p;
-    const disfom_task *task;
+    const disfom_settings *settings;
     demand demand;
-    double ball_radius, reach, tol, residual_tol;
-    double tau, mu, norm; /* the latest point, and its distance to the center */
+    wide ball_radius, reach, tol, residual_tol;
+    wide tau, mu, norm; /* the latest point, and its distance to the center */
     int64_t passes;
     disfom_status status;
 } bisection;
 
-static double distance(bisection *b, bool to_ball)
+static wide distance(bisection *b, bool to_ball)
 {
     b->passes++;
-    if (disfom_should_stop(b->task->watch, b->p->length + BLOCK))
+    if (disfom_should_stop(b->p->watch, b->p->length + BLOCK))
         b->status = DISFOM_INTERRUPTED;
-    if (b->p->scale != 1 || to_ball)
-        return distance_at(*b->p, b->tau, b->mu, to_ball, true, b->p->scale != 1);
-    return b->mu > 0 ? distance_at(*b->p, b->tau, b->mu, false, true, false)
-                     : distance_at(*b->p, b->tau, 0, false, false, false);
+    if (to_ball)
+        return distance_at(*b->p, b->tau, b->mu, true, true);
+    return b->mu > 0 ? distance_at(*b->p, b->tau, b->mu, false, true)
+                     : distance_at(*b->p, b->tau, 0, false, false);
 }
 
 /* The least point of [0, hi] at which a falling function is at most 0, approached from above. */
-static double bisect(bisection *b, double (*excess)(bisection *, double), double hi,
-                     double residual_tol)
+static wide bisect(bisection *b, wide (*excess)(bisection *, wide), wide hi,
+                     wide residual_tol)
 {
-    double lo = 0, residual = INFINITY;
+    wide lo = 0, residual = INFINITY;
     for (int64_t step = 0; b->status != DISFOM_INTERRUPTED; step++) {
-        const double middle = lo / 2 + hi / 2;
+        const wide middle = lo / 2 + hi / 2;
         if (hi - lo <= b->tol && residual <= residual_tol)
             break;
         const bool stuck = middle <= lo || middle >= hi;
-        if (stuck || step == b->task->settings->max_iter) {
+        if (stuck || step == b->settings->max_iter) {
             if (!stuck || hi - lo > greater(b->tol, BISECT_RESOLUTION * b->reach))
                 b->status = DISFOM_UNCONVERGED;
             break;
         }
-        const double value = excess(b, middle);
+        const wide value = excess(b, middle);
         if (value > 0) {
             lo = middle;
         } else {
@@ -80,7 +80,7 @@ static double bisect(bisection *b, double (*excess)(bisection *, double), double
 }
 
 /* The paper's -R(tau), and for Case 2 the excess over the radius. */
-static double center_excess(bisection *b, double tau)
+static wide center_excess(bisection *b, wide tau)
 {
     b->tau = tau;
     b->norm = distance(b, false);
@@ -89,57 +89,52 @@ static double center_excess(bisection *b, double tau)
 
 static void solve_for_tau(bisection *b)
 {
-    const double at_zero = center_excess(b, 0), all_at_center = b->reach + b->mu;
+    const wide at_zero = center_excess(b, 0), all_at_center = b->reach + b->mu;
     if (at_zero > 0) {
-        const double hi = b->demand.give > 0 ? lesser(at_zero, all_at_center) : all_at_center;
+        const wide hi = b->demand.give > 0 ? lesser(at_zero, all_at_center) : all_at_center;
         b->tau = bisect(b, center_excess, hi, b->residual_tol);
     }
 }
 
 /* The paper's R3(mu). */
-static double ball_excess(bisection *b, double mu)
+static wide ball_excess(bisection *b, wide mu)
 {
     b->mu = mu;
     solve_for_tau(b);
     return distance(b, true) - b->ball_radius;
 }
 
-static disfom_status solve_by_bisection(instance *p, demand d, double ball_radius,
-                                        const disfom_task *task, real *x, disfom_info *info)
+static disfom_status solve_by_bisection(const instance *p, demand d, wide ball_radius,
+                                        const disfom_settings *settings, real *x, disfom_info *info)
 {
     survey s;
     disfom_status status = take_survey(p, d, ball_radius, &s);
     if (status != DISFOM_OK)
         return status;
-    const disfom_settings *settings = task->settings;
     bisection b = {
         .p = p,
-        .task = task,
-        .demand = scaled_demand(p, d),
-        .ball_radius = scaled_radius(p, ball_radius),
+        .settings = settings,
+        .demand = d,
+        .ball_radius = ball_radius,
         .reach = s.reach,
-        .tol = settings->tol > 0 ? settings->tol * p->scale : BISECT_TOLERANCE * s.reach,
-        .residual_tol = settings->residual_tol * p->scale,
+        .tol = settings->tol > 0 ? settings->tol : BISECT_TOLERANCE * s.reach,
+        .residual_tol = settings->residual_tol,
     };
     if (ball_radius == INFINITY) {
         solve_for_tau(&b);
     } else if (ball_excess(&b, 0) > 0) {
         /* At this mu the answer is the point of the box nearest to the ball's center. */
-        double hi = s.reach + (d.give > 0 ? (s.base + s.gap) / d.give : s.reach);
+        wide hi = s.reach + (d.give > 0 ? (s.base + s.gap) / d.give : s.reach);
         b.mu = bisect(&b, ball_excess, lesser(hi, SAFE_SUM), INFINITY);
         solve_for_tau(&b);
     }
     /* Past reach + mu the answer stops changing, but tau = rho |x - center|_1 may lie there. */
     const bool past = d.give > 0 && b.tau == b.reach + b.mu;
-    const double tau = past ? greater(distance(&b, false) / d.give, b.tau) : b.tau;
+    const wide tau = past ? greater(distance(&b, false) / d.give, b.tau) : b.tau;
     if (b.status == DISFOM_INTERRUPTED)
         return b.status;
 
-    for (size_t i = 0; i < p->length; i += LANES) {
-        const size_t count = lesser_size(p->length - i, LANES);
-        vec point = point_at(load(p, i, count, BEYOND, p->scale != 1), tau, b.mu, b.mu > 0);
-        store_array(x + i, count, p->scale != 1 ? unscale(p, i, count, point) : point);
-    }
-    *info = (disfom_info){tau / p->scale, b.mu / p->scale, b.passes};
+    STORE_EACH_VECTOR(x, 0, p->length, point_at(load(p, i, count, BEYOND), tau, b.mu, b.mu > 0));
+    *info = (disfom_info){.tau = (double)tau, .mu = (double)b.mu, .iterations = b.passes};
     return b.status;
 }

@@ -1,36 +1,48 @@
-/* The paper's two closed forms without a constraint: sort the magnitudes, and take the largest for
- * as long as they stay above the threshold that they imply. */
+/* The paper's two closed forms without a constraint: take the magnitudes in falling order, for as
+ * long as they stay above the threshold that they imply. A heapsort can stop there, and can be
+ * interrupted. */
 #pragma once
-
-#include <stdlib.h>
 
 #include "../search/threshold.h"
 
-static int descending(const void *a, const void *b)
+/* Sinking an entry counts as this many coordinates of a pass. */
+#define SINK_WORK 32
+
+static void sink(real *heap, size_t count, size_t at)
 {
-    real x = *(const real *)a, y = *(const real *)b;
-    return (x < y) - (x > y);
+    const real value = heap[at];
+    for (size_t child; (child = 2 * at + 1) < count; at = child) {
+        child += child + 1 < count && heap[child] < heap[child + 1];
+        if (heap[child] <= value)
+            break;
+        heap[at] = heap[child];
+    }
+    heap[at] = value;
 }
 
 static finding find_by_sorting(const instance *p, demand d, real floor)
 {
     gathering g = gather(p, (bracket){floor, REAL_MAX});
-    if (is_suspect(p, &g))
+    if (is_suspect(p->shape, g.base, g.at_lo))
         return (finding){.suspect = true};
-    if (d.target == INFINITY || g.at_lo.value <= demand_at(d, floor))
+    if (g.at_lo.value <= demand_at(d, floor))
         return finding_at_floor(&g, d, floor);
 
     pool q = g.pool;
-    qsort(q.tops, q.count, sizeof(real), descending);
-    for (size_t i = 0; i < q.count; i++) {
+    real *const heap = q.ramps.tops;
+    for (size_t i = q.count / 2; i-- > 0 && !disfom_should_stop(p->watch, SINK_WORK);)
+        sink(heap, q.count, i);
+    while (q.count > 0 && !disfom_should_stop(p->watch, SINK_WORK)) {
         pool next = q;
-        lower_hi(&next, q.tops[i]);
+        lower_hi(&next, heap[0]);
         if (!(next.settled.sum <= demand_at(d, next.hi))) {
             q.lo = next.hi;
             break;
         }
         q = next;
         q.slope++;
+        heap[0] = heap[--q.count];
+        sink(heap, q.count, 0);
     }
-    return (finding){.root = root_on_piece(d, (reading){q.settled.sum, q.slope}, q.lo, q.hi)};
+    return (finding){.root = root_on_piece(d, (reading){q.settled.sum, q.slope, 0}, q.lo, q.hi)};
 }

@@ -2,163 +2,160 @@
 #pragma once
 
 #include "../kernel.h"
-#include "../vector/sums.h"
-
-/* An array, or with index_mask 0 one vector that stands for a scalar at every index. */
-typedef struct {
-    const real *data;
-    size_t index_mask;
-} stream;
+#include "../vector/arrays.h"
 
 /* Which operands a loop reads, and which ramps it makes of them (see ramps.h). */
 typedef enum {
-    PLAIN,    /* v */
-    CENTERED, /* v and the center */
-    BOXED,    /* v, the center and the box */
-    BETWEEN,  /* with a ball: the moves between the two centers */
-    BEYOND    /* with a ball: the moves past either center */
+    HAS_CENTER = 1,
+    HAS_BOX = 2,
+    HAS_BALL = 4,
+    HAS_WEIGHTS = 8,
+    ONE_WAY = 16, /* the moves have a given direction, and the threshold may be negative */
+    PAST_CENTERS = 32,
+
+    PLAIN = 0,
+    CENTERED = HAS_CENTER,
+    BOXED = HAS_CENTER | HAS_BOX,
+    BETWEEN = BOXED | HAS_BALL,      /* the moves from the ball's center to the other */
+    BEYOND = BETWEEN | PAST_CENTERS, /* the moves past either center */
+    RISING = ONE_WAY,                /* the moves up from 0 */
+    DIRECTED = BOXED | ONE_WAY,      /* the moves from the center to one side of the box */
+    WEIGHTED_PLAIN = PLAIN | HAS_WEIGHTS,
+    WEIGHTED_BOXED = BOXED | HAS_WEIGHTS,
+    WEIGHTED_DIRECTED = DIRECTED | HAS_WEIGHTS /* a negative weight turns the move around */
 } shape_kind;
+
+/* Calls function(..., shape) with the shape as a constant. */
+#define SPECIALISE(shape, function, ...)                                                           \
+    ((shape) == PLAIN            ? function(__VA_ARGS__, PLAIN)                                    \
+     : (shape) == CENTERED       ? function(__VA_ARGS__, CENTERED)                                 \
+     : (shape) == BOXED          ? function(__VA_ARGS__, BOXED)                                    \
+     : (shape) == BETWEEN        ? function(__VA_ARGS__, BETWEEN)                                  \
+     : (shape) == BEYOND         ? function(__VA_ARGS__, BEYOND)                                   \
+     : (shape) == RISING         ? function(__VA_ARGS__, RISING)                                   \
+     : (shape) == DIRECTED       ? function(__VA_ARGS__, DIRECTED)                                 \
+     : (shape) == WEIGHTED_PLAIN ? function(__VA_ARGS__, WEIGHTED_PLAIN)                           \
+     : (shape) == WEIGHTED_BOXED ? function(__VA_ARGS__, WEIGHTED_BOXED)                           \
+                                 : function(__VA_ARGS__, WEIGHTED_DIRECTED))
+
+/* Ramps in memory. `heights` is NULL without a box, and `slopes` without weights. */
+typedef struct {
+    real *tops, *heights, *slopes;
+} columns;
 
 typedef struct {
     size_t length;
     shape_kind shape;
-    stream v, center, ball_center, lower, upper;
+    stream v, center, weights, lower, upper, ball_center, ball_weights;
+    real direction; /* of DIRECTED moves: 1 or -1 */
     double slack;
-    /* A power of two that multiplies each value as it is read. It is 1 unless a sum overflowed. */
-    real scale;
-    bool swapped; /* the two centers have changed places, to project onto the ball */
-    bool checked; /* the data are known to be finite, and `scale` is settled */
+    bool masks;   /* -infinity in v is allowed */
+    bool swapped; /* the two norms have changed places, to project onto the ball */
 
     /* Scratch space */
-    real *tops, *heights;
+    columns pool;
     struct tally *tallies;
     struct shortlist *shortlists; /* one for each chunk, or NULL */
+    real *spare;                  /* what a solver asked for beyond these */
     size_t workers;
+    disfom_watch *watch;
 } instance;
 
-/* One vector of each operand. Lanes past the end hold zeros, which contribute to no sum. */
+/* One vector of each operand. Lanes past the end hold values that contribute to no sum. */
 typedef struct {
-    vec v, center, ball_center, lower, upper;
+    vec v, center, weights, lower, upper, ball_center, direction;
 } operands;
 
 /* Sums up to here leave room for the few additions that follow them. */
 #define SAFE_SUM (REAL_MAX / 16)
+/* The floor of a threshold that may be negative. */
+#define LOWEST (-SAFE_SUM)
 
-/* Below this length the data stay in cache, and searching all of them costs less than sampling. */
-#define SAMPLE_FROM_LENGTH 4096
+/* Below this length, searching all the data costs less than sampling them. */
+#define SAMPLE_FROM_LENGTH 2048
 
-/* How far ahead, in values, a loop asks for the arrays that it reads. */
-#define PREFETCH_DISTANCE (2048 / sizeof(real))
-
-INLINE vec load_array(const real *from, size_t count)
+INLINE operands load(const instance *p, size_t i, size_t count, shape_kind shape)
 {
-    return count == LANES ? vload(from) : vload_first(from, count);
-}
-
-INLINE void store_array(real *to, size_t count, vec a)
-{
-    if (count == LANES)
-        vstore(to, a);
-    else
-        vstore_first(to, count, a);
-}
-
-/* A store across two cache lines costs double, so a short first vector aligns the others. */
-INLINE size_t unaligned_head(const real *x, size_t length)
-{
-    return lesser_size(-(uintptr_t)x % sizeof(vec) / sizeof(real), length);
-}
-
-INLINE void prefetch_ahead(const real *at)
-{
-    /* Integer arithmetic, because the address may lie past the end of the array. */
-    __builtin_prefetch((const void *)((uintptr_t)at + PREFETCH_DISTANCE * sizeof(real)));
-}
-
-INLINE vec load_stream(stream s, size_t i, size_t count, bool scaled, real scale)
-{
-    vec a = load_array(s.data + (i & s.index_mask), count);
-    return scaled ? vmul(a, vset(scale)) : a;
-}
-
-INLINE operands load(const instance *p, size_t i, size_t count, shape_kind shape, bool scaled)
-{
-    operands o = {load_stream(p->v, i, count, scaled, p->scale), vset(0), vset(0), vset(0),
-                  vset(0)};
-    prefetch_ahead(p->v.data + (i & p->v.index_mask));
-    if (shape >= CENTERED) {
-        o.center = load_stream(p->center, i, count, scaled, p->scale);
-        prefetch_ahead(p->center.data + (i & p->center.index_mask));
+    operands o = {.v = load_ahead(p->v, i, count)};
+    if (shape == RISING && count < LANES)
+        o.v = vselect(mfirst(count), o.v, vset(-INFINITY));
+    if (shape & HAS_CENTER)
+        o.center = load_ahead(p->center, i, count);
+    if (shape & HAS_WEIGHTS)
+        o.weights = load_ahead(p->weights, i, count);
+    if (shape & HAS_BOX) {
+        o.lower = load_stream(p->lower, i, count);
+        o.upper = load_stream(p->upper, i, count);
     }
-    if (shape >= BOXED) {
-        o.lower = load_stream(p->lower, i, count, scaled, p->scale);
-        o.upper = load_stream(p->upper, i, count, scaled, p->scale);
-    }
-    if (shape >= BETWEEN) {
-        o.ball_center = load_stream(p->ball_center, i, count, scaled, p->scale);
-        prefetch_ahead(p->ball_center.data + (i & p->ball_center.index_mask));
-    }
+    if (shape & HAS_BALL)
+        o.ball_center = load_ahead(p->ball_center, i, count);
+    if (shape & ONE_WAY)
+        o.direction = vset(p->direction);
     return o;
 }
 
 INLINE vec into_box(vec a, operands o) { return vclip(a, o.lower, o.upper); }
 
-/* Undoes the scaling. A tiny center or bound lost bits to it, so those are read afresh. */
-static vec unscale(const instance *p, size_t i, size_t count, vec x)
+INLINE columns columns_for(columns c, shape_kind shape)
 {
-    operands o = load(p, i, count, BEYOND, false);
-    vec exact[] = {o.lower, o.upper, into_box(o.center, o), into_box(o.ball_center, o)};
-    vec result = into_box(vmul(x, vset(1 / p->scale)), o);
-    for (size_t k = 0; k < sizeof exact / sizeof *exact; k++)
-        result = vselect(vequal(x, vmul(exact[k], vset(p->scale))), exact[k], result);
-    return result;
+    return (columns){c.tops, shape & HAS_BOX ? c.heights : NULL,
+                     shape & HAS_WEIGHTS ? c.slopes : NULL};
 }
 
-/* Calls function(..., shape, scaled) with both as constants, except in the rare scaled case. */
-#define SPECIALISE(p, function, ...)                                                               \
-    ((p)->scale != 1          ? function(__VA_ARGS__, (p)->shape, true)                            \
-     : (p)->shape == PLAIN    ? function(__VA_ARGS__, PLAIN, false)                                \
-     : (p)->shape == CENTERED ? function(__VA_ARGS__, CENTERED, false)                             \
-     : (p)->shape == BOXED    ? function(__VA_ARGS__, BOXED, false)                                \
-     : (p)->shape == BETWEEN  ? function(__VA_ARGS__, BETWEEN, false)                              \
-                              : function(__VA_ARGS__, BEYOND, false))
-
-INLINE real entry(stream s, size_t i) { return s.data[i & s.index_mask]; }
-
-/* The loops only notice that a sum is not finite. This tells bad data from an overflow. */
-static disfom_status check_finite(const instance *p)
+INLINE columns columns_from(columns c, size_t offset)
 {
-    for (size_t i = 0; i < p->length; i++) {
-        if (!isfinite(entry(p->v, i)))
-            return DISFOM_NONFINITE_V;
-        if (!isfinite(entry(p->center, i)) || !isfinite(entry(p->ball_center, i)))
-            return DISFOM_NONFINITE_CENTER;
+    return (columns){c.tops + offset, c.heights ? c.heights + offset : NULL,
+                     c.slopes ? c.slopes + offset : NULL};
+}
+
+INLINE bool all_between(stream s, size_t length, real least, real most)
+{
+    size_t outside = 0;
+    for (size_t i = 0, end = s.index_mask ? length : lesser_size(length, 1); i < end; i += LANES) {
+        const vec a = load_stream(s, i, lesser_size(end - i, LANES));
+        outside += mcount(mor(vless(a, vset(least)), vnot_at_most(a, vset(most))));
     }
-    return DISFOM_OK;
+    return outside == 0;
 }
 
-/* A scale at which `length` distances of up to 4 REAL_MAX add up to at most SAFE_SUM. */
-static real safe_scale(size_t length) { return (real)ldexp(1, -ilogb((double)length + 1) - 7); }
-
-/* Scaling rounds subnormal values, so the radius gives up enough to keep the answer inside. */
-static double scaled_radius(const instance *p, double radius)
+/* For a solver that has no other reason to read the penalty's operands. */
+static disfom_status check_penalty(const instance *p)
 {
-    if (p->scale == 1)
-        return radius;
-    return greater(radius * p->scale - 2.0 * (double)p->length * REAL_TRUE_MIN, 0);
+    if (!all_between(p->center, p->length, -REAL_MAX, REAL_MAX))
+        return DISFOM_NONFINITE_CENTER;
+    return all_between(p->weights, p->length, 0, REAL_MAX) ? DISFOM_OK : DISFOM_BAD_WEIGHTS;
 }
 
-/* Whether `distance` is within `radius`, both scaled, give or take rounding. It is the distance
- * from `from` to the point of the box nearest to `to`. The rule is that of L1Ball.contains. */
-static bool within_slack(const instance *p, double distance, double radius, stream from, stream to)
+static disfom_status check_data(const instance *p)
+{
+    if (!all_between(p->v, p->length, p->masks ? -INFINITY : -REAL_MAX, REAL_MAX))
+        return DISFOM_NONFINITE_V;
+    if (!all_between(p->ball_center, p->length, -REAL_MAX, REAL_MAX))
+        return DISFOM_NONFINITE_CENTER;
+    return all_between(p->ball_weights, p->length, 0, REAL_MAX) ? check_penalty(p)
+                                                                : DISFOM_BAD_WEIGHTS;
+}
+
+/* The loops only notice that a sum is too large or no number. This tells bad data from good data
+ * that need a wider type. */
+static disfom_status diagnose(const instance *p)
+{
+    const disfom_status status = check_data(p);
+    return status == DISFOM_OK ? DISFOM_OUT_OF_RANGE : status;
+}
+
+/* Whether `distance` is within `radius`, give or take rounding. It is the distance from `from` to
+ * the point of the box nearest to `to`. The rule is that of L1Ball.contains. */
+static bool within_slack(const instance *p, wide distance, wide radius, stream from, stream to,
+                         stream weights)
 {
     if (distance <= radius)
         return true;
-    double allowed = radius + p->slack * radius;
+    wide allowed = radius + p->slack * radius;
     for (size_t i = 0; i < p->length; i++) {
-        double x = clamp(entry(to, i), entry(p->lower, i), entry(p->upper, i));
+        wide x = clamp(entry(to, i), entry(p->lower, i), entry(p->upper, i));
         if (x != entry(from, i))
-            allowed += p->slack * p->scale * fabs(x) + REAL_TRUE_MIN;
+            allowed += entry(weights, i) * (p->slack * fabs(x) + REAL_TRUE_MIN);
     }
     return distance <= allowed;
 }

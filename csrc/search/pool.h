@@ -6,126 +6,162 @@
 #include "ramps.h"
 
 typedef struct {
-    real *tops, *heights; /* heights is NULL without a box */
+    columns ramps;
     size_t count;
     real lo, hi;
     scalar_sum settled; /* the settled part of N(hi), base included */
-    double slope;       /* how many settled ramps are linear */
+    wide slope;         /* of the settled ramps that are linear */
 } pool;
+
+/* Calls function(..., shape) with a constant shape that says which columns there are. */
+#define BY_COLUMNS(c, function, ...)                                                               \
+    ((c).heights ? ((c).slopes ? function(__VA_ARGS__, WEIGHTED_BOXED)                             \
+                               : function(__VA_ARGS__, BOXED))                                     \
+                 : ((c).slopes ? function(__VA_ARGS__, WEIGHTED_PLAIN)                             \
+                               : function(__VA_ARGS__, PLAIN)))
+
+INLINE ramps load_ramps(columns c, size_t i, shape_kind shape)
+{
+    return (ramps){.top = vload(c.tops + i),
+                   .height = shape & HAS_BOX ? vload(c.heights + i) : vset(0),
+                   .slope = shape & HAS_WEIGHTS ? vload(c.slopes + i) : vset(0)};
+}
+
+/* The value and the slope of some ramps. Without weights the slope is a count. */
+typedef struct {
+    vector_sum value, slope;
+    size_t linear;
+} ramp_sums;
+
+INLINE ramp_sums no_ramps(void) { return (ramp_sums){empty_sum(), empty_sum(), 0}; }
+
+INLINE void add_ramps(ramp_sums *s, vec value, mask linear, vec slope, shape_kind shape)
+{
+    add_term(&s->value, shape & HAS_WEIGHTS ? vmul(value, slope) : value);
+    if (shape & HAS_WEIGHTS)
+        add_term(&s->slope, vkeep(linear, slope));
+    s->linear += mcount(linear);
+}
+
+INLINE void end_ramp_block(ramp_sums *s, shape_kind shape)
+{
+    end_block(&s->value);
+    if (shape & HAS_WEIGHTS)
+        end_block(&s->slope);
+}
+
+INLINE wide slope_of(const ramp_sums *s, shape_kind shape)
+{
+    return shape & HAS_WEIGHTS ? sum_value(&s->slope) : (wide)(int64_t)s->linear;
+}
 
 /* A pool under construction. */
 typedef struct {
-    real *tops, *heights;
-    size_t count, linear;
+    columns kept;
+    size_t count;
     vec lo, hi;
-    vector_sum settled;
+    ramp_sums settled;
 } sieve;
 
-INLINE sieve start_sieve(real *tops, real *heights, real lo, real hi)
+INLINE sieve start_sieve(columns kept, real lo, real hi)
 {
-    return (sieve){tops, heights, 0, 0, vset(lo), vset(hi), empty_sum()};
+    return (sieve){kept, 0, vset(lo), vset(hi), no_ramps()};
 }
 
-/* Settles or keeps one vector of ramps. A NaN is kept. It stores a
- * whole vector, so the arrays need LANES spare entries, and may be the ones being read. */
-INLINE void sift(sieve *s, vec top, vec height, bool boxed)
+/* Settles or keeps one vector of ramps. A NaN is kept. It stores a whole vector, so the columns
+ * need LANES spare entries, and may be the ones being read. */
+INLINE void sift(sieve *s, ramps r, shape_kind shape)
 {
-    vec at_hi = vsub(top, s->hi);
-    mask rises = vnot_at_most(top, s->lo), ends_inside = vnot_at_most(s->hi, top), keep;
-    if (boxed) {
-        rises = mand(rises, vless(vset(0), height));
-        mask below_full = vless(at_hi, height);
-        mask fills_inside = mand(below_full, vless(height, vsub(top, s->lo)));
-        keep = mand(rises, mor(ends_inside, fills_inside));
+    vec at_hi = vsub(r.top, s->hi);
+    mask rises = vnot_at_most(r.top, s->lo), keep;
+    if (shape & HAS_BOX) {
+        rises = mand(rises, vless(vset(0), r.height));
+        mask below_full = vless(at_hi, r.height);
+        mask fills_inside = mand(below_full, vless(r.height, vsub(r.top, s->lo)));
+        keep = mand(rises, mor(vnot_at_most(s->hi, r.top), fills_inside));
         mask settles = mbut_not(rises, keep);
-        add_term(&s->settled, vkeep(settles, vmin(at_hi, height)));
-        s->linear += mcount(mand(settles, below_full));
-        vstore(s->heights + s->count, vcompress(keep, height));
+        add_ramps(&s->settled, vkeep(settles, vmin(at_hi, r.height)), mand(settles, below_full),
+                  r.slope, shape);
+        vstore(s->kept.heights + s->count, vcompress(keep, r.height));
     } else {
-        keep = mand(rises, ends_inside);
-        add_term(&s->settled, vmax(at_hi, vset(0)));
-        s->linear += LANES - mcount(ends_inside);
+        mask settles = vat_most(s->hi, r.top);
+        keep = mbut_not(rises, settles);
+        add_ramps(&s->settled, vmax(at_hi, vset(0)), settles, r.slope, shape);
     }
-    vstore(s->tops + s->count, vcompress(keep, top));
+    if (shape & HAS_WEIGHTS)
+        vstore(s->kept.slopes + s->count, vcompress(keep, r.slope));
+    vstore(s->kept.tops + s->count, vcompress(keep, r.top));
     s->count += mcount(keep);
 }
 
 /* Fills the last vector with ramps that never rise, so that loops over a pool have no tail. */
 INLINE void pad(const pool *q)
 {
-    vstore(q->tops + q->count, vset(-INFINITY));
-    if (q->heights)
-        vstore(q->heights + q->count, vset(0));
+    vstore(q->ramps.tops + q->count, vset(-INFINITY));
+    if (q->ramps.heights)
+        vstore(q->ramps.heights + q->count, vset(0));
+    if (q->ramps.slopes)
+        vstore(q->ramps.slopes + q->count, vset(0));
 }
 
 INLINE void lower_hi(pool *q, real hi)
 {
     if (q->slope > 0)
-        accumulate(&q->settled, q->slope * ((double)q->hi - hi));
+        accumulate(&q->settled, q->slope * ((wide)q->hi - hi));
     q->hi = hi;
 }
 
 typedef struct {
-    double value, slope;
+    wide value, slope;
+    size_t linear; /* how many of the pool's own ramps make up that slope */
 } reading;
 
-INLINE size_t add_moves(vector_sum *sum, const pool *q, size_t i, real t, bool boxed)
+INLINE void add_moves(ramp_sums *sums, ramps r, real t, shape_kind shape)
 {
-    vec move = vmax(vset(0), vsub(vload(q->tops + i), vset(t)));
+    vec move = vmax(vset(0), vsub(r.top, vset(t)));
     mask linear = vless(vset(0), move);
-    if (boxed) {
-        vec height = vload(q->heights + i);
-        linear = mand(linear, vless(move, height));
-        move = vmin(height, move);
+    if (shape & HAS_BOX) {
+        linear = mand(linear, vless(move, r.height));
+        move = vmin(r.height, move);
     }
-    add_term(sum, move);
-    return mcount(linear);
+    add_ramps(sums, move, linear, r.slope, shape);
 }
 
-INLINE reading evaluate_as(const pool *q, real t, bool boxed)
+INLINE reading evaluate_as(const pool *q, real t, shape_kind shape)
 {
-    vector_sum sum = empty_sum();
-    size_t linear = 0, i = 0;
-    for (; i + BLOCK <= q->count; end_block(&sum))
-        WHOLE_BLOCK(i += LANES) linear += add_moves(&sum, q, i, t, boxed);
+    ramp_sums sums = no_ramps();
+    size_t i = 0;
+    for (; i + BLOCK <= q->count; end_ramp_block(&sums, shape))
+        WHOLE_BLOCK(i += LANES) add_moves(&sums, load_ramps(q->ramps, i, shape), t, shape);
     for (; i < q->count; i += LANES)
-        linear += add_moves(&sum, q, i, t, boxed);
-    end_block(&sum);
-    double settled = q->settled.sum + (q->slope > 0 ? q->slope * ((double)q->hi - t) : 0);
-    return (reading){settled + sum_value(&sum), q->slope + (double)linear};
+        add_moves(&sums, load_ramps(q->ramps, i, shape), t, shape);
+    end_ramp_block(&sums, shape);
+    wide settled = q->settled.sum + (q->slope > 0 ? q->slope * ((wide)q->hi - t) : 0);
+    return (reading){settled + sum_value(&sums.value), q->slope + slope_of(&sums, shape),
+                     sums.linear};
 }
 
 /* N(t) and its slope, for t in the bracket. */
-static reading evaluate(const pool *q, real t)
-{
-    return q->heights ? evaluate_as(q, t, true) : evaluate_as(q, t, false);
-}
+static reading evaluate(const pool *q, real t) { return BY_COLUMNS(q->ramps, evaluate_as, q, t); }
 
-INLINE void narrow_as(pool *q, real *tops, real *heights, bool boxed)
+INLINE void narrow_as(pool *q, columns to, shape_kind shape)
 {
     const pool old = *q;
-    sieve s = start_sieve(tops, heights, old.lo, old.hi);
+    sieve s = start_sieve(to, old.lo, old.hi);
     for (size_t start = 0; start < old.count; start += BLOCK) {
         for (size_t i = start, end = lesser_size(start + BLOCK, old.count); i < end; i += LANES)
-            sift(&s, vload(old.tops + i), boxed ? vload(old.heights + i) : vset(0), boxed);
-        end_block(&s.settled);
+            sift(&s, load_ramps(old.ramps, i, shape), shape);
+        end_ramp_block(&s.settled, shape);
     }
-    q->tops = tops;
-    q->heights = boxed ? heights : NULL;
+    q->ramps = columns_for(to, shape);
     q->count = s.count;
-    q->slope += (double)s.linear;
-    accumulate(&q->settled, sum_value(&s.settled));
+    q->slope += slope_of(&s.settled, shape);
+    accumulate(&q->settled, sum_value(&s.settled.value));
     pad(q);
 }
 
-/* Settles what the bracket now allows, and moves the rest to `tops` and `heights`. */
-static void narrow(pool *q, real *tops, real *heights)
-{
-    if (q->heights)
-        narrow_as(q, tops, heights, true);
-    else
-        narrow_as(q, tops, heights, false);
-}
+/* Settles what the bracket now allows, and moves the rest to `to`. */
+static void narrow(pool *q, columns to) { BY_COLUMNS(q->ramps, narrow_as, q, to); }
 
 /* The breakpoints inside the bracket on either side of a guess; infinite where there is none. */
 typedef struct {
@@ -143,12 +179,12 @@ static neighbours neighbours_of(const pool *q, real guess)
 {
     vec below = vset(-INFINITY), above = vset(INFINITY);
     /* A breakpoint at lo is outside the bracket, and must not hide the next one up. */
-    const vec split = vset(guess > q->lo ? guess : NEXT_AFTER(q->lo, INFINITY));
+    const vec split = vset(guess > q->lo ? guess : nextafter(q->lo, (real)INFINITY));
     for (size_t i = 0; i < q->count; i += LANES) {
-        vec top = vload(q->tops + i);
+        vec top = vload(q->ramps.tops + i);
         note_breakpoints(&below, &above, top, split);
-        if (q->heights)
-            note_breakpoints(&below, &above, vsub(top, vload(q->heights + i)), split);
+        if (q->ramps.heights)
+            note_breakpoints(&below, &above, vsub(top, vload(q->ramps.heights + i)), split);
     }
     const neighbours near = {vgreatest(below), vleast(above)};
     return (neighbours){near.below > q->lo ? near.below : -INFINITY,

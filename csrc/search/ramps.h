@@ -4,54 +4,98 @@
  *
  * away from its center, and the moves add up to N(t), which is piecewise linear and falls with t.
  * A center outside the box is first moved to the box, which adds a constant `base` to N.
+ *
+ * With a weight w, top and height are in units of w. The move is then w times the ramp, and it
+ * counts w times more in N: the same ramp, with the slope w^2.
  */
 #pragma once
 
 #include "instance.h"
 
+/* Weights from 1/WEIGHT_RANGE to WEIGHT_RANGE have squares that can be added up and divided by. */
+#define WEIGHT_RANGE (DISFOM_BITS == 32 ? 0x1p20f : DISFOM_BITS == 64 ? (real)0x1p200 : REAL_MAX)
+
 typedef struct {
-    vec top, height, base;
+    vec top, height, slope;
+    vec base;                /* not finite if the data are bad, or out of the type's range */
     vec from, to, direction; /* the move starts at `from`, and ends at `to` at full height */
+    vec weight;
 } ramps;
 
-/* Without a box, height equals top and is not stored. */
-INLINE bool has_heights(shape_kind shape) { return shape >= BOXED; }
-
-INLINE ramps ramps_of(operands o, shape_kind shape)
+INLINE bool has_base(shape_kind shape)
 {
-    ramps r = {.base = vset(0), .from = o.center, .to = o.v};
-    if (shape == BETWEEN) {
+    return shape == BOXED || shape == DIRECTED || shape & HAS_WEIGHTS;
+}
+
+/* 0, or a NaN where `a` is not finite. */
+INLINE vec nan_unless_finite(vec a) { return vsub(a, a); }
+
+INLINE vec infinite_unless_in_range(vec weight)
+{
+    const mask small = mbut_not(vless(weight, vset(1 / WEIGHT_RANGE)), vequal(weight, vset(0)));
+    return vkeep(mor(small, vnot_at_most(weight, vset(WEIGHT_RANGE))), vset(INFINITY));
+}
+
+INLINE ramps unweighted_ramps(operands o, shape_kind shape)
+{
+    ramps r = {.from = o.center, .to = o.v};
+    if (shape == RISING)
+        return (ramps){.top = o.v, .height = vset(INFINITY)};
+    if (shape & ONE_WAY) {
+        r.direction = shape & HAS_WEIGHTS ? vflip(o.direction, o.weights) : o.direction;
+        r.from = into_box(o.center, o);
+        r.to = vselect(vless(r.direction, vset(0)), o.lower, o.upper);
+    } else if (shape == BETWEEN) {
         r.from = into_box(o.ball_center, o);
         r.to = into_box(o.center, o);
         r.direction = vsub(r.to, r.from);
-        r.top = vflip(vsub(o.v, r.from), r.direction);
-        r.height = vabs(r.direction);
+    } else {
+        if (shape & HAS_BOX) {
+            r.from = into_box(o.center, o);
+            r.to = into_box(o.v, o);
+        }
+        if (shape == BEYOND) {
+            vec other = into_box(o.ball_center, o);
+            r.from = vclip(o.v, vmin(r.from, other), vmax(r.from, other));
+        }
+        r.direction = shape & HAS_CENTER ? vsub(o.v, r.from) : o.v;
+        r.top = vabs(r.direction);
+        r.height = shape & HAS_BOX ? vdistance(r.to, r.from) : r.top;
+        r.base = shape & HAS_BOX ? vdistance(r.from, o.center) : vset(0);
         return r;
     }
-    if (has_heights(shape)) {
-        r.from = into_box(o.center, o);
-        r.to = into_box(o.v, o);
+    r.top = vflip(vsub(o.v, r.from), r.direction);
+    r.height = vdistance(r.to, r.from);
+    return r;
+}
+
+INLINE ramps ramps_of(operands o, shape_kind shape)
+{
+    ramps r = unweighted_ramps(o, shape);
+    if (shape & HAS_WEIGHTS) {
+        r.weight = shape & ONE_WAY ? vabs(o.weights) : o.weights;
+        const mask counts = vless(vset(0), r.weight);
+        const vec unit = vselect(counts, r.weight, vset(INFINITY));
+        r.top = vdiv(r.top, unit);
+        r.height = shape & HAS_BOX ? vkeep(counts, vdiv(r.height, unit)) : r.top;
+        r.slope = vmul(r.weight, r.weight);
+        r.base = vadd(vmul(r.base, r.weight), infinite_unless_in_range(r.weight));
     }
-    if (shape == BEYOND) {
-        vec other = into_box(o.ball_center, o);
-        r.from = vclip(o.v, vmin(r.from, other), vmax(r.from, other));
-    }
-    r.direction = shape == PLAIN ? o.v : vsub(o.v, r.from);
-    r.top = vabs(r.direction);
-    r.height = has_heights(shape) ? vdistance(r.to, r.from) : r.top;
-    /* top - top is 0, or a NaN that reveals an infinite v which the box would hide. */
-    if (shape == BOXED)
-        r.base = vadd(vdistance(r.from, o.center), vsub(r.top, r.top));
+    /* The box would hide an infinite v from the sums. */
+    if (shape & ONE_WAY)
+        r.base = vadd(r.base, vkeep(vnot_at_most(r.top, vset(SAFE_SUM)), vset(INFINITY)));
+    else if (shape & HAS_BOX)
+        r.base = vadd(r.base, nan_unless_finite(r.top));
     return r;
 }
 
 /* The equation to solve is N(t) = target + give * (t - anchor): a radius is a target, and the
  * squared norm gives way at the rate 1/rho. */
 typedef struct {
-    double target, give, anchor;
+    wide target, give, anchor;
 } demand;
 
-INLINE double demand_at(demand d, double t)
+INLINE wide demand_at(demand d, wide t)
 {
     return d.give > 0 ? d.target + d.give * (t - d.anchor) : d.target;
 }
@@ -60,21 +104,43 @@ INLINE double demand_at(demand d, double t)
  * even for a move far below the spacing of the floats around t. */
 typedef struct {
     real pivot, delta;
-    double t;
-    double value, slope; /* N(t) and -N'(t) */
-    double lo, hi;       /* N is linear from lo to hi */
+    wide t;
+    wide value, slope; /* N(t) and -N'(t) */
+    wide lo, hi;       /* N is linear from lo to hi, */
+    wide over, under;  /* where it is this much over and under `value` */
     int64_t rounds;
 } threshold;
 
 /* The coordinates at a threshold. One that rests at either end of its ramp has that end's bits. */
 INLINE vec advance(ramps r, real pivot, real delta, shape_kind shape)
 {
-    vec move = vadd(vsub(r.top, vset(pivot)), vset(delta));
-    mask moves = vless(vset(0), move);
-    if (shape == PLAIN)
-        return vkeep(moves, vflip(move, r.direction));
-    if (has_heights(shape))
-        moves = mand(moves, vless(vset(0), r.height));
-    vec x = vselect(vless(move, r.height), vadd(r.from, vflip(move, r.direction)), r.to);
-    return vselect(moves, x, r.from);
+    const vec ramp = vadd(vsub(r.top, vset(pivot)), vset(delta));
+    const vec move = shape & HAS_WEIGHTS ? vmul(ramp, r.weight) : ramp;
+    mask moves = vless(vset(0), ramp);
+    if (shape == RISING)
+        return vkeep(moves, move);
+    vec x = vflip(move, r.direction);
+    if (shape & HAS_CENTER) {
+        if (shape & HAS_BOX)
+            moves = mand(moves, vless(vset(0), r.height));
+        x = vadd(r.from, x);
+        if (shape & HAS_WEIGHTS)
+            x = vclip(x, vmin(r.from, r.to), vmax(r.from, r.to));
+        x = vselect(moves, vselect(vless(ramp, r.height), x, r.to), r.from);
+    } else {
+        x = vkeep(moves, x);
+    }
+    /* Nothing holds back a coordinate of weight 0. */
+    if (shape & HAS_WEIGHTS && !(shape & ONE_WAY))
+        x = vselect(vless(vset(0), r.weight), x, vselect(vequal(r.to, r.from), r.from, r.to));
+    return x;
+}
+
+/* A move made of two legs: the first ends at `start`, and the second goes from `joint` to `end`.
+ * In exact arithmetic the second moves only if the first has reached the joint. Where rounding
+ * says otherwise, adding the moves still keeps their sums. */
+INLINE vec join_legs(vec start, vec joint, vec end)
+{
+    const vec both = vselect(vequal(end, joint), start, vadd(start, vsub(end, joint)));
+    return vselect(vequal(start, joint), end, both);
 }

@@ -4,7 +4,7 @@
 #include "search.h"
 
 /* The sample is made of runs of one cache line. */
-#define RUN (64 / sizeof(real))
+#define RUN (CACHE_LINE / sizeof(real))
 /* With k moving coordinates in the sample, its N is trusted to a factor exp(DEVIATIONS/sqrt(k) +
  * SKEW/k). The relative error of such a sum is near 1.4/sqrt(k), and skewed when k is small. */
 #define DEVIATIONS 3.6
@@ -16,22 +16,32 @@ typedef struct {
     real lo, hi;
 } bracket;
 
+/* Whether a pass met bad data, or numbers that need a wider type. DIRECTED moves may have no end,
+ * so at a floor far below them N may overflow, which only means that it exceeds the demand. */
+INLINE bool is_suspect(shape_kind shape, wide base, reading at_lo)
+{
+    return !((shape & ONE_WAY && shape & HAS_BOX ? base : at_lo.value) <= SAFE_SUM);
+}
+
 /* One run from a random place in each of `runs` equal strata, which suits sorted and periodic data
  * alike. Returns the largest top. */
-INLINE real draw_as(const instance *p, pool *sample, size_t runs, shape_kind shape, bool scaled)
+INLINE real draw_as(const instance *p, pool *sample, size_t runs, shape_kind shape)
 {
     const size_t stratum = p->length / RUN / runs;
     const double spacing = (double)(p->length / RUN) / (double)runs;
     uint64_t state = 0;
-    vec base = vset(0), largest = vset(0);
+    vec base = vset(0), largest = vset(-INFINITY);
     for (size_t run = 0, at = 0; run < runs; run++) {
         size_t start = ((size_t)((double)run * spacing) + random_below(&state, stratum)) * RUN;
         for (size_t i = start; i < start + RUN; i += LANES, at += LANES) {
-            ramps r = ramps_of(load(p, i, LANES, shape, scaled), shape);
-            vstore(sample->tops + at, r.top);
-            if (has_heights(shape))
-                vstore(sample->heights + at, r.height);
-            base = vadd(base, r.base);
+            ramps r = ramps_of(load(p, i, LANES, shape), shape);
+            vstore(sample->ramps.tops + at, r.top);
+            if (shape & HAS_BOX)
+                vstore(sample->ramps.heights + at, r.height);
+            if (shape & HAS_WEIGHTS)
+                vstore(sample->ramps.slopes + at, r.slope);
+            if (has_base(shape))
+                base = vadd(base, r.base);
             largest = vmax(r.top, largest);
         }
     }
@@ -43,32 +53,31 @@ static size_t count_movers(const pool *q, real t)
 {
     size_t count = 0;
     for (size_t i = 0; i < q->count; i += LANES) {
-        mask moves = vless(vset(t), vload(q->tops + i));
-        count += mcount(q->heights ? mand(moves, vless(vset(0), vload(q->heights + i))) : moves);
+        mask moves = vless(vset(t), vload(q->ramps.tops + i));
+        count += mcount(q->ramps.heights ? mand(moves, vless(vset(0), vload(q->ramps.heights + i))) : moves);
     }
     return count;
 }
 
-/* A first guess at the root: Newton's step from lo, or without a box the root for the largest top
+/* A first guess at the root: Newton's step from lo, or for plain ramps the root for the largest top
  * alone, which is the better lower bound when few coordinates move. */
-INLINE double first_guess(const pool *q, demand d, reading at_lo, double largest)
+INLINE wide first_guess(const pool *q, demand d, reading at_lo, wide largest)
 {
-    double guess = q->lo + newton_step(d, at_lo, q->lo);
-    if (q->heights)
+    wide guess = q->lo + newton_step(d, at_lo, q->lo);
+    if (q->ramps.heights || q->ramps.slopes)
         return guess;
-    return greater(largest + newton_step(d, (reading){0, 1}, largest), guess);
+    return greater(largest + newton_step(d, (reading){0, 1, 0}, largest), guess);
 }
 
 /* The root at which the sample meets a share of the demand. */
 static threshold sample_root(const pool *sample, reading at_lo, real largest, demand d,
-                             double share)
+                             wide share)
 {
     d = (demand){d.target * share, d.give * share, d.anchor};
     if (at_lo.value <= demand_at(d, sample->lo))
         return (threshold){.pivot = sample->lo, .t = sample->lo, .lo = sample->lo};
-    real *tops = sample->tops + sample->count + LANES;
-    real *heights = sample->heights ? sample->heights + sample->count + LANES : NULL;
-    return search(*sample, tops, heights, d, first_guess(sample, d, at_lo, largest));
+    const columns space = columns_from(sample->ramps, sample->count + LANES);
+    return search(*sample, space, d, first_guess(sample, d, at_lo, largest));
 }
 
 static bracket guess_bracket(const instance *p, demand d, real floor)
@@ -80,27 +89,26 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
      */
     const double side = cbrt((double)p->length);
     const size_t runs = (size_t)(side * side) / RUN;
-    pool sample = {.tops = p->tops,
-                   .heights = has_heights(p->shape) ? p->heights : NULL,
+    pool sample = {.ramps = columns_for(p->pool, p->shape),
                    .count = runs * RUN,
                    .lo = floor,
                    .hi = REAL_MAX};
-    const real largest = SPECIALISE(p, draw_as, p, &sample, runs);
+    const real largest = SPECIALISE(p->shape, draw_as, p, &sample, runs);
     const reading at_lo = evaluate(&sample, floor);
-    if (!(at_lo.value <= SAFE_SUM) && !p->checked)
+    if (is_suspect(p->shape, sample.settled.sum, at_lo))
         return everything;
 
-    const double share = (double)sample.count / (double)p->length;
+    const wide share = (wide)sample.count / (wide)p->length;
     const threshold estimate = sample_root(&sample, at_lo, largest, d, share);
-    const bool convex = !sample.heights && estimate.slope > 0;
-    const double movers =
-        convex ? estimate.slope : (double)count_movers(&sample, (real)estimate.lo);
-    const double doubt = DEVIATIONS / sqrt(movers + 0.5) + SKEW / (movers + 0.5);
+    const bool convex = !sample.ramps.heights && estimate.slope > 0;
+    const wide movers =
+        convex && !sample.ramps.slopes ? estimate.slope : (wide)count_movers(&sample, (real)estimate.lo);
+    const wide doubt = DEVIATIONS / sqrt(movers + 0.5) + SKEW / (movers + 0.5);
     bracket guess = everything;
     if (movers >= MOVERS_FOR_UPPER_END && convex) {
         /* Without a box log N is nearly straight, which saves two more searches. */
-        const double margin = doubt * estimate.value / (estimate.slope + d.give * share);
-        const double hi = estimate.t + margin;
+        const wide margin = doubt * estimate.value / (estimate.slope + d.give * share);
+        const wide hi = estimate.t + margin;
         guess.lo = (real)greater(lesser(estimate.t - margin, estimate.lo), floor);
         guess.hi = (real)clamp(fabs(coarse(hi) - hi) < margin / 8 ? coarse(hi) : hi, estimate.pivot,
                                REAL_MAX);

@@ -29,27 +29,24 @@ INLINE size_t random_below(uint64_t *state, size_t limit)
     return limit >> 32 ? (size_t)((*state >> 16) % limit) : (size_t)((*state >> 32) * limit >> 32);
 }
 
-/* Maps the bits of a double to an integer of the same order, and back. */
-INLINE int64_t reorder(int64_t bits) { return bits < 0 ? bits ^ INT64_MAX : bits; }
-
-/* Has as many floats below it as above, so that 64 halvings empty any interval. */
-static double middle_float(double lo, double hi)
+/* Halves the range of exponents while there is one, and then that of the digits. So any interval is
+ * empty after as many halvings as a float has bits. */
+static wide middle_float(wide lo, wide hi)
 {
-    union {
-        double value;
-        int64_t bits;
-    } a = {lo}, b = {hi}, middle;
-    middle.bits = reorder(reorder(a.bits) / 2 + reorder(b.bits) / 2);
-    return middle.value;
+    if (lo < 0 && 0 < hi)
+        return 0;
+    const wide near = greater(lesser(fabs(lo), fabs(hi)), REAL_TRUE_MIN);
+    const wide far = greater(fabs(lo), fabs(hi));
+    return far > 4 * near ? copysign(sqrt(near) * sqrt(far), lo + hi) : lo / 2 + hi / 2;
 }
 
-static double random_breakpoint(const pool *q, uint64_t *state, double otherwise)
+static wide random_breakpoint(const pool *q, uint64_t *state, wide otherwise)
 {
     for (int attempt = 0; attempt < RANDOM_TRIES; attempt++) {
         size_t i = random_below(state, q->count);
-        real point = q->tops[i];
-        if (q->heights && point >= q->hi)
-            point -= q->heights[i];
+        real point = q->ramps.tops[i];
+        if (q->ramps.heights && point >= q->hi)
+            point -= q->ramps.heights[i];
         if (q->lo < point && point < q->hi)
             return point;
     }
@@ -57,7 +54,7 @@ static double random_breakpoint(const pool *q, uint64_t *state, double otherwise
 }
 
 /* How far to the right of t the line through a reading meets the demand. */
-INLINE double newton_step(demand d, reading r, double t)
+INLINE wide newton_step(demand d, reading r, wide t)
 {
     if (d.give > 1) /* give * t may overflow */
         return ((r.value - d.target) / d.give - (t - d.anchor)) / (r.slope / d.give + 1);
@@ -70,9 +67,11 @@ static threshold root_on_piece(demand d, reading r, real lo, real hi)
 {
     threshold root = {.pivot = hi, .t = lo, .value = r.value, .slope = r.slope, .lo = lo, .hi = hi};
     if (r.slope > 0) {
-        double delta = clamp(-newton_step(d, r, hi), 0, (real)(hi - lo));
+        wide delta = clamp(-newton_step(d, r, hi), 0, (real)(hi - lo));
         root.delta = (real)delta;
-        root.value += r.slope * delta;
+        root.under = r.slope * delta;
+        root.over = r.slope * ((wide)hi - lo - delta);
+        root.value += root.under;
         root.t = hi - delta;
     } else if (hi == REAL_MAX) {
         root.hi = INFINITY;
@@ -84,17 +83,17 @@ static threshold root_on_piece(demand d, reading r, real lo, real hi)
 }
 
 /* Rounds to PROBE_BITS bits (Veltkamp's split), so that sums of small integers stay exact. */
-INLINE real coarse(double t)
+INLINE real coarse(wide t)
 {
-    const double spread = t * (0x1p53 / (1 << PROBE_BITS) + 1);
+    const wide spread = t * (2 / WIDE_EPSILON / (1 << PROBE_BITS) + 1);
     return (real)(spread - (spread - t));
 }
 
 /* A reading costs a third as much as narrowing, so a long pool is first bracketed by readings
  * alone. Each step overshoots on purpose, to land on the root's other side. Returns a new guess. */
-static double tighten(pool *q, demand d, double guess)
+static wide tighten(pool *q, demand d, wide guess)
 {
-    double probe = guess, slope_at_lo = INFINITY, slope_at_hi = -INFINITY;
+    wide probe = guess, linear_at_lo = INFINITY, linear_at_hi = -INFINITY;
     for (int step = 0; step < TIGHTEN_STEPS && q->count >= TIGHTEN_FROM_COUNT; step++) {
         const real t = coarse(probe);
         if (!(q->lo < t && t < q->hi))
@@ -102,14 +101,14 @@ static double tighten(pool *q, demand d, double guess)
         const reading r = evaluate(q, t);
         if (r.value <= demand_at(d, t)) {
             lower_hi(q, t);
-            slope_at_hi = r.slope;
+            linear_at_hi = (wide)r.linear;
         } else {
             q->lo = t;
-            slope_at_lo = r.slope;
+            linear_at_lo = (wide)r.linear;
         }
-        const double move = newton_step(d, r, t);
+        const wide move = newton_step(d, r, t);
         guess = t + move;
-        if (fabs(slope_at_lo - slope_at_hi) <= (double)q->count / TIGHTEN_GAIN)
+        if (fabs(linear_at_lo - linear_at_hi) <= (wide)q->count / TIGHTEN_GAIN)
             break;
         probe = t + OVERSHOOT * move + copysign(t, move) * 2 / (1 << PROBE_BITS);
     }
@@ -117,18 +116,20 @@ static double tighten(pool *q, demand d, double guess)
 }
 
 /* Probes until no breakpoint is left inside the bracket. Returns the number of probes. */
-static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, double guess)
+static int64_t close_bracket(pool *q, columns space, demand d, wide guess)
 {
-    double budget = NEWTON_VISITS * (double)q->count + NEWTON_EXTRA_WORK;
-    double least = q->lo, most = q->hi; /* no breakpoint inside the bracket lies outside these */
+    wide budget = NEWTON_VISITS * (wide)q->count + NEWTON_EXTRA_WORK;
+    wide least = q->lo, most = q->hi; /* no breakpoint inside the bracket lies outside these */
     uint64_t state = 0;
     bool rightward = true;
+    /* Each round removes a breakpoint at least. */
+    const int64_t most_rounds = 2 * (int64_t)q->count + 1;
     for (int64_t round = 0;; round++) {
-        narrow(q, tops, heights);
-        if (q->count == 0)
+        narrow(q, space);
+        if (q->count == 0 || round == most_rounds)
             return round;
         neighbours near = neighbours_of(q, (real)clamp(guess, q->lo, q->hi));
-        bool any_above = near.above<INFINITY, any_below = near.below> - INFINITY;
+        const bool any_above = isfinite(near.above), any_below = isfinite(near.below);
         if (!any_above && !any_below)
             return round;
         real probe = (rightward ? any_above : !any_below) ? near.above : near.below;
@@ -147,7 +148,7 @@ static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, doubl
         /* Over budget, Newton's steps take turns with a random breakpoint, which is expected to
          * halve the pool, and with the middle float, which bounds the number of rounds. */
         guess = probe + newton_step(d, r, probe);
-        budget -= (double)q->count;
+        budget -= (wide)q->count;
         if (!(q->lo <= guess && guess <= q->hi) || (budget < 0 && round % 3 != 0)) {
             guess = middle_float(least, most);
             if (round % 3 != 2)
@@ -156,14 +157,14 @@ static int64_t close_bracket(pool *q, real *tops, real *heights, demand d, doubl
     }
 }
 
-/* The root, which the caller has shown to lie in the pool's bracket. The pool's own arrays are
- * left as they are unless they are `tops` and `heights`, the working space. */
-static threshold search(pool q, real *tops, real *heights, demand d, double guess)
+/* The root, which the caller has shown to lie in the pool's bracket. The pool's own columns are
+ * left as they are unless they are the working space. */
+static threshold search(pool q, columns space, demand d, wide guess)
 {
     guess = tighten(&q, d, guess);
-    int64_t rounds = close_bracket(&q, tops, heights, d, guess);
+    int64_t rounds = close_bracket(&q, space, d, guess);
     if (q.count == 0) {
-        threshold root = root_on_piece(d, (reading){q.settled.sum, q.slope}, q.lo, q.hi);
+        threshold root = root_on_piece(d, (reading){q.settled.sum, q.slope, 0}, q.lo, q.hi);
         root.rounds = rounds;
         return root;
     }
@@ -172,12 +173,12 @@ static threshold search(pool q, real *tops, real *heights, demand d, double gues
      * and the box has width 1. Measured from hi, those breakpoints can be told apart. */
     const real origin = q.hi, width = q.hi - q.lo;
     for (size_t i = 0; i < q.count; i += LANES)
-        vstore(tops + i, vsub(vload(tops + i), vset(origin)));
+        vstore(space.tops + i, vsub(vload(space.tops + i), vset(origin)));
     q.lo = -width;
     q.hi = 0;
     demand shifted = {d.target, d.give, d.anchor - origin};
-    rounds += close_bracket(&q, tops, heights, shifted, 0);
-    reading r = {evaluate(&q, q.hi).value, evaluate(&q, q.lo / 2 + q.hi / 2).slope};
+    rounds += close_bracket(&q, space, shifted, 0);
+    reading r = {evaluate(&q, q.hi).value, evaluate(&q, q.lo / 2 + q.hi / 2).slope, 0};
     threshold root = root_on_piece(shifted, r, q.lo, q.hi);
     root.delta = (real)lesser(root.delta - root.pivot, width);
     root.pivot = origin;

@@ -6,13 +6,27 @@
 
 /* Long enough to hide the work at a chunk's end, and short enough to share among threads. */
 #define CHUNK ((size_t)1 << 15)
-#define TALLY_SUMS 3
+#define TALLY_SUMS 4
 
 /* What a pass learns. Each pass says what it keeps in `sums`. */
 typedef struct tally {
-    double sums[TALLY_SUMS], largest;
-    size_t offset, count; /* the entries that it appended to tops and heights */
+    wide sums[TALLY_SUMS], largest;
+    size_t offset, count; /* the entries that it appended to the pool */
 } tally;
+
+INLINE void end_blocks(vector_sum sums[TALLY_SUMS])
+{
+    for (size_t k = 0; k < TALLY_SUMS; k++)
+        end_block(&sums[k]);
+}
+
+INLINE tally tally_of(const vector_sum sums[TALLY_SUMS], vec largest)
+{
+    tally t = {.largest = vgreatest(largest)};
+    for (size_t k = 0; k < TALLY_SUMS; k++)
+        t.sums[k] = sum_value(&sums[k]);
+    return t;
+}
 
 /* Visits the coordinates from begin to end, and may append one entry for each at `offset`. */
 typedef tally chunk_pass(const instance *p, const void *argument, size_t begin, size_t end,
@@ -49,17 +63,19 @@ static tally sweep(const instance *p, chunk_pass *pass, const void *argument)
                      disfom_useful_threads(p->workers, p->length)};
     disfom_parallel(job.threads, sweep_share, &job, NULL);
 
-    tally whole = {0};
+    tally whole = {.largest = -INFINITY};
     scalar_sum sums[TALLY_SUMS] = {{0, 0}};
     for (const tally *part = p->tallies; part < p->tallies + job.chunks; part++) {
         for (size_t k = 0; k < TALLY_SUMS; k++)
             accumulate(&sums[k], part->sums[k]);
         whole.largest = greater(part->largest, whole.largest);
         if (part->offset != whole.count) {
-            size_t bytes = part->count * sizeof(real);
-            memmove(p->tops + whole.count, p->tops + part->offset, bytes);
-            if (p->heights)
-                memmove(p->heights + whole.count, p->heights + part->offset, bytes);
+            const columns used = columns_for(p->pool, p->shape);
+            real *const arrays[] = {used.tops, used.heights, used.slopes};
+            for (size_t k = 0; k < sizeof arrays / sizeof *arrays; k++)
+                if (arrays[k])
+                    memmove(arrays[k] + whole.count, arrays[k] + part->offset,
+                            part->count * sizeof(real));
         }
         whole.count += part->count;
     }

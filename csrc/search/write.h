@@ -13,39 +13,32 @@ typedef struct {
 INLINE vec answer_at(const answer *a, operands o, shape_kind shape)
 {
     ramps r = ramps_of(o, shape);
-    if (a->unthresholded)
+    if (!(shape & ONE_WAY) && a->unthresholded)
         return vselect(vequal(r.to, r.from), r.from, r.to);
     if (shape != BEYOND)
         return advance(r, a->root.pivot, a->root.delta, shape);
-    /* A move past a center starts where the move between them ends. That is the center itself in
-     * exact arithmetic; where rounding says otherwise, adding the moves still keeps both radii. */
+    /* The second leg is measured from where the first ends, so that a short one is not lost. */
     vec start = advance(ramps_of(o, BETWEEN), a->between.pivot, a->between.delta, BETWEEN);
-    r.to = vselect(vequal(start, r.from), r.to, vadd(start, vsub(r.to, r.from)));
+    r.to = join_legs(start, r.from, r.to);
     r.from = start;
     return into_box(advance(r, a->root.pivot, a->root.delta, shape), o);
 }
 
-INLINE void write_vector(const instance *p, const answer *a, size_t i, size_t count,
-                         shape_kind shape, bool scaled)
+INLINE vec final_answer(const instance *p, const answer *a, size_t i, size_t count,
+                        shape_kind shape)
 {
-    vec x = answer_at(a, load(p, i, count, shape, scaled), shape);
-    if (scaled)
-        x = unscale(p, i, count, x);
-    if (shape >= BETWEEN || (shape != PLAIN && p->swapped)) {
+    vec x = answer_at(a, load(p, i, count, shape), shape);
+    if (shape & HAS_BALL || (shape & HAS_CENTER && p->swapped)) {
         /* Where the two centers are zeros of opposite sign, the caller's center decides. */
-        vec center = load_stream(p->swapped ? p->ball_center : p->center, i, count, false, 1);
+        vec center = load_stream(p->swapped ? p->ball_center : p->center, i, count);
         x = vselect(vequal(x, center), center, x);
     }
-    prefetch_ahead(a->x + i);
-    store_array(a->x + i, count, x);
+    return x;
 }
 
-INLINE void write_as(instance p, answer a, size_t begin, size_t end, shape_kind shape, bool scaled)
+INLINE void write_as(instance p, answer a, size_t begin, size_t end, shape_kind shape)
 {
-    const size_t head = unaligned_head(a.x + begin, end - begin);
-    if (head)
-        write_vector(&p, &a, begin, head, shape, scaled);
-    FOR_EACH_VECTOR(begin + head, end, write_vector(&p, &a, i, count, shape, scaled), (void)0);
+    STORE_EACH_VECTOR(a.x, begin, end, final_answer(&p, &a, i, count, shape));
 }
 
 static tally write_chunk(const instance *p, const void *argument, size_t begin, size_t end,
@@ -53,15 +46,39 @@ static tally write_chunk(const instance *p, const void *argument, size_t begin, 
 {
     (void)offset;
     const answer a = *(const answer *)argument;
-#if HAS_EXPAND
-    shortlist *list = p->shortlists && p->shape == PLAIN ? &p->shortlists[begin / CHUNK] : NULL;
-    if (list && list->complete && !a.unthresholded) {
-        write_from_shortlist(list, a.root, a.x + begin, end - begin);
-        return (tally){0};
-    }
-#endif
-    SPECIALISE(p, write_as, *p, a, begin, end);
+    shortlist *list = shortlist_of(p, begin);
+    if (list && list->complete && !a.unthresholded)
+        write_from_shortlist(list, a.root, a.x + begin, end - begin, p->shape);
+    else
+        SPECIALISE(p->shape, write_as, *p, a, begin, end);
     return (tally){0};
 }
 
 static void write_answer(const instance *p, const answer *a) { sweep(p, write_chunk, a); }
+
+INLINE tally distance_as(instance p, answer a, size_t begin, size_t end, shape_kind shape)
+{
+    vector_sum sum = empty_sum();
+    operands o;
+    FOR_EACH_VECTOR(begin, end,
+                    (o = load(&p, i, count, shape | HAS_BALL),
+                     add_term(&sum, vdistance(answer_at(&a, o, shape), o.ball_center))),
+                    end_block(&sum));
+    return (tally){.sums = {sum_value(&sum)}};
+}
+
+static tally distance_chunk(const instance *p, const void *argument, size_t begin, size_t end,
+                            size_t offset)
+{
+    (void)offset;
+    const answer a = *(const answer *)argument;
+    return p->shape == DIRECTED ? distance_as(*p, a, begin, end, DIRECTED)
+           : p->shape == BOXED  ? distance_as(*p, a, begin, end, BOXED)
+                                : distance_as(*p, a, begin, end, CENTERED);
+}
+
+/* The l1 distance from an unweighted answer of one leg to the ball's center, with no writing. */
+static wide distance_to_ball(const instance *p, const answer *a)
+{
+    return sweep(p, distance_chunk, a).sums[0];
+}

@@ -1,4 +1,5 @@
-/* Both of the paper's cases, over all of space or a box: one threshold tau, with
+/* Both of the paper's cases, over all of space or a box, with or without weights: one threshold
+ * tau, with
  *
  *     N(tau) = tau/rho  (Case 1),    or    N(tau) <= radius  (Case 2).
  */
@@ -9,38 +10,44 @@
 
 typedef finding threshold_finder(const instance *p, demand d, real floor);
 
-INLINE demand scaled_demand(const instance *p, demand d)
-{
-    return (demand){scaled_radius(p, d.target), d.give, 0};
-}
-
 INLINE answer answer_of(finding f, real *x)
 {
     return (answer){.x = x, .unthresholded = f.at_floor, .root = f.root};
 }
 
-static disfom_status solve_one_ball(instance *p, demand d, threshold_finder *find, real *x,
+static disfom_status solve_one_ball(const instance *p, demand d, threshold_finder *find, real *x,
                                     disfom_info *info)
 {
-    finding f = find(p, scaled_demand(p, d), 0);
-    if (f.suspect) {
-        disfom_status status = check_finite(p);
-        if (status != DISFOM_OK)
-            return status;
-        /* With no center, scaling could round away a tiny answer. It is then not needed either:
-         * a sum that overflows exceeds a modest demand, which is all that the search asks. */
-        if (p->shape != PLAIN || demand_at(d, REAL_MAX) > SAFE_SUM)
-            p->scale = safe_scale(p->length);
-        p->checked = true;
-        f = find(p, scaled_demand(p, d), 0);
-    }
-    if (d.give == 0 && !within_slack(p, f.base, d.target * p->scale, p->center, p->center))
+    const finding f = find(p, d, 0);
+    if (atomic_load(p->watch->stop))
+        return DISFOM_INTERRUPTED;
+    if (f.suspect)
+        return diagnose(p);
+    if (d.give == 0 && !within_slack(p, f.base, d.target, p->center, p->center, p->weights))
         return DISFOM_INFEASIBLE;
-    info->tau = greater(f.root.t, 0) / p->scale;
+    info->tau = (double)greater(f.root.t, 0);
     info->iterations = f.root.rounds;
-    if (f.at_floor && scaled_radius(p, d.target) > 0)
-        p->scale = 1; /* clipping v cannot overflow, and unscaled it is exact */
-    answer a = answer_of(f, x);
+    const answer a = answer_of(f, x);
     write_answer(p, &a);
     return DISFOM_OK;
+}
+
+static instance with_norms_swapped(instance p)
+{
+    const instance old = p;
+    p.center = old.ball_center, p.ball_center = old.center;
+    p.weights = old.ball_weights, p.ball_weights = old.weights;
+    p.swapped = true;
+    return p;
+}
+
+/* With no penalty the ball takes its place. p->shape is already that of the ball. */
+static disfom_status project_onto_ball(const instance *p, wide radius, real *x, disfom_info *info)
+{
+    const instance ball = with_norms_swapped(*p);
+    disfom_status status = check_penalty(p);
+    if (status == DISFOM_OK)
+        status = solve_one_ball(&ball, (demand){radius, 0, 0}, find_threshold, x, info);
+    info->mu = info->tau, info->tau = 0;
+    return status;
 }

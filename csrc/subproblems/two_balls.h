@@ -18,62 +18,32 @@
 #include "one_ball.h"
 #include "survey.h"
 
-/* A ball that is exceeded by this share, the typical error of a sum, counts as slack. */
-#define SUM_NOISE (4 * REAL_EPSILON)
 /* After this many Newton steps on kappa, every second step bisects. Most inputs need under six. */
 #define FREE_NEWTON_STEPS 10
 
-INLINE tally distance_as(instance p, answer a, size_t begin, size_t end, shape_kind shape,
-                         bool scaled)
-{
-    vector_sum sum = empty_sum();
-    operands o;
-    FOR_EACH_VECTOR(begin, end,
-                    (o = load(&p, i, count, BEYOND, scaled),
-                     add_term(&sum, vdistance(answer_at(&a, o, shape), o.ball_center))),
-                    end_block(&sum));
-    return (tally){.sums = {sum_value(&sum)}};
-}
-
-static tally distance_chunk(const instance *p, const void *a, size_t begin, size_t end,
-                            size_t offset)
-{
-    (void)offset;
-    return SPECIALISE(p, distance_as, *p, *(const answer *)a, begin, end);
-}
+/* The bracket shrinks by the square of the precision at most. */
+#define MOST_STEPS (FREE_NEWTON_STEPS + 5 * LIMIT(MANT_DIG))
 
 /* Solves as if there were no ball. If that answer lies in the ball, writes it and returns true. */
-static bool try_without_ball(const instance *p, demand d, double ball_radius, real *x,
+static bool try_without_ball(const instance *p, demand d, wide ball_radius, real *x,
                              double *multiplier, disfom_info *info)
 {
     finding f = find_threshold(p, d, 0);
-    *multiplier = greater(f.root.t, 0);
+    *multiplier = (double)greater(f.root.t, 0);
     info->iterations += f.root.rounds;
     answer a = answer_of(f, x);
-    /* After scaling, a distance of 0 may hide one that underflowed. */
-    if (p->scale != 1 && ball_radius == 0)
-        return false;
-    if (sweep(p, distance_chunk, &a).sums[0] > ball_radius * (1 + SUM_NOISE))
+    if (distance_to_ball(p, &a) > ball_radius * (1 + SUM_NOISE))
         return false;
     write_answer(p, &a);
     return true;
 }
 
-static instance with_centers_swapped(instance p)
-{
-    stream center = p.center;
-    p.center = p.ball_center;
-    p.ball_center = center;
-    p.swapped = true;
-    return p;
-}
-
 typedef struct {
     instance p;
-    double room;
+    wide room;
     demand beyond; /* the second condition, at kappa = 0 */
     real floor;    /* kappa is at least this, */
-    double reach;  /* and at most this */
+    wide reach;  /* and at most this */
     int64_t rounds;
 } coupling;
 
@@ -87,15 +57,15 @@ static threshold solve_part(coupling *c, shape_kind part, demand d)
     return root;
 }
 
-static threshold fill_part(coupling *c, shape_kind part, double amount)
+static threshold fill_part(coupling *c, shape_kind part, wide amount)
 {
     return solve_part(c, part, (demand){greater(amount, 0), 0, 0});
 }
 
 /* The second condition's sigma at a given kappa. Past the reach Q is 0, with no need for a pass. */
-static threshold solve_beyond(coupling *c, double kappa)
+static threshold solve_beyond(coupling *c, wide kappa)
 {
-    const double sigma = kappa - c->beyond.target / c->beyond.give;
+    const wide sigma = kappa - c->beyond.target / c->beyond.give;
     if (sigma >= c->reach)
         return (threshold){.pivot = REAL_MAX, .t = sigma, .lo = c->reach, .hi = INFINITY};
     return solve_part(c, BEYOND, (demand){c->beyond.target, c->beyond.give, kappa});
@@ -110,46 +80,46 @@ static void fill_beyond(coupling *c, answer *a)
 /* One Newton step for Case 1. At a given kappa the second condition fixes sigma, and Q is linear in
  * kappa nearby. The first condition is solved exactly against that line. Returns NaN if the line
  * held, and so `a` is the answer; otherwise a next kappa, on the side where the root lies. */
-static double follow_line(coupling *c, answer *a, double kappa, double resolution)
+static wide follow_line(coupling *c, answer *a, wide kappa, wide resolution)
 {
     const threshold q = a->root;
-    const double stretch = q.slope > 0 ? q.slope / c->beyond.give + 1 : 1; /* dkappa/dsigma */
-    const double rate = q.slope / stretch;                                 /* -dQ/dkappa */
+    const wide stretch = q.slope > 0 ? q.slope / c->beyond.give + 1 : 1; /* dkappa/dsigma */
+    const wide rate = q.slope / stretch;                                 /* -dQ/dkappa */
     if (rate == 0 && q.value > c->room)
         return INFINITY;
     a->between = solve_part(c, BETWEEN, (demand){c->room - q.value, rate, kappa});
-    const double move = a->between.t - kappa;
-    const double length = move > 0 ? (q.t < q.hi ? q.hi - q.t : 0) : (q.lo < q.t ? q.t - q.lo : 0);
+    const wide move = a->between.t - kappa;
+    const wide length = move > 0 ? (q.t < q.hi ? q.hi - q.t : 0) : (q.lo < q.t ? q.t - q.lo : 0);
     if (fabs(move) > length * stretch + resolution)
         return a->between.t;
     if (rate == 0)
         return NAN;
     /* The step may have left the line by less than the resolution, onto a long flat piece. */
-    double miss = INFINITY;
+    wide miss = INFINITY;
     if (a->between.value <= c->room * (1 + SUM_NOISE)) {
         fill_beyond(c, a);
         miss = a->root.t - (q.t + move / stretch);
     }
     if (fabs(miss) <= resolution + SUM_NOISE * (fabs(q.t) + fabs(move) + c->room))
         return NAN;
-    return fabs(move) > resolution ? a->between.t : copysign(INFINITY, miss);
+    return fabs(move) > resolution ? a->between.t : copysign((wide)INFINITY, miss);
 }
 
 static void alternate(coupling *c, answer *a)
 {
     a->between = fill_part(c, BETWEEN, c->room);
-    double kappa = a->between.t, lo = kappa, hi = 2 * c->reach, resolution;
+    wide kappa = a->between.t, lo = kappa, hi = 2 * c->reach, resolution;
     for (int step = 0;; step++) {
         a->root = solve_beyond(c, kappa);
         if (step == 0 && a->root.value == 0)
             return;
         resolution = REAL_EPSILON * greater(fabs(kappa), REAL_EPSILON * c->reach);
-        const double next = follow_line(c, a, kappa, resolution);
+        const wide next = follow_line(c, a, kappa, resolution);
         if (isnan(next))
             return;
         *(next > kappa ? &lo : &hi) = kappa;
-        const double middle = lo / 2 + hi / 2;
-        if (hi - lo <= resolution || middle <= lo || middle >= hi)
+        const wide middle = lo / 2 + hi / 2;
+        if (hi - lo <= resolution || middle <= lo || middle >= hi || step == MOST_STEPS)
             break;
         const bool newton = lo < next && next < hi && (step < FREE_NEWTON_STEPS || step % 2);
         kappa = newton ? next : middle;
@@ -159,7 +129,7 @@ static void alternate(coupling *c, answer *a)
     a->root = solve_beyond(c, hi + resolution);
     c->floor = (real)greater(c->floor, lo - resolution);
     /* A shortfall of mere rounding would carry a threshold across a whole flat piece. */
-    const double noise = SUM_NOISE * c->room;
+    const wide noise = SUM_NOISE * c->room;
     a->between = fill_part(c, BETWEEN, c->room - a->root.value + noise / 2);
     if (fabs(a->between.value + a->root.value - c->room) > noise)
         fill_beyond(c, a);
@@ -167,22 +137,23 @@ static void alternate(coupling *c, answer *a)
 
 /* tau = rho |x - center|_1 is in doubt by rho times the rounding of that norm. Within that doubt it
  * follows the two thresholds, so that the multipliers reproduce x. */
-static void report_multipliers(const answer *a, double tau, double doubt, disfom_info *info)
+static void report_multipliers(const answer *a, wide tau, wide doubt, disfom_info *info)
 {
     const threshold r = a->between, q = a->root;
-    const double sigma = q.slope > 0 ? q.t : clamp(r.t + 2 * tau, q.lo, q.hi);
-    const double kappa = r.slope > 0 ? r.t : clamp(lesser(r.t, sigma), r.lo, r.hi);
-    const double implied = greater(sigma / 2 - kappa / 2, 0);
+    const wide sigma = q.slope > 0 ? q.t : clamp(r.t + 2 * tau, q.lo, q.hi);
+    const wide kappa = r.slope > 0 ? r.t : clamp(lesser(r.t, sigma), r.lo, r.hi);
+    const wide implied = greater(sigma / 2 - kappa / 2, 0);
     const bool agree = fabs(tau - implied) <= SUM_NOISE * fabs(sigma);
-    info->tau = agree ? tau : clamp(implied, tau - doubt, tau + doubt);
-    info->mu = greater(kappa + info->tau, 0);
+    tau = agree ? tau : clamp(implied, tau - doubt, tau + doubt);
+    info->tau = (double)tau;
+    info->mu = (double)greater(kappa + tau, 0);
 }
 
 /* On entry info->tau is at least the multiplier without the ball, and kappa at least minus that. */
-static void solve_both_binding(const instance *p, demand d, double ball_radius, survey s, real *x,
+static void solve_both_binding(const instance *p, demand d, wide ball_radius, survey s, real *x,
                                disfom_info *info)
 {
-    const double room = greater(ball_radius - s.ball_base, 0);
+    const wide room = greater(ball_radius - s.ball_base, 0);
     coupling c = {
         .p = *p,
         .room = room,
@@ -195,13 +166,14 @@ static void solve_both_binding(const instance *p, demand d, double ball_radius, 
     if (d.give == 0) {
         a.root = fill_part(&c, BEYOND, lesser(c.beyond.target, room));
         a.between = fill_part(&c, BETWEEN, room - a.root.value);
-        info->tau = (greater(a.root.t, fabs(a.between.t)) - a.between.t) / 2;
-        info->mu = a.between.t + info->tau;
+        const wide tau = (greater(a.root.t, fabs(a.between.t)) - a.between.t) / 2;
+        info->tau = (double)tau;
+        info->mu = (double)(a.between.t + tau);
     } else {
         alternate(&c, &a);
-        const double norm = greater(s.base + (s.gap - a.between.value) + a.root.value, 0);
-        const double noise =
-            4 * SUM_NOISE * (s.base + s.gap + room) + (double)p->length * REAL_TRUE_MIN;
+        const wide norm = greater(s.base + (s.gap - a.between.value) + a.root.value, 0);
+        const wide noise =
+            4 * SUM_NOISE * (s.base + s.gap + room) + (wide)p->length * REAL_TRUE_MIN;
         report_multipliers(&a, norm / d.give, noise / d.give, info);
     }
     info->iterations += c.rounds;
@@ -211,38 +183,24 @@ static void solve_both_binding(const instance *p, demand d, double ball_radius, 
     write_answer(&c.p, &a);
 }
 
-static disfom_status solve_two_balls(instance *p, demand d, double ball_radius, real *x,
+static disfom_status solve_two_balls(const instance *p, demand d, wide ball_radius, real *x,
                                      disfom_info *info)
 {
-    if (d.target == INFINITY) {
-        instance ball = with_centers_swapped(*p);
-        /* The center plays no part here, but must be finite all the same. */
-        disfom_status status =
-            p->center.index_mask || !isfinite(entry(p->center, 0)) ? check_finite(p) : DISFOM_OK;
-        if (status == DISFOM_OK)
-            status = solve_one_ball(&ball, (demand){ball_radius, 0, 0}, find_threshold, x, info);
-        *info = (disfom_info){0, info->tau, info->iterations};
-        return status;
-    }
     survey s;
     disfom_status status = take_survey(p, d, ball_radius, &s);
     if (status != DISFOM_OK)
         return status;
-    d = scaled_demand(p, d);
-    ball_radius = scaled_radius(p, ball_radius);
     /* Without the ball, x would move this far at most, which may already be short of the ball. */
-    const double longest_move = d.target + d.give * s.reach;
+    const wide longest_move = d.target + d.give * s.reach;
     info->tau = INFINITY;
     if (s.gap > 2 * (longest_move + ball_radius) ||
         !try_without_ball(p, d, ball_radius, x, &info->tau, info)) {
-        instance ball = with_centers_swapped(*p);
+        instance ball = with_norms_swapped(*p);
         demand ball_demand = {ball_radius, 0, 0};
         if (d.give == 0 && try_without_ball(&ball, ball_demand, d.target, x, &info->mu, info))
             info->tau = 0;
         else
             solve_both_binding(p, d, ball_radius, s, x, info);
     }
-    info->tau /= p->scale;
-    info->mu /= p->scale;
     return DISFOM_OK;
 }

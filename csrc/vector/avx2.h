@@ -20,9 +20,26 @@ INLINE vec vload(const real *from) { return OP(loadu)(from); }
 INLINE void vstore(real *to, vec a) { OP(storeu)(to, a); }
 INLINE vec vset(real a) { return OP(set1)(a); }
 
+#define HAS_PARTIAL_ACCESS
+INLINE __m256i first_lanes(size_t count)
+{
+    const __m256i index = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
+    return _mm256_cmpgt_epi32(_mm256_set1_epi32((int)count * (8 / LANES)), index);
+}
+INLINE vec vload_first(const real *from, size_t count)
+{
+    return OP(maskload)(from, first_lanes(count));
+}
+INLINE void vstore_first(real *to, size_t count, vec a)
+{
+    OP(maskstore)(to, first_lanes(count), a);
+}
+
 INLINE vec vadd(vec a, vec b) { return OP(add)(a, b); }
 INLINE vec vsub(vec a, vec b) { return OP(sub)(a, b); }
 INLINE vec vmul(vec a, vec b) { return OP(mul)(a, b); }
+INLINE vec vdiv(vec a, vec b) { return OP(div)(a, b); }
+INLINE vec vsqrt(vec a) { return OP(sqrt)(a); }
 INLINE vec vmin(vec a, vec b) { return OP(min)(a, b); }
 INLINE vec vmax(vec a, vec b) { return OP(max)(a, b); }
 INLINE vec vabs(vec a) { return OP(andnot)(vset(-0.0f), a); }
@@ -30,6 +47,7 @@ INLINE vec vflip(vec a, vec sign) { return OP(xor)(a, OP(and)(sign, vset(-0.0f))
 
 INLINE mask vless(vec a, vec b) { return OP(cmp)(a, b, _CMP_LT_OQ); }
 INLINE mask vequal(vec a, vec b) { return OP(cmp)(a, b, _CMP_EQ_OQ); }
+INLINE mask vat_most(vec a, vec b) { return OP(cmp)(a, b, _CMP_LE_OQ); }
 INLINE mask vnot_at_most(vec a, vec b) { return OP(cmp)(a, b, _CMP_NLE_UQ); }
 INLINE mask mand(mask a, mask b) { return OP(and)(a, b); }
 INLINE mask mor(mask a, mask b) { return OP(or)(a, b); }

@@ -35,6 +35,8 @@ INLINE void vstore_first(real *to, size_t count, vec a)
 INLINE vec vadd(vec a, vec b) { return OP(add)(a, b); }
 INLINE vec vsub(vec a, vec b) { return OP(sub)(a, b); }
 INLINE vec vmul(vec a, vec b) { return OP(mul)(a, b); }
+INLINE vec vdiv(vec a, vec b) { return OP(div)(a, b); }
+INLINE vec vsqrt(vec a) { return OP(sqrt)(a); }
 INLINE vec vmin(vec a, vec b) { return OP(min)(a, b); }
 INLINE vec vmax(vec a, vec b) { return OP(max)(a, b); }
 INLINE vec vabs(vec a) { return OP(abs)(a); }
@@ -42,6 +44,7 @@ INLINE vec vflip(vec a, vec sign) { return OP(xor)(a, OP(and)(sign, vset(-0.0f))
 
 INLINE mask vless(vec a, vec b) { return COMPARE(a, b, _CMP_LT_OQ); }
 INLINE mask vequal(vec a, vec b) { return COMPARE(a, b, _CMP_EQ_OQ); }
+INLINE mask vat_most(vec a, vec b) { return COMPARE(a, b, _CMP_LE_OQ); }
 INLINE mask vnot_at_most(vec a, vec b) { return COMPARE(a, b, _CMP_NLE_UQ); }
 /* A plain & lets the compiler fold the mask into a comparison. */
 INLINE mask mand(mask a, mask b) { return a & b; }

@@ -21,6 +21,7 @@ INLINE vec vset(real a) { return OP(vdupq_n)(a); }
 
 INLINE mask vless(vec a, vec b) { return OP(vcltq)(a, b); }
 INLINE mask vequal(vec a, vec b) { return OP(vceqq)(a, b); }
+INLINE mask vat_most(vec a, vec b) { return OP(vcleq)(a, b); }
 INLINE mask vnot_at_most(vec a, vec b) { return ~OP(vcleq)(a, b); }
 INLINE mask mand(mask a, mask b) { return a & b; }
 INLINE mask mor(mask a, mask b) { return a | b; }
@@ -33,6 +34,8 @@ INLINE vec vkeep(mask m, vec a) { return (vec)(m & (mask)a); }
 INLINE vec vadd(vec a, vec b) { return OP(vaddq)(a, b); }
 INLINE vec vsub(vec a, vec b) { return OP(vsubq)(a, b); }
 INLINE vec vmul(vec a, vec b) { return OP(vmulq)(a, b); }
+INLINE vec vdiv(vec a, vec b) { return OP(vdivq)(a, b); }
+INLINE vec vsqrt(vec a) { return OP(vsqrtq)(a); }
 /* FMIN and FMAX treat signed zeros and NaN otherwise than the layer asks. */
 INLINE vec vmin(vec a, vec b) { return vselect(vless(a, b), a, b); }
 INLINE vec vmax(vec a, vec b) { return vselect(vless(b, a), a, b); }

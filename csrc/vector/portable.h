@@ -12,15 +12,18 @@ INLINE vec vset(real a) { return a; }
 INLINE vec vadd(vec a, vec b) { return a + b; }
 INLINE vec vsub(vec a, vec b) { return a - b; }
 INLINE vec vmul(vec a, vec b) { return a * b; }
+INLINE vec vdiv(vec a, vec b) { return a / b; }
+INLINE vec vsqrt(vec a) { return sqrt(a); }
 /* On a tie or a NaN, these two return b. */
 INLINE vec vmin(vec a, vec b) { return a < b ? a : b; }
 INLINE vec vmax(vec a, vec b) { return a > b ? a : b; }
-INLINE vec vabs(vec a) { return (real)fabs(a); }
+INLINE vec vabs(vec a) { return fabs(a); }
 /* a, negated where the sign bit of `sign` is set. */
-INLINE vec vflip(vec a, vec sign) { return a * (real)copysign(1, sign); }
+INLINE vec vflip(vec a, vec sign) { return a * copysign((real)1, sign); }
 
 INLINE mask vless(vec a, vec b) { return a < b; }
 INLINE mask vequal(vec a, vec b) { return a == b; }
+INLINE mask vat_most(vec a, vec b) { return a <= b; }
 /* Unlike vless(b, a), true for a NaN. */
 INLINE mask vnot_at_most(vec a, vec b) { return !(a <= b); }
 INLINE mask mand(mask a, mask b) { return a & b; }

@@ -9,6 +9,9 @@
 
 #define BLOCK ((size_t)8 * LANES)
 
+/* A sum may be off by this share, typically. */
+#define SUM_NOISE (4 * REAL_EPSILON)
+
 /* A loop header for the vectors of one block, unrolled, for a body of a few instructions. */
 #define WHOLE_BLOCK(step)                                                                          \
     _Pragma("GCC unroll 8") for (size_t left = BLOCK; left; left -= LANES, step)
@@ -33,9 +36,9 @@
     } while (0)
 
 /* Unlike fmin and fmax these are one instruction. They return b if either is a NaN. */
-INLINE double lesser(double a, double b) { return a < b ? a : b; }
-INLINE double greater(double a, double b) { return a > b ? a : b; }
-INLINE double clamp(double a, double lo, double hi) { return lesser(greater(a, lo), hi); }
+INLINE wide lesser(wide a, wide b) { return a < b ? a : b; }
+INLINE wide greater(wide a, wide b) { return a > b ? a : b; }
+INLINE wide clamp(wide a, wide lo, wide hi) { return lesser(greater(a, lo), hi); }
 INLINE size_t lesser_size(size_t a, size_t b) { return a < b ? a : b; }
 
 typedef struct {
@@ -53,16 +56,16 @@ INLINE void end_block(vector_sum *s)
     s->block = vset(0);
 }
 
-INLINE double sum_value(const vector_sum *s) { return vtotal(vadd(s->sum, s->error)); }
+INLINE wide sum_value(const vector_sum *s) { return vtotal(vadd(s->sum, s->error)); }
 
 typedef struct {
-    double sum, error;
+    wide sum, error;
 } scalar_sum;
 
-INLINE void accumulate(scalar_sum *s, double term)
+INLINE void accumulate(scalar_sum *s, wide term)
 {
     term += s->error;
-    double sum = s->sum + term;
+    wide sum = s->sum + term;
     s->error = term - (sum - s->sum);
     s->sum = sum;
 }

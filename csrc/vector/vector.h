@@ -1,4 +1,4 @@
-/* The vector layer. The build sets DISFOM_BITS to 32 or 64, and DISFOM_VECTOR_HEADER to one of the
+/* The vector layer. The build sets DISFOM_BITS to 32, 64 or 128, and DISFOM_VECTOR_HEADER to one of the
  * headers beside this one. Each defines `vec`, which holds LANES values of type `real`, `mask`,
  * which holds one flag for each lane, and the operations that portable.h documents.
  */
@@ -6,25 +6,33 @@
 #define DISFOM_VECTOR_H
 
 #include <float.h>
-#include <math.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
+#include <tgmath.h>
 
+#include "../float_mode.h"
+
+/* Scalars are of type `wide`. 128 bits stand for long double, whatever its size. */
 #if DISFOM_BITS == 32
 typedef float real;
-#define REAL_MAX FLT_MAX
-#define REAL_EPSILON FLT_EPSILON
-#define REAL_TRUE_MIN FLT_TRUE_MIN
-#define NEXT_AFTER nextafterf
+typedef double wide;
+#define LIMIT(name) FLT_##name
+#elif DISFOM_BITS == 64
+typedef double real, wide;
+#define LIMIT(name) DBL_##name
 #else
-typedef double real;
-#define REAL_MAX DBL_MAX
-#define REAL_EPSILON DBL_EPSILON
-#define REAL_TRUE_MIN DBL_TRUE_MIN
-#define NEXT_AFTER nextafter
+typedef long double real, wide;
+#define LIMIT(name) LDBL_##name
 #endif
+#define IS_WIDEST (DISFOM_BITS == 128)
+#define REAL_MAX LIMIT(MAX)
+#define REAL_MIN LIMIT(MIN)
+#define REAL_EPSILON LIMIT(EPSILON)
+#define REAL_TRUE_MIN LIMIT(TRUE_MIN)
+#define WIDE_MAX (IS_WIDEST ? (wide)REAL_MAX : DBL_MAX)
+#define WIDE_EPSILON (IS_WIDEST ? (wide)REAL_EPSILON : DBL_EPSILON)
 
 /* Forced, so that an argument that is constant at the call selects code at compile time. */
 #define INLINE static inline __attribute__((always_inline))
@@ -32,9 +40,14 @@ typedef double real;
 #include DISFOM_VECTOR_HEADER
 
 /* Optional: mbits(m) packs a mask into MASK_BITS <= 16 bits; bits_count(bits) counts its lanes; and
- * vexpand(bits, a) undoes vcompress, and leaves +0 in the other lanes. */
+ * vexpand(bits, a) undoes vcompress, and leaves +0 in the other lanes. Without
+ * HAS_EXPAND they are never called. */
 #ifndef HAS_EXPAND
 #define HAS_EXPAND 0
+#define MASK_BITS LANES
+INLINE unsigned mbits(mask m) { return (void)m, 0; }
+INLINE size_t bits_count(unsigned bits) { return bits; }
+INLINE vec vexpand(unsigned bits, vec a) { return (void)bits, a; }
 #endif
 
 /* Optional: access to the first `count` lanes, and no memory beyond. The others load as +0. */
@@ -53,6 +66,13 @@ INLINE void vstore_first(real *to, size_t count, vec a)
     memcpy(to, lanes, count * sizeof(real));
 }
 #endif
+
+/* The first `count` lanes. */
+INLINE mask mfirst(size_t count)
+{
+    static const real index[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return vless(vload(index), vset((real)(int)count));
+}
 
 /* Keeps the bits of `a` when it ties with a bound, and keeps a NaN. */
 INLINE vec vclip(vec a, vec lower, vec upper) { return vmin(upper, vmax(lower, a)); }

@@ -1,23 +1,38 @@
 """Exact ℓ1 proximal steps, and the dimension-insensitive stochastic methods built on them."""
 
-from importlib.metadata import version
+import importlib
+from typing import TYPE_CHECKING, Any
 
-from disfom import interop, problems, prox, theory
+from disfom import prox
 from disfom._base import moved
 from disfom._base.errors import ConvergenceWarning, InfeasibleError, SolverError
-from disfom._optimize.estimators import Minibatch, Spider
-from disfom._optimize.history import History
-from disfom._optimize.minimize import minimize
-from disfom._optimize.residual import residual
-from disfom._optimize.steps import Euclidean, L1Squared, L1TrustRegion, Mirror
-from disfom._sets import Box, Intersection, L1Ball, Polyhedron
+from disfom._sets import Box, Intersection, L1Ball, Polyhedron, Simplex
 
-__version__ = version("disfom")
+if TYPE_CHECKING:
+    from disfom import interop, problems, theory
+    from disfom._optimize import (
+        Adaptive,
+        DualAveraging,
+        Euclidean,
+        History,
+        L1Squared,
+        L1TrustRegion,
+        Minibatch,
+        Mirror,
+        Spider,
+        minimize,
+        residual,
+    )
+
+    __version__: str
+
 moved.register()
 
 __all__ = [
+    "Adaptive",
     "Box",
     "ConvergenceWarning",
+    "DualAveraging",
     "Euclidean",
     "History",
     "InfeasibleError",
@@ -28,6 +43,7 @@ __all__ = [
     "Minibatch",
     "Mirror",
     "Polyhedron",
+    "Simplex",
     "SolverError",
     "Spider",
     "interop",
@@ -37,3 +53,25 @@ __all__ = [
     "residual",
     "theory",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__, "__version__"})
+
+
+def _load(name: str) -> Any:
+    """Everything above `prox` loads on first use, because it needs SciPy."""
+    if name == "__version__":
+        value: Any = importlib.import_module("importlib.metadata").version("disfom")
+    elif name in ("interop", "problems", "theory"):
+        value = importlib.import_module(f"disfom.{name}")
+    elif name in __all__:
+        value = getattr(importlib.import_module("disfom._optimize"), name)
+    else:
+        raise AttributeError(f"module 'disfom' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+if not TYPE_CHECKING:  # a checker would take it to allow any name
+    __getattr__ = _load

@@ -1,17 +1,24 @@
-# The declarations of csrc/disfom.h, which documents them.
+# The declarations of csrc/disfom.h and csrc/float_mode.h, which document them.
 from libc.stdint cimport int64_t
+
+cdef extern from "float_mode.h" nogil:
+    ctypedef struct disfom_mode:
+        pass
+
+    void disfom_enter_default_mode(disfom_mode *)
+    void disfom_restore_mode(const disfom_mode *)
 
 cdef extern from "disfom.h" nogil:
     ctypedef bint c_bool "bool"
 
     ctypedef enum disfom_status:
         DISFOM_OK, DISFOM_UNCONVERGED, DISFOM_NONFINITE_V, DISFOM_NONFINITE_CENTER
-        DISFOM_INFEASIBLE, DISFOM_NO_MEMORY, DISFOM_INTERRUPTED
-        DISFOM_UNSUPPORTED
+        DISFOM_BAD_WEIGHTS, DISFOM_INFEASIBLE, DISFOM_OUT_OF_RANGE, DISFOM_NO_MEMORY
+        DISFOM_INTERRUPTED, DISFOM_UNSUPPORTED
     ctypedef enum disfom_dtype:
         DISFOM_FLOAT32, DISFOM_FLOAT64
     ctypedef enum disfom_penalty:
-        DISFOM_SQUARED, DISFOM_RADIUS
+        DISFOM_NONE, DISFOM_LINEAR, DISFOM_SQUARED, DISFOM_RADIUS, DISFOM_LARGEST
     ctypedef enum disfom_method:
         DISFOM_AUTO, DISFOM_SORT, DISFOM_BISECT, DISFOM_ADMM
 
@@ -24,8 +31,9 @@ cdef extern from "disfom.h" nogil:
         disfom_dtype dtype
         disfom_penalty penalty
         size_t rows, length
-        disfom_operand v, center, lower, upper, ball_center, parameter, ball_radius
-        double slack
+        disfom_operand v, center, weights, lower, upper, ball_center, ball_weights
+        disfom_operand parameter, ball_radius, total, normal
+        double least, most, slack
 
     ctypedef struct disfom_settings:
         disfom_method method
@@ -36,7 +44,7 @@ cdef extern from "disfom.h" nogil:
         int64_t max_iter
 
     ctypedef struct disfom_info:
-        double tau, mu
+        double tau, mu, y
         int64_t iterations
 
     disfom_status disfom_solve(
@@ -44,6 +52,30 @@ cdef extern from "disfom.h" nogil:
     disfom_status disfom_mirror_step(
         size_t, const double *, const double *, double, double, disfom_operand, disfom_operand,
         double *)
+    void disfom_simplex_gradient(disfom_dtype, size_t, size_t, const void *, const void *, void *)
+
+    ctypedef enum disfom_pass:
+        DISFOM_MEASURE, DISFOM_ADVANCE, DISFOM_SETTLE
+
+    ctypedef struct disfom_adaptive:
+        disfom_dtype dtype
+        size_t length
+        const void *x
+        const void *anchor
+        const void *gradient
+        const void *previous
+        const void *carry
+        const void *spread
+        const void *noise
+        disfom_operand lower, upper
+        void *target
+        void *next_spread
+        void *next_previous
+        double x_unit, gradient_unit, stepsize, memory, held, firm, next_held, next_cut
+        double keep, gain, pool, next_pool
+
+    void disfom_adaptive_pass(disfom_pass, const disfom_adaptive *, double[4])
+
     const char *disfom_isa()
     const char *disfom_supported_isa(size_t)
     c_bool disfom_force_isa(const char *)

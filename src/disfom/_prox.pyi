@@ -1,47 +1,68 @@
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-from numpy.typing import NDArray
+from disfom._base.checks import Array
+from disfom._base.layout import Layout
 
-_Array = NDArray[Any]
-# (lower, upper, ball_center, ball_radius, slack, polyhedron), with None for what is absent
-_Parts = tuple[Any, Any, Any, Any, float, Any]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+NONE: int
+LINEAR: int
+SQUARED: int
+RADIUS: int
+LARGEST: int
 
 def isa() -> str: ...
-def try_vector(
-    v: _Array,
-    parameter: object,
-    squared: bool,
-    center: object,
-    parts: _Parts | None,
-    out: object,
-    workers: object,
-) -> _Array | None:
-    """Solve for one vector if C can take every argument as it is. Otherwise return None."""
+def in_default_mode(function: _Function) -> _Function:
+    """Makes a function of positional arguments round as IEEE 754 does by default."""
 
 def solve(
-    v: _Array,
-    parameter: _Array,
-    squared: bool,
-    center: _Array | None,
-    parts: _Parts,
-    x: _Array,
-    *,
-    method: str = ...,
-    workers: int = ...,
-    with_info: bool = ...,
-    **options: Any,
+    layout: Layout,
+    v: Array,
+    penalty: int,
+    parameter: float | Array,
+    center: Array | None,
+    weights: Array | None,
+    parts: tuple[Any, ...],
+    x: Array,
+    workers: int,
+    with_info: bool,
+    options: dict[str, Any] | None,
 ) -> tuple[Any, bool]:
-    """Solve each row of `v` into `x`. Return a record for each row, and whether all converged.
+    """Solves each row of `v` into `x`, and returns the records and whether all rows converged.
 
-    Each operand is a contiguous matrix, with one row or v's number and one column or v's number.
+    The arrays are as `layout` leaves them, and `parts` are a set's `Parts`, whose polyhedron has
+    one row at most. The records are tau, mu, iterations and y, with a row for each row of `v`.
     """
 
 def mirror_step(
-    x: _Array,
-    gradient: _Array,
+    x: Array,
+    gradient: Array,
     stepsize: float,
     p: float,
-    lower: _Array | None,
-    upper: _Array | None,
-) -> _Array:
+    lower: Array | None,
+    upper: Array | None,
+) -> Array:
     """The mirror step for finite float64 vectors. The bounds are matrices of one row."""
+
+def simplex_gradient(layout: Layout, x: Array, g: Array) -> Array:
+    """The backward pass of a projection onto a simplex, for ordered arrays."""
+
+# The passes of csrc/subproblems/adaptive.h, and their sums. `vectors` are x, the anchor, the
+# gradient, the previous gradient, the carry, the spread, and the noise or None.
+def adaptive_measure(
+    vectors: tuple[Array | None, ...],
+    lower: Array | None,
+    upper: Array | None,
+    x_unit: float,
+    gradient_unit: float,
+    held: float,
+) -> list[float]: ...
+def adaptive_advance(
+    vectors: tuple[Array | None, ...],
+    target: Array,
+    next_spread: Array,
+    next_previous: Array,
+    **numbers: float,
+) -> list[float]: ...
+def adaptive_settle(x: Array, previous: Array, target: Array, x_unit: float) -> float: ...

@@ -5,9 +5,9 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.ref cimport PyObject
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t
 from libc.string cimport memset
 
+from disfom._base.layout cimport Layout, is_plain
 from disfom._disfom cimport *
 
 import os
@@ -18,8 +18,9 @@ from disfom._base.errors import InfeasibleError
 
 cnp.import_array()
 
-cdef object NDARRAY = np.ndarray
-cdef object INFO = np.dtype([("tau", "f8"), ("mu", "f8"), ("iterations", "i8")], align=True)
+NONE, LINEAR, SQUARED = DISFOM_NONE, DISFOM_LINEAR, DISFOM_SQUARED
+RADIUS, LARGEST = DISFOM_RADIUS, DISFOM_LARGEST
+
 cdef dict METHODS = {
     "auto": DISFOM_AUTO, "sort": DISFOM_SORT, "bisect": DISFOM_BISECT, "admm": DISFOM_ADMM
 }
@@ -54,165 +55,157 @@ cdef c_bool signal_raised(void *caught) noexcept nogil:
     return False
 
 
-cdef raise_for(disfom_status status, str where):
+cdef class in_default_mode:
+    cdef object function
+
+    def __cinit__(self, function):
+        self.function = function
+
+    def __call__(self, *arguments):
+        cdef disfom_mode mode
+        disfom_enter_default_mode(&mode)
+        try:
+            return self.function(*arguments)
+        finally:
+            disfom_restore_mode(&mode)
+
+
+cdef raise_for(disfom_status status, str where="", str reason=""):
     if status == DISFOM_NONFINITE_V:
         raise ValueError(f"v must be finite, but holds NaN or infinity{where}")
     if status == DISFOM_NONFINITE_CENTER:
         raise ValueError(f"center must be finite in v's dtype, but holds NaN or infinity{where}")
+    if status == DISFOM_BAD_WEIGHTS:
+        raise ValueError(f"weights must be finite in v's dtype and at least 0, but are not{where}")
     if status == DISFOM_INFEASIBLE:
-        raise InfeasibleError(
-            f"the feasible set is empty{where}: the constraint has no point, "
-            "or none within radius of center"
-        )
+        raise InfeasibleError(f"the feasible set is empty{where}: {reason}")
+    if status == DISFOM_OUT_OF_RANGE:
+        raise OverflowError(f"the answer is too large for v's dtype{where}")
     if status == DISFOM_NO_MEMORY:
         raise MemoryError("could not allocate the solver's working space")
     raise SystemError(f"the solver returned the unexpected status {status}")
 
 
-cdef inline bint is_plain(array, int type_number) noexcept:
-    """Whether C can read `array` as it is: contiguous, aligned, and in native byte order."""
-    return (
-        type(array) is NDARRAY
-        and cnp.PyArray_TYPE(<cnp.ndarray>array) == type_number
-        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray>array)
-    )
+cdef str why_empty(const disfom_problem *problem):
+    reason = "the constraint has no point"
+    if problem.total.data != NULL:
+        reason = "the constraint's lower and upper bounds cannot make up its total"
+        if problem.penalty == DISFOM_NONE:
+            reason += ", with each coordinate that is -inf in v at its lower bound"
+    if problem.penalty == DISFOM_RADIUS:
+        reason += ", or no point of it is within radius of center"
+    return reason
 
 
-cdef inline bint same_shape(cnp.ndarray a, cnp.ndarray b) noexcept:
-    return cnp.PyArray_SAMESHAPE(a, b)
+cdef void *data_of(cnp.ndarray array, int type_number, size_t size) except NULL:
+    if not is_plain(array) or cnp.PyArray_TYPE(array) != type_number:
+        raise SystemError("an array is not contiguous, or not of the problem's type")
+    if <size_t>cnp.PyArray_SIZE(array) != size:
+        raise SystemError("an array does not have the problem's size")
+    return cnp.PyArray_DATA(array)
 
 
-cdef inline bint clobbers(cnp.ndarray out, cnp.ndarray array) noexcept:
-    """Whether writing `out` in order would change an entry of `array` before it is read."""
-    cdef char *a = cnp.PyArray_BYTES(out)
-    cdef char *b = cnp.PyArray_BYTES(array)
-    return a != b and a < b + cnp.PyArray_NBYTES(array) and b < a + cnp.PyArray_NBYTES(out)
-
-
-cdef bint bind_vector(disfom_operand *operand, array, cnp.ndarray v, out) noexcept:
-    if array is None:
-        return True
-    if not is_plain(array, cnp.PyArray_TYPE(v)):
-        return False
-    operand.data = cnp.PyArray_DATA(<cnp.ndarray>array)
-    operand.per_coordinate = same_shape(<cnp.ndarray>array, v)
-    if not operand.per_coordinate:
-        return cnp.PyArray_NDIM(<cnp.ndarray>array) == 0
-    return out is None or not clobbers(<cnp.ndarray>out, <cnp.ndarray>array)
-
-
-def try_vector(cnp.ndarray v, parameter, bint squared, center, parts, out, workers):
-    cdef int type_number = cnp.PyArray_TYPE(v)
-    if not (isinstance(parameter, float) or type(parameter) is int and 0 <= parameter < 1 << 53):
-        return None
-    cdef double value = parameter
-    if not value >= 0 or (squared and value == INFINITY):
-        return None
-    if type(workers) is not int or not 0 < workers < 1 << 16:
-        return None
-    if type_number != cnp.NPY_FLOAT64 and type_number != cnp.NPY_FLOAT32:
-        return None
-    if out is not None and not (
-        is_plain(out, type_number)
-        and cnp.PyArray_ISWRITEABLE(<cnp.ndarray>out)
-        and same_shape(<cnp.ndarray>out, v)
-    ):
-        return None
-
-    cdef disfom_problem problem
-    memset(&problem, 0, sizeof(problem))
-    if not (bind_vector(&problem.v, v, v, out) and bind_vector(&problem.center, center, v, out)):
-        return None
-    if parts is not None:
-        lower, upper, ball_center, ball_radius, problem.slack, polyhedron = <tuple>parts
-        if not (
-            polyhedron is None
-            and bind_vector(&problem.lower, lower, v, out)
-            and bind_vector(&problem.upper, upper, v, out)
-            and bind_vector(&problem.ball_center, ball_center, v, out)
-        ):
-            return None
-        if ball_radius is not None:
-            if cnp.PyArray_NDIM(<cnp.ndarray>ball_radius):
-                return None
-            problem.ball_radius.data = cnp.PyArray_DATA(<cnp.ndarray>ball_radius)
-    problem.dtype = DISFOM_FLOAT64 if type_number == cnp.NPY_FLOAT64 else DISFOM_FLOAT32
-    problem.penalty = DISFOM_SQUARED if squared else DISFOM_RADIUS
-    problem.parameter.data = &value
-    problem.rows = 1
-    problem.length = cnp.PyArray_SIZE(v)
-
-    cdef disfom_settings settings
-    memset(&settings, 0, sizeof(settings))
-    settings.workers = workers
-    if out is None:
-        out = cnp.PyArray_EMPTY(cnp.PyArray_NDIM(v), cnp.PyArray_DIMS(v), type_number, 0)
-    cdef void *x = cnp.PyArray_DATA(<cnp.ndarray>out)
-    cdef size_t row
-    cdef disfom_status status
-    with nogil:
-        status = disfom_solve(&problem, &settings, x, NULL, &row)
-    if status != DISFOM_OK:
-        raise_for(status, "")
-    return out
-
-
-cdef disfom_operand bind_rows(array, int type_number, size_t rows, size_t length) except *:
+cdef disfom_operand bind(cnp.ndarray array, int type_number, size_t rows, size_t length) except *:
+    """A scalar, vector or matrix that broadcasts against the rows."""
     if array is None:
         return disfom_operand(NULL, 0, False)
-    if not is_plain(array, type_number) or cnp.PyArray_NDIM(<cnp.ndarray>array) != 2:
-        raise SystemError("an operand is not a contiguous matrix of the problem's type")
-    cdef size_t height = cnp.PyArray_DIM(<cnp.ndarray>array, 0)
-    cdef size_t width = cnp.PyArray_DIM(<cnp.ndarray>array, 1)
-    if height not in (1, rows) or width not in (1, length):
-        raise SystemError("an operand does not have the problem's shape")
+    cdef int ndim = cnp.PyArray_NDIM(array)
+    cdef size_t height = rows if ndim == 2 and cnp.PyArray_DIM(array, 0) != 1 else 1
+    cdef size_t width = length if ndim and cnp.PyArray_DIM(array, ndim - 1) != 1 else 1
     return disfom_operand(
-        cnp.PyArray_DATA(<cnp.ndarray>array), width if height > 1 else 0, width == length
+        data_of(array, type_number, height * width), width if height > 1 else 0, width == length
     )
+
+
+cdef disfom_operand bind_number(values, double *room, size_t rows) except *:
+    """Values as `Layout.parameter` leaves them."""
+    if isinstance(values, float):
+        room[0] = values
+        return disfom_operand(room, 0, False)
+    return bind(values, cnp.NPY_FLOAT64, rows, 1)
+
+
+cdef inline disfom_dtype dtype_of(cnp.ndarray array) noexcept:
+    return DISFOM_FLOAT32 if cnp.PyArray_TYPE(array) == cnp.NPY_FLOAT32 else DISFOM_FLOAT64
+
+
+cdef inline int number_of(disfom_dtype dtype) noexcept:
+    return cnp.NPY_FLOAT32 if dtype == DISFOM_FLOAT32 else cnp.NPY_FLOAT64
+
+
+cdef read_options(disfom_settings *settings, dict options):
+    settings.method = METHODS[options["method"]]
+    settings.tol = options.get("tol", 0)
+    settings.max_iter = options.get("max_iter", 0)
+    settings.residual_tol = options.get("residual_tol", INFINITY)
+    settings.beta = options.get("beta", 0)
+    settings.time_limit = options.get("time_limit", INFINITY)
+    settings.target_objective = options.get("target_objective", -INFINITY)
+    settings.feasibility_tol = options.get("feasibility_tol", 0)
+
+
+cdef tuple unpack(const disfom_info *info, cnp.npy_intp rows):
+    cdef cnp.ndarray tau = cnp.PyArray_EMPTY(1, &rows, cnp.NPY_FLOAT64, 0)
+    cdef cnp.ndarray mu = cnp.PyArray_EMPTY(1, &rows, cnp.NPY_FLOAT64, 0)
+    cdef cnp.ndarray iterations = cnp.PyArray_EMPTY(1, &rows, cnp.NPY_INT64, 0)
+    cdef cnp.ndarray y = cnp.PyArray_EMPTY(2, [rows, 1], cnp.NPY_FLOAT64, 0)
+    cdef cnp.npy_intp i
+    for i in range(rows):
+        (<double *>cnp.PyArray_DATA(tau))[i] = info[i].tau
+        (<double *>cnp.PyArray_DATA(mu))[i] = info[i].mu
+        (<cnp.int64_t *>cnp.PyArray_DATA(iterations))[i] = info[i].iterations
+        (<double *>cnp.PyArray_DATA(y))[i] = info[i].y
+    return tau, mu, iterations, y
 
 
 def solve(
-    cnp.ndarray v, parameter, bint squared, center, parts, cnp.ndarray x, *,
-    str method="auto", size_t workers=1, bint with_info=False, double tol=0, int64_t max_iter=0,
-    double residual_tol=INFINITY, double beta=0, double time_limit=INFINITY,
-    double target_objective=-INFINITY, double feasibility_tol=0,
+    Layout layout not None, cnp.ndarray v not None, int penalty, parameter, center, weights, parts,
+    cnp.ndarray x not None, size_t workers, bint with_info, dict options,
 ):
-    cdef int type_number = cnp.PyArray_TYPE(v)
-    cdef size_t rows = cnp.PyArray_DIM(v, 0), length = cnp.PyArray_DIM(v, 1)
-    if not (is_plain(x, type_number) and same_shape(x, v)):
-        raise SystemError("x does not match v")
+    cdef size_t rows = layout.rows, length = layout.length
     cdef disfom_problem problem
-    lower, upper, ball_center, ball_radius, problem.slack, _ = parts
-    problem.dtype = DISFOM_FLOAT64 if type_number == cnp.NPY_FLOAT64 else DISFOM_FLOAT32
-    problem.penalty = DISFOM_SQUARED if squared else DISFOM_RADIUS
+    memset(&problem, 0, sizeof(problem))
+    problem.dtype, problem.penalty = dtype_of(v), <disfom_penalty>penalty
     problem.rows, problem.length = rows, length
-    problem.v = bind_rows(v, type_number, rows, length)
-    problem.center = bind_rows(center, type_number, rows, length)
-    problem.lower = bind_rows(lower, type_number, rows, length)
-    problem.upper = bind_rows(upper, type_number, rows, length)
-    problem.ball_center = bind_rows(ball_center, type_number, rows, length)
-    problem.parameter = bind_rows(parameter, cnp.NPY_FLOAT64, rows, 1)
-    problem.ball_radius = bind_rows(ball_radius, cnp.NPY_FLOAT64, rows, 1)
+    cdef int kind = number_of(problem.dtype)
+    cdef double numbers[3]
+    problem.v = disfom_operand(data_of(v, kind, rows * length), length, True)
+    problem.parameter = bind_number(parameter, &numbers[0], rows)
+    problem.center = bind(center, kind, rows, length)
+    problem.weights = bind(weights, kind, rows, length)
+    problem.slack, lower, upper, ball_center, ball_weights, radius, total, slab = <tuple>parts
+    problem.lower = bind(lower, kind, rows, length)
+    problem.upper = bind(upper, kind, rows, length)
+    problem.ball_center = bind(ball_center, kind, rows, length)
+    problem.ball_weights = bind(ball_weights, kind, rows, length)
+    problem.ball_radius = bind_number(radius, &numbers[1], rows)
+    problem.total = bind_number(total, &numbers[2], rows)
+    if slab is not None:
+        normal, problem.least, problem.most = slab._only_row
+        problem.normal = bind(normal, cnp.NPY_FLOAT64, rows, length)
+        problem.slack = slab._slack(problem.slack)
 
     caught = []
-    cdef disfom_settings settings = disfom_settings(
-        method=METHODS[method], workers=workers, interrupted=signal_raised,
-        context=<PyObject *>caught, tol=tol, residual_tol=residual_tol, beta=beta,
-        time_limit=time_limit, target_objective=target_objective,
-        feasibility_tol=feasibility_tol, max_iter=max_iter,
-    )
-    info = np.empty(rows, INFO) if with_info else None
-    cdef void *info_data = cnp.PyArray_DATA(<cnp.ndarray>info) if with_info else NULL
-    cdef void *x_data = cnp.PyArray_DATA(x)
+    cdef disfom_settings settings
+    memset(&settings, 0, sizeof(settings))
+    settings.workers = workers
+    settings.interrupted, settings.context = signal_raised, <PyObject *>caught
+    if options is not None:
+        read_options(&settings, options)
+
+    cdef void *answer = data_of(x, kind, rows * length)
+    cdef bytearray records = bytearray(rows * sizeof(disfom_info) + 1) if with_info else None
+    cdef disfom_info *info = <disfom_info *><char *>records if with_info else NULL
     cdef size_t row = 0
     cdef disfom_status status
     with nogil:
-        status = disfom_solve(&problem, &settings, x_data, <disfom_info *>info_data, &row)
+        status = disfom_solve(&problem, &settings, answer, info, &row)
     if caught:
         raise caught.pop()
     if status > DISFOM_UNCONVERGED:
-        raise_for(status, f" in vector {row} of the batch" if rows > 1 else "")
-    return info, status == DISFOM_OK
+        where = f" in vector {row} of the batch" if rows > 1 else ""
+        raise_for(status, where, why_empty(&problem))
+    return unpack(info, rows) if with_info else None, status == DISFOM_OK
 
 
 def mirror_step(
@@ -221,13 +214,80 @@ def mirror_step(
     cdef size_t length = x.shape[0]
     if gradient.shape[0] != x.shape[0]:
         raise SystemError("gradient does not match x")
-    cdef disfom_operand low = bind_rows(lower, cnp.NPY_FLOAT64, 1, length)
-    cdef disfom_operand high = bind_rows(upper, cnp.NPY_FLOAT64, 1, length)
+    cdef disfom_operand low = bind(lower, cnp.NPY_FLOAT64, 1, length)
+    cdef disfom_operand high = bind(upper, cnp.NPY_FLOAT64, 1, length)
     z = np.empty(length)
     cdef double *z_data = <double *>cnp.PyArray_DATA(<cnp.ndarray>z)
     cdef disfom_status status
     with nogil:
         status = disfom_mirror_step(length, &x[0], &gradient[0], stepsize, p, low, high, z_data)
     if status != DISFOM_OK:
-        raise_for(status, "")
+        raise_for(status)
     return z
+
+
+def simplex_gradient(Layout layout not None, cnp.ndarray x not None, cnp.ndarray g not None):
+    cdef size_t rows = layout.rows, length = layout.length
+    cdef disfom_dtype dtype = dtype_of(x)
+    cdef cnp.ndarray result = np.empty_like(x)
+    cdef void *answer = data_of(x, number_of(dtype), rows * length)
+    cdef void *cotangent = data_of(g, number_of(dtype), rows * length)
+    cdef void *written = data_of(result, number_of(dtype), rows * length)
+    with nogil:
+        disfom_simplex_gradient(dtype, rows, length, answer, cotangent, written)
+    return result
+
+
+cdef void *vector_of(const disfom_adaptive *step, cnp.ndarray array) except? NULL:
+    return NULL if array is None else data_of(array, number_of(step.dtype), step.length)
+
+
+cdef disfom_adaptive adaptive_on(cnp.ndarray x, cnp.ndarray previous) except *:
+    cdef disfom_adaptive step
+    memset(&step, 0, sizeof(step))
+    step.dtype, step.length = dtype_of(x), cnp.PyArray_SIZE(x)
+    step.x, step.previous = vector_of(&step, x), vector_of(&step, previous)
+    return step
+
+
+cdef disfom_adaptive adaptive_reading(tuple vectors) except *:
+    x, anchor, gradient, previous, carry, spread, noise = vectors
+    cdef disfom_adaptive step = adaptive_on(x, previous)
+    step.anchor, step.gradient = vector_of(&step, anchor), vector_of(&step, gradient)
+    step.carry, step.spread = vector_of(&step, carry), vector_of(&step, spread)
+    step.noise = vector_of(&step, noise)
+    return step
+
+
+cdef list run_pass(disfom_pass kind, const disfom_adaptive *step):
+    cdef double sums[4]
+    with nogil:
+        disfom_adaptive_pass(kind, step, sums)
+    return sums
+
+
+def adaptive_measure(tuple vectors, lower, upper, double x_unit, double gradient_unit, double held):
+    cdef disfom_adaptive step = adaptive_reading(vectors)
+    step.lower = bind(lower, number_of(step.dtype), 1, step.length)
+    step.upper = bind(upper, number_of(step.dtype), 1, step.length)
+    step.x_unit, step.gradient_unit, step.held = x_unit, gradient_unit, held
+    return run_pass(DISFOM_MEASURE, &step)
+
+
+def adaptive_advance(
+    tuple vectors, target, next_spread, next_previous, *, stepsize, memory, held, firm, next_held,
+    next_cut, keep, gain, pool, next_pool,
+):
+    cdef disfom_adaptive step = adaptive_reading(vectors)
+    step.target, step.next_spread = vector_of(&step, target), vector_of(&step, next_spread)
+    step.next_previous = vector_of(&step, next_previous)
+    step.stepsize, step.memory, step.held, step.firm = stepsize, memory, held, firm
+    step.next_held, step.next_cut = next_held, next_cut
+    step.keep, step.gain, step.pool, step.next_pool = keep, gain, pool, next_pool
+    return run_pass(DISFOM_ADVANCE, &step)[:2]
+
+
+def adaptive_settle(x, previous, target, double x_unit):
+    cdef disfom_adaptive step = adaptive_on(x, previous)
+    step.target, step.x_unit = vector_of(&step, target), x_unit
+    return run_pass(DISFOM_SETTLE, &step)[0]

@@ -29,7 +29,7 @@ class _Penalty:
         self._region = as_set(constraint)
 
     def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:
-        steps = checks.nonnegative_array(step_size, "the step size", allow_inf=False)
+        steps = np.asarray(checks.amounts(step_size, "the step size"))
         one_vector = steps.size == 1
         if not one_vector and (np.ndim(x) != 2 or steps.shape != np.shape(x)[1:]):
             raise ValueError(

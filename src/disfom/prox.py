@@ -4,25 +4,28 @@ The functions here share their keywords, which `l1_squared` documents. docs/prom
 their accuracy.
 """
 
-import math
-from collections.abc import Mapping
-from typing import Any, Literal, TypedDict, Unpack, overload
+from __future__ import annotations
 
-import numpy as np
-from numpy.typing import ArrayLike
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from disfom import _prox
-from disfom._base import checks
-from disfom._base.checks import Array
-from disfom._base.layout import Axis, Layout
-from disfom._sets import Box, Constraint, as_set, parts_of
-from disfom._subproblem.solve import Info, in_float64, solve
+from disfom._base.checks import Array, Axis
+from disfom._sets import Constraint
+from disfom._subproblem.info import Info
+from disfom._subproblem.mirror import solve_mirror_step
+from disfom._subproblem.penalties import LARGEST, LINEAR, NONE, RADIUS, SQUARED
+from disfom._subproblem.solve import solve
 
-__all__ = ["Info", "isa", "l1_ball", "l1_squared", "mirror_step", "project"]
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+__all__ = ["Info", "isa", "l1", "l1_ball", "l1_squared", "linf", "mirror_step", "project"]
 
 
 class _Keywords(TypedDict, total=False):
     center: ArrayLike | None
+    weights: ArrayLike | None
     constraint: Constraint
     axis: Axis
     out: Array | None
@@ -44,6 +47,7 @@ def l1_squared(
     rho: ArrayLike,
     *,
     center: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     out: Array | None = None,
@@ -62,14 +66,19 @@ def l1_squared(
         The weight ρ ≥ 0. It broadcasts to the batch's shape.
     center : array_like, optional
         Broadcasts to the shape of `v`. The default is the origin.
-    constraint : Box, L1Ball, Polyhedron, Intersection, Bounds or LinearConstraint, optional
+    weights : array_like, optional
+        Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are at least 0, and broadcast to the
+        shape of `v`. A zero leaves its coordinate free.
+    constraint : optional
+        A Box, L1Ball, Simplex or Polyhedron, several of them joined by &, or SciPy's Bounds or
+        LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method : {"auto", "sort", "bisect", "admm"}
         "auto" is the fastest exact solver. The others are the paper's closed forms, its
-        bisection and its baseline.
+        bisection and its baseline, for its two cases on a box and a ball without weights.
     options : dict, optional
         For "bisect": tol, residual_tol, max_iter. For "admm": tol, beta, max_iter, time_limit,
         target_objective, feasibility_tol. See docs/prox.md.
@@ -90,7 +99,7 @@ def l1_squared(
     >>> l1_squared([3, -1, 0.5, -2], 0.5).tolist()
     [1.75, 0.0, 0.0, -0.75]
     """
-    return solve(v, rho, True, center, constraint, axis, out, method, options, workers, return_info)
+    return solve(v, SQUARED, rho, center, weights, constraint, axis, out, method, options, workers, return_info)
 
 
 @overload
@@ -106,6 +115,7 @@ def l1_ball(
     radius: ArrayLike,
     *,
     center: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     out: Array | None = None,
@@ -124,7 +134,43 @@ def l1_ball(
     [1.5, 0.0, 0.0, -0.5]
     """
     return solve(
-        v, radius, False, center, constraint, axis, out, method, options, workers, return_info
+        v, RADIUS, radius, center, weights, constraint, axis, out, method, options, workers, return_info
+    )
+
+
+@overload
+def l1(
+    v: ArrayLike, penalty: ArrayLike, *, return_info: Literal[False] = ..., **kw: Unpack[_Keywords]
+) -> Array: ...
+@overload
+def l1(
+    v: ArrayLike, penalty: ArrayLike, *, return_info: Literal[True], **kw: Unpack[_Keywords]
+) -> tuple[Array, Info]: ...
+def l1(
+    v: ArrayLike,
+    penalty: ArrayLike,
+    *,
+    center: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    constraint: Constraint = None,
+    axis: Axis = None,
+    out: Array | None = None,
+    method: str = "auto",
+    options: Mapping[str, Any] | None = None,
+    workers: int = 1,
+    return_info: bool = False,
+) -> Any:
+    """argmin over x in `constraint` of ½‖x − v‖² + penalty·‖x − center‖₁, the soft threshold.
+
+    `penalty` is at least 0, and broadcasts to the batch's shape. The rest is as in `l1_squared`.
+
+    Examples
+    --------
+    >>> l1([3, -1, 0.5, -2], 1).tolist()
+    [2.0, 0.0, 0.0, -1.0]
+    """
+    return solve(
+        v, LINEAR, penalty, center, weights, constraint, axis, out, method, options, workers, return_info
     )
 
 
@@ -136,8 +182,36 @@ def project(
     out: Array | None = None,
     workers: int = 1,
 ) -> Array:
-    """The point of `constraint` nearest to `v`. The keywords are as in `l1_squared`."""
-    x: Array = solve(v, math.inf, False, None, constraint, axis, out, "auto", None, workers, False)
+    """The point of `constraint` nearest to `v`. The keywords are as in `l1_squared`.
+
+    On a `Simplex`, with or without a `Box`, −inf in `v` puts that coordinate at its lower bound.
+
+    Examples
+    --------
+    >>> from disfom import Simplex
+    >>> project([1, 0.5, -math.inf], Simplex()).tolist()
+    [0.75, 0.25, 0.0]
+    """
+    x: Array = solve(v, NONE, 0.0, None, None, constraint, axis, out, "auto", None, workers, False)
+    return x
+
+
+def linf(
+    v: ArrayLike,
+    penalty: ArrayLike,
+    *,
+    axis: Axis = None,
+    out: Array | None = None,
+    workers: int = 1,
+) -> Array:
+    """argmin over x of ½‖x − v‖² + penalty·‖x‖∞. The keywords are as in `l1_squared`.
+
+    Examples
+    --------
+    >>> linf([3, -1, 0.5, -2], 2).tolist()
+    [1.5, -1.0, 0.5, -1.5]
+    """
+    x: Array = solve(v, LARGEST, penalty, None, None, None, axis, out, "auto", None, workers, False)
     return x
 
 
@@ -164,22 +238,7 @@ def mirror_step(
         In (1, 2]. The default for d coordinates is min(2, 1 + 1/ln d).
     constraint : Box or Bounds, optional
     """
-    point = checks.finite(checks.working_array(x, "x"), "x")
-    slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
-    checks.finite(slope, "gradient")
-    stepsize = checks.nonnegative(stepsize, "stepsize")
-    p = 1 + 1 / math.log(max(point.size, math.e)) if p is None else checks.norm_order(p)
-    box = as_set(constraint)
-    if not isinstance(box, Box | None):
-        raise ValueError(f"a mirror step's constraint must be None or a Box, but is {box!r}")
-    layout = Layout(point.shape, None)
-    parts = in_float64(parts_of(box, point.dtype, layout))
-    point64, slope = (layout.as_rows(a.astype(np.float64, copy=False))[0] for a in (point, slope))
-    z = _prox.mirror_step(point64, slope, stepsize, p, parts.lower, parts.upper)
-    z = checks.rounded(z, point.dtype)
-    if not np.isfinite(z).all():
-        raise OverflowError(f"stepsize * gradient is too large: the step overflows {z.dtype}")
-    return z.reshape(point.shape)
+    return solve_mirror_step(x, gradient, stepsize, p, constraint)
 
 
 def isa() -> str:

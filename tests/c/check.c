@@ -8,6 +8,7 @@
 typedef long double wide;
 
 #define SLACK_IN_EPS 64
+#define ROW_SLACK 1e-10
 /* Bisection's own tolerance, and ADMM's with room for the gap between residual and error. */
 #define BISECT_SHARE 1e-8
 #define ADMM_SHARE 1e-4
@@ -44,28 +45,43 @@ static disfom_operand rounded(const example *e, const double *values)
     return (disfom_operand){array, 0, true};
 }
 
+static double largest_value(const example *e)
+{
+    return e->dtype == DISFOM_FLOAT32 ? FLT_MAX : DBL_MAX;
+}
+
 static void make_box(const example *e, disfom_problem *p)
 {
     const size_t count = e->scalar_bounds ? 1 : e->length;
-    const double most = e->dtype == DISFOM_FLOAT32 ? FLT_MAX : DBL_MAX;
+    const double least = e->set == SIMPLEX ? 0 : -INFINITY;
     void *lower = allocate(e, count), *upper = allocate(e, count);
     for (size_t i = 0; i < count; i++) {
         const double a = isnan(e->lower[i]) ? 0 : e->lower[i], b = e->upper[i];
-        put(e, lower, i, fmin(fmin(a, b), most));
-        put(e, upper, i, fmax(fmax(a, b), -most));
+        put(e, lower, i, fmax(fmin(fmin(a, b), largest_value(e)), least));
+        put(e, upper, i, fmax(fmax(fmax(a, b), -largest_value(e)), least));
     }
     p->lower = (disfom_operand){lower, 0, !e->scalar_bounds};
     p->upper = (disfom_operand){upper, 0, !e->scalar_bounds};
 }
 
+/* The penalty is on w |x - c|. The set is on u |x - b|, or on a x. */
 typedef struct {
-    wide v, c, w, lower, upper;
+    wide v, c, w, b, u, a, lower, upper;
 } coordinate;
 
 static coordinate coordinate_at(const example *e, const disfom_problem *p, size_t i)
 {
-    return (coordinate){get(e, p->v, i, 0), get(e, p->center, i, 0), get(e, p->ball_center, i, 0),
-                        get(e, p->lower, i, -INFINITY), get(e, p->upper, i, INFINITY)};
+    coordinate k = {.v = get(e, p->v, i, 0),
+                    .c = get(e, p->center, i, 0),
+                    .w = get(e, p->weights, i, 1) + 0, /* not -0 */
+                    .b = get(e, p->ball_center, i, 0),
+                    .u = get(e, p->ball_weights, i, 1) + 0,
+                    .a = e->set == SLAB ? e->set_weights[i] : e->set == SIMPLEX,
+                    .lower = get(e, p->lower, i, e->set == SIMPLEX ? 0 : -INFINITY),
+                    .upper = get(e, p->upper, i, INFINITY)};
+    if (k.v == -INFINITY && e->set == SIMPLEX && e->penalty == DISFOM_NONE)
+        k.v = 0, k.upper = k.lower;
+    return k;
 }
 
 static wide clip(wide a, wide lower, wide upper)
@@ -74,77 +90,182 @@ static wide clip(wide a, wide lower, wide upper)
 }
 static wide larger(wide a, wide b) { return a > b ? a : b; }
 
-static const char *check_refusal(const example *e, const disfom_problem *p, disfom_status status)
+typedef struct {
+    wide length, gain; /* of a leg, in the set's sum and for each unit of that */
+} leg;
+
+static int by_gain(const void *a, const void *b)
 {
-    wide to_center = 0, to_ball = 0, between = 0;
-    bool finite = true;
+    const wide x = ((const leg *)a)->gain, y = ((const leg *)b)->gain;
+    return (x < y) - (x > y);
+}
+
+/* The least distance from the center to the set, by filling a knapsack; infinite if it is empty. */
+static wide least_distance(const example *e, const disfom_problem *p)
+{
+    leg *legs = malloc((2 * e->length + 1) * sizeof *legs);
+    wide distance = 0, room = e->set == NO_SET ? INFINITY : e->amount;
     for (size_t i = 0; i < e->length; i++) {
         const coordinate k = coordinate_at(e, p, i);
-        const wide c = clip(k.c, k.lower, k.upper), w = clip(k.w, k.lower, k.upper);
-        finite = finite && isfinite(k.v) && isfinite(k.c) && isfinite(k.w);
-        to_center += fabsl(c - k.c), to_ball += fabsl(w - k.w), between += fabsl(c - w);
+        const wide c = clip(k.c, k.lower, k.upper), b = k.u > 0 ? clip(k.b, k.lower, k.upper) : c;
+        distance += k.w * fabsl(c - k.c), room -= k.u * fabsl(b - k.b);
+        legs[2 * i] = (leg){k.u * fabsl(c - b), k.u > 0 ? k.w / k.u : 0};
+        legs[2 * i + 1] = (leg){e->set == SIMPLEX ? k.upper - c : 0, -k.w};
     }
-    if (finite == (status == DISFOM_NONFINITE_V || status == DISFOM_NONFINITE_CENTER))
-        return "exactly the data that are not finite are refused as such";
-    const wide radius = e->penalty == DISFOM_RADIUS ? e->parameter : INFINITY;
-    const wide alpha = e->ball_center ? e->ball_radius : INFINITY;
-    if (status == DISFOM_INFEASIBLE && to_center <= radius && to_ball <= alpha &&
-        to_center + to_ball + between <= radius + alpha)
+    qsort(legs, 2 * e->length, sizeof *legs, by_gain);
+    for (size_t i = 0; i < 2 * e->length && room >= 0; i++) {
+        const wide taken = fminl(room, legs[i].length);
+        distance += legs[i].gain > 0 ? legs[i].gain * (legs[i].length - taken) : -legs[i].gain * taken;
+        room -= taken;
+    }
+    free(legs);
+    return room < 0 || (e->set == SIMPLEX && room > 0) ? INFINITY : distance;
+}
+
+static bool is_empty(const example *e, const disfom_problem *p)
+{
+    if (e->set != SLAB) {
+        const wide distance = least_distance(e, p);
+        return isinf(distance) || (e->penalty == DISFOM_RADIUS && distance > e->parameter);
+    }
+    wide least = 0, most = 0;
+    for (size_t i = 0; i < e->length; i++) {
+        const coordinate k = coordinate_at(e, p, i);
+        least += k.a == 0 ? 0 : k.a * (k.a > 0 ? k.lower : k.upper);
+        most += k.a == 0 ? 0 : k.a * (k.a > 0 ? k.upper : k.lower);
+    }
+    return least > p->most || most < p->least;
+}
+
+static const char *check_refusal(const example *e, const disfom_problem *p, disfom_status status)
+{
+    bool good = true;
+    for (size_t i = 0; i < e->length; i++) {
+        const coordinate k = coordinate_at(e, p, i);
+        good = good && isfinite(k.v + k.c + k.b + k.w + k.u) && k.w >= 0 && k.u >= 0;
+    }
+    if (good == (DISFOM_NONFINITE_V <= status && status <= DISFOM_BAD_WEIGHTS))
+        return "exactly the bad data are refused as such";
+    if (status == DISFOM_INFEASIBLE && !is_empty(e, p))
         return "a set reported as empty is empty";
+    /* Only these two sets can force a coordinate beyond the type. */
+    if (status == DISFOM_OUT_OF_RANGE &&
+        (e->set == SLAB || (e->set == SIMPLEX && e->amount > largest_value(e))))
+        return NULL;
     return status > DISFOM_INFEASIBLE ? "the status is expected" : NULL;
+}
+
+/* Sums over the answer. Each `rounding` is the slack of `contains` that its coordinates earn. */
+typedef struct {
+    wide size, norm, rounding, ball_norm, ball_rounding, row, row_size, largest;
+} totals;
+
+static const char *check_feasible(const example *e, const disfom_problem *p, disfom_operand answer,
+                                  wide tiny, totals *t)
+{
+    for (size_t i = 0; i < e->length; i++) {
+        const coordinate k = coordinate_at(e, p, i);
+        const wide x = get(e, answer, i, 0), rounding = p->slack * fabsl(x) + tiny;
+        if (!(isfinite(x) && k.lower <= x && x <= k.upper))
+            return "x is in the box";
+        const bool rests = k.a != 0 && (x == k.lower || x == k.upper);
+        t->size = larger(larger(t->size, rests ? 0 : fabsl(k.v)), larger(fabsl(k.c), fabsl(k.b)));
+        t->norm += k.w * fabsl(x - k.c), t->rounding += x != k.c ? k.w * rounding : 0;
+        t->ball_norm += k.u * fabsl(x - k.b), t->ball_rounding += x != k.b ? k.u * rounding : 0;
+        t->row += k.a * x, t->row_size += fabsl(k.a), t->largest = larger(t->largest, fabsl(x));
+    }
+    t->size = larger(larger(t->size, t->largest), e->set == SIMPLEX ? e->amount : 0);
+    if (e->method == DISFOM_BISECT || e->method == DISFOM_ADMM)
+        return NULL;
+    if (e->set == BALL && t->ball_norm > e->amount * (1 + 2 * (wide)p->slack) + 2 * t->ball_rounding)
+        return "x is in the ball, however large v is";
+    const wide subnormals = t->row_size * tiny;
+    if (e->set == SIMPLEX && fabsl(t->row - e->amount) > p->slack * (e->amount + t->row) + subnormals)
+        return "x is on the simplex, however large v is";
+    const wide nearest = clip(t->row, p->least, p->most);
+    if (e->set == SLAB && fabsl(t->row - nearest) >
+                              p->slack * larger(t->row_size * t->largest, fabsl(nearest)) + subnormals)
+        return "x is in the slab, however large v is";
+    if (e->penalty == DISFOM_RADIUS && e->set == NO_SET &&
+        t->norm > (wide)e->parameter * (1 + 2 * p->slack) + 2 * t->rounding)
+        return "x is within the radius, however large v is";
+    return NULL;
+}
+
+/* x is v clipped at some level, and what is cut off adds up to the penalty. */
+static const char *check_largest(const example *e, const disfom_problem *p, disfom_operand answer,
+                                 totals t, wide tiny)
+{
+    const wide error = p->slack * larger(t.size, e->parameter) + tiny;
+    wide above = 0, below = 0;
+    for (size_t i = 0; i < e->length; i++) {
+        const wide v = get(e, p->v, i, 0);
+        if (get(e, answer, i, 0) != clip(v, -t.largest, t.largest))
+            return "x is v, clipped";
+        above += larger(fabsl(v) - t.largest - error, 0), below += larger(fabsl(v) - t.largest + error, 0);
+    }
+    const bool fits = above <= e->parameter && (t.largest == 0 || below >= e->parameter);
+    return fits ? NULL : "the penalty is what is cut off";
 }
 
 static const char *check_answer(const example *e, const disfom_problem *p, disfom_operand answer,
                                 disfom_info info)
 {
-    const wide tau = info.tau, mu = info.mu, alpha = e->ball_center ? e->ball_radius : INFINITY;
+    const wide tau = info.tau, mu = info.mu, y = info.y;
     const wide tiny = e->dtype == DISFOM_FLOAT32 ? FLT_TRUE_MIN : DBL_TRUE_MIN;
-    const bool exact = e->method == DISFOM_AUTO || e->method == DISFOM_SORT;
-    const wide share = exact ? p->slack : e->method == DISFOM_BISECT ? BISECT_SHARE : ADMM_SHARE;
-    wide size = 0, norm = 0, ball_norm = 0, moved = 0, ball_moved = 0;
-    for (size_t i = 0; i < e->length; i++) {
-        const coordinate k = coordinate_at(e, p, i);
-        const wide x = get(e, answer, i, 0);
-        if (!(isfinite(x) && k.lower <= x && x <= k.upper))
-            return "x is in the box";
-        size = larger(larger(size, fabsl(x)), larger(fabsl(k.v), larger(fabsl(k.c), fabsl(k.w))));
-        norm += fabsl(x - k.c), ball_norm += fabsl(x - k.w);
-        moved += x != k.c ? p->slack * fabsl(x) + tiny : 0;
-        ball_moved += x != k.w ? p->slack * fabsl(x) + tiny : 0;
-    }
-    if (exact && ball_norm > alpha * (1 + 2 * p->slack) + 2 * ball_moved)
-        return "x is in the ball, however large v is";
-    if (exact && e->penalty == DISFOM_RADIUS && !e->ball_center &&
-        norm > (wide)e->parameter * (1 + 2 * p->slack) + 2 * moved)
-        return "x is within the radius, however large v is";
-    if (!(tau >= 0 && mu >= 0))
+    const wide share = e->method == DISFOM_BISECT ? BISECT_SHARE
+                       : e->method == DISFOM_ADMM ? ADMM_SHARE
+                                                  : p->slack;
+    totals t = {0};
+    const char *failure = check_feasible(e, p, answer, tiny, &t);
+    if (failure || e->penalty == DISFOM_LARGEST)
+        return failure ? failure : check_largest(e, p, answer, t, tiny);
+    if (!(tau >= 0 && mu >= 0) || isnan(y))
         return "the multipliers are at least 0";
-    if (isinf(tau) || isinf(mu)) /* too large for a double, so they can prove nothing */
+    if (isinf(tau) || isinf(mu) || isinf(y)) /* too large for a double, so they prove nothing */
         return NULL;
 
-    const wide error = share * (size + (mu > 0 ? tau + mu : 0)) + 4 * tiny;
+    wide weight = 0, set_weight = 0, tau_error = INFINITY, mu_error = INFINITY;
     for (size_t i = 0; i < e->length; i++) {
         const coordinate k = coordinate_at(e, p, i);
+        const wide v = k.v + y * k.a, pull = tau * k.w, hold = mu * k.u;
+        /* The last term is for multipliers too small for a double. */
+        const wide error = share * (t.size + (hold + fabsl(y * k.a) > 0 ? pull : 0) + hold +
+                                    fabsl(y * k.a)) +
+                           4 * tiny + DBL_TRUE_MIN * (k.w + k.u + fabsl(k.a));
         wide x = k.c;
-        if (mu > 0)
-            x = k.w > k.c ? clip(k.v + (mu - tau), k.c, k.w) : clip(k.v - (mu - tau), k.w, k.c);
-        x = clip(clip(x, k.v - (tau + mu), k.v + (tau + mu)), k.lower, k.upper);
+        if (hold > 0)
+            x = k.b > k.c ? clip(v + (hold - pull), k.c, k.b) : clip(v - (hold - pull), k.b, k.c);
+        x = clip(clip(x, v - (pull + hold), v + (pull + hold)), k.lower, k.upper);
         if (fabsl(x - get(e, answer, i, 0)) > error)
             return "x minimises the Lagrangian";
+        /* Rounding may have put it at its bound, while in the true answer it does not rest. */
+        if (fabsl(fabsl(v - x) - pull) <= error)
+            t.size = larger(t.size, fabsl(k.v));
+        weight += k.w, set_weight += k.u;
+        tau_error = fminl(tau_error, error / k.w), mu_error = fminl(mu_error, error / k.u);
     }
-    const wide noise = (wide)e->length * (share * size + 4 * tiny) + share * (norm + ball_norm);
-    if (mu > error && ball_norm < alpha - noise)
+    const wide each = share * t.size + 4 * tiny, set_size = e->set == BALL ? t.ball_norm : 0;
+    if (mu > mu_error && t.ball_norm < e->amount - set_weight * each - share * (t.norm + set_size))
         return "a ball with a multiplier binds";
+    if (e->set == SLAB && y != 0 &&
+        fabsl(t.row - (y > 0 ? p->least : p->most)) > t.row_size * each + share * fabsl(t.row))
+        return "a slab with a multiplier binds";
+    const wide noise = weight * each + share * (t.norm + (e->weights ? 0 : set_size));
     if (e->penalty == DISFOM_SQUARED)
-        return fabsl(tau - e->parameter * norm) > error + e->parameter * noise ? "tau = rho |x - c|"
-                                                                               : NULL;
-    if (norm > e->parameter + noise || (tau > error && norm < e->parameter - noise))
+        return fabsl(tau - e->parameter * t.norm) > tau_error + share * tau + e->parameter * noise
+                   ? "tau = rho |x - c|"
+                   : NULL;
+    if (e->penalty != DISFOM_RADIUS)
+        return tau == (e->penalty == DISFOM_LINEAR ? e->parameter : 0) ? NULL : "tau is the penalty";
+    if (t.norm > e->parameter + noise || (tau > tau_error && t.norm < e->parameter - noise))
         return "the radius holds, and binds if it has a multiplier";
     return NULL;
 }
 
 const char *check(const example *e)
 {
+    const double slack = SLACK_IN_EPS * (e->dtype == DISFOM_FLOAT32 ? FLT_EPSILON : DBL_EPSILON);
     disfom_problem p = {
         .dtype = e->dtype,
         .penalty = e->penalty,
@@ -152,10 +273,16 @@ const char *check(const example *e)
         .length = e->length,
         .v = rounded(e, e->v),
         .center = rounded(e, e->center),
-        .ball_center = rounded(e, e->ball_center),
+        .weights = rounded(e, e->weights),
+        .ball_center = rounded(e, e->set == BALL ? e->ball_center : NULL),
+        .ball_weights = rounded(e, e->set == BALL ? e->set_weights : NULL),
         .parameter = {&e->parameter, 0, false},
-        .ball_radius = {e->ball_center ? &e->ball_radius : NULL, 0, false},
-        .slack = SLACK_IN_EPS * (e->dtype == DISFOM_FLOAT32 ? FLT_EPSILON : DBL_EPSILON),
+        .ball_radius = {e->set == BALL ? &e->amount : NULL, 0, false},
+        .total = {e->set == SIMPLEX ? &e->amount : NULL, 0, false},
+        .normal = {e->set == SLAB ? e->set_weights : NULL, 0, true},
+        .least = e->amount,
+        .most = e->amount + e->width,
+        .slack = e->set == SLAB ? fmax(slack, ROW_SLACK) : slack,
     };
     if (e->lower)
         make_box(e, &p);
@@ -173,9 +300,16 @@ const char *check(const example *e)
     const char *failure = check_refusal(e, &p, status);
     if (!failure && status == DISFOM_OK)
         failure = check_answer(e, &p, (disfom_operand){x, 0, true}, info);
-    const void *arrays[] = {x,           p.v.data, p.center.data, p.ball_center.data, p.lower.data,
-                            p.upper.data};
-    for (size_t i = 0; i < sizeof arrays / sizeof *arrays; i++)
-        free((void *)arrays[i]);
+#ifndef DEBUGOFF
+    if (failure && getenv("SHOW") && e->length < 9) { extern int printf(const char*,...);
+        printf("st %d par %.17g amount %.17g tau %.17g mu %.17g y %.17g\n", status, e->parameter, e->amount, info.tau, info.mu, info.y);
+        for (size_t i = 0; i < e->length; i++) { coordinate k = coordinate_at(e,&p,i);
+          printf("  v %.17Lg c %.17Lg w %.6Lg b %.17Lg u %.6Lg a %Lg [%.9Lg %.9Lg] x %.17Lg\n",k.v,k.c,k.w,k.b,k.u,k.a,k.lower,k.upper,get(e,(disfom_operand){x,0,true},i,0)); } }
+#endif
+    const disfom_operand owned[] = {p.v,           p.center,       p.weights, p.lower,
+                                    p.ball_center, p.ball_weights, p.upper};
+    for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
+        free((void *)owned[i].data);
+    free(x);
     return failure;
 }

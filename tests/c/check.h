@@ -4,18 +4,25 @@
 
 #include "disfom.h"
 
+typedef enum { NO_SET, BALL, SIMPLEX, SLAB } set_kind;
+
 /* Any values at all. They are rounded to the dtype, and each pair of bounds is put in order. */
 typedef struct {
     disfom_dtype dtype;
     disfom_penalty penalty;
     disfom_method method;
+    set_kind set;
     size_t length, workers;
-    double parameter, ball_radius;
-    const double *v, *center, *lower, *upper, *ball_center; /* NULL where absent */
+    double parameter;
+    double amount; /* the ball's radius, the simplex's total, or the slab's lower bound */
+    double width;  /* of the slab */
+    /* NULL where absent. The set's weights are the slab's normal, and must then be finite. */
+    const double *v, *center, *weights, *lower, *upper, *ball_center, *set_weights;
     bool scalar_bounds;
 } example;
 
 /* Returns NULL, or the condition that failed. */
 const char *check(const example *e);
+
 
 #endif

@@ -14,6 +14,7 @@
 enum { BELL, TIED, HEAVY, WIDE, RISING, NEAR_OVERFLOW, KINDS };
 
 static double v[LONGEST], center[LONGEST], lower[LONGEST], upper[LONGEST], ball_center[LONGEST];
+static double weights[LONGEST], set_weights[LONGEST];
 static size_t passed, failed;
 
 static double uniform(void)
@@ -49,40 +50,75 @@ static void report(const char *failure, const char *what, size_t length, unsigne
     *(failure ? &failed : &passed) += 1;
 }
 
-/* The bits of `variant` choose the dtype, the case, the center, the box and the ball. */
+/* The bits of a variant. The two above them choose the set, and the rest the penalty. */
+enum { SINGLE = 1, CENTER = 2, BOX = 4, WEIGHTS = 8, SET_WEIGHTS = 16, VARIANTS = 32 * 4 * 5 };
+
+static bool is_a_problem(const example *e, unsigned variant)
+{
+    if (e->penalty == DISFOM_LARGEST)
+        return e->set == NO_SET && variant % 32 <= SINGLE;
+    if (e->penalty == DISFOM_NONE ? variant & (CENTER | WEIGHTS) : e->set == SLAB)
+        return false;
+    return e->set == BALL || (e->set == SLAB) == !!(variant & SET_WEIGHTS);
+}
+
+static double draw_weight(int kind)
+{
+    if (uniform() > 0.8)
+        return 0;
+    return kind == TIED ? round(2 + uniform()) : pow(10, (kind == WIDE ? 9 : 1) * uniform());
+}
+
 static void check_methods(size_t length, unsigned variant, int kind)
 {
     example e = {
-        .dtype = variant & 1 ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
-        .penalty = variant & 2 ? DISFOM_SQUARED : DISFOM_RADIUS,
+        .dtype = variant & SINGLE ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
+        .set = (set_kind)(variant / 32 % 4),
+        .penalty = (disfom_penalty)(variant / 128),
         .length = length,
         .workers = 2,
         .v = v,
-        .center = variant & 4 ? center : NULL,
-        .lower = variant & 8 ? lower : NULL,
+        .center = variant & CENTER ? center : NULL,
+        .weights = variant & WEIGHTS ? weights : NULL,
+        .lower = variant & BOX ? lower : NULL,
         .upper = upper,
-        .ball_center = variant & 16 ? ball_center : NULL,
+        .ball_center = uniform() > -0.5 ? ball_center : NULL,
+        .set_weights = variant & SET_WEIGHTS ? set_weights : NULL,
         .scalar_bounds = uniform() > 0,
+        .width = uniform() > 0 ? 0 : 1,
     };
-    double reach = 0;
+    if (!is_a_problem(&e, variant))
+        return;
+    const bool on_simplex = e.set == SIMPLEX && uniform() > 0;
+    double reach = 0, center_sum = 0;
     for (size_t i = 0; i < length || i == 0; i++) {
         v[i] = draw(kind, i, length + 1, e.dtype);
+        if (e.set == SIMPLEX && e.penalty == DISFOM_NONE && uniform() > 0.8)
+            v[i] = uniform() > 0 ? -INFINITY : -1e30;
         center[i] = uniform() / 4, ball_center[i] = uniform() / 4;
-        lower[i] = uniform() / 4 - 0.4, upper[i] = uniform() > 0.8 ? INFINITY : uniform() + 1.2;
+        center_sum += center[i] = on_simplex ? fmax(center[i], 0) : center[i];
+        lower[i] = uniform() / 4 - (e.set == SIMPLEX && !on_simplex ? 0.2 : 0.4);
+        upper[i] = uniform() > 0.8 ? INFINITY : uniform() + 1.2;
+        weights[i] = draw_weight(kind);
+        set_weights[i] = draw_weight(kind) * (e.set == SLAB && uniform() > 0 ? -1 : 1);
         reach += fmin(fabs(v[i]), 1);
     }
-    const double gap = e.ball_center ? (double)length / 10 : 0;
+    const double gap = e.set == BALL || (e.set == SIMPLEX && !on_simplex) ? (double)length / 10 : 0;
     e.parameter = pow(10, 3 * uniform() - 2.5) * reach + gap;
     if (e.penalty == DISFOM_SQUARED)
         e.parameter = pow(10, 3 * uniform()) / (double)(length + 1);
-    e.ball_radius = pow(10, uniform() - 1) * reach + gap / 2;
+    if (e.penalty == DISFOM_LINEAR)
+        e.parameter = pow(10, 2 * uniform() - 1);
+    e.amount = on_simplex ? center_sum : pow(10, uniform() - 1) * reach + gap / 2;
 
     const char *names[] = {"auto", "sort", "bisect", "admm"};
+    const bool papers = (e.penalty == DISFOM_SQUARED || e.penalty == DISFOM_RADIUS) &&
+                        e.set <= BALL && !e.weights && !e.set_weights;
     for (disfom_method method = DISFOM_AUTO; method <= DISFOM_ADMM; method++) {
-        const bool fits = method == DISFOM_SORT ? !e.lower && !e.ball_center
+        const bool fits = method == DISFOM_SORT ? !e.lower && e.set == NO_SET
                                                 : e.dtype == DISFOM_FLOAT64 && length < 40;
         e.method = method;
-        if (method == DISFOM_AUTO || fits)
+        if (method == DISFOM_AUTO || (papers && fits))
             report(check(&e), names[method], length, variant);
     }
 }
@@ -128,18 +164,18 @@ static void check_mirror_step(size_t length)
 int main(int argc, char **argv)
 {
     const size_t lengths[] = {0,  1,  2,  3,  4,   5,   7,   8,    9,    15,   16,    17,     31,
-                              33, 63, 64, 65, 127, 128, 129, 1000, 4095, 4096, 32769, LONGEST};
+                              33, 63, 64, 65, 127, 128, 129, 1024, 2047, 2048, 32769, LONGEST};
     const char *isa;
     for (size_t path = 0; (isa = disfom_supported_isa(path)); path++) {
         if (argc > 1 && strcmp(argv[1], isa) != 0)
             continue;
         disfom_force_isa(isa);
         for (size_t n = 0; n < COUNT(lengths); n++) {
-            for (unsigned variant = 0; variant < 32; variant++) {
-                if (lengths[n] == LONGEST && variant % 9 != 3)
+            for (unsigned variant = 0; variant < VARIANTS; variant++) {
+                if (lengths[n] > 2048 && variant % (lengths[n] == LONGEST ? 37 : 7) != 3)
                     continue;
                 for (int kind = 0; kind < KINDS; kind++)
-                    if (lengths[n] < 1000 || (size_t)kind == (variant + n) % KINDS)
+                    if ((size_t)kind == (variant + n) % KINDS || lengths[n] < 20)
                         check_methods(lengths[n], variant, kind);
             }
             check_mirror_step(lengths[n]);

@@ -7,10 +7,10 @@
 
 #include "check.h"
 
-#define OPERANDS 5
+#define OPERANDS 7
 #define MOST_DISTINCT 40
 /* The distinct coordinates may repeat up to here, which is long enough to be sampled. */
-#define REPEATED_LENGTH 4200
+#define REPEATED_LENGTH 2200
 
 typedef struct {
     const uint8_t *data;
@@ -46,44 +46,70 @@ static double next_value(reader *r, disfom_dtype dtype, double unit)
     return take(r, &any, sizeof any), any;
 }
 
+static double finite_size(double a) { return fmin(fabs(a), DBL_MAX); }
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static double values[OPERANDS][REPEATED_LENGTH];
     reader r = {data, size};
-    const uint8_t flags = next_byte(&r), extra = next_byte(&r);
+    const uint8_t flags = next_byte(&r), extra = next_byte(&r), kinds = next_byte(&r);
     const char *isa = disfom_supported_isa(extra % 4);
     disfom_force_isa(isa ? isa : disfom_supported_isa(0));
 
     const size_t distinct = 1 + next_byte(&r) % MOST_DISTINCT;
     example e = {
         .dtype = flags & 1 ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
-        .penalty = flags & 2 ? DISFOM_SQUARED : DISFOM_RADIUS,
-        .method = flags & 64 && !(flags & 24) ? DISFOM_SORT : DISFOM_AUTO,
+        .penalty = (disfom_penalty)(kinds / 4 % 5),
+        .set = (set_kind)(kinds % 4),
         .length = extra >> 2 == 63 ? REPEATED_LENGTH - distinct : distinct,
         .v = values[0],
         .center = flags & 4 ? values[1] : NULL,
         .lower = flags & 8 ? values[2] : NULL,
         .upper = values[3],
         .ball_center = flags & 16 ? values[4] : NULL,
+        .weights = flags & 2 ? values[5] : NULL,
+        .set_weights = flags & 128 ? values[6] : NULL,
         .scalar_bounds = flags & 32,
     };
-    const double unit = next_value(&r, e.dtype, 0.1);
-    const double parameter_unit = e.penalty == DISFOM_SQUARED ? 1 : unit * (double)e.length;
-    e.parameter = fmin(fabs(next_value(&r, DISFOM_FLOAT64, parameter_unit)), DBL_MAX);
-    e.ball_radius = fmin(fabs(next_value(&r, DISFOM_FLOAT64, unit * (double)e.length)), DBL_MAX);
-    for (size_t i = 0; i < e.length; i++)
+    if (e.set == SLAB)
+        e.penalty = DISFOM_NONE, e.center = e.weights = NULL, e.set_weights = values[6];
+    if (e.penalty == DISFOM_LARGEST)
+        e.set = NO_SET, e.center = e.weights = e.lower = NULL;
+    if (flags & 64 && (e.penalty == DISFOM_SQUARED || e.penalty == DISFOM_RADIUS) &&
+        e.set == NO_SET && !e.weights && !e.lower)
+        e.method = DISFOM_SORT;
+    const double unit = next_value(&r, e.dtype, 0.1), weight_unit = next_value(&r, e.dtype, 0.01);
+    const double sum_unit = unit * (double)e.length;
+    const double parameter_unit = e.penalty == DISFOM_SQUARED  ? 1
+                                  : e.penalty == DISFOM_LINEAR ? unit
+                                                               : sum_unit;
+    e.parameter = finite_size(next_value(&r, DISFOM_FLOAT64, parameter_unit));
+    e.amount = finite_size(next_value(&r, DISFOM_FLOAT64, sum_unit));
+    e.width = finite_size(next_value(&r, DISFOM_FLOAT64, sum_unit));
+    for (size_t i = 0; i < distinct; i++) {
         for (size_t k = 0; k < OPERANDS; k++)
-            values[k][i] = i < distinct ? next_value(&r, e.dtype, unit) : values[k][i - distinct];
+            values[k][i] = next_value(&r, e.dtype, k < 5 ? unit : weight_unit);
+        if (e.set == SLAB)
+            values[6][i] = copysign(finite_size(values[6][i]), values[6][i]);
+        else if (kinds < 240) /* weights are mostly valid */
+            values[5][i] = fabs(values[5][i]), values[6][i] = fabs(values[6][i]);
+    }
+    for (size_t i = distinct; i < e.length; i++)
+        for (size_t k = 0; k < OPERANDS; k++)
+            values[k][i] = values[k][i - distinct];
 
     const char *failure = check(&e);
     if (failure) {
-        fprintf(stderr, "%s, flags %u, length %zu, parameter %.17g, ball radius %.17g\n",
-                disfom_isa(), flags, e.length, e.parameter, e.ball_radius);
+        fprintf(stderr, "%s, flags %u, penalty %d, set %d, length %zu\n", disfom_isa(), flags,
+                (int)e.penalty, (int)e.set, e.length);
+        fprintf(stderr, "parameter %.17g, amount %.17g, width %.17g\n", e.parameter, e.amount,
+                e.width);
+        fprintf(stderr, "v, center, box, ball's center, weights, set's weights:\n");
         for (size_t i = 0; i < distinct; i++)
-            fprintf(stderr, "v %.17g, center %.17g, box %.17g %.17g, ball %.17g\n", values[0][i],
-                    values[1][i], values[2][i], values[3][i], values[4][i]);
+            for (size_t k = 0; k < OPERANDS; k++)
+                fprintf(stderr, "%.17g%c", values[k][i], k + 1 < OPERANDS ? ' ' : '\n');
         fprintf(stderr, "expected that %s\n", failure);
         abort();
     }

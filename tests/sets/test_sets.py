@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from disfom import Box, Intersection, L1Ball, Polyhedron, prox
+from disfom import Box, Intersection, L1Ball, Polyhedron, Simplex, prox
 
 
 @pytest.mark.parametrize("size", [1e-20, 1, 1e20])
@@ -66,7 +66,15 @@ def test_a_set_is_not_changed_through_the_arrays_that_made_it():
         (lambda: Polyhedron(scipy.sparse.eye(2) * 1j), TypeError, "^A must be real"),
         (lambda: Polyhedron(np.ones((2, 2, 2))), ValueError, "^A must be a matrix"),
         (lambda: Polyhedron(np.eye(2), [0, 0, 0]), ValueError, "^lower has shape"),
-        (lambda: L1Ball(1) & Polyhedron([1]), TypeError, "intersected with a Box"),
+        (lambda: L1Ball(1) & Polyhedron([1]) & L1Ball(2), TypeError, "only one L1Ball"),
+        (lambda: Simplex() & Box() & Simplex(), TypeError, "only one Simplex"),
+        (lambda: Polyhedron([1]) & Polyhedron([1, 1]), ValueError, "as many columns"),
+        (lambda: Intersection(Box(), Box()), TypeError, "^region must"),
+        (lambda: Intersection(Simplex(), Simplex()), TypeError, "^box must"),
+        (lambda: Simplex(-1), ValueError, "^total must"),
+        (lambda: Simplex([1, np.inf]), ValueError, "^total must be finite"),
+        (lambda: L1Ball(1, weights=[1, -1]), ValueError, "^weights must"),
+        (lambda: L1Ball(1, weights=np.nan), ValueError, "^weights must"),
         (lambda: Box().contains([1], tol=-1), ValueError, "^tol"),
     ],
 )

@@ -1,42 +1,63 @@
 """Turns what users pass into arrays and numbers, or into an error that names the argument."""
 
-import decimal
 import math
 import numbers
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import scipy.sparse
-from numpy.typing import DTypeLike, NDArray
 
-Array = NDArray[Any]
-_REAL_TYPES = (numbers.Real, np.bool_, decimal.Decimal)
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+Axis: TypeAlias = int | tuple[int, ...] | None
+LARGEST_FLOAT = sys.float_info.max
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def is_a(value: object, module: str, name: str) -> bool:
+    """`isinstance` without the import: a module that is not loaded has no instances."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_sparse(value: object) -> bool:
+    return is_a(value, "scipy.sparse", "sparray") or is_a(value, "scipy.sparse", "spmatrix")
+
+
+def plain_number(value: object) -> float | None:
+    """A Python float, or an int that a float holds. NumPy would take microseconds over it."""
+    if isinstance(value, float) or (type(value) is int and abs(value) <= 2**53):
+        return float(value)
+    return None
 
 
 def refuse_masked(value: object, name: str) -> None:
     """`numpy.asarray` would drop a mask in silence, also that of a list's rows."""
     rows = value if isinstance(value, list | tuple) else [value]
-    if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows))):
+    one_of_each_type = dict(zip(map(type, rows), rows, strict=True)).values()
+    if any(is_a(row, "numpy.ma", "MaskedArray") for row in one_of_each_type):
         raise TypeError(f"{name} is a masked array; fill or remove the masked entries first")
 
 
 def real_array(value: object, name: str) -> Array:
     """`value` as an array of floats: its own kind if it has one, and otherwise float64."""
-    refuse_masked(value, name)
-    if scipy.sparse.issparse(value):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    if type(value) is not np.ndarray:
+        refuse_masked(value, name)
+        if is_sparse(value):
+            raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} cannot be read as an array of numbers: {error}") from error
     kind = array.dtype.kind
-    if kind == "f" and not isinstance(value, list | tuple):
+    if kind == "f" and (array is value or not isinstance(value, list | tuple)):
         return array
     if kind == "c":
         raise TypeError(f"{name} must be real, but is complex")
     if kind == "O":
         for item in array.flat:
-            if not isinstance(item, _REAL_TYPES):
+            if not (isinstance(item, numbers.Real | np.bool_) or is_a(item, "decimal", "Decimal")):
                 raise TypeError(f"{name} must hold real numbers, but holds {item!r}")
     elif kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}")
@@ -46,7 +67,7 @@ def real_array(value: object, name: str) -> Array:
         raise ValueError(f"{name} holds a number too large for float64") from error
 
 
-def rounded(array: Array, dtype: DTypeLike) -> Array:
+def rounded(array: Array, dtype: "DTypeLike") -> Array:
     """`array` in `dtype`. What overflows becomes infinite, for the caller's checks to find."""
     if array.dtype == dtype:
         return array
@@ -56,6 +77,8 @@ def rounded(array: Array, dtype: DTypeLike) -> Array:
 
 def working_array(value: object, name: str) -> Array:
     """The argument that sets a call's dtype, as native float32 or float64."""
+    if type(value) is np.ndarray and (value.dtype is _FLOAT64 or value.dtype is _FLOAT32):
+        return value
     array = real_array(value, name)
     if array.dtype.char not in "fd":
         raise TypeError(f"{name} has dtype {array.dtype}; convert it to float32 or float64")
@@ -71,19 +94,35 @@ def finite(array: Array, name: str) -> Array:
 def shaped_like(value: object, name: str, x: Array) -> Array:
     """A gradient at `x`, dense and in its own precision."""
     dense: Any = value
-    array = real_array(dense.toarray() if scipy.sparse.issparse(dense) else dense, name)
+    array = real_array(dense.toarray() if is_sparse(dense) else dense, name)
     if array.shape != x.shape:
         raise ValueError(f"{name} has shape {array.shape}, but x has shape {x.shape}")
     return array
 
 
-def nonnegative_array(value: object, name: str, *, allow_inf: bool) -> Array:
-    array = rounded(real_array(value, name), np.float64)
-    valid = array >= 0 if allow_inf else (array >= 0) & (array < math.inf)
-    if not valid.all():
-        wanted = "at least 0" if allow_inf else "finite and at least 0"
-        raise ValueError(f"{name} must be {wanted}, but holds {array[~valid].flat[0]}")
-    return array
+def broadcast(array: Array, shape: tuple[int, ...], name: str, target: str) -> Array:
+    if array.shape == shape:
+        return array
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to {target} {shape}"
+        ) from None
+
+
+def amounts(value: object, name: str, most: float = LARGEST_FLOAT) -> Any:
+    """A float, or an array of float64, from 0 up to `most`."""
+    values: Any = value if type(value) is float else plain_number(value)
+    if values is None:
+        values = rounded(real_array(value, name), np.float64)
+        values = values if values.ndim else float(values)
+    valid = (values >= 0) & (values <= most)
+    if valid is not True and not np.all(valid):
+        wanted = "at least 0" if most == math.inf else "finite and at least 0"
+        culprit = np.extract(np.logical_not(valid), values)[0]
+        raise ValueError(f"{name} must be {wanted}, but holds {culprit}")
+    return values
 
 
 def number(value: object, name: str) -> float:
@@ -124,7 +163,7 @@ def count(value: object, name: str, least: int = 1) -> int:
     return result
 
 
-def generator(rng: Any) -> np.random.Generator:
+def generator(rng: Any) -> "np.random.Generator":
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:

@@ -13,6 +13,9 @@ class Value:
     """
 
     _fields: ClassVar[tuple[str, ...]]
+    # Fields that are left out when None. A torch.distributed checkpoint that lacks a key cannot be
+    # loaded into an object that writes it, so every field that a later release adds is one.
+    _optional: ClassVar[tuple[str, ...]] = ()
 
     def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
@@ -23,7 +26,8 @@ class Value:
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._fields}
+        state = {name: getattr(self, name) for name in self._fields}
+        return {name: v for name, v in state.items() if v is not None or name not in self._optional}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         type(self).__init__(self, **state)

@@ -1,7 +1,7 @@
 """Gradient estimators, and the user's problem as they see it."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -45,12 +45,39 @@ class Oracle:
         return checks.rounded(gradient, x.dtype)
 
 
+class Estimates(ABC):
+    """The gradient estimates of one run."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._oracle = oracle
+        self._batch: Any = None
+
+    @abstractmethod
+    def next(self, k: int, x: Array) -> Array:
+        """Gᵏ at xᵏ, to be asked for k = 1, 2, … in turn."""
+
+    def again(self, x: Array) -> Array:
+        """The gradient on the latest batch."""
+        return self._oracle.gradient(x, self._batch)
+
+    def noise(self) -> Array | None:
+        """A draw of the error that the latest estimate adds to the sum of all so far.
+
+        None if the errors are independent, so that successive estimates show them.
+        """
+        return None
+
+    def _draw(self, size: Schedule[int], k: int, name: str) -> None:
+        self._batch = None  # two batches are never held at once
+        self._size = value_at(size, k, name, checks.count)
+        self._batch = self._oracle.sample(self._size)
+
+
 class Estimator(Value, ABC):
     """A rule for Step 2.1 of the paper's Algorithm 1. It holds no state."""
 
     @abstractmethod
-    def _start(self, oracle: Oracle) -> Callable[[int, Array], Array]:
-        """The function from k and xᵏ to Gᵏ for one run, to be called for k = 1, 2, … in turn."""
+    def _start(self, oracle: Oracle) -> Estimates: ...
 
 
 class Minibatch(Estimator):
@@ -63,11 +90,18 @@ class Minibatch(Estimator):
     def __init__(self, size: Schedule[int]) -> None:
         self._set(size=checked(size, "size", checks.count))
 
-    def _start(self, oracle: Oracle) -> Callable[[int, Array], Array]:
-        def estimate(k: int, x: Array) -> Array:
-            return oracle.gradient(x, oracle.sample(value_at(self.size, k, "size", checks.count)))
+    def _start(self, oracle: Oracle) -> Estimates:
+        return _MinibatchEstimates(oracle, self)
 
-        return estimate
+
+class _MinibatchEstimates(Estimates):
+    def __init__(self, oracle: Oracle, rule: Minibatch) -> None:
+        super().__init__(oracle)
+        self._rule = rule
+
+    def next(self, k: int, x: Array) -> Array:
+        self._draw(self._rule.size, k, "size")
+        return self.again(x)
 
 
 class Spider(Estimator):
@@ -96,22 +130,39 @@ class Spider(Estimator):
             period=checks.count(period, "period"),
         )
 
-    def _start(self, oracle: Oracle) -> Callable[[int, Array], Array]:
-        previous = total = np.empty(0)
+    def _start(self, oracle: Oracle) -> Estimates:
+        return _SpiderEstimates(oracle, self)
 
-        def estimate(k: int, x: Array) -> Array:
-            nonlocal previous, total
-            if (k - 1) % self.period == 0:
-                size = value_at(self.refresh_size, k, "refresh_size", checks.count)
-                total = oracle.gradient(x, oracle.sample(size)).copy()
-            else:
-                batch = oracle.sample(value_at(self.size, k, "size", checks.count))
-                here = oracle.gradient(x, batch).copy()
-                before = oracle.gradient(previous, batch)
-                with np.errstate(over="ignore", invalid="ignore"):  # the loop reports these
-                    here -= before
-                    total += here
-            previous = x
-            return total
 
-        return estimate
+class _SpiderEstimates(Estimates):
+    def __init__(self, oracle: Oracle, rule: Spider) -> None:
+        super().__init__(oracle)
+        self._rule = rule
+        self._x = self._total = self._here = self._change = np.empty(0)
+        self._age = self._refresh_size = 0
+
+    def next(self, k: int, x: Array) -> Array:
+        self._age = (k - 1) % self._rule.period
+        if self._age == 0:
+            self._draw(self._rule.refresh_size, k, "refresh_size")
+            self._total, self._refresh_size = self.again(x).copy(), self._size
+        else:
+            self._draw(self._rule.size, k, "size")
+            self._here = self.again(x).copy()
+            with np.errstate(over="ignore", invalid="ignore"):  # the loop reports these
+                self._change = self._here - self.again(self._x)
+                self._total += self._change
+        self._x = x
+        return self._total
+
+    def noise(self) -> Array | None:
+        """An error that lasts for j steps adds j² times its variance, and so 2j − 1 in the last.
+
+        The small batch's own gradient is a second estimate, and their difference shows that error.
+        """
+        if self._age == 0:
+            return None
+        share = self._size / (self._size + self._refresh_size)
+        with np.errstate(over="ignore", invalid="ignore"):
+            lasting = (self._here - self._total) * math.sqrt((2 * self._age + 1) * share)
+            return np.hypot(lasting, self._change)

@@ -5,7 +5,7 @@ from typing import Any
 
 from disfom._base import checks
 from disfom._base.errors import missing_package
-from disfom._optimize.residual import measures
+from disfom._optimize.stationarity import measures
 
 
 class History:

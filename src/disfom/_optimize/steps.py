@@ -10,6 +10,7 @@ from disfom import prox
 from disfom._base import checks
 from disfom._base.checks import Array
 from disfom._base.value import Value
+from disfom._optimize.estimators import Estimates
 from disfom._optimize.schedules import Schedule, checked, value_at
 from disfom._sets import ConvexSet
 
@@ -20,6 +21,7 @@ class Run(NamedTuple):
     x0: Array
     constraint: ConvexSet | None
     max_iter: int
+    estimates: Estimates
 
 
 # From k, xᵏ and Gᵏ to xᵏ⁺¹, as a fresh array, and its weight in the random output.
@@ -140,5 +142,34 @@ class Mirror(ScheduledStep):
             return prox.mirror_step(
                 x, gradient, stepsize, p=self.p, constraint=run.constraint
             ), stepsize
+
+        return take
+
+
+class DualAveraging(ScheduledStep):
+    """Case 1 on the sum of all steps so far, with its center fixed at the start.
+
+    xᵏ⁺¹ = `l1_squared`(x¹ − Σⱼ ηⱼGʲ, rho, center=x¹). In that sum signal grows as k and noise as
+    √k, so a weak coordinate passes the threshold in the end, and a noisy one falls back. The step
+    is ours, and the paper's theorems do not cover it.
+    """
+
+    __module__ = "disfom"
+    _fields = ("stepsize", "rho")
+    rho: float
+
+    def __init__(self, stepsize: Schedule[float], rho: float) -> None:
+        super().__init__(stepsize)
+        self._set(rho=checks.nonnegative(rho, "rho"))
+
+    def _start(self, run: Run) -> Take:
+        target = run.x0
+
+        def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
+            nonlocal target
+            stepsize = self._stepsize_at(k)
+            target = _descend(target, gradient, stepsize)
+            x = prox.l1_squared(target, self.rho, center=run.x0, constraint=run.constraint)
+            return x, stepsize
 
         return take

@@ -8,6 +8,7 @@ from typing import Any
 
 from disfom._base import checks
 from disfom._sets import Parts
+from disfom._subproblem.penalties import LINEAR, Penalty
 
 # Enough halvings to cross the whole range of float64.
 _BISECT_STEPS = 2200
@@ -40,14 +41,31 @@ _OPTIONS: dict[str, dict[str, Callable[[object, str], float]]] = {
 _DEFAULTS = {"bisect": {"max_iter": _BISECT_STEPS}, "admm": {"max_iter": _ADMM_STEPS}}
 
 
-def solver_options(method: object, options: object, parts: Parts) -> dict[str, Any]:
-    """The checked options of a method that fits the constraint, with their defaults."""
+def solver_options(
+    method: object, options: object, penalty: Penalty, weights: object, parts: Parts
+) -> dict[str, Any] | None:
+    """One of the paper's methods, with its checked options and their defaults; None for "auto"."""
     if not isinstance(method, str) or method not in _OPTIONS:
         raise ValueError(f"method must be one of {', '.join(_OPTIONS)}, but is {method!r}")
-    if method != "auto" and parts.polyhedron is not None:
-        raise ValueError(f"method {method!r} cannot take a Polyhedron as constraint; use 'auto'")
-    if method == "sort" and (parts.lower is not None or parts.ball_radius is not None):
+    if method == "auto":
+        if options is not None:
+            _checked(method, options)
+        return None
+    unsupported = {
+        "the penalty of prox.l1": penalty is LINEAR,
+        "weights": weights is not None or parts.ball_weights is not None,
+        "a Simplex as constraint": parts.total is not None,
+        "a Polyhedron as constraint": parts.polyhedron is not None,
+    }
+    for what, present in unsupported.items():
+        if present:
+            raise ValueError(f"method {method!r} cannot take {what}; use 'auto'")
+    if method == "sort" and (parts.lower is not None or parts.radius is not None):
         raise ValueError("method 'sort' takes no constraint; use 'auto'")
+    return _checked(method, options) | {"method": str(method)}
+
+
+def _checked(method: str, options: object) -> dict[str, Any]:
     if options is None:
         options = {}
     if not isinstance(options, Mapping):
@@ -74,4 +92,4 @@ def thread_count(workers: Any) -> int:
         count += 1 + (len(affinity(0)) if affinity else os.cpu_count() or 1)
     if count < 1:
         raise ValueError(f"workers must be positive, or -1 for all cores, but is {workers}")
-    return min(count, _MOST_WORKERS)
+    return count if count < _MOST_WORKERS else _MOST_WORKERS

@@ -7,51 +7,23 @@ import numpy as np
 
 from disfom import _prox
 from disfom._base import checks
-from disfom._base.checks import Array
+from disfom._base.checks import Array, Axis
 from disfom._base.errors import ConvergenceWarning
-from disfom._base.layout import Axis, Layout
-from disfom._base.value import Value
-from disfom._sets import ConvexSet, Parts, as_set, parts_of
-from disfom._subproblem import polyhedral
+from disfom._base.layout import Layout
+from disfom._sets import Parts, as_set, parts_of
+from disfom._sets.parts import widened
+from disfom._subproblem.info import Info
 from disfom._subproblem.options import solver_options, thread_count
-
-_KERNEL_DTYPES = frozenset([np.dtype(np.float32), np.dtype(np.float64)])
-_FLOAT64_METHODS = ("bisect", "admm")
+from disfom._subproblem.penalties import NONE, Penalty
 
 
-class Info(Value):
-    """What `return_info=True` adds. Each attribute has the batch's shape.
-
-    Attributes
-    ----------
-    tau
-        The multiplier of ‖x − center‖₁, which is the soft threshold.
-    mu
-        The multiplier of an `L1Ball` constraint, and 0 without one.
-    iterations
-        Probes of the search for "auto", passes over the data for "bisect", iterations for "admm",
-        and interior-point plus Newton steps on a polyhedron.
-    y
-        On a polyhedron, a further axis with the multiplier of each row: positive at its lower
-        bound and negative at its upper. Otherwise None.
-    """
-
-    __module__ = "disfom.prox"
-    _fields = ("tau", "mu", "iterations", "y")
-    tau: Any
-    mu: Any
-    iterations: Any
-    y: Any
-
-    def __init__(self, *, tau: Any, mu: Any, iterations: Any, y: Any = None) -> None:
-        self._set(tau=tau, mu=mu, iterations=iterations, y=y)
-
-
+@_prox.in_default_mode
 def solve(
     v: Any,
+    penalty: Penalty,
     parameter: Any,
-    squared: bool,
     center: Any,
+    weights: Any,
     constraint: Any,
     axis: Axis,
     out: Any,
@@ -60,93 +32,77 @@ def solve(
     workers: int,
     return_info: bool,
 ) -> Any:
-    """Case 1 with `parameter` as rho if `squared`, and otherwise Case 2 with it as the radius."""
-    # Checking in Python would take longer than solving a short vector. The binding declines
-    # anything that is not plainly valid, so that each error has one source, below.
-    if axis is None and method == "auto" and options is None and not return_info:  # noqa: SIM102
-        if type(v) is np.ndarray:
-            x = None
-            if constraint is None:
-                x = _prox.try_vector(v, parameter, squared, center, None, out, workers)
-            elif isinstance(constraint, ConvexSet) and v.dtype in _KERNEL_DTYPES:
-                parts = constraint._parts(v.dtype)
-                x = _prox.try_vector(v, parameter, squared, center, parts, out, workers)
-            if x is not None:
-                return x
-
+    """The one path of every operator. The kernels check the values of v, center and weights."""
     v = checks.working_array(v, "v")
     layout = Layout(v.shape, axis)
-    name = "rho" if squared else "radius"
-    parameter = checks.nonnegative_array(parameter, name, allow_inf=not squared)
-    parameter = layout.parameter(parameter, name)
-    if center is not None:
-        center = checks.rounded(checks.real_array(center, "center"), v.dtype)
-        center = layout.operand(center, "center")
+    parameter = checks.amounts(parameter, penalty.parameter, penalty.most)
+    center = None if center is None else checks.real_array(center, "center")
+    weights = None if weights is None else checks.real_array(weights, "weights")
     parts = parts_of(as_set(constraint), v.dtype, layout)
-    options = solver_options(method, options, parts)
+    options = solver_options(method, options, penalty, weights, parts)
     workers = thread_count(workers)
-    rows = layout.as_rows(v)
-    if out is not None:
-        _check_out(out, v)
+    x = layout.workspace(out, v, options is None, center, weights, parameter)
 
-    y = None
-    direct = None
-    if parts.polyhedron is not None:
-        x, records, y = polyhedral.solve(rows, parameter, squared, center, parts)
+    v = layout.ordered(v)
+    parameter = layout.parameter(parameter, penalty.parameter)
+    if center is not None:
+        center = layout.operand(checks.rounded(center, v.dtype), "center")
+    if weights is not None:
+        weights = layout.operand(checks.rounded(weights, v.dtype), "weights")
+
+    if options is not None:
+        records = _by_method(layout, v, penalty, parameter, center, parts, x, workers, options)
+    elif _has_kernel(penalty, parts):
+        records, _ = _prox.solve(
+            layout, v, penalty.code, parameter, center, weights, parts, x, workers, return_info, None
+        )
     else:
-        if method in _FLOAT64_METHODS:
-            rows, center = rows.astype(np.float64, copy=False), _widened(center)
-            parts = in_float64(parts)
-        elif out is not None and out.dtype.isnative:
-            direct = _writable_rows(out, layout, v, rows, parameter, center)
-        x = np.empty_like(rows) if direct is None else direct
-        options |= {"method": str(method), "workers": workers, "with_info": bool(return_info)}
-        records, converged = _prox.solve(rows, parameter, squared, center, parts, x, **options)
-        if not converged:
-            warnings.warn(
-                f"method {method!r} stopped short of its tolerance; loosen the limits in options, "
-                "or use method 'auto'",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+        from disfom._subproblem import polyhedral  # loads SciPy
 
-    if out is None:
-        out = checks.rounded(layout.restore(x), v.dtype)
-    elif direct is None:
-        np.copyto(out, layout.restore(x))
+        records = polyhedral.solve(layout, v, penalty, parameter, center, weights, parts, x, workers)
+
+    x = layout.deliver(x, out)
     if not return_info:
-        return out
-    fields = {field: layout.per_vector(records[field]) for field in ("tau", "mu", "iterations")}
-    return out, Info(**fields, y=None if y is None else layout.per_vector(y))
+        return x
+    tau, mu, iterations, y = map(layout.per_vector, records)
+    y = None if parts.polyhedron is None and parts.total is None else y
+    return x, Info(tau=tau, mu=mu, iterations=iterations, y=y)
 
 
-def _check_out(out: object, v: Array) -> None:
-    checks.refuse_masked(out, "out")
-    if not isinstance(out, np.ndarray):
-        raise TypeError(f"out must be a NumPy array, but is a {type(out).__name__}")
-    if out.dtype.char != v.dtype.char:
-        raise TypeError(f"out has dtype {out.dtype}, but the answer has dtype {v.dtype}")
-    if out.shape != v.shape:
-        raise ValueError(f"out has shape {out.shape}, but v has shape {v.shape}")
-    if not out.flags.writeable:
-        raise ValueError("out is read-only")
+def _has_kernel(penalty: Penalty, parts: Parts) -> bool:
+    """Beside a box, the kernels take a ball or a simplex, or one row in a projection."""
+    if parts.polyhedron is None:
+        return parts.radius is None or parts.total is None
+    alone = parts.radius is None and parts.total is None
+    return alone and penalty is NONE and parts.polyhedron.A.shape[0] == 1
 
 
-def _writable_rows(out: Array, layout: Layout, *inputs: Array | None) -> Array | None:
-    """`out` as rows for the kernel, unless a row that fails late could find an input changed."""
-    if any(array is not None and np.may_share_memory(out, array) for array in inputs):
-        return None
-    return layout.view_as_rows(np.asarray(out))
-
-
-def _widened(array: Array | None) -> Array | None:
-    return None if array is None else array.astype(np.float64, copy=False)
-
-
-def in_float64(parts: Parts) -> Parts:
-    """The same rounded values and the same slack, for a solver that works in float64."""
-    return parts._replace(
-        lower=_widened(parts.lower),
-        upper=_widened(parts.upper),
-        ball_center=_widened(parts.ball_center),
+def _by_method(
+    layout: Layout,
+    v: Array,
+    penalty: Penalty,
+    parameter: Any,
+    center: Array | None,
+    parts: Parts,
+    x: Array,
+    workers: int,
+    options: dict[str, Any],
+) -> Any:
+    """One of the paper's own solvers. Bisection and ADMM work in float64."""
+    answer = x
+    if options["method"] != "sort" and v.dtype != np.float64:
+        v, center, parts = v.astype(np.float64), widened(center), parts.in_float64()
+        answer = np.empty_like(v)
+    records, converged = _prox.solve(
+        layout, v, penalty.code, parameter, center, None, parts, answer, workers, True, options
     )
+    if not converged:
+        warnings.warn(
+            f"method {options['method']!r} stopped short of its tolerance; loosen the limits in "
+            "options, or use method 'auto'",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    if answer is not x:
+        x[...] = checks.rounded(answer, x.dtype)
+    return records

@@ -1,77 +1,78 @@
 """One vector's subproblem on a polyhedron, in float64 and with rows of unit length."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from disfom import _prox
 from disfom._base.checks import Array
+from disfom._base.layout import Layout
+from disfom._sets import Parts
+from disfom._subproblem.penalties import RADIUS, Penalty
+from disfom._subproblem.polyhedral.rows import Rows
 
 EPS = float(np.finfo(np.float64).eps)
 # A difference is mere rounding if it is this share of the terms that make it up.
 ROUNDING = 16 * EPS
-# The tightest that HiGHS accepts.
-HIGHS_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-
-
-def unit_rows(A: Any) -> tuple[Any, Array]:
-    """A as a CSR array with each nonzero row scaled to a length near 1, and the rows' divisors.
-
-    The divisors are powers of two, so no entry is rounded.
-    """
-    A = scipy.sparse.csr_array(A, copy=True)
-    A.eliminate_zeros()
-    rows = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
-    largest = np.zeros(A.shape[0])
-    np.maximum.at(largest, rows, np.abs(A.data))
-    lengths = largest * np.sqrt(np.bincount(rows, (A.data / largest[rows]) ** 2, A.shape[0]))
-    divisors = np.ldexp(0.5, np.frexp(lengths)[1])
-    A.data /= divisors[rows]
-    return A, divisors
 
 
 def largest(*arrays: Any) -> float:
     return max(float(np.abs(array).max(initial=0)) for array in arrays)
 
 
-@dataclass(frozen=True)
-class Model:
-    """Minimise ½‖x − v‖² + φ(x − center) for floor ≤ Ax ≤ ceiling and lower ≤ x ≤ upper."""
+class Relaxed(NamedTuple):
+    """The answer without the rows, and the multipliers of the penalty's norm and of the ball."""
+
+    x: Array
+    tau: float
+    mu: float
+
+
+class Model(NamedTuple):
+    """Minimise ½‖x − v‖² + penalty(x − center) for floor ≤ Ax ≤ ceiling, in a box and a ball.
+
+    Every vector has the full length, or is None where the kernel takes that.
+    """
 
     v: Array
-    center: Array
+    penalty: Penalty
+    parameter: float
+    center: Array | None
+    weights: Array | None
     lower: Array
     upper: Array
-    rho: float  # 0 in Case 2
-    radius: float  # infinite in Case 1
-    A: Any
+    ball_center: Array | None
+    ball_weights: Array | None
+    ball_radius: float | None
+    slack: float
+    rows: Rows
     floor: Array
     ceiling: Array
-    row_sizes: Array  # the ℓ1 norm of each row
-    slack: float  # for a radius that barely reaches the box
 
-    def relaxed(self, shifted: Array) -> tuple[Array, float]:
-        """The answer without the rows, for `shifted` in place of v, and its threshold τ.
+    @property
+    def parts(self) -> Parts:
+        """The set without its rows."""
+        ball = self.ball_center, self.ball_weights, self.ball_radius
+        return Parts(self.slack, self.lower, self.upper, *ball)
 
-        For shifted = v + Aᵀy this minimises the Lagrangian, with the kernel's exact sparsity.
-        """
-        x = np.empty((1, shifted.size))
-        parameter = np.array([[self.rho or self.radius]])
-        parts = (self.lower[None], self.upper[None], None, None, self.slack, None)
-        info, _ = _prox.solve(
-            shifted[None], parameter, self.rho > 0, self.center[None], parts, x, with_info=True
-        )
-        return x[0], float(info["tau"][0])
+    @property
+    def radius(self) -> float:
+        return self.parameter if self.penalty is RADIUS else math.inf
 
-    def violation(self, x: Array) -> Array:
-        """The least change to each entry of Ax that brings it between its bounds."""
-        values = self.A @ x
-        change: Array = np.clip(values, self.floor, self.ceiling) - values
-        return change
+    def relaxed(self, shifted: Array) -> Relaxed:
+        """For shifted = v + Aᵀy this minimises the Lagrangian, with the kernel's exact sparsity."""
+        x = np.empty(shifted.size)
+        (tau, mu, _, _), _ = _prox.solve(
+            Layout(x.shape, None), shifted, self.penalty.code, self.parameter, self.center,
+            self.weights, self.parts, x, 1, True, None,
+        )  # fmt: skip
+        return Relaxed(x, tau.item(), mu.item())
 
-    def anchor(self) -> tuple[Array, float]:
-        """The point of the box nearest to the center, and its distance from the center."""
-        point = np.clip(self.center, self.lower, self.upper)
-        return point, float(np.abs(point - self.center).sum())
+    def nearest(self, values: Array) -> Array:
+        result: Array = np.minimum(np.maximum(values, self.floor), self.ceiling)
+        return result
+
+    def into_box(self, x: Any) -> Array:
+        result: Array = np.minimum(np.maximum(0 if x is None else x, self.lower), self.upper)
+        return result

@@ -11,19 +11,22 @@ from scipy.optimize import OptimizeResult
 
 from disfom._base import checks
 from disfom._base.checks import Array
-from disfom._optimize.estimators import Estimator, Oracle, Problem
+from disfom._optimize.adaptive import Adaptive
+from disfom._optimize.estimators import Estimator, Minibatch, Oracle, Problem
 from disfom._optimize.random_output import RandomOutput
-from disfom._optimize.residual import measures
+from disfom._optimize.stationarity import measures
 from disfom._optimize.steps import Run, Step
 from disfom._sets import Constraint, ConvexSet, as_set
+
+_UNTUNED, _BATCHES = Adaptive(), Minibatch(64)
 
 
 def minimize(
     problem: Problem,
     x0: ArrayLike,
     *,
-    step: Step,
-    estimator: Estimator,
+    step: Step = _UNTUNED,
+    estimator: Estimator = _BATCHES,
     constraint: Constraint = None,
     max_iter: int = 1000,
     rng: int | np.random.SeedSequence | np.random.Generator | None = None,
@@ -39,7 +42,8 @@ def minimize(
         mean gradient on it. `value(x)` and `full_gradient(x)` are optional. None may change `x`.
     x0 : array_like
         A point of `constraint`, of any shape. The iterates keep its dtype.
-    step : L1Squared, L1TrustRegion, Euclidean or Mirror
+    step : Adaptive, DualAveraging, L1Squared, L1TrustRegion, Euclidean or Mirror
+        The default needs no tuning.
     estimator : Minibatch or Spider
     constraint : optional
         The feasible set, as in `disfom.prox`.
@@ -71,13 +75,13 @@ def minimize(
     max_iter = checks.count(max_iter, "max_iter", least=0)
     generator = checks.generator(rng)
     oracle = Oracle(problem, generator)
-    estimate = estimator._start(oracle)
-    take = step._start(Run(x, region, max_iter))
+    estimates = estimator._start(oracle)
+    take = step._start(Run(x, region, max_iter, estimates))
 
     nit, success, message = 0, True, f"Completed {max_iter} iterations."
     with RandomOutput(x, generator) as output, _progress_bar(max_iter, progress) as advance:
         for k in range(1, max_iter + 1):
-            gradient = estimate(k, x)
+            gradient = estimates.next(k, x)
             if not np.isfinite(gradient).all():
                 success, message = False, f"The gradient at iteration {k} is not finite."
                 break

@@ -1,0 +1,160 @@
+"""Times the solver for polyhedra beside PIQP, on dense rows and on a folder of real polyhedra.
+
+Each file is an .npz with A_data, A_indices, A_indptr and A_shape for a CSR matrix, and with
+row_lower, row_upper, col_lower and col_upper.
+"""
+
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import report  # isort: skip  (it sets the thread counts)
+import numpy as np
+import piqp
+import scipy.sparse
+from tqdm import tqdm
+
+import disfom
+from disfom import Box, Intersection, Polyhedron, prox
+
+RNG = np.random.default_rng(0)
+
+
+def load(path: Path) -> Intersection:
+    data = np.load(path)
+    A = scipy.sparse.csr_array(
+        (data["A_data"], data["A_indices"], data["A_indptr"]), tuple(data["A_shape"])
+    )
+    box = Box(data["col_lower"], data["col_upper"])
+    return Intersection(Polyhedron(A, data["row_lower"], data["row_upper"]), box)
+
+
+def piqp_projection(region: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """PIQP's sparse solver at its default tolerances, with its matrices made beforehand."""
+    rows, d = region.region, region.region.A.shape[1]
+    A, equal = scipy.sparse.csr_matrix(rows.A), rows.lower == rows.upper
+    identity = scipy.sparse.identity(d, format="csc")
+    fixed = (A[equal].tocsc(), rows.lower[equal], A[~equal].tocsc())
+    fixed += (rows.lower[~equal], rows.upper[~equal])
+    fixed += (np.full(d, region.box.lower), np.full(d, region.box.upper))
+
+    def project(v: np.ndarray) -> np.ndarray:
+        solver = piqp.SparseSolver()
+        solver.setup(identity, -v, *fixed)
+        solver.solve()
+        return solver.result.x
+
+    return project
+
+
+def typical_steps(region: Any, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A center, which is the projection of a normal point, and that center plus normal noise."""
+    d = region.region.A.shape[1]
+    centers = [prox.project(RNG.standard_normal(d), region) for _ in range(count)]
+    return [(center, center + RNG.standard_normal(d)) for center in centers]
+
+
+def operators(region: Any) -> dict[str, Callable[[Any], object]]:
+    return {
+        "projection": lambda s: prox.project(s[1], region),
+        "ρ = 2": lambda s: prox.l1_squared(s[1], 2, center=s[0], constraint=region),
+        "radius 1": lambda s: prox.l1_ball(s[1], 1, center=s[0], constraint=region),
+    }
+
+
+def beside_piqp(region: Any, steps: list[Any], rounds: int) -> dict[str, float]:
+    direct = piqp_projection(region)
+    return report.side_by_side({"PIQP": lambda s: direct(s[1])} | operators(region), steps, rounds)
+
+
+def random_rows(m: int, d: int, density: float) -> Any:
+    """Half are equalities and half have a ceiling, around a point of the box."""
+    A = RNG.standard_normal((m, d))
+    if density < 1:
+        A = scipy.sparse.csr_array(A * (RNG.random((m, d)) < density))
+    values = A @ RNG.uniform(-0.5, 0.5, d)
+    return Polyhedron(A, np.where(np.arange(m) < m // 2, values, -np.inf), values) & Box(-1, 1)
+
+
+def dense_rows() -> str:
+    region = random_rows(100, 10_000, 1)
+    times = beside_piqp(region, typical_steps(region, 2), 2)
+    rows = [
+        [name, report.figure(1e3 * seconds), report.figure(times["PIQP"] / seconds)]
+        for name, seconds in times.items()
+    ]
+    return report.table(["100 dense rows, 10,000 columns", "ms", "Speed-up"], rows)
+
+
+def growth() -> str:
+    rows = []
+    for name, density in (("100 dense rows", 1), ("100 rows, 1% nonzero", 0.01)):
+        figures = []
+        for d in (10_000, 100_000):
+            region = random_rows(100, d, density)
+            tracemalloc.start()
+            steps = typical_steps(region, 3)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            figures.append([*report.side_by_side(operators(region), steps, 2).values(), peak])
+        rows.append([name, *(report.figure(b / a) for a, b in zip(*figures, strict=True))])
+    header = ["From 10⁴ to 10⁵ columns, the growth of", "Projection", "ρ = 2", "Radius 1", "Memory"]
+    return report.table(header, rows)
+
+
+class NoisyTarget:
+    def __init__(self, target: np.ndarray) -> None:
+        self.target = target
+
+    def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return rng.standard_normal(self.target.size) / np.sqrt(size)
+
+    def gradient(self, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return x - self.target + noise
+
+
+def real(paths: list[Path], points: int, iterations: int) -> tuple[str, str]:
+    """A line for each polyhedron, and a summary. A SolverError ends the benchmark."""
+    rows, ratios = [], []
+    for path in tqdm(paths, "polyhedra"):
+        region = load(path)
+        steps = typical_steps(region, points)
+        times = beside_piqp(region, steps, 1)
+        start = time.perf_counter()
+        settings = {"step": disfom.L1Squared(0.5), "constraint": region, "max_iter": iterations}
+        disfom.minimize(NoisyTarget(steps[0][1]), steps[0][0], rng=0, **settings)
+        times["minimize"] = (time.perf_counter() - start) / iterations
+        ratios.append([times[name] / times["PIQP"] for name in operators(region)])
+        shape = " × ".join(map(str, region.region.A.shape))
+        rows.append([path.stem, shape, *(report.figure(1e3 * t) for t in times.values())])
+    names = list(operators(None))
+    summary = [
+        [label, *(report.figure(pick(column)) for column in zip(*ratios, strict=True))]
+        for label, pick in (("Median", statistics.median), ("Worst", max))
+    ]
+    return (
+        report.table(["ms", "Shape", "PIQP", *names, "A step of minimize"], rows),
+        report.table([f"{len(paths)} polyhedra: our time over PIQP's projection", *names], summary),
+    )
+
+
+def main() -> None:
+    parser = report.arguments(__doc__, quick="3 points on each polyhedron, and no generated ones")
+    parser.add_argument("folder", type=Path, nargs="?", help="a folder of .npz files")
+    args = parser.parse_args()
+    if args.folder is not None:
+        paths = sorted(args.folder.glob("*.npz"))
+        if not paths:
+            parser.error(f"{args.folder} holds no .npz file")
+        each, summary = real(paths, *((3, 5) if args.quick else (20, 50)))
+        report.save(args, "polyhedra-each", each)
+        report.save(args, "polyhedra-real", summary)
+    if not args.quick:
+        report.save(args, "polyhedra-dense", f"{dense_rows()}\n\n{growth()}")
+
+
+if __name__ == "__main__":
+    main()

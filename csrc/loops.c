@@ -1,0 +1,13 @@
+/* The loops that need no search. The build compiles this file once for each instruction set and
+ * type, and names the result DISFOM_LOOPS. */
+#include "kernel.h"
+#include "subproblems/adaptive.h"
+#include "subproblems/simplex_gradient.h"
+
+#if DISFOM_BITS == 64
+#include "subproblems/mirror.h"
+#else
+#define mirror_step NULL
+#endif
+
+const disfom_loops DISFOM_LOOPS = {adaptive_pass, simplex_gradient, mirror_step};

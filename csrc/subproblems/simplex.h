@@ -1,0 +1,126 @@
+/* The projection onto a simplex, with or without a box: moves up from the lower bounds that add up
+ * to the room that those leave. The threshold is -y, and has no floor of its own. */
+#pragma once
+
+#include "one_ball.h"
+
+/* c is the point of the box nearest to the center. */
+typedef struct {
+    wide room;     /* the total less the lower bounds */
+    wide gap;      /* how far c is above the lower bounds */
+    wide headroom; /* how far it can rise, if that is less than the total */
+    wide base;     /* the distance from the center to c */
+} simplex_survey;
+
+INLINE void survey_simplex_vector(vector_sum sums[], operands o, vec total, bool masks)
+{
+    const vec c = into_box(o.center, o);
+    const mask masked = vequal(o.v, vset(masks ? -INFINITY : NAN));
+    const vec zero = vset(0);
+    add_term(&sums[0], o.lower);
+    add_term(&sums[1], vsub(c, o.lower));
+    add_term(&sums[2], vselect(masked, zero, vmin(vsub(o.upper, c), total)));
+    add_term(&sums[3], vadd(vdistance(c, o.center), vselect(masked, zero, nan_unless_finite(o.v))));
+}
+
+static tally survey_simplex_chunk(const instance *shared, const void *total, size_t begin,
+                                  size_t end, size_t offset)
+{
+    (void)offset;
+    const instance p = *shared;
+    const vec most = vset((real)greater(*(const wide *)total, REAL_MIN));
+    vector_sum sums[] = {empty_sum(), empty_sum(), empty_sum(), empty_sum()};
+    FOR_EACH_VECTOR(begin, end, survey_simplex_vector(sums, load(&p, i, count, BOXED), most, p.masks),
+                    end_blocks(sums));
+    return tally_of(sums, vset(0));
+}
+
+static disfom_status survey_simplex(const instance *p, wide total, simplex_survey *s)
+{
+    const tally t = sweep(p, survey_simplex_chunk, &total);
+    const wide least = t.sums[0], most = least + t.sums[1] + t.sums[2];
+    if (!(total + most + t.sums[3] <= SAFE_SUM))
+        return diagnose(p);
+    /* Simplex.contains allows twice the slack, which leaves room for the rounding of its sum. */
+    const wide allowed = 1.5 * p->slack * total;
+    if (least > total + allowed || most < total - allowed)
+        return DISFOM_INFEASIBLE;
+    *s = (simplex_survey){clamp(total - least, 0, t.sums[1] + t.sums[2]), t.sums[1], t.sums[2],
+                          t.sums[3]};
+    return DISFOM_OK;
+}
+
+/* The threshold at which one-way moves that are known to have the room add up to `amount`. */
+static finding fill_moves(const instance *p, wide amount, wide total)
+{
+    finding f = find_tidy_threshold(p, amount, SUM_NOISE * amount, LOWEST);
+    /* The rest of the room belongs to tops below the floor. */
+    f.suspect |= f.at_floor && f.root.value < amount - 4 * SUM_NOISE * total;
+    return f;
+}
+
+/* The multiplier of the sum is wanted even where every move is at full height. */
+static wide finite_threshold(const instance *p, finding f)
+{
+    if (!f.at_floor)
+        return f.root.t;
+    f = find_threshold(p, (demand){f.root.value * (1 - 4 * SUM_NOISE), 0, 0}, LOWEST);
+    return f.at_floor ? INFINITY : f.root.t;
+}
+
+/* A floor for the moves up from 0: any one of them could make up the total on its own. */
+static wide rising_floor(const instance *p, wide total)
+{
+    real top = -INFINITY;
+    for (size_t i = 0; i < p->length && !(top > -1 / REAL_EPSILON); i++)
+        top = (real)greater(entry(p->v, i), top);
+    return top - 2 * (total + REAL_EPSILON * fabs((wide)top) + REAL_MIN);
+}
+
+/* The center is not read, and stands at 0. */
+static disfom_status find_projection(const instance *p, wide total, finding *f)
+{
+    if (p->shape == RISING) {
+        const wide floor = rising_floor(p, total);
+        if (LOWEST <= floor && floor <= REAL_MAX && total <= SAFE_SUM / 4) {
+            *f = find_threshold(p, (demand){total, 0, 0}, (real)floor);
+            return f->suspect ? diagnose(p) : DISFOM_OK;
+        }
+        if (!all_between(p->v, p->length, -INFINITY, -INFINITY))
+            return diagnose(p);
+        /* Every coordinate is masked. */
+        *f = find_threshold(p, (demand){0, 0, 0}, 0);
+        return total > 0 ? DISFOM_INFEASIBLE : DISFOM_OK;
+    }
+    simplex_survey s;
+    const disfom_status status = survey_simplex(p, total, &s);
+    if (status != DISFOM_OK)
+        return status;
+    *f = fill_moves(p, s.room, total);
+    return f->suspect ? diagnose(p) : DISFOM_OK;
+}
+
+static void write_projection(const instance *p, finding f, real *x, disfom_info *info)
+{
+    const wide t = finite_threshold(p, f);
+    info->y = isfinite(t) ? (double)-t : 0;
+    info->iterations += f.root.rounds;
+    write_answer(p, &(answer){.x = x, .root = f.root});
+}
+
+static disfom_status project_onto_simplex(const instance *p, wide total, real *x, disfom_info *info)
+{
+    real origin[LANES];
+    instance up = *p;
+    up.center = scalar_stream(0, origin);
+    finding f;
+    disfom_status status = check_penalty(p);
+    /* Only here would an infinite v pass for a mask. */
+    if (status == DISFOM_OK && p->shape == RISING && !p->masks)
+        status = check_data(p);
+    if (status == DISFOM_OK)
+        status = find_projection(&up, total, &f);
+    if (status == DISFOM_OK)
+        write_projection(&up, f, x, info);
+    return status;
+}

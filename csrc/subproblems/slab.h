@@ -1,0 +1,91 @@
+/* The projection onto one row of a polyhedron, with or without a box: x = clip(v + y normal).
+ *
+ * From clip(v), the moves towards the row are ramps with the normal for weights. Their sum has the
+ * rounding of v, which may dwarf x. But v + y normal has the same projection as v, so another round
+ * from there gains as many digits again. One round is the rule.
+ */
+#pragma once
+
+#include "../search/threshold.h"
+
+/* Enough to cross the range of a double. */
+#define MOST_SLAB_ROUNDS 64
+
+typedef struct {
+    real y, *to;
+} shift;
+
+enum { ROW_SUM, TERM_SUM, NORM_SUM };
+
+INLINE void shift_vector(vector_sum sums[], vec *largest, operands o, shift s, size_t i,
+                         size_t count)
+{
+    if (s.to) {
+        /* What cancels to within its rounding is 0: a cone has no slack at its apex. */
+        const vec moved = vadd(o.v, vmul(vset(s.y), o.weights));
+        o.v = vkeep(vnot_at_most(vabs(moved), vmul(vabs(o.v), vset(2 * REAL_EPSILON))), moved);
+        store_array(s.to + i, count, o.v);
+    }
+    const vec x = into_box(o.v, o), term = vmul(o.weights, x);
+    add_term(&sums[ROW_SUM], term);
+    add_term(&sums[TERM_SUM], vadd(vabs(term), nan_unless_finite(o.v)));
+    add_term(&sums[NORM_SUM], vadd(vabs(o.weights), infinite_unless_in_range(vabs(o.weights))));
+    *largest = vmax(vabs(x), *largest);
+}
+
+static tally shift_chunk(const instance *shared, const void *argument, size_t begin, size_t end,
+                         size_t offset)
+{
+    (void)offset;
+    const instance p = *shared;
+    const shift s = *(const shift *)argument;
+    vector_sum sums[] = {empty_sum(), empty_sum(), empty_sum(), empty_sum()};
+    vec largest = vset(0);
+    FOR_EACH_VECTOR(begin, end,
+                    shift_vector(sums, &largest, load(&p, i, count, WEIGHTED_BOXED), s, i, count),
+                    end_blocks(sums));
+    return tally_of(sums, largest);
+}
+
+/* It needs one spare array. */
+static disfom_status project_onto_slab(const instance *p, stream normal, wide least, wide most,
+                                       real *x, disfom_info *info)
+{
+    instance q = *p;
+    q.weights = normal, q.shape = WEIGHTED_DIRECTED;
+    tally t = sweep(&q, shift_chunk, &(shift){0});
+    const wide target = clamp(t.sums[ROW_SUM], least, most);
+    wide y = 0;
+    real spent = 0; /* the direction in which the box has no room left */
+    for (int round = 0;; round++) {
+        const wide miss = target - t.sums[ROW_SUM], size = t.sums[TERM_SUM] + fabs(target);
+        if (!(size + t.sums[NORM_SUM] <= SAFE_SUM) || round == MOST_SLAB_ROUNDS)
+            return diagnose(p);
+        if (fabs(miss) <= (round ? 4 : 1) * SUM_NOISE * size)
+            break;
+        q.center = q.v, q.direction = miss > 0 ? 1 : -1;
+        if (q.direction == spent) {
+            if (fabs(miss) <= p->slack * greater(t.sums[NORM_SUM] * t.largest, fabs(target)))
+                break;
+            /* The floor may have cut the moves short. */
+            return IS_WIDEST ? DISFOM_INFEASIBLE : DISFOM_OUT_OF_RANGE;
+        }
+        finding f = find_threshold(&q, (demand){fabs(miss), 0, 0}, LOWEST);
+        wide step = -f.root.t;
+        spent = f.at_floor ? q.direction : 0;
+        if (f.at_floor && !f.suspect) {
+            f = find_threshold(&q, (demand){f.root.value * (1 - 4 * SUM_NOISE), 0, 0}, LOWEST);
+            step = f.at_floor ? 0 : -2 * f.root.t;
+        }
+        if (f.suspect)
+            return diagnose(p);
+        t = sweep(&q, shift_chunk, &(shift){(real)(q.direction * step), p->spare});
+        q.v = array_stream(p->spare);
+        y += q.direction * step;
+        info->iterations += f.root.rounds;
+    }
+    info->y = (double)y;
+    operands o;
+    STORE_EACH_VECTOR(x, 0, q.length, (o = load(&q, i, count, BOXED), into_box(o.v, o)));
+    return DISFOM_OK;
+}

@@ -1,0 +1,95 @@
+/* The one answer to overflow and underflow: solve the row again in a type with a wider range.
+ *
+ * A double holds any sum, product or quotient of floats that a solver forms, and a long double any
+ * of doubles, on x86-64 and on aarch64 Linux.
+ */
+#include <math.h>
+#include <stdlib.h>
+
+#include "kernel.h"
+
+#define OPERANDS 8
+
+static long double get(const void *data, size_t i, disfom_dtype dtype)
+{
+    return dtype == DISFOM_FLOAT32 ? ((const float *)data)[i] : ((const double *)data)[i];
+}
+
+/* Returns the end of the copy, which starts at `to`. */
+static char *widen(disfom_operand *operand, size_t row, size_t length, disfom_dtype dtype, char *to,
+                   bool extended)
+{
+    if (!operand->data)
+        return to;
+    const size_t count = operand->per_coordinate ? length : 1, first = row * operand->row_stride;
+    for (size_t i = 0; i < count; i++) {
+        if (extended)
+            ((long double *)(void *)to)[i] = get(operand->data, first + i, dtype);
+        else
+            ((double *)(void *)to)[i] = (double)get(operand->data, first + i, dtype);
+    }
+    *operand = (disfom_operand){to, 0, operand->per_coordinate};
+    return to + count * (extended ? sizeof(long double) : sizeof(double));
+}
+
+static disfom_status narrow(const void *from, bool extended, const disfom_task *task)
+{
+    const size_t length = task->problem->length, first = task->row * length;
+    const bool single = task->problem->dtype == DISFOM_FLOAT32;
+    for (int write = 0; write < 2; write++) {
+        for (size_t i = 0; i < length; i++) {
+            const long double x =
+                extended ? ((const long double *)from)[i] : ((const double *)from)[i];
+            if (single ? isinf((float)x) : isinf((double)x))
+                return DISFOM_OUT_OF_RANGE;
+            if (write && single)
+                ((float *)task->x)[first + i] = (float)x;
+            else if (write)
+                ((double *)task->x)[first + i] = (double)x;
+        }
+    }
+    return DISFOM_OK;
+}
+
+static disfom_status solve_in(bool extended, const disfom_task *task, disfom_info *info)
+{
+    disfom_problem p = *task->problem;
+    const disfom_kernel *kernel =
+        extended ? &disfom_kernel_portable_128 : disfom_active_kernel(DISFOM_FLOAT64);
+    const size_t size = extended ? sizeof(long double) : sizeof(double);
+    char *x = malloc((OPERANDS + 1) * (p.length + 1) * size);
+    void *scratch = malloc(kernel->scratch_size(&p, task->settings->method));
+    disfom_status status = DISFOM_NO_MEMORY;
+    if (x && scratch) {
+        disfom_operand *arrays[OPERANDS] = {&p.v,     &p.center,      &p.weights,      &p.lower,
+                                            &p.upper, &p.ball_center, &p.ball_weights, &p.normal};
+        char *next = x + p.length * size;
+        for (size_t k = 0; k < OPERANDS; k++) {
+            const disfom_dtype dtype = arrays[k] == &p.normal ? DISFOM_FLOAT64 : p.dtype;
+            next = widen(arrays[k], task->row, p.length, dtype, next, extended);
+        }
+        disfom_operand *numbers[] = {&p.parameter, &p.ball_radius, &p.total};
+        for (size_t k = 0; k < sizeof numbers / sizeof *numbers; k++)
+            if (numbers[k]->data)
+                numbers[k]->data =
+                    (const double *)numbers[k]->data + task->row * numbers[k]->row_stride;
+
+        disfom_task wider = *task;
+        wider.problem = &p, wider.row = 0, wider.x = x, wider.scratch = scratch;
+        *info = (disfom_info){0};
+        status = kernel->solve(&wider, info);
+        if (status <= DISFOM_UNCONVERGED && narrow(x, extended, task) != DISFOM_OK)
+            status = DISFOM_OUT_OF_RANGE;
+    }
+    free(x);
+    free(scratch);
+    return status;
+}
+
+disfom_status disfom_solve_wider(const disfom_task *task, disfom_info *info)
+{
+    disfom_status status = DISFOM_OUT_OF_RANGE;
+    if (task->problem->dtype == DISFOM_FLOAT32)
+        status = solve_in(false, task, info);
+    return status == DISFOM_OUT_OF_RANGE ? solve_in(true, task, info) : status;
+}

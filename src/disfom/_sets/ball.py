@@ -1,0 +1,80 @@
+"""The ℓ1 ball."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from disfom._base import checks
+from disfom._base.checks import Array
+from disfom._sets.base import ConvexSet, frozen, stored, unwrapped
+from disfom._sets.parts import Parts
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+class L1Ball(ConvexSet):
+    """Σ weightsᵢ·|xᵢ − centerᵢ| ≤ radius.
+
+    `center` and `weights` broadcast to the shape of x, and `radius` to the batch's. The weights
+    default to 1, and a zero leaves its coordinate free.
+    """
+
+    __module__ = "disfom"
+    _fields = ("radius", "center", "weights")
+    _optional = ("weights",)
+    radius: Array
+    center: Array | None
+    weights: Array | None
+
+    def __init__(
+        self,
+        radius: "ArrayLike",
+        center: "ArrayLike | None" = None,
+        *,
+        weights: "ArrayLike | None" = None,
+    ) -> None:
+        self._set(
+            radius=frozen(checks.amounts(radius, "radius", math.inf)),
+            center=None if center is None else checks.finite(stored(center, "center"), "center"),
+            weights=None if weights is None else stored(weights, "weights"),
+        )
+        if self.weights is not None:
+            checks.amounts(self.weights, "weights")
+
+    def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
+        parts = {"radius": unwrapped(self.radius)}
+        for name, array in (("center", self.center), ("weights", self.weights)):
+            if array is not None:
+                rounded = checks.rounded(array, dtype)
+                parts[f"ball_{name}"] = checks.finite(rounded, f"constraint's {name}")
+        return parts
+
+    @staticmethod
+    def _holds(x: Array, parts: Parts, tol: float | None) -> Any:
+        excess, slack = ball_excess(x, parts, parts.slack if tol is None else tol)
+        return excess <= slack
+
+
+def ball_excess(x: Array, parts: Parts, tol: float) -> tuple[Any, Any]:
+    """By how much each row lies outside the ball, and how much rounding can account for.
+
+    A coordinate that equals the center's was not rounded, and earns no slack.
+    """
+    center = 0.0 if parts.ball_center is None else parts.ball_center.astype(np.float64)
+    radius = np.ravel(parts.radius)
+    subnormal = float(np.finfo(x.dtype).smallest_subnormal) if tol else 0.0
+    x = x.astype(np.float64, copy=False)
+
+    def norm(magnitudes: Array) -> Any:
+        weights = parts.ball_weights
+        return (magnitudes if weights is None else weights * magnitudes).sum(axis=1)
+
+    excess = norm(np.abs(x - center)) - radius
+    if not np.isfinite(excess).all():
+        unit = 2.0**64
+        scaled = (norm(np.abs(x / unit - center / unit)) - radius / unit) * unit
+        excess = np.where(np.isfinite(excess), excess, np.where(radius < math.inf, scaled, -radius))
+    slack = norm(np.where(x != center, tol * np.abs(x) + subnormal, 0))
+    return excess, slack + tol * np.where(radius < math.inf, radius, 0)

@@ -1,0 +1,32 @@
+"""Checks a mirror step's arguments, and calls its kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from disfom import _prox
+from disfom._base import checks
+from disfom._base.checks import Array
+from disfom._base.layout import Layout
+from disfom._sets import Box, Constraint, as_set, parts_of
+
+
+@_prox.in_default_mode
+def solve_mirror_step(x: Any, gradient: Any, stepsize: float, p: float | None, constraint: Constraint) -> Array:
+    point = checks.finite(checks.working_array(x, "x"), "x")
+    slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
+    checks.finite(slope, "gradient")
+    stepsize = checks.nonnegative(stepsize, "stepsize")
+    p = 1 + 1 / math.log(max(point.size, math.e)) if p is None else checks.norm_order(p)
+    box = as_set(constraint)
+    if not isinstance(box, Box | None):
+        raise ValueError(f"a mirror step's constraint must be None or a Box, but is {box!r}")
+    layout = Layout(point.shape, None)
+    parts = parts_of(box, point.dtype, layout).in_float64()
+    point64, slope = (layout.as_rows(a.astype(np.float64, copy=False))[0] for a in (point, slope))
+    z = _prox.mirror_step(point64, slope, stepsize, p, parts.lower, parts.upper)
+    z = checks.rounded(z, point.dtype)
+    if not np.isfinite(z).all():
+        raise OverflowError(f"stepsize * gradient is too large: the step overflows {z.dtype}")
+    return z.reshape(point.shape)

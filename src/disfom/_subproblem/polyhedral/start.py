@@ -1,0 +1,116 @@
+"""A start for Newton's method, from the paper's QP and PIQP.
+
+The paper's QP has a dense matrix of order 2d. Here each ℓ1 norm is a variable of its own. At the
+answer a coordinate's segments fill in order, so their products may be left out of the objective,
+and its matrix is diagonal.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from disfom._base.checks import Array
+from disfom._subproblem.penalties import LINEAR, NONE, SQUARED
+from disfom._subproblem.polyhedral.model import ROUNDING, Model, largest
+from disfom._subproblem.polyhedral.newton import Point
+from disfom._subproblem.polyhedral.segments import Norm, cut
+
+# Tight enough to show which rows are active; Newton's method supplies the remaining digits.
+_TOLERANCE = 1e-10
+_MOST_ITERATIONS = 100
+# A bound this far away, in units of the expected move, or a pull this strong, only slows an
+# interior-point method. Newton's method takes them as they are.
+_FAR = 1e4
+
+
+class Estimate(NamedTuple):
+    y: Array | None  # None after a failure
+    iterations: int
+
+
+def _near(bounds: Array, terms: Any) -> Array:
+    """`terms` is the size of what each bound limits, if every coordinate moves by 1."""
+    return np.where(np.abs(bounds) > _FAR * terms, np.copysign(math.inf, bounds), bounds)
+
+
+def _with_norms(equalities: Any, others: Any, norms: list[Norm]) -> tuple[Any, Any]:
+    """Adds a variable for each norm, and the equality that defines it."""
+    rates = scipy.sparse.csc_matrix(np.array([norm.rates for norm in norms]))
+    blocks = [[equalities, None], [rates, -scipy.sparse.identity(len(norms))]]
+    others = others.copy()
+    others.resize(others.shape[0], others.shape[1] + len(norms))
+    return scipy.sparse.csc_matrix(scipy.sparse.bmat(blocks)), others
+
+
+def estimate(model: Model, point: Point) -> Estimate:
+    """Solves the QP about `point`, in units of its defect.
+
+    So a second estimate, from where the first led, resolves what lay below PIQP's tolerance.
+    """
+    import piqp  # loads a large binary that only polyhedra need
+
+    rows, segments = model.rows, cut(model, point.relaxed.x, model.penalty is not NONE)
+    anchor, norms = segments.anchor, [n for n in (segments.penalty, segments.ball) if n is not None]
+    rho = model.parameter if model.penalty is SQUARED else 0.0
+    values = rows.A @ anchor
+    # x is measured in `unit` and the multipliers in `force`, so that both are of order 1.
+    unit = largest(point.defect)
+    pull = segments.pick(model.v) - segments.origin
+    force = max(unit, largest(pull[np.where(pull > 0, segments.upper, segments.lower) != 0]))
+    curvature, cost = np.ones(pull.size + len(norms)), np.append(-pull, np.zeros(len(norms)))
+    curvature[pull.size :] = 0
+    if segments.penalty is not None:
+        price = model.parameter if model.penalty is LINEAR else rho * segments.penalty.base
+        curvature[pull.size], cost[pull.size] = rho, price
+        force = max(force, price, rho * unit)
+
+    # In units of a short move, the rounding in these would make dependent rows contradict.
+    noise = ROUNDING * rows.sizes * largest(anchor)
+    floor, ceiling = (
+        np.where(np.abs(bound - values) <= noise, 0, bound - values) / unit
+        for bound in (model.floor, model.ceiling)
+    )
+    equal = model.floor == model.ceiling
+    equalities, others = map(segments.pick, rows.split(equal))
+    lower, upper = _near(segments.lower / unit, 1), _near(segments.upper / unit, 1)
+    if norms:
+        equalities, others = _with_norms(equalities, others, norms)
+        room = _near(np.array([max(norm.limit - norm.base, 0) for norm in norms]) / unit, anchor.size)
+        lower = np.append(lower, np.full(len(norms), -math.inf))
+        upper = np.append(upper, room)
+    # PIQP warns of a row with no finite bound.
+    reach = _FAR * np.maximum(rows.sizes[~equal], 1)
+    least, most = _near(floor[~equal], reach / _FAR), _near(ceiling[~equal], reach / _FAR)
+    most = np.where(np.isinf(least) & np.isinf(most), reach, most)
+
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_rel = _TOLERANCE
+    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = _TOLERANCE
+    settings.max_iter = _MOST_ITERATIONS
+    places = np.arange(cost.size + 1, dtype=np.int32)
+    solver.setup(
+        scipy.sparse.csc_matrix((curvature * (unit / force), places[:-1], places), (cost.size,) * 2),
+        np.clip(cost / force, -_FAR, _FAR),
+        equalities,
+        np.append(floor[equal], np.zeros(len(norms))),
+        others,
+        least,
+        most,
+        lower,
+        upper,
+    )
+    status = solver.solve()
+    result = solver.result
+    # A run that fell short is still a fair start, since only Newton's method can accept an answer.
+    if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
+        return Estimate(None, result.info.iter)
+    # An interior point has no exact zeros. A row is inactive if its slack is the larger.
+    activity, inequality = others @ result.x, result.z_l - result.z_u
+    gaps = np.where(inequality > 0, activity - floor[~equal], ceiling[~equal] - activity)
+    y = np.empty(equal.size)
+    y[~equal] = np.where(np.abs(inequality) > gaps, inequality, 0)
+    y[equal] = -result.y[: result.y.size - len(norms)]
+    return Estimate(y * force, result.info.iter)
