@@ -1,21 +1,23 @@
-"""Times the public functions beside their peers, and against the project's speed targets."""
+"""Times the public functions, in passes and beside their peers."""
 
 import argparse
+import json
 import os
+import subprocess
+import sys
 
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-    os.environ.setdefault(variable, "1")
+import report  # isort: skip  (it sets the thread counts)
+import calls
+import extremes
+import kernels
+import numpy as np
+import peers
+import peers_by_set
+from tqdm import tqdm
 
-import numpy as np  # noqa: E402
-import peers  # noqa: E402
-import report  # noqa: E402
-import targets  # noqa: E402
-from tqdm import tqdm  # noqa: E402
+from disfom import prox
 
-from disfom import prox  # noqa: E402
-
-# For each size, how many times faster than the best peer we mean to be: sparse, then dense.
-LEADS = {2**6: (2, 2), 2**10: (2, 2), 2**14: (2.5, 10), 2**20: (2.5, 10)}
+SIZES = (2**6, 2**10, 2**14, 2**20)
 # A peer this many times slower than we are is timed on few inputs, apart from the close race.
 FAR_BEHIND = 40
 
@@ -24,25 +26,25 @@ def race(
     contenders: dict[str, peers.Projection], d: int, dense: bool, rounds: int
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Each contender's seconds, and its largest difference from our answer."""
-    vectors = targets.normal_vectors(d)
+    vectors = kernels.normal_vectors(d)
     inputs = [(v, 0.1 * float(np.abs(v).sum()) if dense else 1.0) for v in vectors]
     out = np.empty(d)
-    calls = {name: lambda item, f=f: f(*item, out) for name, f in contenders.items()}
+    bound = {name: lambda item, f=f: f(*item, out) for name, f in contenders.items()}
     differences = {
         name: max(np.abs(np.ravel(call(i)) - prox.l1_ball(*i)).max() for i in inputs[:2])
-        for name, call in calls.items()
+        for name, call in bound.items()
     }
-    times = report.side_by_side(calls, inputs[: max(2, len(inputs) // 16)], 3)
-    close = {name: f for name, f in calls.items() if times[name] < FAR_BEHIND * times["disfom"]}
+    times = report.side_by_side(bound, inputs[: max(2, len(inputs) // 16)], 3)
+    close = {name: f for name, f in bound.items() if times[name] < FAR_BEHIND * times["disfom"]}
     return times | report.side_by_side(close, inputs, rounds), differences
 
 
-def against_peers(args: argparse.Namespace, rounds: int) -> list[targets.Row]:
+def against_peers(args: argparse.Namespace, rounds: int) -> None:
     found = peers.load()
     installed = {name: f for name, f in found.items() if f is not None}
     ours = {"disfom": lambda v, radius, out: prox.l1_ball(v, radius, out=out)}
     contenders = ours | installed | {"numpy.abs": lambda v, radius, out: np.abs(v, out=out)}
-    cases = [(d, dense) for d in LEADS for dense in (False, True)]
+    cases = [(d, dense) for d in SIZES for dense in (False, True)]
     races = {case: race(contenders, *case, rounds) for case in tqdm(cases, "peers")}
     labels = [f"{report.power(d)} {'dense' if dense else 'sparse'}" for d, dense in cases]
 
@@ -70,34 +72,45 @@ def against_peers(args: argparse.Namespace, rounds: int) -> list[targets.Row]:
     ax.margins(y=0.15)
     report.save(args, "peers", f"{text}\n\nMeasured on: {report.machine()}.", plot)
 
-    return [
-        targets.Row(
-            f"`l1_ball`, d = {label}: lead over the fastest peer",
-            min(times[name] for name in installed) / times["disfom"],
-            LEADS[d][dense],
-            at_least=True,
-        )
-        for label, ((d, dense), (times, _)) in zip(labels, races.items(), strict=True)
-        if installed
+
+def in_passes(args: argparse.Namespace, rounds: int) -> None:
+    columns = {}
+    for isa in [prox.isa()] + ["avx2"] * (prox.isa() == "avx512"):
+        command = [sys.executable, kernels.__file__, str(rounds)]
+        columns[isa] = dict(json.loads(subprocess.check_output(command, env=os.environ | {"DISFOM_ISA": isa})))
+    rows = [[work, *(report.figure(c[work]) for c in columns.values())] for work in columns[prox.isa()]]
+    report.save(args, "passes", report.table(["Passes", *(f"`{isa}`" for isa in columns)], rows))
+
+
+def at_the_extremes(args: argparse.Namespace, rounds: int) -> None:
+    growth = extremes.tenfold(rounds)
+    rows = [
+        [name, f"{report.figure(ratio)} ({kind})", report.figure(growth[name])]
+        for name, (ratio, kind) in extremes.any_data(rounds).items()
     ]
+    header = ["Time", "The worst data, over dense normal", "d = 4·10⁷ over 4·10⁶"]
+    report.save(args, "extremes", report.table(header, rows))
+
+
+def ratios(args: argparse.Namespace, rounds: int) -> None:
+    rows = [*calls.keywords(rounds), *calls.importing(rounds), *kernels.threads(rounds), *extremes.memory()]
+    cells = [[work, report.figure(figure)] for work, figure in rows]
+    report.save(args, "ratios", report.table(["Ratio", "Measured"], cells))
+
+
+def by_set(args: argparse.Namespace, rounds: int) -> None:
+    report.save(args, "peers-by-set", peers_by_set.table(rounds))
+
+
+PARTS = {f.__name__: f for f in (against_peers, by_set, in_passes, ratios, at_the_extremes)}
 
 
 def main() -> None:
-    args = report.arguments(__doc__, quick="fewer rounds, and no d = 4·10⁷").parse_args()
-    rounds = 3 if args.quick else 15
-    rows = against_peers(args, rounds)
-    for measure in tqdm(targets.MEASURES[: -1 if args.quick else None], "targets"):
-        rows += measure(rounds)
-    cells = [
-        [
-            row.work,
-            report.figure(row.figure),
-            f"{'≥' if row.at_least else '≤'} {row.target}",
-            "yes" if row.met else "**no**",
-        ]
-        for row in rows
-    ]
-    report.save(args, "targets", report.table(["Work", "Measured", "Target", "Met"], cells))
+    parser = report.arguments(__doc__, quick="fewer rounds, and no extremes")
+    parser.add_argument("--only", nargs="+", choices=PARTS, help="run these parts alone")
+    args = parser.parse_args()
+    for name in args.only or list(PARTS)[: -1 if args.quick else None]:
+        PARTS[name](args, 3 if args.quick else 15)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest.register_assert_rewrite("oracle")
+pytest.register_assert_rewrite("oracle", "regions")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(

@@ -120,14 +120,15 @@ static finding find_threshold(const instance *p, demand d, real floor)
 static finding find_tidy_threshold(const instance *p, wide amount, wide noise, real floor)
 {
     finding f = find_threshold(p, (demand){amount, 0, 0}, floor);
-    if (f.root.slope > 0 && f.root.over <= noise && f.root.under > noise) {
+    if (f.root.slope > 0 && f.root.over <= noise) {
         const finding past = find_threshold(p, (demand){amount + 2 * noise, 0, 0}, floor);
-        if (past.root.under <= 2 * noise)
+        if (past.root.under <= 3 * noise)
             f = past;
     }
-    if (f.root.slope > 0 && f.root.under <= 2 * noise) {
+    if (f.root.slope > 0 && f.root.under <= 3 * noise) {
         const wide rest = f.root.delta - f.root.under / f.root.slope;
         f.root.delta = rest <= 4 * REAL_EPSILON * f.root.delta ? 0 : (real)rest;
+        f.root.over += f.root.under, f.root.under = 0;
     }
     return f;
 }

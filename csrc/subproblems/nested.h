@@ -177,7 +177,7 @@ static disfom_status solve_paths(nest *n, wide tau)
     paths *s = &n->paths;
     s->tau = (real)tau;
     sweep(n->p, lay_legs_chunk, s);
-    s->found = s->simplex ? fill_moves(&n->legs, n->room, n->room)
+    s->found = s->simplex ? fill_moves(&n->legs, n->room, SUM_NOISE * n->room, n->room)
                           : find_tidy_threshold(&n->legs, n->room, SUM_NOISE * n->room, 0);
     n->rounds += s->found.root.rounds;
     return s->found.suspect ? DISFOM_OUT_OF_RANGE : DISFOM_OK;

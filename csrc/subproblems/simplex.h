@@ -51,9 +51,9 @@ static disfom_status survey_simplex(const instance *p, wide total, simplex_surve
 }
 
 /* The threshold at which one-way moves that are known to have the room add up to `amount`. */
-static finding fill_moves(const instance *p, wide amount, wide total)
+static finding fill_moves(const instance *p, wide amount, wide noise, wide total)
 {
-    finding f = find_tidy_threshold(p, amount, SUM_NOISE * amount, LOWEST);
+    finding f = find_tidy_threshold(p, amount, noise, LOWEST);
     /* The rest of the room belongs to tops below the floor. */
     f.suspect |= f.at_floor && f.root.value < amount - 4 * SUM_NOISE * total;
     return f;
@@ -96,7 +96,7 @@ static disfom_status find_projection(const instance *p, wide total, finding *f)
     const disfom_status status = survey_simplex(p, total, &s);
     if (status != DISFOM_OK)
         return status;
-    *f = fill_moves(p, s.room, total);
+    *f = fill_moves(p, s.room, SUM_NOISE * s.room, total);
     return f->suspect ? diagnose(p) : DISFOM_OK;
 }
 

@@ -13,6 +13,7 @@
 #include "simplex.h"
 
 #define FREE_TRADE_STEPS 10
+#define MOST_NUDGES 3
 #define MOST_TRADE_STEPS (FREE_TRADE_STEPS + 5 * LIMIT(MANT_DIG))
 
 typedef struct {
@@ -32,10 +33,15 @@ typedef struct {
     wide more, less; /* how far m can rise and fall while t is linear in it */
 } side;
 
-static side solve_side(market *k, shape_kind shape, real direction, wide amount)
+INLINE wide noise_at(const market *k, wide m)
+{
+    return SUM_NOISE * (k->up + m + lesser(k->down + m, k->kept));
+}
+
+static side solve_side(market *k, shape_kind shape, real direction, wide amount, wide m)
 {
     k->p.shape = shape, k->p.direction = direction;
-    const finding f = fill_moves(&k->p, greater(amount, 0), k->total);
+    const finding f = fill_moves(&k->p, greater(amount, 0), noise_at(k, m) / 2, k->total);
     k->suspect |= f.suspect;
     k->rounds += f.root.rounds;
     const wide t = f.at_floor ? -INFINITY : f.root.t;
@@ -43,18 +49,13 @@ static side solve_side(market *k, shape_kind shape, real direction, wide amount)
                             : (side){f.root, shape, t, f.root.over, f.root.under};
 }
 
-static side buy(market *k, wide m) { return solve_side(k, DIRECTED, 1, k->up + m); }
+static side buy(market *k, wide m) { return solve_side(k, DIRECTED, 1, k->up + m, m); }
 
 /* The sales are measured from their nearer end, so that neither they nor what is left cancel. */
 static side sell(market *k, wide m)
 {
-    return k->down + m <= k->kept - m ? solve_side(k, DIRECTED, -1, k->down + m)
-                                      : solve_side(k, BETWEEN, 1, k->kept - m);
-}
-
-INLINE wide noise_at(const market *k, wide m)
-{
-    return SUM_NOISE * (k->up + m + lesser(k->down + m, k->kept));
+    return k->down + m <= k->kept - m ? solve_side(k, DIRECTED, -1, k->down + m, m)
+                                      : solve_side(k, BETWEEN, 1, k->kept - m, m);
 }
 
 typedef struct {
@@ -70,29 +71,35 @@ static trade trade_at(market *k, wide m) { return (trade){NULL, m, buy(k, m), se
 static trade find_trade(market *k, wide fixed, wide rho)
 {
     wide lo = 0, hi = k->most, m = 0;
-    for (int step = 0; step < MOST_TRADE_STEPS && !k->suspect; step++) {
+    for (int step = 0, nudges = 0;; step++) {
         const trade t = trade_at(k, m);
         const wide excess = t.up.t + t.down.t - 2 * (fixed + rho * (k->least + 2 * m));
         const wide up = t.up.root.slope, down = t.down.root.slope;
         const wide move = excess / (1 / greater(up, 1) + 1 / greater(down, 1) + 4 * rho);
         const wide piece =
             excess > 0 ? lesser(t.up.more, t.down.more) : lesser(t.up.less, t.down.less);
-        if (excess == 0 || (m == 0 && !(excess > 0)))
+        if (excess == 0 || (m == 0 && !(excess > 0)) || k->suspect || step == MOST_TRADE_STEPS ||
+            disfom_should_stop(k->p.watch, 4 * k->p.length))
             return t;
         if (fabs(move) <= piece)
-            return trade_at(k, clamp(m + move, lo, hi));
+            return trade_at(k, clamp(m + move, 0, k->most));
+        if (nudges > 0) {
+            /* The end of a piece is known only to the rounding of v, until m is next to it. */
+            if (nudges++ > MOST_NUDGES || !(piece > noise_at(k, m) / 2) || m == k->most)
+                return t;
+            m = clamp(m + copysign(piece, excess), 0, k->most);
+            continue;
+        }
         if (excess > 0)
             lo = lesser(m + piece, hi);
         else
             hi = greater(m - piece, lo);
-        if (hi - lo <= noise_at(k, hi) ||
-            disfom_should_stop(k->p.watch, 4 * k->p.length))
-            break;
         m += move;
-        if (!(lo < m && m < hi) || (step >= FREE_TRADE_STEPS && step % 2))
+        if (hi - lo <= noise_at(k, hi))
+            nudges = 1, m = hi == k->most ? hi : lo;
+        else if (!(lo < m && m < hi) || (step >= FREE_TRADE_STEPS && step % 2))
             m = lo / 2 + hi / 2;
     }
-    return trade_at(k, hi == k->most ? hi : lo);
 }
 
 /* A side that is inside a piece gives y. If both are at a jump, y is the largest that fits. */
@@ -138,7 +145,7 @@ static bool try_projection(market *k, wide room, wide radius, real *x, disfom_in
 {
     instance up = with_norms_swapped(k->p);
     up.shape = DIRECTED, up.direction = 1;
-    const finding f = fill_moves(&up, room, k->total);
+    const finding f = fill_moves(&up, room, SUM_NOISE * room, k->total);
     k->suspect |= f.suspect;
     if (k->suspect || distance_to_ball(&up, &(answer){.root = f.root}) > radius * (1 + SUM_NOISE))
         return false;

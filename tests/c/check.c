@@ -300,7 +300,7 @@ const char *check(const example *e)
     const char *failure = check_refusal(e, &p, status);
     if (!failure && status == DISFOM_OK)
         failure = check_answer(e, &p, (disfom_operand){x, 0, true}, info);
-#ifndef DEBUGOFF
+#if 1
     if (failure && getenv("SHOW") && e->length < 9) { extern int printf(const char*,...);
         printf("st %d par %.17g amount %.17g tau %.17g mu %.17g y %.17g\n", status, e->parameter, e->amount, info.tau, info.mu, info.y);
         for (size_t i = 0; i < e->length; i++) { coordinate k = coordinate_at(e,&p,i);

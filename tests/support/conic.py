@@ -4,6 +4,9 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
+from regions import members
+
+from disfom import Box, L1Ball, Simplex
 
 
 def between(expression, lower, upper):
@@ -33,5 +36,31 @@ def conic_answer(problem, rows=None):
         constraints.append(cp.norm1(x - problem.w) <= problem.alpha)
     if rows is not None:
         constraints += between(rows.A @ x, rows.lower, rows.upper)
+    minimise(objective, constraints)
+    return x.value
+
+
+def conic_on(operator, v, parameter, region, center=None, weights=None):
+    """The answer of one of the operators, on any set."""
+    x = cp.Variable(v.size)
+
+    def norm(center, weights):
+        away = x if center is None else x - center
+        return cp.norm1(away if weights is None else cp.multiply(weights, away))
+
+    objective, constraints = cp.sum_squares(x - v) / 2, []
+    if operator == "l1":
+        objective += parameter * norm(center, weights)
+    elif operator == "l1_squared":
+        objective += parameter / 2 * cp.square(norm(center, weights))
+    elif operator == "l1_ball":
+        constraints.append(norm(center, weights) <= parameter)
+    for part in members(region):
+        if isinstance(part, Simplex):
+            constraints += [x >= 0, cp.sum(x) == part.total]
+        elif isinstance(part, L1Ball):
+            constraints.append(norm(part.center, part.weights) <= part.radius)
+        else:
+            constraints += between(x if isinstance(part, Box) else part.A @ x, part.lower, part.upper)
     minimise(objective, constraints)
     return x.value

@@ -49,6 +49,11 @@ def real_array(value: object, name: str) -> Array:
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
+        if getattr(value, "requires_grad", False) or is_a(value, "jax.core", "Tracer"):
+            raise ValueError(
+                f"{name} is being differentiated or traced, but must be a constant here. The layers "
+                "in disfom.torch and disfom.jax have gradients for v, the center and the parameter"
+            ) from error
         raise ValueError(f"{name} cannot be read as an array of numbers: {error}") from error
     kind = array.dtype.kind
     if kind == "f" and (array is value or not isinstance(value, list | tuple)):

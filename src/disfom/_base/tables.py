@@ -54,9 +54,12 @@ def matrix(value: Any, name: str) -> Any:
     return value
 
 
-def row_blocks(X: Any) -> Iterator[tuple[slice, Any]]:
-    """The rows of a `matrix` in float64, so few at a time that no whole copy is made."""
-    if X.dtype == np.float64:
+def row_blocks(X: Any, always: bool = False) -> Iterator[tuple[slice, Any]]:
+    """The rows of a `matrix` in float64, so few at a time that no whole copy is made.
+
+    One that is in float64 already comes whole, unless `always` is set.
+    """
+    if X.dtype == np.float64 and not always:
         yield slice(None), X
         return
     rows, columns = X.shape

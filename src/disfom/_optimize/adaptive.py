@@ -1,7 +1,8 @@
 """The step that needs no settings."""
 
 from disfom._base.checks import Array
-from disfom._optimize.adaptive_rule import State, checked_selectivity, take_step
+from disfom._optimize.adaptive_rule import take_step
+from disfom._optimize.adaptive_state import State, checked_selectivity
 from disfom._optimize.steps import Run, Step, Take
 
 

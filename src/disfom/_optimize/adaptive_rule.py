@@ -6,17 +6,17 @@ soft threshold about the start. docs/minimize.md describes the rule, and credits
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from disfom import _prox, prox
-from disfom._base import checks
 from disfom._base.checks import Array
 from disfom._base.layout import Layout
-from disfom._sets import ConvexSet, Parts, parts_of
+from disfom._optimize.adaptive_state import Numbers, State, has_rows
+from disfom._sets import ConvexSet, parts_of
 
 # The stepsize is this share of DoWG's, and grows by at most this factor in a step.
 _SHARE, _GROWTH = 0.75, 1.5
@@ -31,59 +31,25 @@ _FORGETTING = 0.7
 # Each coordinate's variance has this share of the mean added, and 1/k of it on top.
 _POOL = 0.1
 # A coordinate is no longer shrunk once it has moved by this many times its test.
-_FIRM = 1.25
+_FIRM = 2.0
 # The test follows Benjamini and Hochberg's level at once for this many steps, and then by 1/k.
 _SETTLING = 20
 # The threshold relaxes at this rate while the gain from that exceeds this share of its own root
 # mean square, which forgets at this rate.
-_RELAXING, _EVIDENCE, _RECENT = 0.08, 0.75, 0.9
+_RELAXING, _EVIDENCE, _RECENT = 0.08, 0.7, 0.9
 
 
-@dataclass
-class Numbers:
-    """The part of a run's state that is no vector."""
+class Reuse(NamedTuple):
+    """Finite data have an error of their own, which is the same in every pass.
 
-    steps: int = 0
-    stepsize: float = 0.0  # before the schedule
-    most_pace: float = 0.0  # the schedule's largest value so far
-    reach: float = 0.0  # the farthest that x has been from the anchor
-    effort: float = 0.0  # DoWG's root of a sum, over the reach
-    speed: float = 0.0  # the last step's length over its stepsize
-    noise: float = 0.0  # the unit of the spread
-    pool: float = 0.0
-    level: float = 0.0  # of the test, in standard deviations
-    strictness: float = 1.0  # the threshold over the test
-    gain_size: float = 0.0  # the root mean square of the gain from relaxing,
-    gain_count: float = 0.0  # and the weight of its history
+    So it is noise that lasts, and after the first pass a gradient is no fresh reason to relax.
+    """
+
+    passes: float = 0.0  # how often each sample has been drawn so far
+    caution: float = 0.0  # the share of that error's variance to count
 
 
-@dataclass
-class State:
-    """What a run remembers. Each vector is flat, and of the dtype of x."""
-
-    anchor: Array
-    carry: Array  # what the last threshold held back
-    spread: Array  # the noise in each coordinate's sum
-    previous: Array  # the last gradient
-    pressure: Array  # the part of it that the set's rows took; empty without rows
-    numbers: Numbers = field(default_factory=Numbers)
-
-    @classmethod
-    def fresh(cls, x: Array, constraint: ConvexSet | None) -> "State":
-        parts = parts_of(constraint, x.dtype, Layout(x.shape, None))
-        vectors = (np.zeros(x.size, x.dtype) for _ in range(4))
-        return cls(*vectors, np.zeros(x.size if _has_rows(parts) else 0, x.dtype))
-
-
-def checked_selectivity(value: object) -> float:
-    selectivity = checks.number(value, "selectivity")
-    if not 0 <= selectivity < 1:
-        raise ValueError(f"selectivity must be at least 0 and below 1, but is {selectivity}")
-    return selectivity
-
-
-def _has_rows(parts: Parts) -> bool:
-    return parts.polyhedron is not None or parts.total is not None
+_FRESH = Reuse()
 
 
 def _norm(vector: Array) -> float:
@@ -128,6 +94,8 @@ def take_step(
     constraint: ConvexSet | None,
     again: Callable[[Array], Array] | None = None,
     noise: Array | None = None,
+    exempt: int = 0,
+    reuse: Reuse = _FRESH,
     in_place: bool = True,
 ) -> tuple[Array, State]:
     """The next x, as a fresh array, and the next state.
@@ -140,6 +108,8 @@ def take_step(
         The gradient on the latest batch, at another point.
     noise
         A draw of the gradient's error. The default comes from successive gradients.
+    exempt
+        This many coordinates at the end are never thresholded.
     in_place
         Whether `state`'s vectors may be written over.
     """
@@ -149,13 +119,13 @@ def take_step(
     with np.errstate(all="ignore"):  # an overflow is found in the result
         if state.numbers.steps == 0:
             return _open(state, x, gradient, pace, constraint, again)
-        step = _Step(state, x, constraint, pace)
+        step = _Step(state, x, constraint, pace, reuse)
         if state.numbers.steps == 1 and again is not None and noise is None:
             # Back at the anchor, the change in the gradient is noise alone.
             noise = (again(state.anchor.reshape(x.shape).copy()).ravel() - state.previous) / math.sqrt(2)
             noise = noise if np.isfinite(noise).all() else None
         noise = None if noise is None else np.require(noise, x.dtype, "CA")
-        return step.take(gradient.ravel(), noise, selectivity, in_place)
+        return step.take(gradient.ravel(), noise, selectivity, exempt, in_place)
 
 
 def _open(
@@ -180,7 +150,8 @@ def _open(
 class _Step:
     """One step after the first."""
 
-    def __init__(self, state: State, x: Array, constraint: ConvexSet | None, pace: float) -> None:
+    def __init__(self, state: State, x: Array, constraint: ConvexSet | None, pace: float, reuse: Reuse) -> None:
+        self.passes, self.fresh = reuse.passes * reuse.caution, reuse.passes < 1
         self.state, self.x, self.constraint, self.pace = state, x, constraint, pace
         self.parts = parts_of(constraint, x.dtype, Layout(x.shape, None))
         self.last = state.numbers
@@ -194,11 +165,11 @@ class _Step:
         self.gradient_unit = min(self.x_unit * self.last.stepsize, most)
 
     def take(
-        self, gradient: Array, noise: Array | None, selectivity: float, in_place: bool
+        self, gradient: Array, noise: Array | None, selectivity: float, exempt: int, in_place: bool
     ) -> tuple[Array, State]:
         state, last, next_ = self.state, self.last, self.next
         pressure = None
-        if _has_rows(self.parts):
+        if has_rows(self.parts):
             pressure = state.pressure if state.pressure.size else np.zeros_like(gradient)
             gradient = gradient - pressure
         vectors = (self.x, state.anchor, gradient, state.previous, state.carry, state.spread, noise)
@@ -216,7 +187,7 @@ class _Step:
         stepsize = self.pace * next_.stepsize * (_OPENING if self.second else 1)
         memory = (1 - 1 / k) ** _FORGETTING
         # The second step's noise stands for the first's too. A difference has twice the variance.
-        scale = stepsize * math.sqrt((2 if self.second else 1) / (2 if noise is None else 1))
+        scale = stepsize * math.sqrt((2 if self.second else 1 + 2 * self.passes) / (2 if noise is None else 1))
         next_.noise = math.hypot(memory * last.noise, scale * error / math.sqrt(gradient.size))
         next_.pool = _POOL + 1 / k
         unit = next_.noise or math.inf
@@ -235,6 +206,9 @@ class _Step:
         wanted = self._level_for(passed, selectivity)
         next_.level = level + (wanted - level) * self.agility * min(1, _SETTLING / k) if wanted else 0.0
 
+        if exempt:
+            target[-exempt:] = self.x.ravel()[-exempt:] - stepsize * previous[-exempt:]
+            spread[-exempt:] = 0
         if pressure is not None:
             target -= stepsize * pressure
         result, info = prox.l1(
@@ -272,7 +246,7 @@ class _Step:
         next_.gain_count = _RECENT * last.gain_count + 1
         share = 1 / next_.gain_count
         next_.gain_size = math.hypot(math.sqrt(1 - share) * last.gain_size, math.sqrt(share) * gain)
-        evidence = gain / next_.gain_size if next_.gain_size else 0.0
+        evidence = gain / next_.gain_size if next_.gain_size and self.fresh else 0.0
         strictness = last.strictness + _RELAXING * self.agility * (_EVIDENCE - evidence)
         next_.strictness = min(max(strictness, 0.0), 1.0)
 

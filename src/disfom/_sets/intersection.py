@@ -66,6 +66,13 @@ class Intersection(ConvexSet):
     def _members(self) -> tuple[ConvexSet, ...]:
         return self._regions if self.box is None else (*self._regions, self.box)
 
+    def _with_box(self, box: Box) -> "Intersection":
+        """The same regions in another box. Their polyhedra are not stacked again."""
+        result = object.__new__(Intersection)
+        regions = (member for member in self._merged if member is not self.box)
+        result._set(region=self.region, box=box, _regions=self._regions, _merged=(*regions, box))
+        return result
+
     def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
         parts = {k: v for member in self._merged for k, v in member._take_apart(dtype).items()}
         if "total" in parts and self.box is not None:

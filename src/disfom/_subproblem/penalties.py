@@ -1,13 +1,14 @@
 """What a subproblem adds to ½‖x − v‖²."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from disfom import _prox
 from disfom._base.checks import LARGEST_FLOAT
 
 
-class Penalty(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Penalty:
     code: int  # the kernel's
     parameter: str  # what the public function calls its parameter
     most: float = LARGEST_FLOAT

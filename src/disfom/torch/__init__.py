@@ -1,5 +1,14 @@
-"""DISFOM as a PyTorch optimiser."""
+"""The optimisers and the differentiable operators for PyTorch."""
 
+from disfom._base.errors import missing_package
+
+try:
+    import torch  # noqa: F401
+except ImportError as error:
+    raise missing_package("torch", "disfom.torch", "torch") from error
+
+from disfom.torch._adaptive import Adaptive
 from disfom.torch._disfom import DISFOM
+from disfom.torch._layers import l1, l1_ball, l1_squared, project, sparsemax
 
-__all__ = ["DISFOM"]
+__all__ = ["DISFOM", "Adaptive", "l1", "l1_ball", "l1_squared", "project", "sparsemax"]

@@ -1,8 +1,11 @@
-"""The stored form of the torch optimiser's parameter groups: tensors and plain values only.
+"""The stored form of the torch optimisers: tensors and plain values only.
 
-Format 1 is the group with "format": 1, and its "constraint" as None or as {"type": the class's
-name, **its constructor's keywords}. Arrays are tensors. A sparse matrix is {"type": "csr", "data",
-"indices", "indptr", "shape"}.
+A group has its "format", and its "constraint" as None or as {"type": the class's name, **its
+constructor's keywords}. Arrays are tensors, and several regions are a list. A sparse matrix is
+{"type": "csr", "data", "indices", "indptr", "shape"}.
+
+Format 2 adds to format 1 only what may be absent: the new sets, the keys "weight_decay" and
+"maximize", and the entries of "state". So a group of format 1 is read as it stands.
 """
 
 from typing import Any
@@ -11,10 +14,12 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from disfom._sets import Box, ConvexSet, Intersection, L1Ball, Polyhedron, as_set
+from disfom._optimize.adaptive_state import VECTORS
+from disfom._sets import Box, ConvexSet, Intersection, L1Ball, Polyhedron, Simplex, as_set
+from disfom.torch._parameters import distinct
 
-FORMAT = 1
-_SETS = {kind.__name__: kind for kind in (Box, L1Ball, Polyhedron, Intersection)}
+FORMAT = 2
+_SETS = {kind.__name__: kind for kind in (Box, L1Ball, Simplex, Polyhedron, Intersection)}
 
 
 def encode(group: dict[str, Any]) -> dict[str, Any]:
@@ -22,20 +27,48 @@ def encode(group: dict[str, Any]) -> dict[str, Any]:
     return {key: _plain(value) for key, value in stored.items()}
 
 
-def decode(stored: dict[str, Any]) -> dict[str, Any]:
+def decode(stored: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    """`keys` tell a group as ours where torch.distributed has dropped its format."""
     group = dict(stored)
     version = group.pop("format", None)
-    if version != FORMAT:
+    if version not in (None, *range(1, FORMAT + 1)) or not all(key in group for key in keys):
         raise ValueError(
-            f"state_dict has format {version}, but this release of DISFOM reads format {FORMAT}; "
-            "it comes from another optimiser or from a later release"
+            f"state_dict has format {version}, but this optimiser reads formats up to {FORMAT}, "
+            f"with the keys {', '.join(keys)}; it comes from another optimiser or a later release"
         )
     return group | {"constraint": _restored(group["constraint"])}
 
 
+def own_tensors(stored: dict[str, Any], groups: list[dict[str, Any]]) -> dict[torch.Tensor, dict[str, Any]]:
+    """Copies of the state's tensors. torch would round them to each parameter's dtype and device."""
+    found: dict[torch.Tensor, dict[str, Any]] = {}
+    for saved, group in zip(stored["param_groups"], groups, strict=False):
+        length = sum(p.numel() for p in distinct(group))
+        for key, p in zip(saved["params"], group["params"], strict=False):
+            for name, value in stored["state"].get(key, {}).items():
+                if name not in ("master", *VECTORS):
+                    continue
+                # torch.distributed leaves an empty dict for what a checkpoint lacks.
+                if not isinstance(value, torch.Tensor):
+                    found.setdefault(p, {})[name] = None
+                    continue
+                shape = tuple(p.shape) if name == "master" else (length,)
+                if tuple(value.shape) not in (shape, (0,) if name == "pressure" else shape):
+                    raise ValueError(
+                        f"state_dict's {name} has shape {tuple(value.shape)}, "
+                        f"but the parameters need {shape}"
+                    )
+                with torch.inference_mode(False):
+                    found.setdefault(p, {})[name] = value.detach().to("cpu", copy=True)
+    return found
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, ConvexSet):
-        fields = {name: _plain(field) for name, field in value.__getstate__().items()}
+        fields = {
+            name: list(map(_plain, field)) if isinstance(field, tuple) else _plain(field)
+            for name, field in value.__getstate__().items()
+        }
         return {"type": type(value).__name__, **fields}
     if scipy.sparse.issparse(value):
         arrays = {name: _plain(getattr(value, name)) for name in ("data", "indices", "indptr")}
@@ -48,6 +81,8 @@ def _plain(value: Any) -> Any:
 def _restored(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         return value.cpu().numpy()
+    if isinstance(value, list):
+        return list(map(_restored, value))
     if not isinstance(value, dict):
         return value
     fields = {name: _restored(field) for name, field in value.items() if name != "type"}

@@ -137,10 +137,11 @@ def _agree(model: Model, one: Point, other: Point) -> bool:
 
 
 def _size(model: Model, point: Point) -> float:
-    """That of the data, less the entries of v whose coordinates rest at a bound."""
+    """That of the data, less the entries of v whose coordinates rest firmly at a bound."""
     x = point.relaxed.x
-    center = 0 if model.center is None else model.center
-    return largest(model.v[(model.lower < x) & (x < model.upper)], center, x)
+    counts = (model.lower < x) & (x < model.upper)
+    counts |= np.abs(point.shifted - x) <= point.level + _ACCURACY * np.abs(model.v)
+    return largest(model.v[counts], 0 if model.center is None else model.center, x)
 
 
 def _survives_rounding(model: Model, point: Point) -> bool:
@@ -164,7 +165,7 @@ def _feasible_near(model: Model, point: Point, inside: Membership) -> Array | No
         lower, upper = (np.where(point.face.free, bound, x) for bound in (model.lower, model.upper))
         pinned = nearest._replace(v=x, lower=lower, upper=upper)
         found = ascend(pinned, point_at(pinned, np.zeros(model.floor.size)), _MOST_STEPS[1])
-        if not found.converged or not found.steps:
+        if not (found.converged and found.steps and _survives_rounding(pinned, found.point)):
             found = _optimise(nearest._replace(v=x), inside)
         if not found.converged or not found.steps:
             break

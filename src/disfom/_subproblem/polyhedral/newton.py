@@ -168,8 +168,6 @@ def ascend(
             point, length = _line_search(model, point, sides, _direction(model, point, sides, blur, damping))
         except np.linalg.LinAlgError:
             length = 0.0
-        TRACE(step, point.error/max(point.level,1e-300), damping, length, point.face.free.sum(), largest(point.y))
         boldness *= 4 * min(length, 100) if length >= 0.5 else 0.25 if length < 0.1 else 1
         boldness = min(max(boldness, 1e-6), 1e15)
     return Outcome(best, step, settled, point)
-def TRACE(*a): pass

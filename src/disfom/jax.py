@@ -1,0 +1,127 @@
+"""The operators as differentiable functions for JAX. They run on the host, through a callback."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from disfom._base import checks
+from disfom._base.checks import Axis
+from disfom._base.errors import missing_package
+from disfom._sets import Constraint, Simplex, as_set
+from disfom._subproblem import derivative
+from disfom._subproblem.derivative import Linearisation, Operator
+from disfom._subproblem.penalties import LINEAR, NONE, RADIUS, SQUARED, Penalty
+
+try:
+    import jax
+    import jax.numpy as jnp
+except ImportError as error:
+    raise missing_package("jax", "disfom.jax", "jax") from error
+
+__all__ = ["l1", "l1_ball", "l1_squared", "project", "sparsemax"]
+
+_UNIT_SIMPLEX = Simplex()
+
+
+def _on_host(function: Callable[..., Any], results: list[tuple[Any, Any]], *arguments: Any) -> Any:
+    """`function` of NumPy arrays. `results` has the shape and dtype of each that it returns."""
+
+    def call(*arrays: Any) -> list[Any]:
+        return list(function(*(None if a is None else np.asarray(a) for a in arrays)))
+
+    if not any(isinstance(a, jax.core.Tracer) for a in arguments):
+        return [jnp.asarray(result) for result in call(*arguments)]  # an error keeps its type
+    shapes = [jax.ShapeDtypeStruct(*result) for result in results]  # type: ignore[no-untyped-call]
+    constants = jax.lax.stop_gradient(arguments)
+    return jax.pure_callback(call, shapes, *constants, vmap_method="broadcast_all")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _layer(op: Operator, v: Any, parameter: Any, center: Any, weights: Any) -> Any:
+    """The answer, and which multipliers are not zero."""
+    results = [(v.shape, v.dtype), ((*parameter.shape, op.multipliers()), bool)]
+    solve = functools.partial(derivative.forward, op, workers=1)
+    return tuple(_on_host(solve, results, v, parameter, center, weights))
+
+
+def _push_forward(op: Operator, primals: Any, tangents: Any) -> Any:
+    _, parameter, center, weights = primals
+    given = [t is not None and not isinstance(t, jax.custom_derivatives.SymbolicZero) for t in tangents]
+    if given[3]:
+        raise ValueError("weights is being differentiated, but weights and sets are constants")
+    x, binds = _layer(op, *primals)
+    shapes = x.shape, x.shape, (*x.shape, op.directions(x.shape)), parameter.shape
+    results = [(x.shape, bool)] * 2 + [(shape, x.dtype) for shape in shapes]
+    at = Linearisation(*_on_host(functools.partial(derivative.linearise, op), results, x, binds, center, weights))
+    varied = [i for i in range(3) if given[i]]
+
+    def pull_back(g: Any) -> list[Any]:
+        cotangents = derivative.pull_back(op, jnp.where, g, x, parameter.astype(x.dtype), center, at)
+        return [cotangents[i] for i in varied]
+
+    (tangent,) = jax.linear_transpose(pull_back, x)([tangents[i].astype(x.dtype) for i in varied])
+    return (x, binds), (tangent, np.zeros(binds.shape, jax.dtypes.float0))
+
+
+_layer.defjvp(_push_forward, symbolic_zeros=True)
+
+
+def _broadcast(value: Any, dtype: Any, shape: tuple[int, ...], name: str) -> Any:
+    array = jnp.asarray(value)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, but is complex")
+    checks.broadcast(np.broadcast_to(0, array.shape), shape, name, "the shape")
+    return jnp.broadcast_to(array.astype(dtype), shape)
+
+
+def _apply(
+    v: Any, penalty: Penalty, parameter: Any, center: Any, weights: Any, constraint: Constraint, axis: Axis,
+    empty_rows: bool = False,
+) -> jax.Array:
+    v = jnp.asarray(v)
+    v = v if jnp.issubdtype(v.dtype, jnp.inexact) else v.astype(float)
+    dtype = v.dtype if v.dtype == np.float64 else np.float32
+    op = Operator(penalty, as_set(constraint), derivative.from_the_end(axis, v.ndim, "axis"), empty_rows)
+    parameter = _broadcast(parameter, float, op.batch_shape(v.shape), penalty.parameter)
+    x, _ = _layer(
+        op,
+        _broadcast(v, dtype, v.shape, "v"),
+        parameter.reshape(op.kept_shape(v.shape)),
+        None if center is None else _broadcast(center, dtype, v.shape, "center"),
+        None if weights is None else _broadcast(weights, dtype, v.shape, "weights"),
+    )
+    result: jax.Array = x.astype(v.dtype)
+    return result
+
+
+def l1(
+    v: Any, penalty: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, axis: Axis = None
+) -> jax.Array:
+    """`disfom.prox.l1`, differentiable in `v`, `penalty` and `center`."""
+    return _apply(v, LINEAR, penalty, center, weights, constraint, axis)
+
+
+def l1_squared(
+    v: Any, rho: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, axis: Axis = None
+) -> jax.Array:
+    """`disfom.prox.l1_squared`, differentiable in `v`, `rho` and `center`."""
+    return _apply(v, SQUARED, rho, center, weights, constraint, axis)
+
+
+def l1_ball(
+    v: Any, radius: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, axis: Axis = None
+) -> jax.Array:
+    """`disfom.prox.l1_ball`, differentiable in `v`, `radius` and `center`."""
+    return _apply(v, RADIUS, radius, center, weights, constraint, axis)
+
+
+def project(v: Any, constraint: Constraint, *, axis: Axis = None) -> jax.Array:
+    """`disfom.prox.project`, differentiable in `v`."""
+    return _apply(v, NONE, 0.0, None, None, constraint, axis)
+
+
+def sparsemax(v: Any, axis: Axis = -1) -> jax.Array:
+    """The projection onto `Simplex()`. −inf is a mask, and a vector that is all −inf gives zeros."""
+    return _apply(v, NONE, 0.0, None, None, _UNIT_SIMPLEX, axis, empty_rows=True)

@@ -1,0 +1,65 @@
+"""The parameters that a step cannot take."""
+
+import itertools
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+_SHARDED_TYPES = frozenset(["DTensor", "ShardedTensor", "FlatParameter"])
+
+
+def check_kinds(params: list[torch.Tensor]) -> None:
+    for p in params:
+        sharded = any(kind.__name__ in _SHARDED_TYPES for kind in type(p).__mro__)
+        if sharded or getattr(p, "_is_flat_param", False) or getattr(p, "_fsdp_flattened", False):
+            raise TypeError(
+                "params holds a sharded parameter, but the step needs the whole vector on each "
+                "process; use DistributedDataParallel"
+            )
+        if not p.is_floating_point() or p.layout != torch.strided:
+            raise TypeError(f"params must be dense real floats, but holds a {p.layout} {p.dtype}")
+
+
+def distinct(group: dict[str, Any]) -> list[torch.Tensor]:
+    """A tensor that is listed twice, as tied weights may be, is one parameter."""
+    return list(dict.fromkeys(group["params"]))
+
+
+def _footprint(p: torch.Tensor) -> Any:
+    """An array with the addresses of `p`, on whatever device. It is never read."""
+    size = p.element_size()
+    layout = {"shape": tuple(p.shape), "strides": tuple(size * s for s in p.stride())}
+    interface = layout | {"data": (p.data_ptr(), True), "typestr": f"|V{size}", "version": 3}
+    return np.asarray(SimpleNamespace(__array_interface__=interface))
+
+
+def check_separate(groups: list[dict[str, Any]]) -> None:
+    """Two parameters on the same memory would write over each other's step."""
+    spans = []
+    for index, group in enumerate(groups):
+        for p in distinct(group):
+            if p.numel() and p.data_ptr() and (p.grad is not None or group["constraint"] is not None):
+                extent = 1 + sum((n - 1) * s for n, s in zip(p.shape, p.stride(), strict=True))
+                spans.append((p.data_ptr(), p.data_ptr() + extent * p.element_size(), index, p))
+    spans.sort(key=lambda span: span[0])
+    for place, (_, end, index, p) in enumerate(spans):
+        for start, _, other_index, other in itertools.islice(spans, place + 1, None):
+            if start >= end:
+                break
+            moves = p.grad is not None or other.grad is not None
+            if moves and p.device == other.device and np.shares_memory(_footprint(p), _footprint(other)):
+                raise ValueError(
+                    f"params holds two parameters that share memory, in groups {index} and "
+                    f"{other_index}; tie weights by using one Parameter in both places"
+                )
+
+
+def why_not_finite(params: list[torch.Tensor]) -> str:
+    for i, p in enumerate(params):
+        if p.grad is not None and not p.grad.to_dense().isfinite().all():
+            return f"the gradient of parameter {i} is not finite"
+        if not p.isfinite().all():
+            return f"parameter {i} is not finite"
+    return "lr times the gradient overflows"

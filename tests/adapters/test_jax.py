@@ -1,0 +1,79 @@
+"""The differentiable operators in JAX, against finite differences of disfom.prox."""
+
+import numpy as np
+import pytest
+from regions import NAMES, OPERATORS, call, regions
+
+from disfom import Box, L1Ball, prox
+
+jax = pytest.importorskip("jax")
+from disfom import jax as layers  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jnp = jax.numpy
+D = 6
+
+
+@pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.parametrize("name", NAMES)
+def test_both_modes_match_finite_differences_under_jit(rng, operator, name):
+    region, weights = regions(D)[name], np.array([1, 0, 0.5, 2, 1.3, 0.8])
+    primals = (0.6 * rng.standard_normal((2, D)), np.array([0.6, 0.7]), 1 / D + 0.03 * rng.standard_normal(D))
+    tangents, g = tuple(rng.standard_normal(a.shape) for a in primals), rng.standard_normal((2, D))
+
+    def layer(v, parameter, center, module=layers):
+        return call(module, operator, v, parameter, region, center, weights, axis=1)
+
+    ahead, behind = (
+        layer(*(a + h * t for a, t in zip(primals, tangents, strict=True)), prox) for h in (1e-6, -1e-6)
+    )
+    expected = (ahead - behind) / 2e-6
+    x, tangent = jax.jit(lambda *a: jax.jvp(layer, a, tangents))(*primals)
+    np.testing.assert_array_equal(x, layer(*primals, prox))
+    np.testing.assert_allclose(tangent, expected, atol=1e-6)
+    gradients = jax.jit(jax.grad(lambda *a: (layer(*a) * g).sum(), (0, 1, 2)))(*primals)
+    along = sum(np.vdot(a, b) for a, b in zip(gradients, tangents, strict=True))
+    assert along == pytest.approx(np.vdot(g, expected), abs=1e-5)
+
+
+def test_the_second_derivative_in_rho():
+    # For one coordinate, x = v/(1 + rho).
+    second = jax.grad(jax.grad(lambda rho: layers.l1_squared(jnp.array([3.0]), rho)[0]))
+    assert second(0.5) == pytest.approx(2 * 3 / 1.5**3)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "float16", "bfloat16"])
+def test_padded_attention_under_vmap(dtype):
+    scores = jnp.array([[1, 0.5, -np.inf], [-np.inf] * 3, [np.nan, 0, 0]], dtype)
+    x, back = jax.vjp(jax.jit(jax.vmap(layers.sparsemax)), scores)
+    (gradient,) = back(jnp.array([[1, 0, np.inf], [1, 2, 3], [3, 0, 0]], dtype))
+    assert x.dtype == gradient.dtype == dtype
+    np.testing.assert_array_equal(x.astype(float), [[0.75, 0.25, 0], [0, 0, 0], [np.nan] * 3])
+    expected = [[0.5, -0.5, 0], [0, 0, 0], [np.nan] * 3]
+    np.testing.assert_allclose(gradient.astype(float), expected, rtol=2 * float(jnp.finfo(dtype).eps))
+
+
+def test_vmap_takes_any_argument_and_a_set_with_its_own_shape(rng):
+    v, radii, region = rng.standard_normal((3, 2, 4)), np.array([0.5, 1, 2]), L1Ball([0.7, 1.1])
+
+    def loss(v, radius):
+        return jnp.square(layers.l1_ball(v, radius, constraint=region, axis=1)).sum()
+
+    gradient = jax.grad(loss, (0, 1))
+    mapped = jax.vmap(gradient, (None, 0))(v[0], radii)
+    for i, radius in enumerate(radii):
+        for found, expected in zip(mapped, gradient(v[0], radius), strict=True):
+            np.testing.assert_allclose(found[i], expected, atol=1e-14)
+
+
+def test_bad_input_is_named():
+    v = jnp.ones((2, 3))
+    for bad, match in [
+        (lambda: jax.grad(lambda w: layers.l1(v, 1, weights=w).sum())(1.0), "^weights is being"),
+        (lambda: jax.grad(lambda b: layers.project(v, Box(b)).sum())(1.0), "^lower is being"),
+        (lambda: layers.l1(v, -1), "^penalty must"),
+        (lambda: layers.l1_ball(v, v[0], axis=1), "^radius has shape"),
+        (lambda: layers.sparsemax(v, 2), "^axis 2 is out of bounds"),
+    ]:
+        with pytest.raises(ValueError, match=match):
+            bad()

@@ -1,0 +1,117 @@
+"""Every operator on every kind of set, by optimality conditions and against a conic solver."""
+
+import pickle
+
+import numpy as np
+import pytest
+from conic import conic_on
+from oracle import DISTRIBUTIONS
+from regions import NAMES, OPERATORS, call, members, regions, solve_and_verify
+
+import disfom
+from disfom import Box, InfeasibleError, L1Ball, Polyhedron, Simplex, interop, prox
+
+every_operator = pytest.mark.parametrize("operator", OPERATORS)
+every_set = pytest.mark.parametrize("name", NAMES)
+either_norm = pytest.mark.parametrize("weighted", [False, True])
+PARAMETERS = {"project": 0, "l1": 0.2, "l1_squared": 0.4, "l1_ball": 0.93}
+
+
+def near_the_middle(rng, d, weighted):
+    center = (1 + rng.uniform(-0.3, 0.3, d) * rng.integers(2)) / d
+    return center, rng.uniform(0.3, 2, d) * (rng.random(d) < 0.9) if weighted else None
+
+
+@every_operator
+@every_set
+@either_norm
+def test_a_conic_solver_agrees(rng, operator, name, weighted):
+    v, region = rng.standard_normal(9), regions(9)[name]
+    arguments = (operator, v, PARAMETERS[operator], region, *near_the_middle(rng, 9, weighted))
+    np.testing.assert_allclose(call(prox, *arguments), conic_on(*arguments), atol=2e-5)
+
+
+@every_operator
+@every_set
+@either_norm
+def test_the_answer_is_optimal_on_hard_data(rng, operator, name, weighted):
+    for distribution, draw in DISTRIBUTIONS.items():
+        for d in [4, 37] + [2500] * (distribution in ("normal", "tied")):
+            extreme = distribution in ("wide", "spike", "offset")
+            arguments = (PARAMETERS[operator], regions(d)[name], *near_the_middle(rng, d, weighted))
+            solve_and_verify(operator, draw(rng, d), *arguments, tol=1e-7 if extreme else 1e-9)
+
+
+@every_operator
+@every_set
+@either_norm
+def test_what_rests_has_the_bits_of_its_bound_or_center(rng, operator, name, weighted):
+    d, region = 7, regions(7)[name]
+    for _ in range(8 if name in NAMES[-4:] else 150):
+        center, weights = near_the_middle(rng, d, weighted)
+        x = call(prox, operator, rng.standard_normal(d), PARAMETERS[operator], region, center, weights)
+        places = [0, center] + [b for s in members(region) if isinstance(s, Box) for b in (s.lower, s.upper)]
+        for place in places:
+            np.testing.assert_array_equal(x == place, np.abs(x - place) < 1e-12)
+
+
+@every_operator
+@every_set
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_vector_has_the_same_bits_in_any_batch(rng, operator, name, dtype):
+    v, region = rng.standard_normal((11, 5)).astype(dtype), regions(11)[name]
+    center, weights = near_the_middle(rng, 11, weighted=True)
+    parameters = PARAMETERS[operator] * np.linspace(1, 2, 5)
+    batch = call(prox, operator, v.T, parameters, region, center, weights, axis=1, workers=2)
+    assert batch.dtype == dtype
+    assert region is None or region.contains(batch, axis=1).all()
+    for j, parameter in enumerate(parameters):
+        assert call(prox, operator, v[:, j], parameter, region, center, weights).tobytes() == batch[j].tobytes()
+
+
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_each_set_pickles_and_serves_the_adapters(rng, name):
+    v, region = rng.standard_normal(8), regions(8)[name]
+    x = prox.l1_squared(v, 0.5, constraint=region)
+    copy = pickle.loads(pickle.dumps(region))
+    assert repr(copy) == repr(region)
+    np.testing.assert_array_equal(interop.copt_prox(0.25, constraint=copy)(v, 2), x)
+    nearest = prox.project(v, region)
+    assert disfom.residual(nearest, nearest - v, copy) < 1e-9
+    assert not region.contains(v)
+
+
+def test_the_multipliers_follow_the_order_written():
+    first, second = Polyhedron([1, 0, 0], upper=0.5), Polyhedron([0, 1, 0], 0.25)
+    for region, expected in [
+        (first & Simplex() & second, [-2.75, 1, 0.25]),
+        (Simplex() & second & first, [1, -2.75, 0.25]),
+    ]:
+        x, info = prox.l1([3, -1, 0], 0, constraint=region, return_info=True)
+        np.testing.assert_allclose([*x, *info.y], [0.5, 0.25, 0.25, *expected], atol=1e-14)
+    assert prox.l1([3, 1], 0, constraint=Simplex(), return_info=True)[1].y.tolist() == [-2]
+
+
+@pytest.mark.parametrize(
+    ("v", "constraint", "keywords", "error", "match"),
+    [
+        ([1, 2], None, {"weights": [1, -1]}, ValueError, "^weights must"),
+        ([1, 2], Simplex(), {"weights": np.nan}, ValueError, "^weights must"),
+        ([1, 2], L1Ball(1), {"weights": np.inf}, ValueError, "^weights must"),
+        ([1, 2], Polyhedron([1, 1]), {"weights": -1}, ValueError, "^weights must"),
+        ([1, 2], None, {"weights": [1, 2, 3]}, ValueError, "^weights has shape"),
+        (np.float32([1, 2]), L1Ball(1, weights=1e300), {}, ValueError, "^constraint's weights"),
+        ([1, -np.inf], Simplex(), {}, ValueError, "^v must be finite"),
+        ([1, 2], Simplex([1, 2]), {}, ValueError, "^constraint's total has shape"),
+        ([1, 2], Simplex(3) & Box(0, 1), {}, InfeasibleError, "cannot make up its total"),
+        ([1, 2], Simplex() & Box(0.75), {}, InfeasibleError, "cannot make up its total"),
+        ([1, 2], Simplex() & Box(-2, -1), {}, InfeasibleError, "upper is below 0"),
+        ([1, 2], Simplex() & L1Ball(0.9), {}, InfeasibleError, "empty"),
+        ([1, 2], Simplex(), {"method": "bisect"}, ValueError, "cannot take"),
+        ([1, 2], None, {"weights": 2, "method": "sort"}, ValueError, "cannot take"),
+    ],
+)
+@pytest.mark.parametrize("function", [prox.l1, prox.l1_squared, prox.l1_ball])
+def test_bad_input_is_named(function, v, constraint, keywords, error, match):
+    with pytest.raises(error, match=match):
+        function(v, 5, constraint=constraint, **keywords)
