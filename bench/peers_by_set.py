@@ -31,7 +31,7 @@ def works(fastprox: Any) -> Iterator[Work]:
         yield Work(f"Simplex, 2²⁰, {kind}", vectors, onto(Simplex(total)), [peer("project_simplex", total)])
         theirs = [peer("project_hyperplane", None, capped, 0, 1)]
         yield Work(f"Capped simplex, 2²⁰, {kind}", vectors, onto(Simplex(capped) & Box(0, 1)), theirs)
-        kept = functools.partial(fastprox.L1Ball(radius, weights=weights), threads=1)
+        kept = functools.partial(fastprox.L1Ball(radius, weights=weights).prox, threads=1)
         theirs = [peer("project_l1_ball", radius, weights=weights), lambda v, out, f=kept: f(v, out=out)]
         yield Work(f"Weighted ball, 2²⁰, {kind}", vectors, onto(L1Ball(radius, weights=weights)), theirs)
         ours = functools.partial(prox.linf, penalty=radius)

@@ -48,15 +48,15 @@ static scratch_plan plan_scratch(const disfom_problem *problem, disfom_method me
 {
     const bool nested = may_be_nested(problem), slab = problem->normal.data;
     const size_t length = problem->length * (nested ? 2 : 1);
-    const bool listed = method == DISFOM_ADMM || !(has_box(problem) || has_weights(problem) || slab ||
-                                                   (problem->center.data && !problem->total.data));
+    const bool listed =
+        method == DISFOM_ADMM || !(has_box(problem) || has_weights(problem) || slab ||
+                                   (problem->center.data && !problem->total.data));
     const bool bare_simplex =
         problem->total.data && problem->penalty == DISFOM_NONE && !has_box(problem);
-    scratch_plan plan = {.shortlists = chunk_count(length) * sizeof(tally),
-                         .stride = padded(length),
-                         .heights = 1};
+    scratch_plan plan = {
+        .shortlists = chunk_count(length) * sizeof(tally), .stride = padded(length), .heights = 1};
     plan.slopes = 1u + ((has_constraint(problem) && !bare_simplex) ||
-                       (problem->weights.data && problem->center.data));
+                        (problem->weights.data && problem->center.data));
     plan.spare = plan.slopes + (has_weights(problem) || slab);
     size_t spares = nested ? NESTED_ARRAYS : slab;
 #if DISFOM_BITS >= 64
@@ -130,8 +130,8 @@ static disfom_status solve_auto(instance *p, const disfom_task *task, demand d, 
         if (nested)
             return solve_nested(p, penalty, parameter, d, radius,
                                 (paths){.weighted = weighted, .x = x}, info);
-        p->shape = shape_of(problem->center.data || problem->ball_center.data, has_box(problem),
-                            weighted);
+        p->shape =
+            shape_of(problem->center.data || problem->ball_center.data, has_box(problem), weighted);
         return penalty == DISFOM_NONE ? project_onto_ball(p, radius, x, info)
                                       : solve_two_balls(p, d, radius, x, info);
     }

@@ -57,8 +57,7 @@ INLINE admm_progress update_as(instance p, admm_state a, bool with_ball)
 {
     admm_progress g = {vset(0), vset(0), vset(0), vset(0), vset(0)};
     const shape_kind shape = with_ball ? BEYOND : BOXED;
-    FOR_EACH_VECTOR(0, p.length,
-                    update_vector(&a, load(&p, i, count, shape), i, &g, with_ball),
+    FOR_EACH_VECTOR(0, p.length, update_vector(&a, load(&p, i, count, shape), i, &g, with_ball),
                     (void)0);
     return g;
 }
@@ -89,15 +88,13 @@ static bool reached_target(const admm_progress *g, demand d, wide ball_radius,
 {
     const wide norm = vtotal(g->norm), allowed = settings->feasibility_tol;
     const wide objective = (vtotal(g->squares) + (d.give > 0 ? norm * norm / d.give : 0)) / 2;
-    return objective <= settings->target_objective &&
-           (d.give > 0 || norm - d.target <= allowed) &&
+    return objective <= settings->target_objective && (d.give > 0 || norm - d.target <= allowed) &&
            vtotal(g->ball_norm) - ball_radius <= allowed;
 }
 
 /* Needs ADMM_ARRAYS spare arrays. */
 static disfom_status solve_by_admm(const instance *p, demand d, wide ball_radius,
-                                   const disfom_settings *settings, real *x,
-                                   disfom_info *info)
+                                   const disfom_settings *settings, real *x, disfom_info *info)
 {
     real *const arrays = p->spare;
     const size_t stride = padded(p->length);
@@ -111,8 +108,8 @@ static disfom_status solve_by_admm(const instance *p, demand d, wide ball_radius
     const wide beta = settings->beta > 0 ? settings->beta : paper_beta;
     const wide weight = 1 + beta * (with_ball ? 2 : 1);
     const wide tol = settings->tol > 0
-                           ? settings->tol
-                           : ADMM_TOLERANCE * greater(s.reach, s.base / (wide)p->length);
+                         ? settings->tol
+                         : ADMM_TOLERANCE * greater(s.reach, s.base / (wide)p->length);
     const demand z_demand = {d.target, lesser(d.give * weight, WIDE_MAX), 0};
 
     memset(arrays, 0, (with_ball ? ADMM_ARRAYS : 4) * stride * sizeof(real));

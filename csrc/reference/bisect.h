@@ -54,8 +54,7 @@ static wide distance(bisection *b, bool to_ball)
 }
 
 /* The least point of [0, hi] at which a falling function is at most 0, approached from above. */
-static wide bisect(bisection *b, wide (*excess)(bisection *, wide), wide hi,
-                     wide residual_tol)
+static wide bisect(bisection *b, wide (*excess)(bisection *, wide), wide hi, wide residual_tol)
 {
     wide lo = 0, residual = INFINITY;
     for (int64_t step = 0; b->status != DISFOM_INTERRUPTED; step++) {

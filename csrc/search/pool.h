@@ -15,10 +15,9 @@ typedef struct {
 
 /* Calls function(..., shape) with a constant shape that says which columns there are. */
 #define BY_COLUMNS(c, function, ...)                                                               \
-    ((c).heights ? ((c).slopes ? function(__VA_ARGS__, WEIGHTED_BOXED)                             \
-                               : function(__VA_ARGS__, BOXED))                                     \
-                 : ((c).slopes ? function(__VA_ARGS__, WEIGHTED_PLAIN)                             \
-                               : function(__VA_ARGS__, PLAIN)))
+    ((c).heights                                                                                   \
+         ? ((c).slopes ? function(__VA_ARGS__, WEIGHTED_BOXED) : function(__VA_ARGS__, BOXED))     \
+         : ((c).slopes ? function(__VA_ARGS__, WEIGHTED_PLAIN) : function(__VA_ARGS__, PLAIN)))
 
 INLINE ramps load_ramps(columns c, size_t i, shape_kind shape)
 {

@@ -54,7 +54,8 @@ static size_t count_movers(const pool *q, real t)
     size_t count = 0;
     for (size_t i = 0; i < q->count; i += LANES) {
         mask moves = vless(vset(t), vload(q->ramps.tops + i));
-        count += mcount(q->ramps.heights ? mand(moves, vless(vset(0), vload(q->ramps.heights + i))) : moves);
+        count += mcount(q->ramps.heights ? mand(moves, vless(vset(0), vload(q->ramps.heights + i)))
+                                         : moves);
     }
     return count;
 }
@@ -70,8 +71,7 @@ INLINE wide first_guess(const pool *q, demand d, reading at_lo, wide largest)
 }
 
 /* The root at which the sample meets a share of the demand. */
-static threshold sample_root(const pool *sample, reading at_lo, real largest, demand d,
-                             wide share)
+static threshold sample_root(const pool *sample, reading at_lo, real largest, demand d, wide share)
 {
     d = (demand){d.target * share, d.give * share, d.anchor};
     if (at_lo.value <= demand_at(d, sample->lo))
@@ -89,10 +89,8 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
      */
     const double side = cbrt((double)p->length);
     const size_t runs = (size_t)(side * side) / RUN;
-    pool sample = {.ramps = columns_for(p->pool, p->shape),
-                   .count = runs * RUN,
-                   .lo = floor,
-                   .hi = REAL_MAX};
+    pool sample = {
+        .ramps = columns_for(p->pool, p->shape), .count = runs * RUN, .lo = floor, .hi = REAL_MAX};
     const real largest = SPECIALISE(p->shape, draw_as, p, &sample, runs);
     const reading at_lo = evaluate(&sample, floor);
     if (is_suspect(p->shape, sample.settled.sum, at_lo))
@@ -101,8 +99,9 @@ static bracket guess_bracket(const instance *p, demand d, real floor)
     const wide share = (wide)sample.count / (wide)p->length;
     const threshold estimate = sample_root(&sample, at_lo, largest, d, share);
     const bool convex = !sample.ramps.heights && estimate.slope > 0;
-    const wide movers =
-        convex && !sample.ramps.slopes ? estimate.slope : (wide)count_movers(&sample, (real)estimate.lo);
+    const wide movers = convex && !sample.ramps.slopes
+                            ? estimate.slope
+                            : (wide)count_movers(&sample, (real)estimate.lo);
     const wide doubt = DEVIATIONS / sqrt(movers + 0.5) + SKEW / (movers + 0.5);
     bracket guess = everything;
     if (movers >= MOVERS_FOR_UPPER_END && convex) {

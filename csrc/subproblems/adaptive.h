@@ -1,7 +1,7 @@
 /* The three passes of the untuned step. The rule that sets their numbers is in Python.
  *
- * Between the second and the third, a weighted soft threshold about the anchor turns the target into
- * the next x.
+ * Between the second and the third, a weighted soft threshold about the anchor turns the target
+ * into the next x.
  */
 #pragma once
 
@@ -29,14 +29,19 @@ INLINE void measure(const disfom_adaptive *a, stream lower, stream upper, size_t
                     vector_sum sums[SUMS])
 {
     const vec x = operand(a->x, i, count), g = operand(a->gradient, i, count), zero = vset(0);
-    const vec away = vsub(x, operand(a->anchor, i, count)), change = vsub(g, operand(a->previous, i, count));
-    const mask above = vless(load_stream(lower, i, count), x), below = vless(x, load_stream(upper, i, count));
-    const mask moving = mand(vless(zero, vabs(away)), mand(mor(above, vless(g, zero)), mor(below, vless(zero, g))));
-    const vec carry = within(operand(a->carry, i, count), times(operand(a->spread, i, count), a->held));
+    const vec away = vsub(x, operand(a->anchor, i, count)),
+              change = vsub(g, operand(a->previous, i, count));
+    const mask above = vless(load_stream(lower, i, count), x),
+               below = vless(x, load_stream(upper, i, count));
+    const mask moving =
+        mand(vless(zero, vabs(away)), mand(mor(above, vless(g, zero)), mor(below, vless(zero, g))));
+    const vec carry =
+        within(operand(a->carry, i, count), times(operand(a->spread, i, count), a->held));
     add_term(&sums[0], vkeep(moving, squared(times(change, a->gradient_unit))));
     add_term(&sums[1], squared(times(noise_at(a, i, count, change), a->gradient_unit)));
     add_term(&sums[2], squared(times(away, a->x_unit)));
-    add_term(&sums[3], vkeep(mor(moving, mand(above, below)), vmul(times(g, -a->gradient_unit), times(carry, a->x_unit))));
+    add_term(&sums[3], vkeep(mor(moving, mand(above, below)),
+                             vmul(times(g, -a->gradient_unit), times(carry, a->x_unit))));
 }
 
 /* Writes the target, the next spread and the next `previous`. Counts the targets that pass the
@@ -46,11 +51,13 @@ INLINE void advance(const disfom_adaptive *a, size_t i, size_t count, vector_sum
     const vec x = operand(a->x, i, count), g = operand(a->gradient, i, count), zero = vset(0);
     const vec anchor = operand(a->anchor, i, count), spread = operand(a->spread, i, count);
     const vec noise = noise_at(a, i, count, vsub(g, operand(a->previous, i, count)));
-    const vec own = vadd(times(vmax(vsub(squared(spread), vset((real)a->pool)), zero), a->keep), squared(times(noise, a->gain)));
+    const vec own = vadd(times(vmax(vsub(squared(spread), vset((real)a->pool)), zero), a->keep),
+                         squared(times(noise, a->gain)));
     const vec next = vsqrt(vadd(own, vset((real)a->next_pool)));
 
     const vec held = times(spread, a->held), away = vsub(x, anchor);
-    vec target = vsub(times(within(operand(a->carry, i, count), held), a->memory), times(g, a->stepsize));
+    vec target =
+        vsub(times(within(operand(a->carry, i, count), held), a->memory), times(g, a->stepsize));
     if (a->firm > 0 && mcount(vless(zero, vabs(away)))) {
         /* What the threshold grows by is made good to a coordinate that is clear of the noise. */
         const vec clear = vmin(vdiv(vabs(away), times(spread, a->firm)), vset(1));
@@ -88,7 +95,8 @@ static void adaptive_pass(disfom_pass pass, const disfom_adaptive *step, double 
     const stream lower = open_stream(a.lower, 0, -INFINITY, lanes[0]);
     const stream upper = open_stream(a.upper, 0, INFINITY, lanes[1]);
     if (pass == DISFOM_MEASURE)
-        FOR_EACH_VECTOR(0, a.length, measure(&a, lower, upper, i, count, sums), end_sums(sums, SUMS));
+        FOR_EACH_VECTOR(0, a.length, measure(&a, lower, upper, i, count, sums),
+                        end_sums(sums, SUMS));
     else if (pass == DISFOM_ADVANCE)
         FOR_EACH_VECTOR(0, a.length, advance(&a, i, count, sums), end_sums(sums, 2));
     else

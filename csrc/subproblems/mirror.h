@@ -32,7 +32,8 @@ typedef struct {
 static double largest_magnitude(size_t length, const real *a)
 {
     vec largest = vset(0);
-    FOR_EACH_VECTOR(0, length, largest = vmax(vabs(load_ahead(array_stream(a), i, count)), largest), );
+    FOR_EACH_VECTOR(0, length,
+                    largest = vmax(vabs(load_ahead(array_stream(a), i, count)), largest), );
     return vgreatest(largest);
 }
 
@@ -66,16 +67,20 @@ static int dual_point(size_t length, const real *x, const real *gradient, double
     const scaling x_unit = scaling_by(-x_exponent), gradient_unit = scaling_by(-gradient_exponent);
     vector_sum sum = empty_sum();
     vec a, power;
-    FOR_EACH_VECTOR(0, length,
-                    (a = load_ahead(array_stream(x), i, count),
-                     power = vflip(exp_in_units(vmul(vset(p - 1), log_in_units(a, x_exponent)), 0), a),
-                     store_array(theta + i, count, power), add_term(&sum, vmul(power, scaled(a, x_unit)))),
-                    end_block(&sum));
-    const vec factor = vset(x_fraction > 0 ? ldexp(pow(sum_value(&sum), (2 - p) / p), x_exponent - exponent) : 0);
-    FOR_EACH_VECTOR(0, length,
-                    (a = scaled(load_ahead(array_stream(gradient), i, count), gradient_unit),
-                     a = vsub(vmul(factor, load_ahead(array_stream(theta), i, count)), vmul(vset(step), a)),
-                     store_array(theta + i, count, a), store_array(log_theta + i, count, log_in_units(a, 0))), );
+    FOR_EACH_VECTOR(
+        0, length,
+        (a = load_ahead(array_stream(x), i, count),
+         power = vflip(exp_in_units(vmul(vset(p - 1), log_in_units(a, x_exponent)), 0), a),
+         store_array(theta + i, count, power), add_term(&sum, vmul(power, scaled(a, x_unit)))),
+        end_block(&sum));
+    const vec factor =
+        vset(x_fraction > 0 ? ldexp(pow(sum_value(&sum), (2 - p) / p), x_exponent - exponent) : 0);
+    FOR_EACH_VECTOR(
+        0, length,
+        (a = scaled(load_ahead(array_stream(gradient), i, count), gradient_unit),
+         a = vsub(vmul(factor, load_ahead(array_stream(theta), i, count)), vmul(vset(step), a)),
+         store_array(theta + i, count, a),
+         store_array(log_theta + i, count, log_in_units(a, 0))), );
     return exponent;
 }
 
@@ -89,7 +94,8 @@ INLINE vec unclipped(const mirror_logs *m, size_t i, size_t count, double log_t)
 INLINE vec clipped(const mirror_logs *m, size_t i, size_t count, vec size)
 {
     const mask positive = vless(vset(0), load_ahead(array_stream(m->signs), i, count));
-    const vec most = vselect(positive, load_stream(m->upper, i, count), load_stream(m->lower, i, count));
+    const vec most =
+        vselect(positive, load_stream(m->upper, i, count), load_stream(m->lower, i, count));
     size = vmax(load_stream(m->least, i, count), vmin(most, size));
     return count == LANES ? size : vselect(mfirst(count), size, vset(-INFINITY));
 }
@@ -99,15 +105,16 @@ static double log_norm(const mirror_logs *logs, double log_t, double *share)
 {
     const mirror_logs m = *logs;
     vec top = vset(-INFINITY), size, kept, term;
-    FOR_EACH_VECTOR(0, m.length, top = vmax(clipped(&m, i, count, unclipped(&m, i, count, log_t)), top), );
+    FOR_EACH_VECTOR(0, m.length,
+                    top = vmax(clipped(&m, i, count, unclipped(&m, i, count, log_t)), top), );
     const double largest = vgreatest(top);
     if (largest == -INFINITY)
         return largest;
     vector_sum all = empty_sum(), unbound = empty_sum();
     FOR_EACH_VECTOR(0, m.length,
                     (size = unclipped(&m, i, count, log_t), kept = clipped(&m, i, count, size),
-                     term = exp_of_term(vmul(vset(m.p), vsub(kept, vset(largest)))), add_term(&all, term),
-                     add_term(&unbound, vkeep(vequal(kept, size), term))),
+                     term = exp_of_term(vmul(vset(m.p), vsub(kept, vset(largest)))),
+                     add_term(&all, term), add_term(&unbound, vkeep(vequal(kept, size), term))),
                     (end_block(&all), end_block(&unbound)));
     *share = sum_value(&unbound) / sum_value(&all);
     return largest + log(sum_value(&all)) / m.p;
@@ -136,15 +143,19 @@ static double solve_for_norm(const mirror_logs *m)
 }
 
 /* A bound on the side of 0 that theta is not on leaves nothing to the coordinate but `least`. */
-static void take_logs_of_box(stream lower, stream upper, size_t length, int exponent, real *to, size_t stride)
+static void take_logs_of_box(stream lower, stream upper, size_t length, int exponent, real *to,
+                             size_t stride)
 {
     for (size_t i = 0; i < length; i += LANES) {
         const size_t count = lesser_size(length - i, LANES);
-        const vec l = load_stream(lower, i, count), u = load_stream(upper, i, count), zero = vset(0);
-        const vec log_l = log_in_units(l, exponent), log_u = log_in_units(u, exponent), none = vset(-INFINITY);
+        const vec l = load_stream(lower, i, count), u = load_stream(upper, i, count),
+                  zero = vset(0);
+        const vec log_l = log_in_units(l, exponent), log_u = log_in_units(u, exponent),
+                  none = vset(-INFINITY);
         vstore(to + i, vselect(vless(l, zero), log_l, none));
         vstore(to + stride + i, vselect(vless(zero, u), log_u, none));
-        vstore(to + 2 * stride + i, vselect(vless(zero, l), log_l, vselect(vless(u, zero), log_u, none)));
+        vstore(to + 2 * stride + i,
+               vselect(vless(zero, l), log_l, vselect(vless(u, zero), log_u, none)));
     }
 }
 
@@ -154,8 +165,9 @@ INLINE vec mirrored(const mirror_logs *m, size_t i, size_t count, double log_t, 
     return vkeep(vless(vset(0), magnitude), vflip(magnitude, load_array(m->signs + i, count)));
 }
 
-static disfom_status mirror_step(size_t length, const double *x, const double *gradient, double stepsize,
-                                 double p, disfom_operand lower, disfom_operand upper, double *z)
+static disfom_status mirror_step(size_t length, const double *x, const double *gradient,
+                                 double stepsize, double p, disfom_operand lower,
+                                 disfom_operand upper, double *z)
 {
     const size_t index_mask = lower.per_coordinate || upper.per_coordinate ? SIZE_MAX : 0;
     const size_t bounds = index_mask ? length : LANES, stride = padded(bounds);
@@ -163,13 +175,21 @@ static disfom_status mirror_step(size_t length, const double *x, const double *g
     if (!box)
         return DISFOM_NO_MEMORY;
     real *log_theta = box + 3 * stride;
-    const stream l = open_stream(lower, 0, -INFINITY, lanes[0]), u = open_stream(upper, 0, INFINITY, lanes[1]);
+    const stream l = open_stream(lower, 0, -INFINITY, lanes[0]),
+                 u = open_stream(upper, 0, INFINITY, lanes[1]);
     const int exponent = dual_point(length, x, gradient, stepsize, p, z, log_theta);
     take_logs_of_box(l, u, bounds, exponent, box, stride);
-    const mirror_logs m = {length, p, z, log_theta, {box, index_mask}, {box + stride, index_mask}, {box + 2 * stride, index_mask}};
+    const mirror_logs m = {length,
+                           p,
+                           z,
+                           log_theta,
+                           {box, index_mask},
+                           {box + stride, index_mask},
+                           {box + 2 * stride, index_mask}};
     const double log_t = solve_for_norm(&m);
     STORE_EACH_VECTOR(z, 0, length,
-                      vclip(mirrored(&m, i, count, log_t, exponent), load_stream(l, i, count), load_stream(u, i, count)));
+                      vclip(mirrored(&m, i, count, log_t, exponent), load_stream(l, i, count),
+                            load_stream(u, i, count)));
     free(box);
     return DISFOM_OK;
 }

@@ -41,7 +41,8 @@ INLINE path path_at(const instance *p, const paths *s, size_t i, size_t count)
     a.joint = vclip(a.o.center, vmin(a.from, a.to), vmax(a.from, a.to));
     a.first_top = vadd(vflip(vsub(a.o.v, a.from), a.direction), pull);
     a.second_top = vsub(vflip(vsub(a.o.v, a.joint), a.direction), pull);
-    if (!s->simplex) { /* without the ball both legs are gone to their ends, whatever the rounding */
+    if (!s->simplex) { /* without the ball both legs are gone to their ends, whatever the rounding
+                        */
         a.first_top = vmax(a.first_top, vdistance(a.joint, a.from));
         a.second_top = vmax(a.second_top, vdistance(a.to, a.joint));
     }
@@ -73,7 +74,8 @@ static tally lay_legs_chunk(const instance *p, const void *argument, size_t begi
 INLINE vec along_leg(const paths *s, const path *a, vec top, vec height, vec from, vec to,
                      shape_kind shape)
 {
-    const operands leg = {.v = top, .upper = height, .weights = a->set_weights, .direction = vset(1)};
+    const operands leg = {
+        .v = top, .upper = height, .weights = a->set_weights, .direction = vset(1)};
     ramps r = ramps_of(leg, shape);
     r.from = from, r.to = to, r.direction = a->direction;
     return advance(r, s->found.root.pivot, s->found.root.delta, shape);
@@ -110,7 +112,8 @@ INLINE void measure_vector(vector_sum sums[], vec *largest, const paths *s, path
     add_term(&sums[DISTANCE_SUM], vmul(w, vabs(away)));
     add_term(&sums[SIZE_SUM], vkeep(moved, vmul(w, vabs(x))));
     add_term(&sums[FREE_SUM], vkeep(free, vmul(w, w)));
-    add_term(&sums[SHARED_SUM], vkeep(free, vflip(vflip(vmul(w, a.set_weights), away), a.direction)));
+    add_term(&sums[SHARED_SUM],
+             vkeep(free, vflip(vflip(vmul(w, a.set_weights), away), a.direction)));
     *largest = vmax(vkeep(free, vabs(a.o.v)), *largest);
 }
 
@@ -213,8 +216,7 @@ static disfom_status meet_demand(nest *n, demand d)
         if (d.give > 0)
             hi = lesser(hi, greater(distance / d.give, tau) * (1 + SUM_NOISE));
         /* x follows tau at about the rate of the weights, and is itself rounded as v is. */
-        const wide resolution =
-            REAL_EPSILON * (2 * tau + t.largest / n->weight);
+        const wide resolution = REAL_EPSILON * (2 * tau + t.largest / n->weight);
         if (hi - lo <= 2 * resolution)
             return d.give > 0 || tau == hi ? DISFOM_OK : solve_paths(n, hi);
         const wide move = excess / (slope + d.give);

@@ -30,7 +30,8 @@ static tally survey_simplex_chunk(const instance *shared, const void *total, siz
     const instance p = *shared;
     const vec most = vset((real)greater(*(const wide *)total, REAL_MIN));
     vector_sum sums[] = {empty_sum(), empty_sum(), empty_sum(), empty_sum()};
-    FOR_EACH_VECTOR(begin, end, survey_simplex_vector(sums, load(&p, i, count, BOXED), most, p.masks),
+    FOR_EACH_VECTOR(begin, end,
+                    survey_simplex_vector(sums, load(&p, i, count, BOXED), most, p.masks),
                     end_blocks(sums));
     return tally_of(sums, vset(0));
 }

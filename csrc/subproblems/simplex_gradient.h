@@ -15,8 +15,9 @@ INLINE void row_gradient(size_t length, stream x, stream g, real *result)
                      add_term(&sum, vadd(vkeep(is_free(a), load_ahead(g, i, count)), vsub(a, a)))),
                     end_block(&sum));
     const vec mean = vset(free ? (real)(sum_value(&sum) / (wide)(int64_t)free) : 0);
-    STORE_EACH_VECTOR(result, 0, length,
-                      vkeep(is_free(load_stream(x, i, count)), vsub(load_stream(g, i, count), mean)));
+    STORE_EACH_VECTOR(
+        result, 0, length,
+        vkeep(is_free(load_stream(x, i, count)), vsub(load_stream(g, i, count), mean)));
 }
 
 static void simplex_gradient(size_t rows, size_t length, const void *x, const void *g, void *result)

@@ -28,8 +28,7 @@ static tally survey_chunk(const instance *shared, const void *unused, size_t beg
     const instance p = *shared;
     vector_sum sums[] = {empty_sum(), empty_sum(), empty_sum(), empty_sum()};
     vec reach = vset(0);
-    FOR_EACH_VECTOR(begin, end,
-                    survey_vector(sums, &reach, load(&p, i, count, BEYOND)),
+    FOR_EACH_VECTOR(begin, end, survey_vector(sums, &reach, load(&p, i, count, BEYOND)),
                     end_blocks(sums));
     return tally_of(sums, reach);
 }

@@ -19,8 +19,9 @@
 typedef struct {
     instance p;
     wide total;
-    wide up, down, kept; /* at m = 0; `kept` is what stays between the lower bounds and the center */
-    wide least, most;    /* the least distance to the center, and the largest m */
+    wide up, down,
+        kept;         /* at m = 0; `kept` is what stays between the lower bounds and the center */
+    wide least, most; /* the least distance to the center, and the largest m */
     int64_t rounds;
     bool suspect;
 } market;
@@ -123,8 +124,8 @@ INLINE vec traded(const trade *t, operands o, shape_kind down_shape)
         advance(ramps_of(o, down_shape), t->down.root.pivot, t->down.root.delta, down_shape);
     o.direction = vset(1);
     const ramps r = ramps_of(o, DIRECTED);
-    return into_box(join_legs(start, r.from, advance(r, t->up.root.pivot, t->up.root.delta, DIRECTED)),
-                    o);
+    return into_box(
+        join_legs(start, r.from, advance(r, t->up.root.pivot, t->up.root.delta, DIRECTED)), o);
 }
 
 static tally write_trade_chunk(const instance *shared, const void *argument, size_t begin,

@@ -43,7 +43,7 @@ typedef struct {
     wide room;
     demand beyond; /* the second condition, at kappa = 0 */
     real floor;    /* kappa is at least this, */
-    wide reach;  /* and at most this */
+    wide reach;    /* and at most this */
     int64_t rounds;
 } coupling;
 
@@ -190,6 +190,8 @@ static disfom_status solve_two_balls(const instance *p, demand d, wide ball_radi
     disfom_status status = take_survey(p, d, ball_radius, &s);
     if (status != DISFOM_OK)
         return status;
+    if (d.give > 0 && (wide)p->length / d.give > WIDE_MAX / 16)
+        return DISFOM_OUT_OF_RANGE;
     /* Without the ball, x would move this far at most, which may already be short of the ball. */
     const wide longest_move = d.target + d.give * s.reach;
     info->tau = INFINITY;

@@ -88,7 +88,8 @@ INLINE size_t unaligned_head(const real *x, size_t length)
                 store_array(to + i, count, value);                                                 \
                 i += count;                                                                        \
             }                                                                                      \
-            _Pragma("GCC unroll 2") for (const size_t count = LANES; i + LANES <= (end); i += LANES) \
+            _Pragma("GCC unroll 2") for (const size_t count = LANES; i + LANES <= (end);           \
+                                         i += LANES)                                               \
             {                                                                                      \
                 prefetch_ahead(to + i);                                                            \
                 store_array(to + i, count, value);                                                 \

@@ -59,12 +59,15 @@ INLINE vec log_in_units(vec a, int exponent)
     /* The offset leaves a fraction between the roots of 1/2 and 2. */
     const bits biased = (all + (one - bits_of(vset(0x1.6a09e667f3bcdp-1)))) >> FRACTION_BITS;
     const vec fraction = from_bits(all - (biased << FRACTION_BITS) + one);
-    const vec twos = vsub(vsub(from_bits(biased + bits_of(vset(WHOLE))), vset(WHOLE + EXPONENT_BIAS + exponent)),
-                          vkeep(subnormal, vset(64)));
+    const vec twos =
+        vsub(vsub(from_bits(biased + bits_of(vset(WHOLE))), vset(WHOLE + EXPONENT_BIAS + exponent)),
+             vkeep(subnormal, vset(64)));
     const vec s = vdiv(vsub(fraction, vset(1)), vadd(fraction, vset(1))), square = vmul(s, s);
-    const vec rest = vmul(vmul(s, square), polynomial(square, series, sizeof series / sizeof *series));
+    const vec rest =
+        vmul(vmul(s, square), polynomial(square, series, sizeof series / sizeof *series));
     const vec result = vadd(vadd(vadd(s, s), rest), vmul(twos, vset(LN2)));
-    return vselect(vequal(a, vset(0)), vset(-INFINITY), vselect(vequal(a, vset(INFINITY)), a, result));
+    return vselect(vequal(a, vset(0)), vset(-INFINITY),
+                   vselect(vequal(a, vset(INFINITY)), a, result));
 }
 
 /* exp(y) / 2^twos, with `twos` the whole number nearest to y / ln 2. */

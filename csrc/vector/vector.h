@@ -1,5 +1,5 @@
-/* The vector layer. The build sets DISFOM_BITS to 32, 64 or 128, and DISFOM_VECTOR_HEADER to one of the
- * headers beside this one. Each defines `vec`, which holds LANES values of type `real`, `mask`,
+/* The vector layer. The build sets DISFOM_BITS to 32, 64 or 128, and DISFOM_VECTOR_HEADER to one of
+ * the headers beside this one. Each defines `vec`, which holds LANES values of type `real`, `mask`,
  * which holds one flag for each lane, and the operations that portable.h documents.
  */
 #ifndef DISFOM_VECTOR_H

@@ -115,7 +115,8 @@ static wide least_distance(const example *e, const disfom_problem *p)
     qsort(legs, 2 * e->length, sizeof *legs, by_gain);
     for (size_t i = 0; i < 2 * e->length && room >= 0; i++) {
         const wide taken = fminl(room, legs[i].length);
-        distance += legs[i].gain > 0 ? legs[i].gain * (legs[i].length - taken) : -legs[i].gain * taken;
+        distance +=
+            legs[i].gain > 0 ? legs[i].gain * (legs[i].length - taken) : -legs[i].gain * taken;
         room -= taken;
     }
     free(legs);
@@ -177,14 +178,17 @@ static const char *check_feasible(const example *e, const disfom_problem *p, dis
     t->size = larger(larger(t->size, t->largest), e->set == SIMPLEX ? e->amount : 0);
     if (e->method == DISFOM_BISECT || e->method == DISFOM_ADMM)
         return NULL;
-    if (e->set == BALL && t->ball_norm > e->amount * (1 + 2 * (wide)p->slack) + 2 * t->ball_rounding)
+    if (e->set == BALL &&
+        t->ball_norm > e->amount * (1 + 2 * (wide)p->slack) + 2 * t->ball_rounding)
         return "x is in the ball, however large v is";
     const wide subnormals = t->row_size * tiny;
-    if (e->set == SIMPLEX && fabsl(t->row - e->amount) > p->slack * (e->amount + t->row) + subnormals)
+    if (e->set == SIMPLEX &&
+        fabsl(t->row - e->amount) > p->slack * (e->amount + t->row) + subnormals)
         return "x is on the simplex, however large v is";
     const wide nearest = clip(t->row, p->least, p->most);
-    if (e->set == SLAB && fabsl(t->row - nearest) >
-                              p->slack * larger(t->row_size * t->largest, fabsl(nearest)) + subnormals)
+    if (e->set == SLAB &&
+        fabsl(t->row - nearest) >
+            p->slack * larger(t->row_size * t->largest, fabsl(nearest)) + subnormals)
         return "x is in the slab, however large v is";
     if (e->penalty == DISFOM_RADIUS && e->set == NO_SET &&
         t->norm > (wide)e->parameter * (1 + 2 * p->slack) + 2 * t->rounding)
@@ -202,7 +206,8 @@ static const char *check_largest(const example *e, const disfom_problem *p, disf
         const wide v = get(e, p->v, i, 0);
         if (get(e, answer, i, 0) != clip(v, -t.largest, t.largest))
             return "x is v, clipped";
-        above += larger(fabsl(v) - t.largest - error, 0), below += larger(fabsl(v) - t.largest + error, 0);
+        above += larger(fabsl(v) - t.largest - error, 0),
+            below += larger(fabsl(v) - t.largest + error, 0);
     }
     const bool fits = above <= e->parameter && (t.largest == 0 || below >= e->parameter);
     return fits ? NULL : "the penalty is what is cut off";
@@ -230,9 +235,9 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
         const coordinate k = coordinate_at(e, p, i);
         const wide v = k.v + y * k.a, pull = tau * k.w, hold = mu * k.u;
         /* The last term is for multipliers too small for a double. */
-        const wide error = share * (t.size + (hold + fabsl(y * k.a) > 0 ? pull : 0) + hold +
-                                    fabsl(y * k.a)) +
-                           4 * tiny + DBL_TRUE_MIN * (k.w + k.u + fabsl(k.a));
+        const wide error =
+            share * (t.size + (hold + fabsl(y * k.a) > 0 ? pull : 0) + hold + fabsl(y * k.a)) +
+            4 * tiny + DBL_TRUE_MIN * (k.w + k.u + fabsl(k.a));
         wide x = k.c;
         if (hold > 0)
             x = k.b > k.c ? clip(v + (hold - pull), k.c, k.b) : clip(v - (hold - pull), k.b, k.c);
@@ -257,7 +262,8 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
                    ? "tau = rho |x - c|"
                    : NULL;
     if (e->penalty != DISFOM_RADIUS)
-        return tau == (e->penalty == DISFOM_LINEAR ? e->parameter : 0) ? NULL : "tau is the penalty";
+        return tau == (e->penalty == DISFOM_LINEAR ? e->parameter : 0) ? NULL
+                                                                       : "tau is the penalty";
     if (t.norm > e->parameter + noise || (tau > tau_error && t.norm < e->parameter - noise))
         return "the radius holds, and binds if it has a multiplier";
     return NULL;
@@ -300,12 +306,6 @@ const char *check(const example *e)
     const char *failure = check_refusal(e, &p, status);
     if (!failure && status == DISFOM_OK)
         failure = check_answer(e, &p, (disfom_operand){x, 0, true}, info);
-#if 1
-    if (failure && getenv("SHOW") && e->length < 9) { extern int printf(const char*,...);
-        printf("st %d par %.17g amount %.17g tau %.17g mu %.17g y %.17g\n", status, e->parameter, e->amount, info.tau, info.mu, info.y);
-        for (size_t i = 0; i < e->length; i++) { coordinate k = coordinate_at(e,&p,i);
-          printf("  v %.17Lg c %.17Lg w %.6Lg b %.17Lg u %.6Lg a %Lg [%.9Lg %.9Lg] x %.17Lg\n",k.v,k.c,k.w,k.b,k.u,k.a,k.lower,k.upper,get(e,(disfom_operand){x,0,true},i,0)); } }
-#endif
     const disfom_operand owned[] = {p.v,           p.center,       p.weights, p.lower,
                                     p.ball_center, p.ball_weights, p.upper};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)

@@ -24,5 +24,7 @@ typedef struct {
 /* Returns NULL, or the condition that failed. */
 const char *check(const example *e);
 
+/* Likewise for the loops that need no search, with v for x and the center for the gradient. */
+const char *check_loops(const example *e, double p);
 
 #endif

@@ -1,4 +1,5 @@
 /* Checks the kernels without Python, on every code path that the CPU has. */
+#include <fenv.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -160,6 +161,41 @@ static void check_mirror_step(size_t length)
     report(close ? NULL : "it is the projected step", "mirror", length, 0);
 }
 
+static void check_each_loop(size_t length)
+{
+    for (int kind = 0; kind < (length > 2048 ? 1 : KINDS); kind++) {
+        for (size_t i = 0; i < length; i++)
+            v[i] = draw(kind, i, length, DISFOM_FLOAT64), center[i] = uniform();
+        const example e = {.length = length, .v = v, .center = center, .parameter = 3};
+        report(check_loops(&e, 1.2), "loops", length, (unsigned)kind);
+    }
+}
+
+/* On two threads, with subnormal numbers in play. */
+static void check_rounding_modes(void)
+{
+    const double rho = 1e-3;
+    for (size_t i = 0; i < LONGEST; i++)
+        v[i] = 1e-307 * uniform();
+    const disfom_problem problem = {.dtype = DISFOM_FLOAT64,
+                                    .penalty = DISFOM_SQUARED,
+                                    .rows = 1,
+                                    .length = LONGEST,
+                                    .v = {v, 0, true},
+                                    .parameter = {&rho, 0, false}};
+    const disfom_settings two = {.workers = 2};
+    const int modes[] = {FE_UPWARD, FE_DOWNWARD, FE_TOWARDZERO};
+    size_t row;
+    disfom_solve(&problem, &two, lower, NULL, &row);
+    for (unsigned k = 0; k < COUNT(modes); k++) {
+        fesetround(modes[k]);
+        const bool same = disfom_solve(&problem, &two, upper, NULL, &row) == DISFOM_OK &&
+                          memcmp(lower, upper, sizeof lower) == 0 && fegetround() == modes[k];
+        fesetround(FE_TONEAREST);
+        report(same ? NULL : "the caller's mode changes no bit, and stays", "mode", LONGEST, k);
+    }
+}
+
 /* With an argument, checks only the code path of that name. */
 int main(int argc, char **argv)
 {
@@ -179,8 +215,11 @@ int main(int argc, char **argv)
                         check_methods(lengths[n], variant, kind);
             }
             check_mirror_step(lengths[n]);
+            if (lengths[n] < LONGEST)
+                check_each_loop(lengths[n]);
         }
         check_batch();
+        check_rounding_modes();
         printf("checked %s\n", isa);
     }
     printf("%zu passed, %zu failed\n", passed, failed);

@@ -100,7 +100,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         for (size_t k = 0; k < OPERANDS; k++)
             values[k][i] = values[k][i - distinct];
 
-    const char *failure = check(&e);
+    const bool loops = extra >> 2 >= 56 && e.center && e.length == distinct;
+    const char *failure = loops ? check_loops(&e, 1.05 + kinds * 0.95 / 255) : check(&e);
     if (failure) {
         fprintf(stderr, "%s, flags %u, penalty %d, set %d, length %zu\n", disfom_isa(), flags,
                 (int)e.penalty, (int)e.set, e.length);

@@ -1,4 +1,5 @@
-executable('driver', 'driver.c', 'check.c', dependencies: disfom_dep)
+checks = ['check.c', 'check_loops.c']
+executable('driver', 'driver.c', checks, dependencies: disfom_dep)
 if get_option('target') == 'fuzzer'
-  executable('fuzz', 'fuzz.c', 'check.c', dependencies: disfom_dep, link_args: '-fsanitize=fuzzer')
+  executable('fuzz', 'fuzz.c', checks, dependencies: disfom_dep, link_args: '-fsanitize=fuzzer')
 endif
