@@ -20,12 +20,16 @@ def keywords(rounds: int) -> Iterator[Row]:
     }
     times = side_by_side(calls, [v[None] for v in normal_vectors(64)], rounds)
     for keyword in list(calls)[1:]:
-        yield Row(f"A call at d = 64 with `{keyword}`, over a plain one", times[keyword] / times[""])
+        yield Row(
+            f"A call at d = 64 with `{keyword}`, over a plain one", times[keyword] / times[""]
+        )
 
 
 def importing(rounds: int) -> Iterator[Row]:
     calls = {
-        module: lambda _, m=module: subprocess.run([sys.executable, "-c", f"import {m}"], check=True)
+        module: lambda _, m=module: subprocess.run(
+            [sys.executable, "-c", f"import {m}"], check=True
+        )
         for module in ("sys", "numpy", "disfom.prox")
     }
     times = side_by_side(calls, [0], rounds)

@@ -32,9 +32,13 @@ def operators(d: int) -> dict[str, Callable[[np.ndarray, float, float], object]]
         "`l1_ball`": lambda v, norm, share: prox.l1_ball(v, share * norm, out=out),
         "`l1_squared`": lambda v, norm, share: prox.l1_squared(v, (1 / share - 1) / d, out=out),
         "A simplex": lambda v, norm, share: prox.project(v, Simplex(share * norm), out=out),
-        "A capped simplex": lambda v, norm, share: prox.project(v, Simplex(share * d) & Box(0, 1), out=out),
+        "A capped simplex": lambda v, norm, share: prox.project(
+            v, Simplex(share * d) & Box(0, 1), out=out
+        ),
         "Weights": lambda v, norm, share: prox.l1_ball(v, share * norm, weights=weights, out=out),
-        "A turnover limit": lambda v, norm, share: prox.l1_ball(v, share, center=1 / d, constraint=simplex, out=out),
+        "A turnover limit": lambda v, norm, share: prox.l1_ball(
+            v, share, center=1 / d, constraint=simplex, out=out
+        ),
     }
 
 
@@ -61,10 +65,16 @@ def any_data(rounds: int) -> dict[str, tuple[float, str]]:
 
 def tenfold(rounds: int) -> dict[str, float]:
     """For each operator, the time at d = 4·10⁷ over that at 4·10⁶."""
-    sizes = [(operators(d), with_norms([RNG.standard_normal(d) for _ in range(2)])) for d in (4 * 10**6, 4 * 10**7)]
+    sizes = [
+        (operators(d), with_norms([RNG.standard_normal(d) for _ in range(2)]))
+        for d in (4 * 10**6, 4 * 10**7)
+    ]
     ratios = {}
     for name in sizes[0][0]:
-        calls = {str(n): lambda i, f=f[name], data=data: f(*data[i], 0.1) for n, (f, data) in enumerate(sizes)}
+        calls = {
+            str(n): lambda i, f=f[name], data=data: f(*data[i], 0.1)
+            for n, (f, data) in enumerate(sizes)
+        }
         times = side_by_side(calls, range(2), max(1, rounds // 5))
         ratios[name] = times["1"] / times["0"]
     return ratios

@@ -56,9 +56,13 @@ def dense(v: np.ndarray) -> float:
 RADII = {"sparse": lambda v: 1.0, "dense": dense}
 
 
-def in_passes(call: Callable[[Any, np.ndarray], object], inputs: list[np.ndarray], rounds: int) -> float:
+def in_passes(
+    call: Callable[[Any, np.ndarray], object], inputs: list[np.ndarray], rounds: int
+) -> float:
     out = np.empty_like(inputs[0])
-    times = side_by_side({"pass": lambda v: np.abs(v, out=out), "ours": lambda v: call(v, out)}, inputs, rounds)
+    times = side_by_side(
+        {"pass": lambda v: np.abs(v, out=out), "ours": lambda v: call(v, out)}, inputs, rounds
+    )
     return times["ours"] / times["pass"]
 
 
@@ -76,7 +80,9 @@ def ball_and_box(rounds: int) -> Iterator[Row]:
     vectors, region = [RNG.uniform(-50, 50, D) for _ in range(4)], L1Ball(10, w) & Box(-20, 20)
     radius = float(np.abs(w).sum()) - 5  # so that both radii bind
     for case, parameter in ((prox.l1_squared, 1.0), (prox.l1_ball, radius)):
-        passes = in_passes(lambda v, out, f=case, p=parameter: f(v, p, constraint=region, out=out), vectors, rounds)
+        passes = in_passes(
+            lambda v, out, f=case, p=parameter: f(v, p, constraint=region, out=out), vectors, rounds
+        )
         yield Row(f"`{case.__name__}`, the paper's ball and box", passes)
 
 
@@ -98,8 +104,12 @@ def other_operators(rounds: int) -> Iterator[Row]:
         "`l1`": lambda v, out: prox.l1(v, 1.0, out=out),
         "`linf`, dense": lambda v, out: prox.linf(v, 0.08 * D, out=out),
         "`l1_ball`, a simplex and a center": lambda v, out: prox.l1_ball(v, 0.2, out=out, **held),
-        "`l1_squared`, a simplex and a center": lambda v, out: prox.l1_squared(v, 2.0, out=out, **held),
-        "The same with weights": lambda v, out: prox.l1_squared(v, 2.0, weights=weights, out=out, **held),
+        "`l1_squared`, a simplex and a center": lambda v, out: prox.l1_squared(
+            v, 2.0, out=out, **held
+        ),
+        "The same with weights": lambda v, out: prox.l1_squared(
+            v, 2.0, weights=weights, out=out, **held
+        ),
         "`mirror_step`": lambda v, out: prox.mirror_step(x, v, 100.0),
         "`mirror_step`, a box": lambda v, out: prox.mirror_step(x, v, 100.0, constraint=box),
     }
@@ -126,10 +136,16 @@ def images(rounds: int) -> Iterator[Row]:
 
 
 def threads(rounds: int) -> Iterator[Row]:
-    works = {"the images": (*image_steps(), 12), "one dense vector of 2²⁰": (normal_vectors(D), {}, 0.08 * D)}
+    works = {
+        "the images": (*image_steps(), 12),
+        "one dense vector of 2²⁰": (normal_vectors(D), {}, 0.08 * D),
+    }
     for work, (vectors, keywords, radius) in works.items():
         out = np.empty_like(vectors[0])
-        calls = {str(n): functools.partial(prox.l1_ball, radius=radius, out=out, workers=n, **keywords) for n in (1, 2)}
+        calls = {
+            str(n): functools.partial(prox.l1_ball, radius=radius, out=out, workers=n, **keywords)
+            for n in (1, 2)
+        }
         times = side_by_side(calls, vectors, 2 * rounds)
         yield Row(f"The speed-up with `workers=2`, on {work}", times["1"] / times["2"])
 
@@ -155,9 +171,14 @@ def iteration(rounds: int) -> Iterator[Row]:
         for seed in range(max(1, rounds // 3)):
             problem.calls.clear()
             disfom.minimize(problem, x0, step=step, constraint=Box(-1, 1), max_iter=24, rng=seed)
-            unit = side_by_side({"pass": functools.partial(np.abs, out=np.empty(D))}, problem.gradients, 5)
+            unit = side_by_side(
+                {"pass": functools.partial(np.abs, out=np.empty(D))}, problem.gradients, 5
+            )
             figures.append(np.median(np.diff(problem.calls)) / unit["pass"])
-        yield Row(f"An iteration of `minimize` on a box, `{type(step).__name__}`", float(np.median(figures)))
+        yield Row(
+            f"An iteration of `minimize` on a box, `{type(step).__name__}`",
+            float(np.median(figures)),
+        )
 
 
 IN_PASSES = [one_vector, ball_and_box, other_operators, short_rows, images, iteration]

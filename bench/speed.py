@@ -77,8 +77,12 @@ def in_passes(args: argparse.Namespace, rounds: int) -> None:
     columns = {}
     for isa in [prox.isa()] + ["avx2"] * (prox.isa() == "avx512"):
         command = [sys.executable, kernels.__file__, str(rounds)]
-        columns[isa] = dict(json.loads(subprocess.check_output(command, env=os.environ | {"DISFOM_ISA": isa})))
-    rows = [[work, *(report.figure(c[work]) for c in columns.values())] for work in columns[prox.isa()]]
+        columns[isa] = dict(
+            json.loads(subprocess.check_output(command, env=os.environ | {"DISFOM_ISA": isa}))
+        )
+    rows = [
+        [work, *(report.figure(c[work]) for c in columns.values())] for work in columns[prox.isa()]
+    ]
     report.save(args, "passes", report.table(["Passes", *(f"`{isa}`" for isa in columns)], rows))
 
 
@@ -93,7 +97,12 @@ def at_the_extremes(args: argparse.Namespace, rounds: int) -> None:
 
 
 def ratios(args: argparse.Namespace, rounds: int) -> None:
-    rows = [*calls.keywords(rounds), *calls.importing(rounds), *kernels.threads(rounds), *extremes.memory()]
+    rows = [
+        *calls.keywords(rounds),
+        *calls.importing(rounds),
+        *kernels.threads(rounds),
+        *extremes.memory(),
+    ]
     cells = [[work, report.figure(figure)] for work, figure in rows]
     report.save(args, "ratios", report.table(["Ratio", "Measured"], cells))
 

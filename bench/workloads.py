@@ -144,7 +144,9 @@ class Network:
         self.X, self.y = X, y
 
     def _forward(self, x: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        first, second = (w.reshape(s) for w, s in zip(np.split(x, [65 * 64]), self.SHAPES, strict=True))
+        first, second = (
+            w.reshape(s) for w, s in zip(np.split(x, [65 * 64]), self.SHAPES, strict=True)
+        )
         hidden = np.maximum(X @ first[:-1] + first[-1], 0)
         return hidden, hidden @ second[:-1] + second[-1], second[:-1]
 
@@ -201,6 +203,12 @@ def reviews(seed: int) -> Workload:
 def run(work: Workload, step: Any, seed: int, callback: Any = None) -> np.ndarray:
     settings = {"estimator": disfom.Minibatch(work.batch), "constraint": work.constraint}
     result = disfom.minimize(
-        work.problem, work.x0, step=step, max_iter=work.steps, rng=seed, callback=callback, **settings
+        work.problem,
+        work.x0,
+        step=step,
+        max_iter=work.steps,
+        rng=seed,
+        callback=callback,
+        **settings,
     )
     return result.x

@@ -48,7 +48,9 @@ def draw(images: torch.Tensor, attention: torch.Tensor, labels: torch.Tensor, pa
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", type=Path, default=Path("build/attention.png"), help="where to save")
+    parser.add_argument(
+        "--plot", type=Path, default=Path("build/attention.png"), help="where to save"
+    )
     plot = parser.parse_args().plot
     torch.set_num_threads(1)
     torch.manual_seed(0)

@@ -48,17 +48,23 @@ def _layer(op: Operator, v: Any, parameter: Any, center: Any, weights: Any) -> A
 
 def _push_forward(op: Operator, primals: Any, tangents: Any) -> Any:
     _, parameter, center, weights = primals
-    given = [t is not None and not isinstance(t, jax.custom_derivatives.SymbolicZero) for t in tangents]
+    given = [
+        t is not None and not isinstance(t, jax.custom_derivatives.SymbolicZero) for t in tangents
+    ]
     if given[3]:
         raise ValueError("weights is being differentiated, but weights and sets are constants")
     x, binds = _layer(op, *primals)
     shapes = x.shape, x.shape, (*x.shape, op.directions(x.shape)), parameter.shape
     results = [(x.shape, bool)] * 2 + [(shape, x.dtype) for shape in shapes]
-    at = Linearisation(*_on_host(functools.partial(derivative.linearise, op), results, x, binds, center, weights))
+    at = Linearisation(
+        *_on_host(functools.partial(derivative.linearise, op), results, x, binds, center, weights)
+    )
     varied = [i for i in range(3) if given[i]]
 
     def pull_back(g: Any) -> list[Any]:
-        cotangents = derivative.pull_back(op, jnp.where, g, x, parameter.astype(x.dtype), center, at)
+        cotangents = derivative.pull_back(
+            op, jnp.where, g, x, parameter.astype(x.dtype), center, at
+        )
         return [cotangents[i] for i in varied]
 
     (tangent,) = jax.linear_transpose(pull_back, x)([tangents[i].astype(x.dtype) for i in varied])
@@ -77,13 +83,21 @@ def _broadcast(value: Any, dtype: Any, shape: tuple[int, ...], name: str) -> Any
 
 
 def _apply(
-    v: Any, penalty: Penalty, parameter: Any, center: Any, weights: Any, constraint: Constraint, axis: Axis,
+    v: Any,
+    penalty: Penalty,
+    parameter: Any,
+    center: Any,
+    weights: Any,
+    constraint: Constraint,
+    axis: Axis,
     empty_rows: bool = False,
 ) -> jax.Array:
     v = jnp.asarray(v)
     v = v if jnp.issubdtype(v.dtype, jnp.inexact) else v.astype(float)
     dtype = v.dtype if v.dtype == np.float64 else np.float32
-    op = Operator(penalty, as_set(constraint), derivative.from_the_end(axis, v.ndim, "axis"), empty_rows)
+    op = Operator(
+        penalty, as_set(constraint), derivative.from_the_end(axis, v.ndim, "axis"), empty_rows
+    )
     parameter = _broadcast(parameter, float, op.batch_shape(v.shape), penalty.parameter)
     x, _ = _layer(
         op,
@@ -97,21 +111,39 @@ def _apply(
 
 
 def l1(
-    v: Any, penalty: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, axis: Axis = None
+    v: Any,
+    penalty: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    axis: Axis = None,
 ) -> jax.Array:
     """`disfom.prox.l1`, differentiable in `v`, `penalty` and `center`."""
     return _apply(v, LINEAR, penalty, center, weights, constraint, axis)
 
 
 def l1_squared(
-    v: Any, rho: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, axis: Axis = None
+    v: Any,
+    rho: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    axis: Axis = None,
 ) -> jax.Array:
     """`disfom.prox.l1_squared`, differentiable in `v`, `rho` and `center`."""
     return _apply(v, SQUARED, rho, center, weights, constraint, axis)
 
 
 def l1_ball(
-    v: Any, radius: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, axis: Axis = None
+    v: Any,
+    radius: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    axis: Axis = None,
 ) -> jax.Array:
     """`disfom.prox.l1_ball`, differentiable in `v`, `radius` and `center`."""
     return _apply(v, RADIUS, radius, center, weights, constraint, axis)

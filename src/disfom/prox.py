@@ -99,7 +99,20 @@ def l1_squared(
     >>> l1_squared([3, -1, 0.5, -2], 0.5).tolist()
     [1.75, 0.0, 0.0, -0.75]
     """
-    return solve(v, SQUARED, rho, center, weights, constraint, axis, out, method, options, workers, return_info)
+    return solve(
+        v,
+        SQUARED,
+        rho,
+        center,
+        weights,
+        constraint,
+        axis,
+        out,
+        method,
+        options,
+        workers,
+        return_info,
+    )
 
 
 @overload
@@ -134,7 +147,18 @@ def l1_ball(
     [1.5, 0.0, 0.0, -0.5]
     """
     return solve(
-        v, RADIUS, radius, center, weights, constraint, axis, out, method, options, workers, return_info
+        v,
+        RADIUS,
+        radius,
+        center,
+        weights,
+        constraint,
+        axis,
+        out,
+        method,
+        options,
+        workers,
+        return_info,
     )
 
 
@@ -170,7 +194,18 @@ def l1(
     [2.0, 0.0, 0.0, -1.0]
     """
     return solve(
-        v, LINEAR, penalty, center, weights, constraint, axis, out, method, options, workers, return_info
+        v,
+        LINEAR,
+        penalty,
+        center,
+        weights,
+        constraint,
+        axis,
+        out,
+        method,
+        options,
+        workers,
+        return_info,
     )
 
 

@@ -36,7 +36,9 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
         return np.ones(rows)
     if np.isscalar(sample_weight):
         sample_weight = np.full(rows, sample_weight)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
     return np.asarray(checks.amounts(weights, "sample_weight"))
@@ -85,7 +87,13 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         """Sets `coef_` and `intercept_`."""
 
     def _learn(
-        self, X: Any, weights: Array, slopes_of: Slopes, scores: int, run: dict[str, Any], whole: bool
+        self,
+        X: Any,
+        weights: Array,
+        slopes_of: Slopes,
+        scores: int,
+        run: dict[str, Any],
+        whole: bool,
     ) -> None:
         """Continues `run`: to its end if `whole`, and otherwise for one pass over these rows."""
         selectivity = checked_selectivity(self.selectivity)
@@ -105,18 +113,27 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             seed = int(check_random_state(self.random_state).randint(2**31))
             run = run | {"offset": offset, "unit": unit, "x": np.zeros((unit.size + 1, scores))}
             run, state = run | {"seed": seed, "batches": 0, "rows": 0, "weight": 0.0}, None
-        run = run | {"rows": run["rows"] + np.count_nonzero(weights), "weight": run["weight"] + weights.sum()}
+        run = run | {
+            "rows": run["rows"] + np.count_nonzero(weights),
+            "weight": run["weight"] + weights.sum(),
+        }
 
         rng = np.random.default_rng([run["seed"], run["batches"]])
         fit = LinearFit(run["offset"], run["unit"], run["x"], state, self.fit_intercept)
         if whole:
-            self.n_iter_ = limit or max(_LEAST_BATCHES, math.ceil(_LEAST_PASSES * run["rows"] / size))
+            self.n_iter_ = limit or max(
+                _LEAST_BATCHES, math.ceil(_LEAST_PASSES * run["rows"] / size)
+            )
             fit.run_whole(X, slopes_of, weights, size, self.n_iter_, selectivity, rng)
         else:
             batches = one_pass(rng, weights, size, run["weight"] / run["rows"])
             fit.run(X, slopes_of, batches, selectivity)
             self.n_iter_ = len(batches)
-        self._run = run | {"x": fit.x, "state": fit.state.stored(), "batches": run["batches"] + self.n_iter_}
+        self._run = run | {
+            "x": fit.x,
+            "state": fit.state.stored(),
+            "batches": run["batches"] + self.n_iter_,
+        }
         self._keep(*fit.coefficients(fit.x))
 
     def _scores(self, X: Any) -> Array:
@@ -222,14 +239,20 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         """Go on, for one pass over these rows. The first call must name all `classes`."""
         run = getattr(self, "_run", {})
         if self.class_weight == "balanced":
-            raise ValueError("class_weight='balanced' needs all the data; pass a dict to partial_fit")
+            raise ValueError(
+                "class_weight='balanced' needs all the data; pass a dict to partial_fit"
+            )
         if not run and classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
         if run and classes is not None and not np.array_equal(np.unique(classes), self.classes_):
             raise ValueError(f"classes is {classes!r}, but was {self.classes_!r} before")
-        return self._fit(X, y, self.classes_ if run else np.unique(classes), sample_weight, run, whole=False)
+        return self._fit(
+            X, y, self.classes_ if run else np.unique(classes), sample_weight, run, whole=False
+        )
 
-    def _fit(self, X: Any, y: Any, classes: Any, sample_weight: Any, run: dict[str, Any], whole: bool) -> Self:
+    def _fit(
+        self, X: Any, y: Any, classes: Any, sample_weight: Any, run: dict[str, Any], whole: bool
+    ) -> Self:
         X, y = validate_data(self, X, y, reset=not run, **_MATRIX)
         check_classification_targets(y)
         classes = np.unique(y) if classes is None else classes
@@ -268,11 +291,17 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Any:
         scores = self.decision_function(X)
-        return self.classes_[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)]
+        return self.classes_[
+            (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
+        ]
 
     def predict_log_proba(self, X: Any) -> Any:
         scores = self.decision_function(X)
-        return log_expit(scores[:, None] * [-1, 1]) if scores.ndim == 1 else log_softmax(scores, axis=1)
+        return (
+            log_expit(scores[:, None] * [-1, 1])
+            if scores.ndim == 1
+            else log_softmax(scores, axis=1)
+        )
 
     def predict_proba(self, X: Any) -> Any:
         return np.exp(self.predict_log_proba(X))

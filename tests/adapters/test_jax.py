@@ -18,14 +18,19 @@ D = 6
 @pytest.mark.parametrize("name", NAMES)
 def test_both_modes_match_finite_differences_under_jit(rng, operator, name):
     region, weights = regions(D)[name], np.array([1, 0, 0.5, 2, 1.3, 0.8])
-    primals = (0.6 * rng.standard_normal((2, D)), np.array([0.6, 0.7]), 1 / D + 0.03 * rng.standard_normal(D))
+    primals = (
+        0.6 * rng.standard_normal((2, D)),
+        np.array([0.6, 0.7]),
+        1 / D + 0.03 * rng.standard_normal(D),
+    )
     tangents, g = tuple(rng.standard_normal(a.shape) for a in primals), rng.standard_normal((2, D))
 
     def layer(v, parameter, center, module=layers):
         return call(module, operator, v, parameter, region, center, weights, axis=1)
 
     ahead, behind = (
-        layer(*(a + h * t for a, t in zip(primals, tangents, strict=True)), prox) for h in (1e-6, -1e-6)
+        layer(*(a + h * t for a, t in zip(primals, tangents, strict=True)), prox)
+        for h in (1e-6, -1e-6)
     )
     expected = (ahead - behind) / 2e-6
     x, tangent = jax.jit(lambda *a: jax.jvp(layer, a, tangents))(*primals)
@@ -50,7 +55,9 @@ def test_padded_attention_under_vmap(dtype):
     assert x.dtype == gradient.dtype == dtype
     np.testing.assert_array_equal(x.astype(float), [[0.75, 0.25, 0], [0, 0, 0], [np.nan] * 3])
     expected = [[0.5, -0.5, 0], [0, 0, 0], [np.nan] * 3]
-    np.testing.assert_allclose(gradient.astype(float), expected, rtol=2 * float(jnp.finfo(dtype).eps))
+    np.testing.assert_allclose(
+        gradient.astype(float), expected, rtol=2 * float(jnp.finfo(dtype).eps)
+    )
 
 
 def test_vmap_takes_any_argument_and_a_set_with_its_own_shape(rng):

@@ -48,7 +48,9 @@ def test_any_axes_make_a_vector(dim):
     v = torch.randn(3, 2, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     radius, region = torch.tensor(0.9, dtype=torch.float64), L1Ball(0.8, 0.05)
     arguments = v.requires_grad_(), radius.requires_grad_()
-    assert torch.autograd.gradcheck(lambda v, r: layers.l1_squared(v, r, constraint=region, dim=dim), arguments)
+    assert torch.autograd.gradcheck(
+        lambda v, r: layers.l1_squared(v, r, constraint=region, dim=dim), arguments
+    )
     assert torch.autograd.gradcheck(lambda v: layers.sparsemax(v, dim), v)
 
 
@@ -75,12 +77,16 @@ def test_sparsemax_and_its_gradient_match_entmax(shape, ties):
     general = layers.project(v, Simplex() & Box(), dim=-1)
     for x in (ours, general):
         torch.testing.assert_close(x, theirs)
-        torch.testing.assert_close(*(torch.autograd.grad(y, v, g, retain_graph=True) for y in (x, theirs)))
+        torch.testing.assert_close(
+            *(torch.autograd.grad(y, v, g, retain_graph=True) for y in (x, theirs))
+        )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
 def test_padded_attention_has_finite_outputs_and_gradients(dtype):
-    scores = torch.tensor([[1, 0.5, -np.inf], [-np.inf] * 3, [0, 0, 0]], dtype=dtype, requires_grad=True)
+    scores = torch.tensor(
+        [[1, 0.5, -np.inf], [-np.inf] * 3, [0, 0, 0]], dtype=dtype, requires_grad=True
+    )
     with torch.autocast("cpu"):
         x = layers.sparsemax(scores)
     assert x.dtype == dtype
@@ -119,7 +125,9 @@ def test_function_transforms_agree_with_autograd(name, operator):
 
     mapped = torch.func.vmap(torch.func.grad(loss), (1, 0))(v.T, parameter)
     for i in range(2):
-        torch.testing.assert_close(mapped[i], torch.autograd.grad(loss(v[i], parameter[i]), v)[0][i])
+        torch.testing.assert_close(
+            mapped[i], torch.autograd.grad(loss(v[i], parameter[i]), v)[0][i]
+        )
     expected = torch.autograd.functional.jacobian(lambda v: layer(v, 0.3), v[0])
     torch.testing.assert_close(torch.func.jacrev(layer)(v[0], 0.3), expected)
     torch.testing.assert_close(expected, expected.T)

@@ -20,7 +20,9 @@ def transport(rng):
     """The sums over sources and over sinks are dependent, and some supplies are zero."""
     supply = rng.integers(0, 3, 14).astype(float)
     demand = np.bincount(rng.integers(18, size=int(supply.sum())), minlength=18)
-    A = scipy.sparse.vstack([scipy.sparse.kron(np.eye(14), np.ones(18)), scipy.sparse.kron(np.ones(14), np.eye(18))])
+    A = scipy.sparse.vstack(
+        [scipy.sparse.kron(np.eye(14), np.ones(18)), scipy.sparse.kron(np.ones(14), np.eye(18))]
+    )
     return Polyhedron(A, np.append(supply, demand), np.append(supply, demand)) & Box(0)
 
 
@@ -55,7 +57,9 @@ def vertex(rng):
 
 def long_column(rng):
     """One coordinate is in every row, as the level of a minimax problem is."""
-    A = scipy.sparse.hstack([scipy.sparse.random(400, 500, 0.006, random_state=rng), np.ones((400, 1))])
+    A = scipy.sparse.hstack(
+        [scipy.sparse.random(400, 500, 0.006, random_state=rng), np.ones((400, 1))]
+    )
     return around(rng.random(501), scipy.sparse.csr_array(A), rng) & Box(0, 1)
 
 
@@ -85,7 +89,9 @@ def test_minimize_survives_down_to_a_stationary_point(rng, generate):
     problem = disfom.problems.FiniteSum(lambda x, _: x - target, 1)
     for distance in [1e-3, 1e-6, 1e-9, 1e-12, 0]:
         x0 = prox.project(target + distance * rng.standard_normal(target.size), region)
-        result = disfom.minimize(problem, x0, step=disfom.L1Squared(1), constraint=region, max_iter=2)
+        result = disfom.minimize(
+            problem, x0, step=disfom.L1Squared(1), constraint=region, max_iter=2
+        )
         assert np.linalg.norm(result.x - best) <= np.linalg.norm(x0 - best) + 1e-7
 
 

@@ -71,7 +71,9 @@ def test_one_row_on_a_box(rng, distribution, dtype):
             )
             expected = clip(u - t * a, 0, 1)
             free = (expected > 0) & (expected < 1)
-            assert_near(prox.project(v, region & Box(0, 1)), expected, max(v.size, *abs(u[free]), 1))
+            assert_near(
+                prox.project(v, region & Box(0, 1)), expected, max(v.size, *abs(u[free]), 1)
+            )
 
 
 @every_distribution

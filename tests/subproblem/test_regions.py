@@ -49,8 +49,12 @@ def test_what_rests_has_the_bits_of_its_bound_or_center(rng, operator, name, wei
     d, region = 7, regions(7)[name]
     for _ in range(8 if name in NAMES[-4:] else 150):
         center, weights = near_the_middle(rng, d, weighted)
-        x = call(prox, operator, rng.standard_normal(d), PARAMETERS[operator], region, center, weights)
-        places = [0, center] + [b for s in members(region) if isinstance(s, Box) for b in (s.lower, s.upper)]
+        x = call(
+            prox, operator, rng.standard_normal(d), PARAMETERS[operator], region, center, weights
+        )
+        places = [0, center] + [
+            b for s in members(region) if isinstance(s, Box) for b in (s.lower, s.upper)
+        ]
         for place in places:
             np.testing.assert_array_equal(x == place, np.abs(x - place) < 1e-12)
 
@@ -66,7 +70,10 @@ def test_a_vector_has_the_same_bits_in_any_batch(rng, operator, name, dtype):
     assert batch.dtype == dtype
     assert region is None or region.contains(batch, axis=1).all()
     for j, parameter in enumerate(parameters):
-        assert call(prox, operator, v[:, j], parameter, region, center, weights).tobytes() == batch[j].tobytes()
+        assert (
+            call(prox, operator, v[:, j], parameter, region, center, weights).tobytes()
+            == batch[j].tobytes()
+        )
 
 
 @pytest.mark.parametrize("name", NAMES[1:])

@@ -61,6 +61,8 @@ def conic_on(operator, v, parameter, region, center=None, weights=None):
         elif isinstance(part, L1Ball):
             constraints.append(norm(part.center, part.weights) <= part.radius)
         else:
-            constraints += between(x if isinstance(part, Box) else part.A @ x, part.lower, part.upper)
+            constraints += between(
+                x if isinstance(part, Box) else part.A @ x, part.lower, part.upper
+            )
     minimise(objective, constraints)
     return x.value

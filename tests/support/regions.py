@@ -72,7 +72,9 @@ def solve_and_verify(operator, v, parameter, region, center=None, weights=None, 
         elif isinstance(part, L1Ball):
             b, u = (e if a is None else a for a, e in ((part.center, 0), (part.weights, 1)))
             norms.append((b, u, info.mu))
-            limits.append((np.sum(u * np.abs(x - b)), part.radius, info.mu, np.sum(u * np.ones(x.size))))
+            limits.append(
+                (np.sum(u * np.abs(x - b)), part.radius, info.mu, np.sum(u * np.ones(x.size)))
+            )
         else:
             own, y = np.array(y[: part.lower.size]), y[part.lower.size :]
             pull, values = pull + part.A.T @ own, part.A @ x

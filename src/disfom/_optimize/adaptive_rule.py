@@ -80,7 +80,9 @@ def _first_stepsize(
         if _PROBE_RANGE[0] <= share <= _PROBE_RANGE[1]:
             cosine = float(np.vdot(change / size, move / length))
             return cosine * length / size if cosine > 0 else min(blind, stepsize)
-        stepsize *= 100 if share == 0 else min(max(0.1 / share, 1e-3), 1e3) if share < math.inf else 1e-3
+        stepsize *= (
+            100 if share == 0 else min(max(0.1 / share, 1e-3), 1e3) if share < math.inf else 1e-3
+        )
     return blind
 
 
@@ -122,7 +124,9 @@ def take_step(
         step = _Step(state, x, constraint, pace, reuse)
         if state.numbers.steps == 1 and again is not None and noise is None:
             # Back at the anchor, the change in the gradient is noise alone.
-            noise = (again(state.anchor.reshape(x.shape).copy()).ravel() - state.previous) / math.sqrt(2)
+            noise = (
+                again(state.anchor.reshape(x.shape).copy()).ravel() - state.previous
+            ) / math.sqrt(2)
             noise = noise if np.isfinite(noise).all() else None
         noise = None if noise is None else np.require(noise, x.dtype, "CA")
         return step.take(gradient.ravel(), noise, selectivity, exempt, in_place)
@@ -144,18 +148,24 @@ def _open(
         return result, state
     numbers = Numbers(steps=1, stepsize=stepsize, most_pace=pace)
     numbers.reach = _norm(result - anchor)
-    return result, replace(state, anchor=anchor.ravel(), previous=gradient.ravel().copy(), numbers=numbers)
+    return result, replace(
+        state, anchor=anchor.ravel(), previous=gradient.ravel().copy(), numbers=numbers
+    )
 
 
 class _Step:
     """One step after the first."""
 
-    def __init__(self, state: State, x: Array, constraint: ConvexSet | None, pace: float, reuse: Reuse) -> None:
+    def __init__(
+        self, state: State, x: Array, constraint: ConvexSet | None, pace: float, reuse: Reuse
+    ) -> None:
         self.passes, self.fresh = reuse.passes * reuse.caution, reuse.passes < 1
         self.state, self.x, self.constraint, self.pace = state, x, constraint, pace
         self.parts = parts_of(constraint, x.dtype, Layout(x.shape, None))
         self.last = state.numbers
-        self.next = replace(self.last, steps=self.last.steps + 1, most_pace=max(self.last.most_pace, pace))
+        self.next = replace(
+            self.last, steps=self.last.steps + 1, most_pace=max(self.last.most_pace, pace)
+        )
         self.second = self.last.steps == 1
         # What is slow to change settles with the schedule, when no step could repair a jolt.
         self.agility = pace / self.next.most_pace
@@ -173,7 +183,11 @@ class _Step:
             pressure = state.pressure if state.pressure.size else np.zeros_like(gradient)
             gradient = gradient - pressure
         vectors = (self.x, state.anchor, gradient, state.previous, state.carry, state.spread, noise)
-        lower = self.parts.lower if self.parts.total is None else np.asarray(self.parts.bounds()[0], gradient.dtype)
+        lower = (
+            self.parts.lower
+            if self.parts.total is None
+            else np.asarray(self.parts.bounds()[0], gradient.dtype)
+        )
         units = self.x_unit, self.gradient_unit
         sums = _prox.adaptive_measure(vectors, lower, self.parts.upper, *units, self.held)
         if not all(map(math.isfinite, sums)):
@@ -187,7 +201,9 @@ class _Step:
         stepsize = self.pace * next_.stepsize * (_OPENING if self.second else 1)
         memory = (1 - 1 / k) ** _FORGETTING
         # The second step's noise stands for the first's too. A difference has twice the variance.
-        scale = stepsize * math.sqrt((2 if self.second else 1 + 2 * self.passes) / (2 if noise is None else 1))
+        scale = stepsize * math.sqrt(
+            (2 if self.second else 1 + 2 * self.passes) / (2 if noise is None else 1)
+        )
         next_.noise = math.hypot(memory * last.noise, scale * error / math.sqrt(gradient.size))
         next_.pool = _POOL + 1 / k
         unit = next_.noise or math.inf
@@ -204,7 +220,9 @@ class _Step:
         if flaw != 0:
             raise OverflowError("the step overflows")
         wanted = self._level_for(passed, selectivity)
-        next_.level = level + (wanted - level) * self.agility * min(1, _SETTLING / k) if wanted else 0.0
+        next_.level = (
+            level + (wanted - level) * self.agility * min(1, _SETTLING / k) if wanted else 0.0
+        )
 
         if exempt:
             target[-exempt:] = self.x.ravel()[-exempt:] - stepsize * previous[-exempt:]
@@ -219,13 +237,24 @@ class _Step:
             constraint=self.constraint,
             return_info=True,
         )
-        next_.speed = math.sqrt(_prox.adaptive_settle(result, self.x, target, self.x_unit)) / self.x_unit / stepsize
+        next_.speed = (
+            math.sqrt(_prox.adaptive_settle(result, self.x, target, self.x_unit))
+            / self.x_unit
+            / stepsize
+        )
         if pressure is not None:
             push = self._push(info.y).astype(target.dtype)
             target += push
             previous += pressure - push / stepsize
             pressure = push / stepsize
-        return result, State(state.anchor, target, spread, previous, state.pressure if pressure is None else pressure, next_)
+        return result, State(
+            state.anchor,
+            target,
+            spread,
+            previous,
+            state.pressure if pressure is None else pressure,
+            next_,
+        )
 
     def _is_weighted(self) -> bool:
         return self.next.level * self.next.strictness * self.next.noise > 0

@@ -54,7 +54,9 @@ class State:
         return {name: getattr(self, name) for name in VECTORS} | asdict(self.numbers)
 
     @classmethod
-    def restored(cls, stored: Mapping[str, Any], dtype: np.dtype[Any], copy: bool = False) -> "State":
+    def restored(
+        cls, stored: Mapping[str, Any], dtype: np.dtype[Any], copy: bool = False
+    ) -> "State":
         vectors = {name: np.asarray(stored[name]).astype(dtype, "C", copy=copy) for name in VECTORS}
         return cls(**vectors, numbers=Numbers(**{f.name: stored[f.name] for f in fields(Numbers)}))
 

@@ -34,7 +34,9 @@ def column_scales(X: Any, weights: Array, centered: bool) -> tuple[Array, Array]
         if checks.is_sparse(block):
             each = np.repeat(weights[rows], np.diff(block.indptr)) * (block.data != 0)
             filled += np.bincount(block.indices, each, mean.size)
-            square += np.bincount(block.indices, each * (block.data - offset[block.indices]) ** 2, mean.size)
+            square += np.bincount(
+                block.indices, each * (block.data - offset[block.indices]) ** 2, mean.size
+            )
         else:
             filled += weights[rows] @ (block != 0)
             square += weights[rows] @ ((block - offset) ** 2 * (block != 0))
@@ -49,7 +51,9 @@ def column_scales(X: Any, weights: Array, centered: bool) -> tuple[Array, Array]
 class LinearFit:
     """A run that can be continued. x has a row for each feature and then one of intercepts."""
 
-    def __init__(self, offset: Array, unit: Array, x: Array, state: State | None, intercept: bool) -> None:
+    def __init__(
+        self, offset: Array, unit: Array, x: Array, state: State | None, intercept: bool
+    ) -> None:
         self.offset, self.unit, self.x, self.intercept = offset, unit, x, intercept
         self.state = State.fresh(x, None) if state is None else state
         self._factor = (1 / unit)[:, None]
@@ -65,7 +69,9 @@ class LinearFit:
             slopes, intercepts = self.coefficients(x)
             errors = slopes_of(block @ slopes + intercepts, rows) / rows.size
             total = errors.sum(axis=0)
-            np.multiply(block.T @ errors - self.offset[:, None] * total, self._factor, out=gradient[:-1])
+            np.multiply(
+                block.T @ errors - self.offset[:, None] * total, self._factor, out=gradient[:-1]
+            )
         else:
             errors = slopes_of(block @ x[:-1] + x[-1], rows) / rows.size
             total = errors.sum(axis=0)
@@ -74,7 +80,11 @@ class LinearFit:
         return gradient
 
     def run(
-        self, X: Any, slopes_of: Slopes, batches: Iterable[tuple[Array, float, Reuse]], selectivity: float
+        self,
+        X: Any,
+        slopes_of: Slopes,
+        batches: Iterable[tuple[Array, float, Reuse]],
+        selectivity: float,
     ) -> None:
         """Each batch is its rows, the schedule's factor, and how far the data are used up."""
         for rows, pace, reuse in batches:
@@ -102,7 +112,13 @@ class LinearFit:
         return float(weights[rows] @ np.square(slopes_of(scores + intercepts, rows)).sum(axis=1))
 
     def run_whole(
-        self, X: Any, slopes_of: Slopes, weights: Array, size: int, count: int, selectivity: float,
+        self,
+        X: Any,
+        slopes_of: Slopes,
+        weights: Array,
+        size: int,
+        count: int,
+        selectivity: float,
         rng: np.random.Generator,
     ) -> None:
         """A run from the start, of `count` batches."""
@@ -114,7 +130,9 @@ class LinearFit:
                 rest[held_out] = 0
                 for i, tried in enumerate(_CAUTIONS):
                     trial = LinearFit(self.offset, self.unit, self.x, None, self.intercept)
-                    batches = _drawn(np.random.default_rng(seed), rest, size, min(count, _TRIAL_BATCHES), tried)
+                    batches = _drawn(
+                        np.random.default_rng(seed), rest, size, min(count, _TRIAL_BATCHES), tried
+                    )
                     trial.run(X, slopes_of, batches, selectivity)
                     errors[i] += trial.error(X, slopes_of, held_out, weights)
             caution = _CAUTIONS[errors.argmin()]

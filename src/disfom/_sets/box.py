@@ -42,7 +42,9 @@ class Box(ConvexSet):
 def _leave_room(lower: Array, upper: Array) -> bool:
     """Whether each pair of bounds has a finite number between them."""
     # NumPy 1 would round a scalar to the other bound's dtype, and both are slow on two scalars.
-    low, high = np.atleast_1d(lower, upper) if lower.ndim or upper.ndim else (lower.item(), upper.item())
+    low, high = (
+        np.atleast_1d(lower, upper) if lower.ndim or upper.ndim else (lower.item(), upper.item())
+    )
     fine = (low <= high) & (low < math.inf) & (high > -math.inf)
     return fine is True or bool(np.all(fine))
 

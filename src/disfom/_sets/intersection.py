@@ -85,7 +85,12 @@ class Intersection(ConvexSet):
 
     @staticmethod
     def _holds(x: Array, parts: Parts, tol: float | None) -> Any:
-        signs = {Box: parts.lower, L1Ball: parts.radius, Simplex: parts.total, Polyhedron: parts.polyhedron}
+        signs = {
+            Box: parts.lower,
+            L1Ball: parts.radius,
+            Simplex: parts.total,
+            Polyhedron: parts.polyhedron,
+        }
         kinds = [kind for kind, part in signs.items() if part is not None]
         return np.all([kind._holds(x, parts, tol) for kind in kinds], axis=0)
 

@@ -30,7 +30,9 @@ class Polyhedron(ConvexSet):
     upper: Array
     _row_sizes: Array
 
-    def __init__(self, A: Any, lower: "ArrayLike" = -math.inf, upper: "ArrayLike" = math.inf) -> None:
+    def __init__(
+        self, A: Any, lower: "ArrayLike" = -math.inf, upper: "ArrayLike" = math.inf
+    ) -> None:
         from disfom._base import tables  # loads SciPy
 
         if not checks.is_sparse(A):

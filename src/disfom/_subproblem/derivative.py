@@ -76,7 +76,12 @@ def from_the_end(axis: Any, ndim: int, name: str) -> tuple[int, ...]:
 
 
 def forward(
-    op: Operator, v: Array, parameter: Array, center: Array | None, weights: Array | None, workers: int
+    op: Operator,
+    v: Array,
+    parameter: Array,
+    center: Array | None,
+    weights: Array | None,
+    workers: int,
 ) -> tuple[Array, Array]:
     """The answer, and on a further axis which multipliers are not zero.
 
@@ -87,7 +92,20 @@ def forward(
     amounts = parameter.reshape(op.batch_shape(v.shape))
 
     def answer(v: Array, amounts: Array, center: Array | None, constraint: Any) -> Any:
-        return solve(v, op.penalty, amounts, center, weights, constraint, op.axes, None, "auto", None, workers, True)
+        return solve(
+            v,
+            op.penalty,
+            amounts,
+            center,
+            weights,
+            constraint,
+            op.axes,
+            None,
+            "auto",
+            None,
+            workers,
+            True,
+        )
 
     try:
         x, info = answer(v, amounts, center, op.constraint)
@@ -133,7 +151,10 @@ def linearise(
     layout = Layout(x.shape, op.axes)
     parts = parts_of(op.constraint, x.dtype, layout)
     rows, binds = layout.as_rows(x), binds.reshape(layout.rows, op.multipliers())
-    center, weights = (None if a is None else layout.as_rows(np.broadcast_to(a, x.shape)) for a in (center, weights))
+    center, weights = (
+        None if a is None else layout.as_rows(np.broadcast_to(a, x.shape))
+        for a in (center, weights)
+    )
     spoilt = np.isnan(rows).any(axis=1, keepdims=True)
     rows = np.where(spoilt, 0, rows)
     face = face_of(rows, center, weights, parts, binds[:, :1], binds[:, 1:2])
@@ -142,7 +163,9 @@ def linearise(
     count = op.directions(x.shape)
     basis = np.zeros((layout.rows, layout.length, count))
     if count == 1 and parts.polyhedron is None:
-        normal = np.ones(rows.shape) if face.ball_signs is None else face.ball_signs.astype(np.float64)
+        normal = (
+            np.ones(rows.shape) if face.ball_signs is None else face.ball_signs.astype(np.float64)
+        )
         length = np.sqrt(np.square(normal * face.free).sum(axis=1, keepdims=True))
         np.divide(normal, length, out=basis[..., 0], where=length > 0)
     elif count:
@@ -153,13 +176,20 @@ def linearise(
 
     tilt = free_signs = (face.signs * face.free).astype(np.float64)
     if count and op.penalty is not NONE:
-        tilt = free_signs - face.free * np.einsum("rdk,rk->rd", basis, np.einsum("rd,rdk->rk", free_signs, basis))
-        tilt *= np.square(tilt).sum(axis=1, keepdims=True) > _DEPENDENT**2 * np.square(free_signs).sum(axis=1, keepdims=True)
+        tilt = free_signs - face.free * np.einsum(
+            "rdk,rk->rd", basis, np.einsum("rd,rdk->rk", free_signs, basis)
+        )
+        tilt *= np.square(tilt).sum(axis=1, keepdims=True) > _DEPENDENT**2 * np.square(
+            free_signs
+        ).sum(axis=1, keepdims=True)
     if op.penalty is RADIUS:
         tilt = tilt * binds[:, :1]
 
     def shaped(array: Array) -> Array:
-        return np.require(layout.from_rows(array if array.dtype == bool else checks.rounded(array, x.dtype)), requirements="C")
+        return np.require(
+            layout.from_rows(array if array.dtype == bool else checks.rounded(array, x.dtype)),
+            requirements="C",
+        )
 
     stacked = np.empty((*x.shape, count), x.dtype)
     for k in range(count):
@@ -198,12 +228,20 @@ def _whitened(normals: Array, free: Array) -> Array:
 
 
 def pull_back(
-    op: Operator, where: Callable[..., Any], g: Any, x: Any, parameter: Any, center: Any, at: Linearisation
+    op: Operator,
+    where: Callable[..., Any],
+    g: Any,
+    x: Any,
+    parameter: Any,
+    center: Any,
+    at: Linearisation,
 ) -> tuple[Any, Any, Any]:
     """From the cotangent g of x to those of v, the parameter and the center."""
 
     def total(array: Any, shift: int = 0) -> Any:
-        return array.sum(axis=tuple(a - shift for a in op.axes), keepdims=True) if op.axes else array
+        return (
+            array.sum(axis=tuple(a - shift for a in op.axes), keepdims=True) if op.axes else array
+        )
 
     # Only these entries of g count. The others may be infinite, as after the log of a zero.
     g = where(at.free | at.centered, g, 0) * at.health

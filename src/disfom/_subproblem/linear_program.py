@@ -34,7 +34,9 @@ def _balancing(matrix: Any) -> tuple[Array, Array]:
             least, most = np.full(shift.size, np.inf), np.full(shift.size, -np.inf)
             np.minimum.at(least, index, sizes)
             np.maximum.at(most, index, sizes)
-            change = np.round(np.add(least, most, out=np.zeros(shift.size), where=least <= most) / 2)
+            change = np.round(
+                np.add(least, most, out=np.zeros(shift.size), where=least <= most) / 2
+            )
             shift -= change
             sizes -= change[index]
     return np.exp2(shifts[0]), np.exp2(shifts[1])
@@ -44,7 +46,9 @@ def least_excess(
     matrix: Any, limits: Array, shares: Array, lower: Array, upper: Array
 ) -> Optimum | None:
     """Minimises t ≥ 0 for matrix·z ≤ limits + t·shares and lower ≤ z ≤ upper. None if that fails."""
-    full = scipy.sparse.coo_array(scipy.sparse.hstack([scipy.sparse.coo_array(matrix), -shares[:, None]]))
+    full = scipy.sparse.coo_array(
+        scipy.sparse.hstack([scipy.sparse.coo_array(matrix), -shares[:, None]])
+    )
     full.eliminate_zeros()
     rows, columns = _balancing(full)
     # With t in its own unit, the solver's tolerances mean the same for any scaling.

@@ -13,7 +13,9 @@ from disfom._sets import Box, Constraint, as_set, parts_of
 
 
 @_prox.in_default_mode
-def solve_mirror_step(x: Any, gradient: Any, stepsize: float, p: float | None, constraint: Constraint) -> Array:
+def solve_mirror_step(
+    x: Any, gradient: Any, stepsize: float, p: float | None, constraint: Constraint
+) -> Array:
     point = checks.finite(checks.working_array(x, "x"), "x")
     slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
     checks.finite(slope, "gradient")

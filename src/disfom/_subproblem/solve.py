@@ -54,12 +54,24 @@ def solve(
         records = _by_method(layout, v, penalty, parameter, center, parts, x, workers, options)
     elif _has_kernel(penalty, parts):
         records, _ = _prox.solve(
-            layout, v, penalty.code, parameter, center, weights, parts, x, workers, return_info, None
+            layout,
+            v,
+            penalty.code,
+            parameter,
+            center,
+            weights,
+            parts,
+            x,
+            workers,
+            return_info,
+            None,
         )
     else:
         from disfom._subproblem import polyhedral  # loads SciPy
 
-        records = polyhedral.solve(layout, v, penalty, parameter, center, weights, parts, x, workers)
+        records = polyhedral.solve(
+            layout, v, penalty, parameter, center, weights, parts, x, workers
+        )
 
     x = layout.deliver(x, out)
     if not return_info:

@@ -43,7 +43,9 @@ class Adaptive(GroupOptimizer):
         defaults = {"lr": lr, "selectivity": selectivity, "constraint": constraint}
         super().__init__(params, defaults, weight_decay, maximize)
 
-    def _advance(self, group: Group, x: Array, gradient: Array, region: ConvexSet | None) -> dict[str, Any]:
+    def _advance(
+        self, group: Group, x: Array, gradient: Array, region: ConvexSet | None
+    ) -> dict[str, Any]:
         if not (np.isfinite(gradient).all() and np.isfinite(x).all()):
             raise OverflowError
         stored = self.state.get(self._keeper(group["params"]), {})

@@ -56,7 +56,9 @@ class DISFOM(GroupOptimizer):
         defaults = {"lr": lr, "rho": rho, "radius": radius, "constraint": constraint}
         super().__init__(params, defaults, weight_decay, maximize)
 
-    def _advance(self, group: Group, x: Array, gradient: Array, region: ConvexSet | None) -> dict[str, Any]:
+    def _advance(
+        self, group: Group, x: Array, gradient: Array, region: ConvexSet | None
+    ) -> dict[str, Any]:
         torch.from_numpy(gradient).mul_(-group["lr"]).add_(torch.from_numpy(x))
         v = gradient
         try:

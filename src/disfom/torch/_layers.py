@@ -53,8 +53,12 @@ class _Layer(torch.autograd.Function):
         if op.penalty is NONE and isinstance(op.constraint, Simplex):
             return _SimplexGradient.apply(x.detach(), g, op.axes), None, None, None, None  # type: ignore[no-untyped-call]
         fixed = None if center is None else center.detach()
-        at = Linearisation(*_operations.linearise(x.detach(), binds, fixed, weights, _operations.as_numbers(op)))
-        of_v, of_parameter, of_center = pull_back(op, torch.where, g, x, parameter.to(x.dtype), center, at)
+        at = Linearisation(
+            *_operations.linearise(x.detach(), binds, fixed, weights, _operations.as_numbers(op))
+        )
+        of_v, of_parameter, of_center = pull_back(
+            op, torch.where, g, x, parameter.to(x.dtype), center, at
+        )
         return of_v, None if of_parameter is None else of_parameter.double(), of_center, None, None
 
 
@@ -65,20 +69,30 @@ def _broadcast(value: Any, dtype: torch.dtype, shape: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must be real, but is complex")
     fits = all(n in (1, m) for n, m in zip(value.shape[::-1], shape[::-1], strict=False))
     if not fits or value.ndim > len(shape):
-        raise ValueError(f"{name} has shape {tuple(value.shape)}, which does not broadcast to {tuple(shape)}")
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not broadcast to {tuple(shape)}"
+        )
     result: Tensor = value.cpu().to(dtype).expand(shape)
     return result
 
 
 def _apply(
-    v: Tensor, penalty: Penalty, parameter: Any, center: Any, weights: Any, constraint: Constraint, dim: Dim,
+    v: Tensor,
+    penalty: Penalty,
+    parameter: Any,
+    center: Any,
+    weights: Any,
+    constraint: Constraint,
+    dim: Dim,
     empty_rows: bool = False,
 ) -> Tensor:
     if not isinstance(v, Tensor) or not v.is_floating_point() or v.layout != torch.strided:
         kind = f"a {v.layout} {v.dtype}" if isinstance(v, Tensor) else f"a {type(v).__name__}"
         raise TypeError(f"v must be a dense tensor of real floats, but is {kind}")
     if isinstance(weights, Tensor) and weights.requires_grad and torch.is_grad_enabled():
-        raise ValueError("weights requires a gradient, but weights and sets are constants; detach it")
+        raise ValueError(
+            "weights requires a gradient, but weights and sets are constants; detach it"
+        )
     op = Operator(penalty, as_set(constraint), from_the_end(dim, v.ndim, "dim"), empty_rows)
     dtype = torch.float64 if v.dtype == torch.float64 else torch.float32
     parameter = _broadcast(parameter, torch.float64, op.batch_shape(v.shape), penalty.parameter)
@@ -94,21 +108,39 @@ def _apply(
 
 
 def l1(
-    v: Tensor, penalty: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, dim: Dim = None
+    v: Tensor,
+    penalty: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    dim: Dim = None,
 ) -> Tensor:
     """`disfom.prox.l1`, differentiable in `v`, `penalty` and `center`. `dim` is its `axis`."""
     return _apply(v, LINEAR, penalty, center, weights, constraint, dim)
 
 
 def l1_squared(
-    v: Tensor, rho: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, dim: Dim = None
+    v: Tensor,
+    rho: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    dim: Dim = None,
 ) -> Tensor:
     """`disfom.prox.l1_squared`, differentiable in `v`, `rho` and `center`."""
     return _apply(v, SQUARED, rho, center, weights, constraint, dim)
 
 
 def l1_ball(
-    v: Tensor, radius: Any, *, center: Any = None, weights: Any = None, constraint: Constraint = None, dim: Dim = None
+    v: Tensor,
+    radius: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    dim: Dim = None,
 ) -> Tensor:
     """`disfom.prox.l1_ball`, differentiable in `v`, `radius` and `center`."""
     return _apply(v, RADIUS, radius, center, weights, constraint, dim)

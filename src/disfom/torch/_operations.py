@@ -49,7 +49,9 @@ def solve(
 
 
 @solve.register_fake
-def _(v: Tensor, parameter: Tensor, center: Any, weights: Any, op: Sequence[int]) -> tuple[Tensor, Tensor]:
+def _(
+    v: Tensor, parameter: Tensor, center: Any, weights: Any, op: Sequence[int]
+) -> tuple[Tensor, Tensor]:
     shape = (*parameter.shape, _operator(op).multipliers())
     return v.new_empty(v.shape), v.new_empty(shape, dtype=torch.bool)
 
@@ -86,7 +88,11 @@ def _with_a_leading_batch(operation: Callable[..., Any]) -> Callable[..., Any]:
 
     def rule(info: Any, in_dims: Sequence[Any], *arguments: Any) -> Any:
         tensors = [
-            a if a is None else a.expand(info.batch_size, *a.shape) if dim is None else a.movedim(dim, 0)
+            a
+            if a is None
+            else a.expand(info.batch_size, *a.shape)
+            if dim is None
+            else a.movedim(dim, 0)
             for a, dim in zip(arguments[:-1], in_dims, strict=False)
         ]
         result = operation(*tensors, arguments[-1])

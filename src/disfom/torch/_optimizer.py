@@ -31,7 +31,9 @@ class GroupOptimizer(torch.optim.Optimizer):
     # The keys that a group has beside "params", "lr" and "constraint", with their checks.
     _settings: ClassVar[dict[str, Callable[[object, str], Any]]]
 
-    def __init__(self, params: Iterable[Any], defaults: Group, weight_decay: float, maximize: bool) -> None:
+    def __init__(
+        self, params: Iterable[Any], defaults: Group, weight_decay: float, maximize: bool
+    ) -> None:
         # A checkpoint of torch.distributed cannot be loaded into a group with keys that it lacks.
         extras = {"weight_decay": weight_decay, "maximize": maximize}
         defaults = defaults | {key: value for key, value in extras.items() if value}
@@ -39,7 +41,9 @@ class GroupOptimizer(torch.optim.Optimizer):
         super().__init__(params, self._checked(defaults, new=True))
 
     @abstractmethod
-    def _advance(self, group: Group, x: Array, gradient: Array, region: ConvexSet | None) -> dict[str, Any]:
+    def _advance(
+        self, group: Group, x: Array, gradient: Array, region: ConvexSet | None
+    ) -> dict[str, Any]:
         """Writes the next x over `gradient`, and returns what the group must remember.
 
         It raises OverflowError if a value is not finite.
@@ -149,9 +153,13 @@ class GroupOptimizer(torch.optim.Optimizer):
         try:
             remembered = self._advance(group, x, v, region)
         except InfeasibleError as error:
-            raise InfeasibleError(f"in parameter group {index}, {_why_empty(error, group, x)}") from None
+            raise InfeasibleError(
+                f"in parameter group {index}, {_why_empty(error, group, x)}"
+            ) from None
         except OverflowError:
-            raise ValueError(f"in parameter group {index}, {_parameters.why_not_finite(params)}") from None
+            raise ValueError(
+                f"in parameter group {index}, {_parameters.why_not_finite(params)}"
+            ) from None
 
         proposal = Proposal([], [(self._keeper(params), remembered)] if remembered else [])
         for p, value, box in zip(params, buffer[1].split(sizes), bounds, strict=True):  # type: ignore[no-untyped-call]
@@ -186,9 +194,15 @@ class GroupOptimizer(torch.optim.Optimizer):
             if group.get("weight_decay"):
                 slope.add_(here, alpha=group["weight_decay"])
         x = buffer[0].numpy()
-        if region is not None and any(flags.any() for flags in changed.values()) and np.isfinite(x).all():
+        if (
+            region is not None
+            and any(flags.any() for flags in changed.values())
+            and np.isfinite(x).all()
+        ):
             cells = [
-                _precision.rounding_cell(here, p.dtype, changed[p]) if p in changed else (here.numpy(),) * 2
+                _precision.rounding_cell(here, p.dtype, changed[p])
+                if p in changed
+                else (here.numpy(),) * 2
                 for p, here in zip(params, heres, strict=True)
             ]
             least, most = (np.concatenate(ends) for ends in zip(*cells, strict=True))

@@ -40,7 +40,11 @@ def check_separate(groups: list[dict[str, Any]]) -> None:
     spans = []
     for index, group in enumerate(groups):
         for p in distinct(group):
-            if p.numel() and p.data_ptr() and (p.grad is not None or group["constraint"] is not None):
+            if (
+                p.numel()
+                and p.data_ptr()
+                and (p.grad is not None or group["constraint"] is not None)
+            ):
                 extent = 1 + sum((n - 1) * s for n, s in zip(p.shape, p.stride(), strict=True))
                 spans.append((p.data_ptr(), p.data_ptr() + extent * p.element_size(), index, p))
     spans.sort(key=lambda span: span[0])
@@ -49,7 +53,11 @@ def check_separate(groups: list[dict[str, Any]]) -> None:
             if start >= end:
                 break
             moves = p.grad is not None or other.grad is not None
-            if moves and p.device == other.device and np.shares_memory(_footprint(p), _footprint(other)):
+            if (
+                moves
+                and p.device == other.device
+                and np.shares_memory(_footprint(p), _footprint(other))
+            ):
                 raise ValueError(
                     f"params holds two parameters that share memory, in groups {index} and "
                     f"{other_index}; tie weights by using one Parameter in both places"

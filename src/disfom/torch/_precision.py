@@ -45,7 +45,9 @@ def shown(master: torch.Tensor, dtype: torch.dtype, bounds: Bounds) -> torch.Ten
     return torch.where((above | below) & (lower <= inner) & (inner <= upper), inner, nearest)
 
 
-def read(p: torch.Tensor, master: torch.Tensor | None, bounds: Bounds, into: torch.Tensor) -> torch.Tensor:
+def read(
+    p: torch.Tensor, master: torch.Tensor | None, bounds: Bounds, into: torch.Tensor
+) -> torch.Tensor:
     """Puts the masters that still hold into `into`, which has the values of p. Flags the others."""
     if master is None:
         return torch.ones(into.shape, dtype=torch.bool, device="cpu")
@@ -55,11 +57,15 @@ def read(p: torch.Tensor, master: torch.Tensor | None, bounds: Bounds, into: tor
     return changed
 
 
-def rounding_cell(values: torch.Tensor, dtype: torch.dtype, changed: torch.Tensor) -> tuple[Array, Array]:
+def rounding_cell(
+    values: torch.Tensor, dtype: torch.dtype, changed: torch.Tensor
+) -> tuple[Array, Array]:
     """The least and the greatest number that would have been stored as each changed value."""
     stored = values.to(dtype)
     least, most = (
-        torch.where(changed, values / 2 + _neighbour(stored, side).to(values.dtype) / 2, values).numpy()
+        torch.where(
+            changed, values / 2 + _neighbour(stored, side).to(values.dtype) / 2, values
+        ).numpy()
         for side in (-math.inf, math.inf)
     )
     return least, most

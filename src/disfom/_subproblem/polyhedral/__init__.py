@@ -48,14 +48,25 @@ def solve(
             vector(v[i]),
             penalty,
             np.asarray(_row(parameter, i)).item(),
-            *map(vector, (_row(center, i), _row(weights, i), *own.bounds(), own.ball_center, own.ball_weights)),
+            *map(
+                vector,
+                (
+                    _row(center, i),
+                    _row(weights, i),
+                    *own.bounds(),
+                    own.ball_center,
+                    own.ball_weights,
+                ),
+            ),
             None if own.radius is None else np.asarray(own.radius).item(),
             parts.slack,
             rows,
             floor,
             ceiling,
         )
-        inside = Membership(lambda x: Intersection._holds(checks.rounded(x, v.dtype)[None], own, None)[0], slack)
+        inside = Membership(
+            lambda x: Intersection._holds(checks.rounded(x, v.dtype)[None], own, None)[0], slack
+        )
         try:
             x, found = solve_one(model, inside)
         except (ValueError, SolverError) as error:

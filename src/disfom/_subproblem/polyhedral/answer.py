@@ -71,7 +71,9 @@ def _attempt(model: Model, inside: Membership) -> tuple[Array | None, Outcome]:
     found = _optimise(model, inside)
     if found.converged:
         x = _feasible_near(model, found.point, inside)
-        if x is not None and largest(x - found.point.relaxed.x) <= _ACCURACY * _size(model, found.point):
+        if x is not None and largest(x - found.point.relaxed.x) <= _ACCURACY * _size(
+            model, found.point
+        ):
             return x, found
     return None, found
 
@@ -94,7 +96,9 @@ class _Stillness:
         if self._open and self._distance(point) <= _STILL * _size(self._model, point):
             self._open = False
             found = _optimise(self._model._replace(penalty=NONE), self._inside)
-            if found.converged and self._distance(found.point) <= _SNAP * max(found.point.level, _size(self._model, found.point)):
+            if found.converged and self._distance(found.point) <= _SNAP * max(
+                found.point.level, _size(self._model, found.point)
+            ):
                 self.projection = found
         return self.projection is not None
 
@@ -106,7 +110,9 @@ def _optimise(model: Model, inside: Membership) -> Outcome:
     """Newton's method, with a new start from the QP whenever it takes long."""
     best = last = point_at(model, np.zeros(model.floor.size))
     count, length = model.rows.A.shape
-    easy = model.rows.mostly_nonzero or length >= _WIDE * count or best.error <= ROUNDING * best.level
+    easy = (
+        model.rows.mostly_nonzero or length >= _WIDE * count or best.error <= ROUNDING * best.level
+    )
     stillness, steps = _Stillness(model, inside), 0
     for run in range(not easy, len(_MOST_STEPS)):
         y, iterations = start.estimate(model, best) if run else (None, 0)
@@ -180,7 +186,9 @@ def _tidied(model: Model, point: Point, slack: float) -> Iterator[Array]:
     for level in dict.fromkeys([max(_size(model, point), point.level), point.level]):
         snapped = x
         for target in (*centers[:2], model.lower, model.upper, centers[2]):
-            snapped = np.where(point.face.free & (np.abs(x - target) <= _SNAP * level), target, snapped)
+            snapped = np.where(
+                point.face.free & (np.abs(x - target) <= _SNAP * level), target, snapped
+            )
         if (snapped == x).all():
             return
         misses = np.abs(model.rows.A @ snapped - np.where(point.y > 0, model.floor, model.ceiling))

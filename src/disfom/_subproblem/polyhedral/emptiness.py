@@ -29,7 +29,9 @@ class Inequalities:
         A = scipy.sparse.csr_array(model.rows.A)
         A = scipy.sparse.csr_array(scipy.sparse.vstack([-A[self._above], A[self._below]]))
         bounds = np.concatenate([-model.floor[self._above], model.ceiling[self._below]])
-        sizes = np.maximum(np.concatenate([model.rows.sizes[f] for f in (self._above, self._below)]), 1)
+        sizes = np.maximum(
+            np.concatenate([model.rows.sizes[f] for f in (self._above, self._below)]), 1
+        )
         norms = [n for n in (self._segments.penalty, self._segments.ball) if n is not None]
         rates = [scipy.sparse.csr_array(norm.rates[None]) for norm in norms]
         self._matrix = scipy.sparse.vstack([self._segments.pick(A), *rates], format="csr")

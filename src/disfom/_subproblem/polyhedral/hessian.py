@@ -99,5 +99,7 @@ class Hessian:
         if self._signs.size:  # Woodbury's identity
             outer = self._outer[among]
             response = factors.solve(outer)
-            step -= response @ np.linalg.solve(np.diag(self._signs) + outer.T @ response, step @ outer)
+            step -= response @ np.linalg.solve(
+                np.diag(self._signs) + outer.T @ response, step @ outer
+            )
         return step

@@ -23,7 +23,10 @@ def _as_leaving(signs: Array, weights: Any, direction: Any) -> Array:
 def kinks_of(model: Model, shifted: Array, relaxed: Relaxed, face: Face) -> Kinks:
     x, tau, mu = relaxed
     pull, hold = shifted - x, 0.0
-    for multiplier, signs, weights in ((tau, face.signs, model.weights), (mu, face.ball_signs, model.ball_weights)):
+    for multiplier, signs, weights in (
+        (tau, face.signs, model.weights),
+        (mu, face.ball_signs, model.ball_weights),
+    ):
         if multiplier > 0 and signs is not None:
             pull = pull - multiplier * signs
             hold = hold + multiplier * (signs == 0) * (1.0 if weights is None else weights)

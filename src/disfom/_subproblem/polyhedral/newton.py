@@ -165,7 +165,9 @@ def ascend(
         blur = point.error / boldness
         damping = blur / max(point.level, size, point.error)
         try:
-            point, length = _line_search(model, point, sides, _direction(model, point, sides, blur, damping))
+            point, length = _line_search(
+                model, point, sides, _direction(model, point, sides, blur, damping)
+            )
         except np.linalg.LinAlgError:
             length = 0.0
         boldness *= 4 * min(length, 100) if length >= 0.5 else 0.25 if length < 0.1 else 1

@@ -26,7 +26,8 @@ class Rows:
         blocks = [] if polyhedron is None else [polyhedron.A]
         blocks += [np.ones((1, length))] * simplex
         A = scipy.sparse.csr_array(
-            scipy.sparse.vstack([scipy.sparse.csr_array(b) for b in blocks], format="csr"), copy=True
+            scipy.sparse.vstack([scipy.sparse.csr_array(b) for b in blocks], format="csr"),
+            copy=True,
         )
         A.eliminate_zeros()
         count = A.shape[0]

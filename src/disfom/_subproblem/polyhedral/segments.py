@@ -47,7 +47,9 @@ def cut(model: Model, anchor: Array, penalised: bool) -> Segments:
     ball = model.ball_radius is not None and model.ball_radius < math.inf
     cuts = [model.into_box(c) for c in [model.center] * penalised + [model.ball_center] * ball]
     if not cuts:
-        return Segments(anchor, None, anchor, model.lower - anchor, model.upper - anchor, None, None)
+        return Segments(
+            anchor, None, anchor, model.lower - anchor, model.upper - anchor, None, None
+        )
     ends = np.vstack([model.lower, np.sort(cuts, axis=0), model.upper])
     level, coordinate = np.nonzero(ends[:-1] < ends[1:])
     start, stop = ends[level, coordinate], ends[level + 1, coordinate]

@@ -77,7 +77,9 @@ def estimate(model: Model, point: Point) -> Estimate:
     lower, upper = _near(segments.lower / unit, 1), _near(segments.upper / unit, 1)
     if norms:
         equalities, others = _with_norms(equalities, others, norms)
-        room = _near(np.array([max(norm.limit - norm.base, 0) for norm in norms]) / unit, anchor.size)
+        room = _near(
+            np.array([max(norm.limit - norm.base, 0) for norm in norms]) / unit, anchor.size
+        )
         lower = np.append(lower, np.full(len(norms), -math.inf))
         upper = np.append(upper, room)
     # PIQP warns of a row with no finite bound.
@@ -92,7 +94,9 @@ def estimate(model: Model, point: Point) -> Estimate:
     settings.max_iter = _MOST_ITERATIONS
     places = np.arange(cost.size + 1, dtype=np.int32)
     solver.setup(
-        scipy.sparse.csc_matrix((curvature * (unit / force), places[:-1], places), (cost.size,) * 2),
+        scipy.sparse.csc_matrix(
+            (curvature * (unit / force), places[:-1], places), (cost.size,) * 2
+        ),
         np.clip(cost / force, -_FAR, _FAR),
         equalities,
         np.append(floor[equal], np.zeros(len(norms))),
