@@ -47,7 +47,7 @@ class Replayed(ABC):
 
 
 class PaperProblem(Replayed):
-    """The paper's problem, with a batch's noise replaced by a normal vector of the same variance."""
+    """The paper's problem, with a batch's noise replaced by a normal vector of equal variance."""
 
     def __init__(self, dim: int, seed: int) -> None:
         super().__init__(seed)

@@ -155,5 +155,5 @@ def project(v: Any, constraint: Constraint, *, axis: Axis = None) -> jax.Array:
 
 
 def sparsemax(v: Any, axis: Axis = -1) -> jax.Array:
-    """The projection onto `Simplex()`. −inf is a mask, and a vector that is all −inf gives zeros."""
+    """The projection onto `Simplex()`. −inf is a mask; a vector that is all −inf gives zeros."""
     return _apply(v, NONE, 0.0, None, None, _UNIT_SIMPLEX, axis, empty_rows=True)

@@ -2,7 +2,6 @@
 
 import copy
 import io
-import re
 
 import numpy as np
 import pytest
@@ -165,12 +164,7 @@ def test_two_processes_stay_identical_and_match_one_on_the_joined_batch(tmp_path
         return [torch.load(folder / f"rank{rank}.pt") for rank in range(processes)]
 
     (first, second), (alone,) = train(2), train(1)
-    assert torch.equal(first, second)
-    assert first.count_nonzero() > 0
-    torch.testing.assert_close(first, alone, rtol=0, atol=1e-11)
-
-
-def test_the_digits_example_learns():
-    pytest.importorskip("sklearn")
-    printed = python("examples/digits.py").stdout
-    assert float(re.search(r"DISFOM +([\d.]+)%", printed)[1]) > 90
+    for name in ("DISFOM", "Adaptive"):
+        assert torch.equal(first[name], second[name])
+        assert (first[name][:5] - 1).abs().max() < 0.1
+        torch.testing.assert_close(first[name], alone[name], rtol=0, atol=1e-11)

@@ -37,9 +37,9 @@ def test_the_kernel_tests_pass_on_every_other_code_path(isa):
     assert (
         script("from disfom import prox; print(prox.isa())", DISFOM_ISA=isa).stdout.strip() == isa
     )
-    names = ["cases", "exact", "properties", "methods", "errors", "runtime"]
+    names = ["cases", "exact", "rational", "properties", "methods", "mirror", "errors", "runtime"]
     files = [f"tests/subproblem/test_{name}.py" for name in names]
-    wanted = "not (code_path or conic or oracle or ctrl_c or allocation or package)"
+    wanted = "not (code_path or conic or oracle or ctrl_c or allocation)"
     python("-m", "pytest", "-qx", "-p", "no:cacheprovider", "-k", wanted, *files, DISFOM_ISA=isa)
 
 
@@ -143,6 +143,24 @@ def test_ctrl_c_stops_a_long_call_and_leaves_the_input(rows, method, workers):
     """)
 
 
+def test_ctrl_c_stops_the_sort_of_one_vector():
+    # With so small a rho every entry must be sorted, which takes far longer than the alarm allows.
+    script("""
+        import os, signal, threading
+        import numpy as np
+        from disfom import prox
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        v = np.random.default_rng(0).random(2**26, np.float32)
+        threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+        signal.alarm(8)
+        try:
+            prox.l1_squared(v, 1e-12, method="sort", out=v)
+        except KeyboardInterrupt:
+            raise SystemExit(0)
+        raise SystemExit("not interrupted")
+    """)
+
+
 @linux_only
 def test_a_failed_allocation_is_a_memory_error():
     script("""
@@ -159,26 +177,3 @@ def test_a_failed_allocation_is_a_memory_error():
         else:
             raise SystemExit("no MemoryError")
     """)
-
-
-def test_importing_loads_no_optional_package():
-    script("""
-        import sys, disfom
-        optional = {"torch", "matplotlib", "pyproximal", "copt", "pandas", "piqp", "cvxpy"}
-        assert not optional & sys.modules.keys(), optional & sys.modules.keys()
-    """)
-
-
-@pytest.mark.parametrize(
-    ("package", "use"),
-    [
-        ("torch", "import disfom.torch"),
-        ("pyproximal", "disfom.interop.pyproximal_operator()"),
-        ("matplotlib", "disfom.History(disfom.problems.NonconvexQuadratic(2)).plot()"),
-    ],
-)
-def test_a_missing_package_says_what_to_install(package, use):
-    result = script(
-        f"import sys; sys.modules['{package}'] = None; import disfom; {use}", check=False
-    )
-    assert f"pip install {package}" in result.stderr

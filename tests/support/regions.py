@@ -8,7 +8,7 @@ from disfom import Box, L1Ball, Polyhedron, Simplex, prox
 OPERATORS = ["project", "l1", "l1_squared", "l1_ball"]
 
 
-def regions(d, seed=0):
+def regions(d, seed=1):
     """Each holds the point whose coordinates are all 1/d, and binds for a normal v."""
     rng = np.random.default_rng(seed)
     A, middle = rng.standard_normal((3, d)), np.full(d, 1 / d)

@@ -51,8 +51,9 @@ def real_array(value: object, name: str) -> Array:
     except (TypeError, ValueError, RuntimeError) as error:
         if getattr(value, "requires_grad", False) or is_a(value, "jax.core", "Tracer"):
             raise ValueError(
-                f"{name} is being differentiated or traced, but must be a constant here. The layers "
-                "in disfom.torch and disfom.jax have gradients for v, the center and the parameter"
+                f"{name} is being differentiated or traced, but must be a constant here. The "
+                "layers in disfom.torch and disfom.jax have gradients for v, the center and the "
+                "parameter"
             ) from error
         raise ValueError(f"{name} cannot be read as an array of numbers: {error}") from error
     kind = array.dtype.kind

@@ -35,7 +35,7 @@ class Adaptive(Step):
             x, state = take_step(
                 state,
                 x,
-                gradient.copy() if state.numbers.steps < 2 else gradient,  # `again` may reuse it
+                gradient,
                 pace=pace,
                 selectivity=self.selectivity,
                 constraint=run.constraint,

@@ -26,6 +26,8 @@ _OPENING = 0.7
 _BLIND = 1e-3
 # A probe of the curvature should change the gradient by a share in this range.
 _PROBE_RANGE, _PROBES = (0.01, 0.5), 6
+# If the second batch's gradient is this many times the first's, the first stepsize is found anew.
+_UNTYPICAL = 10
 # At step k, the evidence of step j weighs (j/k) to this power.
 _FORGETTING = 0.7
 # Each coordinate's variance has this share of the mean added, and 1/k of it on top.
@@ -115,20 +117,24 @@ def take_step(
     in_place
         Whether `state`'s vectors may be written over.
     """
-    x, gradient = (np.require(array, x.dtype, "CA") for array in (x, gradient))
+    x, gradient = (np.require(array, x.dtype, ["C", "A"]) for array in (x, gradient))
     if pace == 0 or (state.numbers.steps == 0 and not gradient.any()):
         return prox.project(x, constraint), state
     with np.errstate(all="ignore"):  # an overflow is found in the result
+        if state.numbers.steps < 2:
+            gradient = gradient.copy()  # `again` may reuse its memory
         if state.numbers.steps == 0:
             return _open(state, x, gradient, pace, constraint, again)
+        if state.numbers.steps == 1 and again is not None:
+            anchor = state.anchor.reshape(x.shape)
+            at_anchor = np.require(again(anchor.copy()), x.dtype, ["C", "A"])
+            if _UNTYPICAL * _norm(state.previous) < _norm(at_anchor) < math.inf:
+                return _open(state, anchor, at_anchor.copy(), pace, constraint, again)
+            if noise is None and np.isfinite(at_anchor).all():
+                # Back at the anchor, the change in the gradient is noise alone.
+                noise = (at_anchor.ravel() - state.previous) / math.sqrt(2)
+        noise = None if noise is None else np.require(noise, x.dtype, ["C", "A"])
         step = _Step(state, x, constraint, pace, reuse)
-        if state.numbers.steps == 1 and again is not None and noise is None:
-            # Back at the anchor, the change in the gradient is noise alone.
-            noise = (
-                again(state.anchor.reshape(x.shape).copy()).ravel() - state.previous
-            ) / math.sqrt(2)
-            noise = noise if np.isfinite(noise).all() else None
-        noise = None if noise is None else np.require(noise, x.dtype, "CA")
         return step.take(gradient.ravel(), noise, selectivity, exempt, in_place)
 
 
@@ -214,7 +220,8 @@ class _Step:
             vectors, target, spread, previous,
             stepsize=stepsize, memory=memory, held=self.held, firm=_FIRM * last.level * last.noise,
             next_held=last.level * last.strictness * next_.noise, next_cut=level * next_.noise,
-            keep=(memory * last.noise / unit) ** 2, gain=min(scale / unit, float(np.finfo(gradient.dtype).max)),
+            keep=(memory * last.noise / unit) ** 2,
+            gain=min(scale / unit, float(np.finfo(gradient.dtype).max)),
             pool=last.pool, next_pool=next_.pool,
         )  # fmt: skip
         if flaw != 0:
@@ -280,7 +287,7 @@ class _Step:
         next_.strictness = min(max(strictness, 0.0), 1.0)
 
     def _level_for(self, passed: float, selectivity: float) -> float:
-        """Benjamini and Hochberg's level is a fixed point of this, which is followed step by step."""
+        """Benjamini and Hochberg's level is a fixed point of this, followed step by step."""
         share = (1 - selectivity) * max(passed, 1) / self.x.size
         return float(-ndtri(share / 2)) if selectivity else 0.0
 

@@ -43,6 +43,9 @@ def column_scales(X: Any, weights: Array, centered: bool) -> tuple[Array, Array]
     square += np.where(filled < 1 - _CONSTANT, 1 - filled, 0) * offset**2
     varies = square > (_CONSTANT * offset) ** 2
     unit = np.sqrt(np.divide(square, filled, out=np.zeros(mean.size), where=varies))
+    if centered:  # exactly, or the rounding would be a feature with next to no curvature
+        row = X[[weights.argmax()]]
+        offset = np.where(varies, offset, (row.toarray() if checks.is_sparse(row) else row)[0])
     # A column that shows no spread here may have one in later data.
     fallback = np.maximum(np.abs(offset), np.median(unit[varies]) if varies.any() else 1)
     return offset, np.where(varies, unit, fallback)

@@ -76,7 +76,7 @@ class ConvexSet(Value):
 
 def frozen(value: Any) -> Array:
     copy = np.array(value, order="C")
-    copy.setflags(False)
+    copy.setflags(write=False)
     return copy
 
 

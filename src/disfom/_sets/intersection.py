@@ -85,7 +85,7 @@ class Intersection(ConvexSet):
 
     @staticmethod
     def _holds(x: Array, parts: Parts, tol: float | None) -> Any:
-        signs = {
+        signs: dict[type[ConvexSet], Any] = {
             Box: parts.lower,
             L1Ball: parts.radius,
             Simplex: parts.total,

@@ -111,8 +111,8 @@ def forward(
         x, info = answer(v, amounts, center, op.constraint)
     except ValueError as error:
         masked = np.isneginf(v) & _takes_masks(op, v)
-        spoilt = ~(np.isfinite(v) | masked) | ~np.isfinite(0 if center is None else center)
-        spoilt = spoilt.any(axis=op.axes, keepdims=True)
+        flawed = ~(np.isfinite(v) | masked) | ~np.isfinite(0 if center is None else center)
+        spoilt: Any = flawed.any(axis=op.axes, keepdims=True)
         empty = masked.all(axis=op.axes) & op.empty_rows
         if not (spoilt.any() or (empty.any() and isinstance(error, InfeasibleError))):
             raise
@@ -218,7 +218,7 @@ def _normals(parts: Parts, binds: Array, ball_signs: Array | None, length: int) 
 def _whitened(normals: Array, free: Array) -> Array:
     """G from B."""
     sizes = np.abs(normals[:, free]).max(axis=1, initial=0)
-    normals = normals[sizes > 0] / sizes[sizes > 0, None]
+    normals = np.asarray(normals[sizes > 0] / sizes[sizes > 0, None])
     if not normals.size:
         return normals
     left, values, _ = np.linalg.svd(normals[:, free], full_matrices=False)

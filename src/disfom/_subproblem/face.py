@@ -1,4 +1,4 @@
-"""The piece of a piecewise linear answer that x lies on. Newton's method and the layers share it."""
+"""The piece of a piecewise linear answer that x lies on, for Newton's method and the layers."""
 
 import math
 from typing import Any, NamedTuple

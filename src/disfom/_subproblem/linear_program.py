@@ -45,7 +45,7 @@ def _balancing(matrix: Any) -> tuple[Array, Array]:
 def least_excess(
     matrix: Any, limits: Array, shares: Array, lower: Array, upper: Array
 ) -> Optimum | None:
-    """Minimises t ≥ 0 for matrix·z ≤ limits + t·shares and lower ≤ z ≤ upper. None if that fails."""
+    """Minimises t ≥ 0 for matrix·z ≤ limits + t·shares and lower ≤ z ≤ upper. None on failure."""
     full = scipy.sparse.coo_array(
         scipy.sparse.hstack([scipy.sparse.coo_array(matrix), -shares[:, None]])
     )

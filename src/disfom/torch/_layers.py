@@ -152,5 +152,5 @@ def project(v: Tensor, constraint: Constraint, *, dim: Dim = None) -> Tensor:
 
 
 def sparsemax(v: Tensor, dim: Dim = -1) -> Tensor:
-    """The projection onto `Simplex()`. −inf is a mask, and a vector that is all −inf gives zeros."""
+    """The projection onto `Simplex()`. −inf is a mask; a vector that is all −inf gives zeros."""
     return _apply(v, NONE, 0.0, None, None, _UNIT_SIMPLEX, dim, empty_rows=True)

@@ -19,7 +19,7 @@ _PENALTIES = {penalty.code: penalty for penalty in (NONE, LINEAR, SQUARED, RADIU
 _SETS: weakref.WeakValueDictionary[int, ConvexSet] = weakref.WeakValueDictionary()
 
 
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _enrol(constraint: ConvexSet) -> bool:
     _SETS[id(constraint)] = constraint
     return True

@@ -168,7 +168,7 @@ class GroupOptimizer(torch.optim.Optimizer):
             if p.dtype != dtype:
                 if value.numel() and value.abs().max() > torch.finfo(p.dtype).max:
                     raise ValueError(f"in parameter group {index}, the step overflows {p.dtype}")
-                # torch.distributed learns the keys from a step at lr 0, and old checkpoints lack it.
+                # torch.distributed learns the keys from a step at lr 0; old checkpoints lack it.
                 if group["lr"] > 0 or "master" in self.state.get(p, {}):
                     proposal.memory.append((p, {"master": value.view(p.shape).clone()}))
                 value = _precision.shown(value, p.dtype, box)
@@ -179,7 +179,7 @@ class GroupOptimizer(torch.optim.Optimizer):
         """Fills the buffer with the parameters, and with their gradients as SGD would take them."""
         params, region = group["params"], group["constraint"]
         sizes = [p.numel() for p in params]
-        heres, slopes = (row.split(sizes) for row in buffer)  # type: ignore[no-untyped-call]
+        heres, slopes = (row.split(sizes) for row in buffer)
         changed = {}
         for p, here, slope, box in zip(params, heres, slopes, bounds, strict=True):
             here.view(p.shape).copy_(p)

@@ -42,7 +42,7 @@ def decode(stored: dict[str, Any], keys: list[str]) -> dict[str, Any]:
 def own_tensors(
     stored: dict[str, Any], groups: list[dict[str, Any]]
 ) -> dict[torch.Tensor, dict[str, Any]]:
-    """Copies of the state's tensors. torch would round them to each parameter's dtype and device."""
+    """Copies of the state's tensors, which torch would cast to each parameter's dtype."""
     found: dict[torch.Tensor, dict[str, Any]] = {}
     for saved, group in zip(stored["param_groups"], groups, strict=False):
         length = sum(p.numel() for p in distinct(group))

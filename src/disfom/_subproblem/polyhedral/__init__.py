@@ -31,7 +31,7 @@ def solve(
     v = checks.finite(v.reshape(layout.rows, layout.length), "v")
     polyhedron, simplex = parts.polyhedron, parts.total is not None
     rows = rows_of(polyhedron, simplex, layout.length)
-    bounds = ([], []) if polyhedron is None else (polyhedron.lower, polyhedron.upper)
+    bounds: Any = ([], []) if polyhedron is None else (polyhedron.lower, polyhedron.upper)
     slack = parts.slack if polyhedron is None else polyhedron._slack(parts.slack)
     answers = out.reshape(v.shape)
     tau, mu, steps = np.empty(len(v)), np.empty(len(v)), np.empty(len(v), np.int64)
@@ -42,27 +42,24 @@ def solve(
 
     def solve_row(i: int) -> None:
         own = Parts(*(_row(part, i) for part in parts))
-        total = np.ravel(own.total) if simplex else []
+        total = np.ravel(own.total) if simplex else np.empty(0)
         floor, ceiling = (np.append(bound, total) / rows.divisors for bound in bounds)
+        lower, upper = own.bounds()
         model = Model(
-            vector(v[i]),
-            penalty,
-            np.asarray(_row(parameter, i)).item(),
-            *map(
-                vector,
-                (
-                    _row(center, i),
-                    _row(weights, i),
-                    *own.bounds(),
-                    own.ball_center,
-                    own.ball_weights,
-                ),
-            ),
-            None if own.radius is None else np.asarray(own.radius).item(),
-            parts.slack,
-            rows,
-            floor,
-            ceiling,
+            v=vector(v[i]),
+            penalty=penalty,
+            parameter=np.asarray(_row(parameter, i)).item(),
+            center=vector(_row(center, i)),
+            weights=vector(_row(weights, i)),
+            lower=vector(lower),
+            upper=vector(upper),
+            ball_center=vector(own.ball_center),
+            ball_weights=vector(own.ball_weights),
+            ball_radius=None if own.radius is None else np.asarray(own.radius).item(),
+            slack=parts.slack,
+            rows=rows,
+            floor=floor,
+            ceiling=ceiling,
         )
         inside = Membership(
             lambda x: Intersection._holds(checks.rounded(x, v.dtype)[None], own, None)[0], slack

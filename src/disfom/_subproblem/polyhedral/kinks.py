@@ -12,7 +12,8 @@ from disfom._subproblem.polyhedral.model import Model, Relaxed
 
 class Kinks(NamedTuple):
     margin: Array  # the least change in v + Aᵀy that frees it; 0 if it is free
-    signs: Array  # those of the face, with a coordinate at a center counted on the side it is nearer to leave by
+    # Those of the face. A coordinate at a center counts on the side that it is nearer to leave by.
+    signs: Array
     ball_signs: Array | None
 
 

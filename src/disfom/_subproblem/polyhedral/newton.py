@@ -82,7 +82,8 @@ def _direction(model: Model, point: Point, sides: Array, blur: float, damping: f
     # In units of the defect, so that no product overflows.
     unit = largest(point.defect)
     y, defect, sides = point.y[working] / unit, point.defect[working] / unit, sides[working]
-    step, moving, candidates = np.zeros(y.size), np.ones(y.size, bool), []
+    step, moving = np.zeros(y.size), np.ones(y.size, bool)
+    candidates: list[Array] = []
     while moving.any():
         step[moving] = 0
         right = defect - hessian @ step if step.any() else defect
@@ -115,6 +116,10 @@ def _line_search(model: Model, point: Point, sides: Array, direction: Array) -> 
     to_zero = np.where(sides * direction < 0, -point.y / direction, math.inf)
     # Beyond this, rounding would leave nothing of the data.
     end = min(to_zero.min(), max(largest(model.v, point.level, point.defect) / EPS / unit, 1))
+    # Along dependent rows the slope is mere rounding, and never falls. To follow it would leave
+    # huge multipliers that cancel.
+    if first <= EPS * point.level * float(np.abs(direction / unit) @ model.rows.sizes):
+        end = min(end, 1)
     pace = shift / unit
 
     short, long, length = (0.0, 1.0), None, min(1.0, end)

@@ -1,0 +1,135 @@
+"""The scikit-learn estimators."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+
+pytest.importorskip("sklearn")
+from sklearn import datasets  # noqa: E402
+from sklearn.linear_model import LassoCV, LogisticRegressionCV  # noqa: E402
+from sklearn.model_selection import cross_val_score  # noqa: E402
+from sklearn.pipeline import make_pipeline  # noqa: E402
+from sklearn.preprocessing import StandardScaler  # noqa: E402
+from sklearn.utils.estimator_checks import parametrize_with_checks  # noqa: E402
+
+from disfom.sklearn import DISFOMClassifier, DISFOMRegressor  # noqa: E402
+
+COEFFICIENTS, UNITS = np.array([2.0, -1, 0, 0, 0.5, 0]), np.array([1e4, 1, 1, 1e-3, 1e-3, 50])
+
+
+def table(rng, rows=3000):
+    """Features in very different units, and the score of a linear model with an intercept."""
+    X = rng.standard_normal((rows, 6)) * (rng.random((rows, 6)) < 0.6) + [3, 0, 0, 0, 0, 100]
+    return X * UNITS, X @ COEFFICIENTS - 5
+
+
+@parametrize_with_checks([DISFOMClassifier(max_iter=100), DISFOMRegressor(max_iter=100)])
+def test_scikit_learns_checks(estimator, check):
+    if "sample_weight_equivalence" in check.func.__name__:
+        # Repeated rows make other batches than weights do.
+        with pytest.raises(AssertionError, match="not equivalent"):
+            check(estimator)
+    else:
+        try:
+            check(estimator)
+        except pytest.importorskip("unittest").SkipTest as reason:
+            assert "SCIPY_ARRAY_API" in str(reason)  # noqa: PT017
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "diabetes"])
+def test_the_defaults_keep_up_with_cross_validated_models_on_raw_tables(name):
+    X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+    regression = name == "diabetes"
+    ours = (DISFOMRegressor if regression else DISFOMClassifier)(random_state=0)
+    theirs = make_pipeline(StandardScaler(), LassoCV() if regression else LogisticRegressionCV())
+    scores = [cross_val_score(model, X, y, cv=3).mean() for model in (ours, theirs)]
+    assert scores[0] > scores[1] - 0.03
+
+
+@pytest.mark.parametrize(
+    "form", [np.asarray, np.float32, pd.DataFrame, scipy.sparse.csr_array, scipy.sparse.csc_matrix]
+)
+def test_the_coefficients_are_in_the_users_units_however_the_data_are_stored(rng, form):
+    X, scores = table(rng)
+    y = 1e6 * (scores + 0.1 * rng.standard_normal(len(X)))
+    model = DISFOMRegressor(random_state=0).fit(form(X), y)
+    np.testing.assert_allclose(model.coef_ * UNITS / 1e6, COEFFICIENTS, atol=0.02)
+    np.testing.assert_allclose(model.predict(form(X)) / 1e6, scores, atol=0.06)
+    np.testing.assert_allclose(model.predict(form(X)), X @ model.coef_ + model.intercept_, atol=2)
+
+
+def test_the_probabilities_are_those_that_made_the_labels(rng):
+    X, scores = table(rng, 20_000)
+    chances = 1 / (1 + np.exp(-scores))
+    y = np.where(rng.random(len(X)) < chances, "yes", "no")
+    model = DISFOMClassifier(random_state=0).fit(X, y)
+    assert model.classes_.tolist() == ["no", "yes"]
+    assert np.abs(model.predict_proba(X)[:, 1] - chances).mean() < 0.015
+
+
+def test_the_intercept_is_free_and_noise_is_left_out(rng):
+    X, y = rng.standard_normal((4000, 300)), rng.random(4000) < 0.1
+    model = DISFOMClassifier(random_state=0).fit(X, y)
+    assert model.predict_proba(X)[:, 1].mean() == pytest.approx(y.mean(), abs=0.01)
+    assert np.count_nonzero(model.coef_) < 30
+    assert DISFOMClassifier(fit_intercept=False, max_iter=9).fit(X, y).intercept_ == 0
+
+
+@pytest.mark.parametrize(
+    ("class_weight", "sample_weight", "expected"),
+    [
+        (None, (1, 1), 0.2),
+        ("balanced", (1, 1), 0.5),
+        ({1: 2}, (1, 1), 1 / 3),
+        ({1: 2}, (1, 6), 0.75),
+    ],
+)
+def test_weights_shift_the_base_rate(class_weight, sample_weight, expected):
+    X, y = np.ones((1000, 1)), (np.arange(1000) < 200).astype(int)
+    model = DISFOMClassifier(class_weight=class_weight, random_state=0)
+    model.fit(X, y, sample_weight=np.take(sample_weight, y))
+    assert model.predict_proba(X[:1])[0, 1] == pytest.approx(expected, abs=0.02)
+
+
+def test_a_sparse_matrix_stays_sparse(rng):
+    rows, columns = 2000, 50_000
+    places = np.repeat(np.arange(rows), 10), rng.integers(columns, size=10 * rows)
+    X = scipy.sparse.csr_array((np.ones(10 * rows), places), (rows, columns))
+    tracemalloc.start()
+    DISFOMClassifier(max_iter=20).fit(X, np.arange(rows) % 2).predict(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 64 * columns * 8 / 2  # half of one dense batch
+
+
+@pytest.mark.parametrize("kind", [DISFOMClassifier, DISFOMRegressor])
+def test_partial_fit_learns_a_stream_and_resumes_exactly_from_a_pickle(rng, kind):
+    X, scores = table(rng, 20_000)
+    y, first = (
+        (scores > 1, {"classes": [False, True]}) if kind is DISFOMClassifier else (scores, {})
+    )
+    model = kind(random_state=0).partial_fit(X[:500], y[:500], **first)
+    models = [model, pickle.loads(pickle.dumps(model))]
+    for start in range(500, len(X), 500):
+        for each in models:
+            each.partial_fit(X[start : start + 500], y[start : start + 500])
+    np.testing.assert_array_equal(models[0].coef_, models[1].coef_)
+    assert model.score(X, y) > 0.97
+
+
+def test_a_pickle_of_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="format 2, but this release reads 1"):
+        DISFOMRegressor().__setstate__(DISFOMRegressor().__getstate__() | {"_format": 2})
+
+
+@pytest.mark.parametrize(
+    "bad", [{"selectivity": 1}, {"batch_size": 0}, {"max_iter": 0}, {"fit_intercept": "no"}]
+)
+def test_a_bad_setting_is_named(bad):
+    with pytest.raises((TypeError, ValueError), match=f"^{next(iter(bad))} must"):
+        DISFOMRegressor(**bad).fit(np.eye(3), np.arange(3))

@@ -1,0 +1,119 @@
+"""Checkpoints of the torch optimisers. A file in stored/ is never rewritten."""
+
+import io
+import pickle
+
+import numpy as np
+import pytest
+from processes import ROOT
+from regions import NAMES, regions
+
+from disfom import Box, L1Ball
+
+torch = pytest.importorskip("torch")
+import torch.distributed.checkpoint as checkpoint  # noqa: E402
+from torch.distributed.checkpoint.state_dict import (  # noqa: E402
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+from torch.nn.utils import parameters_to_vector  # noqa: E402
+
+from disfom.torch import DISFOM, Adaptive  # noqa: E402
+
+STORED = ROOT / "tests" / "stored"
+pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+
+
+def model():
+    layer = torch.nn.Linear(3, 2).double()
+    with torch.no_grad():
+        layer.weight.copy_(torch.arange(6).view(2, 3) / 32)
+        layer.bias.fill_(0.125)
+    return layer
+
+
+def optimizer_of(layer, kind=DISFOM, size=1.0):
+    """With size 1, the one that was stored."""
+    region = L1Ball(size, np.full(6, 0.125 * size)) & Box(0, 0.5 * size)
+    own = {"rho": 3 * size} if kind is DISFOM else {"selectivity": 0.5 / size}
+    bias = {"radius": 0.0625 * size} if kind is DISFOM else {}
+    groups = [{"params": [layer.weight], "constraint": region}, {"params": [layer.bias], **bias}]
+    return kind(groups, 0.5 * size, **own)
+
+
+def train(optimizer, steps):
+    params = [p for group in optimizer.param_groups for p in group["params"]]
+    for k in range(steps):
+        for p in params:
+            p.grad = (p.detach() - torch.linspace(-1, 2 + k % 2, p.numel()).view(p.shape)).to(
+                p.dtype
+            )
+        optimizer.step()
+    optimizer.zero_grad()
+    return parameters_to_vector(params).detach()
+
+
+def load(folder, layer, optimizer, options=None):
+    state = {"optimizer": get_optimizer_state_dict(layer, optimizer, options=options)}
+    checkpoint.load(state, checkpoint_id=folder)
+    set_optimizer_state_dict(layer, optimizer, state["optimizer"], options=options)
+
+
+def test_a_pickled_optimiser_of_format_1_steps():
+    stored = pickle.loads((STORED / "format-1-optimizer.pickle").read_bytes())
+    assert torch.equal(train(stored, 3), train(optimizer_of(model()), 3))
+
+
+def test_a_distributed_checkpoint_of_format_1_loads():
+    optimizer = optimizer_of(layer := model(), size=2)
+    load(STORED / "format-1-checkpoint", layer, optimizer)
+    assert torch.equal(train(optimizer, 3), train(optimizer_of(model()), 3))
+
+
+@pytest.mark.parametrize("kind", [DISFOM, Adaptive])
+@pytest.mark.parametrize("flatten", [False, True])
+def test_a_distributed_checkpoint_makes_the_round_trip(tmp_path, kind, flatten):
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    train(optimizer := optimizer_of(layer := model(), kind), 4)
+    state = get_optimizer_state_dict(layer, optimizer, options=options)
+    checkpoint.save({"optimizer": state}, checkpoint_id=tmp_path)
+
+    load(tmp_path, other := model(), resumed := optimizer_of(other, kind, size=2), options)
+    other.load_state_dict(layer.state_dict())
+    assert torch.equal(train(resumed, 4), train(optimizer, 4))
+
+
+def test_a_load_hook_sees_the_stored_form_before_it_is_read():
+    def repair(_, state):
+        assert state["param_groups"][0]["constraint"]["type"] == "Intersection"
+        return state | {"param_groups": [g | {"format": 1} for g in state["param_groups"]]}
+
+    state = (optimizer := optimizer_of(model())).state_dict()
+    state["param_groups"][0] |= {"format": 99, "rho": 7}
+    with pytest.raises(ValueError, match="format 99"):
+        optimizer.load_state_dict(state)
+    assert optimizer.param_groups[0]["rho"] == 3
+    optimizer.register_load_state_dict_pre_hook(repair)
+    optimizer.load_state_dict(state)
+    assert optimizer.param_groups[0]["rho"] == 7
+
+
+@pytest.mark.parametrize("kind", [DISFOM, Adaptive])
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_every_set_resumes_exactly_with_torch_loads_defaults(kind, name, dtype):
+    region, w = regions(8)[name], torch.full((8,), 1 / 8, dtype=dtype, requires_grad=True)
+    train(optimizer := kind([w], 0.5, constraint=region, weight_decay=0.1), 4)
+    torch.save(optimizer.state_dict(), file := io.BytesIO())
+    resumed = kind([w.detach().clone().requires_grad_()], 9)
+    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
+    found = train(resumed, 4)
+    assert torch.equal(found, train(optimizer, 4))
+    assert region is None or region.contains(found.numpy())
+
+
+def test_a_state_for_other_parameters_is_refused():
+    train(optimizer := Adaptive([torch.zeros(3, requires_grad=True)]), 2)
+    with pytest.raises(ValueError, match=r"has shape \(3,\), but the parameters need \(4,\)"):
+        Adaptive([torch.zeros(4, requires_grad=True)]).load_state_dict(optimizer.state_dict())
