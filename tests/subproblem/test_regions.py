@@ -122,3 +122,10 @@ def test_the_multipliers_follow_the_order_written():
 def test_bad_input_is_named(function, v, constraint, keywords, error, match):
     with pytest.raises(error, match=match):
         function(v, 5, constraint=constraint, **keywords)
+
+
+def test_a_turnover_limit_about_equal_holdings_with_further_rows(rng):
+    # The rounding errors of many equal terms do not cancel in the simplex's sum.
+    region, center = regions(2500)["everything"], np.full(2500, 1 / 2500)
+    for _ in range(20):
+        solve_and_verify("l1_ball", rng.standard_normal(2500), 0.93, region, center)

@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
 def _point(model: Model, y: Array, travel: Array, shifted: Array, relaxed: Relaxed) -> Point:
     x, rows = relaxed.x, model.rows
     face = face_of(x, model.center, model.weights, model.parts, relaxed.tau, relaxed.mu)
-    values = rows.A @ x
+    values = rows.values(x)
     defect = np.where(y == 0, model.nearest(values), np.where(y > 0, model.floor, model.ceiling))
     defect -= values
     following = np.abs(shifted[face.free])
@@ -154,7 +154,7 @@ def ascend(
     model: Model, point: Point, most_steps: int, leave: Callable[[Point], bool] = lambda _: False
 ) -> Outcome:
     """Steps from `point` until the defect is down to rounding, or until `leave` says so."""
-    best, waited, boldness = point, 0, 1.0
+    best, settled, waited, boldness = point, False, 0, 1.0
     for step in range(most_steps + 1):
         if leave(point):
             return Outcome(point, step, False, point)
@@ -162,8 +162,9 @@ def ascend(
         if point.error <= ROUNDING * max(point.level, EPS * size):
             return Outcome(point, step, True, point)
         waited = 0 if point.error <= best.error / 2 else waited + 1
-        best = point if point.error < best.error else best
-        settled = best.error <= _STALLED * max(best.level, size)
+        settles = point.error <= _STALLED * max(point.level, size)
+        if (settles, -point.error) > (settled, -best.error):
+            best, settled = point, settles
         if step == most_steps or (settled and waited > _PATIENCE):
             break
         sides = _sides(model, point)

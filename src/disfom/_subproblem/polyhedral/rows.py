@@ -50,6 +50,13 @@ class Rows:
         self.last_gap: tuple[object, tuple[float, float]] | None = None
         self._splits: dict[bytes, tuple[Any, Any]] = {}
 
+    def values(self, x: Array) -> Array:
+        """Ax. A simplex's sum is added pairwise, as in `contains`: its slack is only a few eps."""
+        values: Array = self.A @ x
+        if self.simplex:
+            values[-1] = x.sum() / self.divisors[-1]
+        return values
+
     @functools.cached_property
     def transposed_magnitudes(self) -> Any:
         return abs(self.transposed)
