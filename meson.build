@@ -19,14 +19,19 @@ numpy_include = run_command(
 ).stdout().strip()
 
 numpy_args = ['-I' + numpy_include, '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION']
-py.extension_module(
-  '_prox', 'src/disfom/_prox.pyx',
-  c_args: numpy_args, dependencies: disfom_dep, install: true, subdir: 'disfom',
-)
-py.extension_module(
-  'layout', 'src/disfom/_base/layout.pyx',
-  c_args: numpy_args, install: true, subdir: 'disfom/_base',
-)
+compiled = []
+foreach folder, names : {'': ['_prox'], '_base': ['arguments', 'layout'], '_subproblem': ['solve']}
+  foreach name : names
+    py.extension_module(
+      name, 'src/disfom' / folder / name + '.pyx',
+      c_args: numpy_args,
+      dependencies: name == '_prox' ? disfom_dep : [],
+      install: true,
+      subdir: 'disfom' / folder,
+    )
+    compiled += [folder / name + '.pyx', folder / name + '.pxd']
+  endforeach
+endforeach
 
 caches = []
 foreach folder : ['.', '_base', '_optimize', '_sets', '_subproblem', '_subproblem/polyhedral', 'problems', 'torch']
@@ -35,7 +40,7 @@ endforeach
 install_subdir(
   'src/disfom',
   install_dir: py.get_install_dir(),
-  exclude_files: ['_prox.pyx', '_disfom.pxd', '_base/layout.pyx', '_base/layout.pxd'],
+  exclude_files: compiled + ['_disfom.pxd'],
   exclude_directories: caches,
   install_tag: 'python-runtime',
 )

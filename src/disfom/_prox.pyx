@@ -158,9 +158,9 @@ cdef tuple unpack(const disfom_info *info, cnp.npy_intp rows):
     return tau, mu, iterations, y
 
 
-def solve(
-    Layout layout not None, cnp.ndarray v not None, int penalty, parameter, center, weights, parts,
-    cnp.ndarray x not None, size_t workers, bint with_info, dict options,
+cpdef tuple solve(
+    Layout layout, cnp.ndarray v, int penalty, parameter, center, weights, parts, cnp.ndarray x,
+    size_t workers, bint with_info, dict options,
 ):
     cdef size_t rows = layout.rows, length = layout.length
     cdef disfom_problem problem

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from disfom import prox
 from disfom._base import checks
+from disfom._base.arguments import amounts
 from disfom._base.checks import Array
 from disfom._base.errors import missing_package
 from disfom._sets import Constraint, as_set
@@ -29,7 +30,7 @@ class _Penalty:
         self._region = as_set(constraint)
 
     def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:
-        steps = np.asarray(checks.amounts(step_size, "the step size"))
+        steps = np.asarray(amounts(step_size, "the step size"))
         one_vector = steps.size == 1
         if not one_vector and (np.ndim(x) != 2 or steps.shape != np.shape(x)[1:]):
             raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
 
 from disfom._base import checks, tables
+from disfom._base.arguments import amounts
 from disfom._base.checks import Array
 from disfom._base.errors import missing_package
 from disfom._optimize.adaptive_state import State, checked_selectivity
@@ -41,7 +42,7 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
     )
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
-    return np.asarray(checks.amounts(weights, "sample_weight"))
+    return np.asarray(amounts(weights, "sample_weight"))
 
 
 class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
@@ -279,7 +280,7 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
             totals = np.bincount(codes, weights, classes.size)
             return np.asarray(np.divide(1, totals, out=np.zeros(classes.size), where=totals > 0))
         found = compute_class_weight(self.class_weight, classes=classes, y=classes)
-        return np.asarray(checks.amounts(found, "class_weight"))
+        return np.asarray(amounts(found, "class_weight"))
 
     def _keep(self, slopes: Array, intercepts: Array) -> None:
         self.coef_, self.intercept_ = np.ascontiguousarray(slopes.T), intercepts

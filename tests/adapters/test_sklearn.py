@@ -9,14 +9,14 @@ import pytest
 import scipy.sparse
 
 pytest.importorskip("sklearn")
-from sklearn import datasets  # noqa: E402
-from sklearn.linear_model import LassoCV, LogisticRegressionCV  # noqa: E402
-from sklearn.model_selection import cross_val_score  # noqa: E402
-from sklearn.pipeline import make_pipeline  # noqa: E402
-from sklearn.preprocessing import StandardScaler  # noqa: E402
-from sklearn.utils.estimator_checks import parametrize_with_checks  # noqa: E402
+from sklearn import datasets
+from sklearn.linear_model import LassoCV, LogisticRegressionCV
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from disfom.sklearn import DISFOMClassifier, DISFOMRegressor  # noqa: E402
+from disfom.sklearn import DISFOMClassifier, DISFOMRegressor
 
 COEFFICIENTS, UNITS = np.array([2.0, -1, 0, 0, 0.5, 0]), np.array([1e4, 1, 1, 1e-3, 1e-3, 50])
 

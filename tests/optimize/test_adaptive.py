@@ -23,7 +23,7 @@ ESTIMATORS = [Minibatch(16), Spider(16, 128, 8)]
 
 
 class Regression:
-    """Normal features, and targets with this much noise. The minimiser on a set is w's projection."""
+    """Normal features and noisy targets. The minimiser on a set is the projection of w."""
 
     def __init__(self, w, noise=0.5, weight=1.0):
         self.w, self.noise, self.weight, self.drawn = np.asarray(w), noise, weight, []

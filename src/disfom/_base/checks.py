@@ -12,8 +12,6 @@ if TYPE_CHECKING:
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Axis: TypeAlias = int | tuple[int, ...] | None
-LARGEST_FLOAT = sys.float_info.max
-_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def is_a(value: object, module: str, name: str) -> bool:
@@ -23,13 +21,6 @@ def is_a(value: object, module: str, name: str) -> bool:
 
 def is_sparse(value: object) -> bool:
     return is_a(value, "scipy.sparse", "sparray") or is_a(value, "scipy.sparse", "spmatrix")
-
-
-def plain_number(value: object) -> float | None:
-    """A Python float, or an int that a float holds. NumPy would take microseconds over it."""
-    if isinstance(value, float) or (type(value) is int and abs(value) <= 2**53):
-        return float(value)
-    return None
 
 
 def refuse_masked(value: object, name: str) -> None:
@@ -81,16 +72,6 @@ def rounded(array: Array, dtype: "DTypeLike") -> Array:
         return array.astype(dtype)
 
 
-def working_array(value: object, name: str) -> Array:
-    """The argument that sets a call's dtype, as native float32 or float64."""
-    if type(value) is np.ndarray and (value.dtype is _FLOAT64 or value.dtype is _FLOAT32):
-        return value
-    array = real_array(value, name)
-    if array.dtype.char not in "fd":
-        raise TypeError(f"{name} has dtype {array.dtype}; convert it to float32 or float64")
-    return rounded(array, array.dtype.char)
-
-
 def finite(array: Array, name: str) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite in {array.dtype}, but holds NaN or infinity")
@@ -115,20 +96,6 @@ def broadcast(array: Array, shape: tuple[int, ...], name: str, target: str) -> A
         raise ValueError(
             f"{name} has shape {array.shape}, which does not broadcast to {target} {shape}"
         ) from None
-
-
-def amounts(value: object, name: str, most: float = LARGEST_FLOAT) -> Any:
-    """A float, or an array of float64, from 0 up to `most`."""
-    values: Any = value if type(value) is float else plain_number(value)
-    if values is None:
-        values = rounded(real_array(value, name), np.float64)
-        values = values if values.ndim else float(values)
-    valid = (values >= 0) & (values <= most)
-    if valid is not True and not np.all(valid):
-        wanted = "at least 0" if most == math.inf else "finite and at least 0"
-        culprit = np.extract(np.logical_not(valid), values)[0]
-        raise ValueError(f"{name} must be {wanted}, but holds {culprit}")
-    return values
 
 
 def number(value: object, name: str) -> float:

@@ -35,13 +35,3 @@ class Layout:
 
     def per_vector(self, values: Array) -> Any:
         """One value for each row, in the batch's shape; a NumPy scalar for a single vector."""
-
-    def workspace(self, out: object, v: Array, in_place: bool, *inputs: object) -> Array:
-        """Checks `out`, and returns an ordered array for the answer.
-
-        That is the memory of `out`, unless a row that fails late could find an input changed.
-        `in_place` says that the solver can write a single vector over an input.
-        """
-
-    def deliver(self, x: Array, out: Array | None) -> Array:
-        """The answer, from the workspace: `out` if there is one."""

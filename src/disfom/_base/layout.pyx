@@ -4,6 +4,7 @@
 It is compiled because it runs in every call. `layout.pyi` gives each method's contract.
 """
 
+cimport cython
 cimport numpy as cnp
 
 import operator
@@ -45,6 +46,7 @@ cdef (char *, char *) extent(cnp.ndarray array) noexcept:
     cdef char *first = cnp.PyArray_BYTES(array)
     cdef char *end = first + cnp.PyArray_ITEMSIZE(array)
     cdef Py_ssize_t reach
+    cdef int a
     for a in range(cnp.PyArray_NDIM(array)):
         reach = (cnp.PyArray_DIM(array, a) - 1) * cnp.PyArray_STRIDE(array, a)
         if reach < 0:
@@ -84,6 +86,7 @@ cdef cnp.ndarray checked_out(out, cnp.ndarray v):
     return <cnp.ndarray>out
 
 
+@cython.final
 cdef class Layout:
     def __cinit__(self, tuple shape not None, axis):
         cdef int a, ndim = len(shape)
@@ -116,7 +119,7 @@ cdef class Layout:
         shape = self.shape if self.order is None else [self.shape[a] for a in self.order]
         return self.restore(rows.reshape(shape))
 
-    def operand(self, cnp.ndarray array, str name):
+    cpdef operand(self, cnp.ndarray array, str name):
         if array is None or cnp.PyArray_NDIM(array) == 0:
             return None if array is None else plain(array)
         if self.order is None and is_plain(array) and (<object>array).shape == self.shape:
@@ -133,23 +136,28 @@ cdef class Layout:
         shape = (self.rows if by_row else 1, self.length if by_column else 1)
         return plain(view[tuple(index)]).reshape(shape)
 
-    def parameter(self, values, str name):
+    cpdef parameter(self, values, str name):
         if values is None or isinstance(values, float):
             return values
         values = broadcast(values, self.batch_shape, name, "the batch shape")
         return plain(values).reshape(self.rows, 1)
 
-    def per_vector(self, cnp.ndarray values not None):
+    cpdef per_vector(self, cnp.ndarray values):
         if not self.batch_shape:
             return values[0]
         return plain(values).reshape(self.batch_shape + (<object>values).shape[1:])
 
-    def workspace(self, out, cnp.ndarray v not None, bint in_place, *inputs):
-        cdef cnp.ndarray x
+    cdef cnp.ndarray workspace(self, out, bint in_place, tuple inputs):
+        """Checks `out`, and returns an ordered array for the answer. The first input is v.
+
+        That is the memory of `out`, unless a row that fails late could find an input changed.
+        `in_place` says that the solver can write a single vector over an input.
+        """
+        cdef cnp.ndarray x, v = inputs[0]
         if out is not None:
             x = checked_out(out, v)
             in_place &= self.rows == 1 and self.order is None
-            for array in (v, *inputs):
+            for array in inputs:
                 if isinstance(array, cnp.ndarray) and may_overlap(x, <cnp.ndarray>array):
                     if not (in_place and is_same_array(x, <cnp.ndarray>array)):
                         break
@@ -160,7 +168,8 @@ cdef class Layout:
         x = v if self.order is None else v.transpose(self.order)
         return cnp.PyArray_EMPTY(cnp.PyArray_NDIM(x), cnp.PyArray_DIMS(x), cnp.PyArray_TYPE(x), 0)
 
-    def deliver(self, cnp.ndarray x not None, out):
+    cdef deliver(self, cnp.ndarray x, out):
+        """The answer, from the workspace: `out` if there is one."""
         if out is None:
             return self.restore(x)
         if cnp.PyArray_BYTES(x) != cnp.PyArray_BYTES(<cnp.ndarray?>out):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from disfom._base import checks
+from disfom._base.arguments import working_array
 from disfom._base.checks import Array
 from disfom._optimize.adaptive import Adaptive
 from disfom._optimize.estimators import Estimator, Minibatch, Oracle, Problem
@@ -147,7 +148,7 @@ def _check_roles(step: object, estimator: object, callback: object) -> None:
 
 
 def _starting_point(x0: ArrayLike, region: ConvexSet | None) -> Array:
-    x = checks.finite(checks.working_array(x0, "x0"), "x0").copy()
+    x = checks.finite(working_array(x0, "x0"), "x0").copy()
     if region is not None and not region.contains(x):
         raise ValueError(
             "x0 is outside the constraint; start from disfom.prox.project(x0, constraint)"

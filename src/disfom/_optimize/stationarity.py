@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from disfom._base import checks
+from disfom._base.arguments import working_array
 from disfom._base.checks import Array
 from disfom._base.errors import SolverError
 from disfom._base.layout import Layout
@@ -33,7 +34,7 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
     >>> residual([0.0, 0.5], [3.0, -0.25], Box(0, 1))
     0.25
     """
-    point = checks.finite(checks.working_array(x, "x"), "x")
+    point = checks.finite(working_array(x, "x"), "x")
     slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
     slope = checks.finite(slope, "gradient").ravel()
     region = as_set(constraint)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from disfom._base import checks
+from disfom._base.arguments import amounts
 from disfom._base.checks import Array
 from disfom._sets.base import ConvexSet, frozen, stored, unwrapped
 from disfom._sets.parts import Parts
@@ -36,12 +37,12 @@ class L1Ball(ConvexSet):
         weights: "ArrayLike | None" = None,
     ) -> None:
         self._set(
-            radius=frozen(checks.amounts(radius, "radius", math.inf)),
+            radius=frozen(amounts(radius, "radius", math.inf)),
             center=None if center is None else checks.finite(stored(center, "center"), "center"),
             weights=None if weights is None else stored(weights, "weights"),
         )
         if self.weights is not None:
-            checks.amounts(self.weights, "weights")
+            amounts(self.weights, "weights")
 
     def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
         parts = {"radius": unwrapped(self.radius)}

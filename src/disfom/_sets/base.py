@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from disfom._base import checks
+from disfom._base.arguments import plain_number, working_array
 from disfom._base.checks import Array, Axis
 from disfom._base.layout import Layout
 from disfom._base.value import Value
@@ -54,7 +55,7 @@ class ConvexSet(Value):
             The slack, relative to the sizes of `x` and the set. The default is 64 times the
             machine epsilon of `x`, and at least 1e-10 for the rows of a polyhedron.
         """
-        array = checks.working_array(x, "x")
+        array = working_array(x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         layout = Layout(array.shape, axis)
         rows = layout.as_rows(array)
@@ -82,7 +83,7 @@ def frozen(value: Any) -> Array:
 
 def stored(value: object, name: str) -> Array:
     """A read-only copy in float32 or float64."""
-    number = checks.plain_number(value)
+    number = plain_number(value)
     if number is not None:
         return frozen(number)
     array = checks.real_array(value, name)

@@ -60,7 +60,7 @@ class Parts(NamedTuple):
         return -math.inf if self.total is None else 0.0, math.inf
 
 
-_NO_PARTS = Parts()
+NO_PARTS = Parts()
 
 
 def widened(array: Array | None) -> Array | None:
@@ -79,7 +79,7 @@ def _take_apart(constraint: "ConvexSet", dtype: np.dtype[Any]) -> tuple[Parts, b
 
 def parts_of(constraint: "ConvexSet | None", dtype: np.dtype[Any], layout: Layout) -> Parts:
     if constraint is None:
-        return _NO_PARTS
+        return NO_PARTS
     known = constraint._parts_by_dtype.get(dtype)
     if known is None:
         known = constraint._parts_by_dtype[dtype] = _take_apart(constraint, dtype)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from disfom._base import checks
+from disfom._base.arguments import amounts
 from disfom._base.checks import Array
 from disfom._sets.base import ConvexSet, frozen, unwrapped
 from disfom._sets.box import row_maxima
@@ -25,7 +25,7 @@ class Simplex(ConvexSet):
     total: Array
 
     def __init__(self, total: "ArrayLike" = 1.0) -> None:
-        self._set(total=frozen(checks.amounts(total, "total")))
+        self._set(total=frozen(amounts(total, "total")))
 
     def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
         return {"total": unwrapped(self.total)}

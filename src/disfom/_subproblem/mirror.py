@@ -7,6 +7,7 @@ import numpy as np
 
 from disfom import _prox
 from disfom._base import checks
+from disfom._base.arguments import working_array
 from disfom._base.checks import Array
 from disfom._base.layout import Layout
 from disfom._sets import Box, Constraint, as_set, parts_of
@@ -16,7 +17,7 @@ from disfom._sets import Box, Constraint, as_set, parts_of
 def solve_mirror_step(
     x: Any, gradient: Any, stepsize: float, p: float | None, constraint: Constraint
 ) -> Array:
-    point = checks.finite(checks.working_array(x, "x"), "x")
+    point = checks.finite(working_array(x, "x"), "x")
     slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
     checks.finite(slope, "gradient")
     stepsize = checks.nonnegative(stepsize, "stepsize")

@@ -1,8 +1,6 @@
-"""Checks the `method`, `options` and `workers` arguments of `disfom.prox`."""
+"""Checks the `method` and `options` arguments of `disfom.prox`."""
 
 import math
-import operator
-import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,7 +12,6 @@ from disfom._subproblem.penalties import LINEAR, Penalty
 _BISECT_STEPS = 2200
 # The paper's β for a ball needs about 3,000 iterations for each factor of e.
 _ADMM_STEPS = 500_000
-_MOST_WORKERS = 4096
 
 
 def _limit(value: object, name: str) -> int:
@@ -79,17 +76,3 @@ def _checked(method: str, options: object) -> dict[str, Any]:
         if value is not None:
             result[name] = known_checks[name](value, f"options[{name!r}]")
     return result
-
-
-def thread_count(workers: Any) -> int:
-    """As in SciPy, −1 is all cores, −2 all but one, and so on."""
-    try:
-        count = operator.index(workers)
-    except TypeError:
-        raise TypeError(f"workers must be an int, but is {workers!r}") from None
-    if count < 0:
-        affinity = getattr(os, "sched_getaffinity", None)
-        count += 1 + (len(affinity(0)) if affinity else os.cpu_count() or 1)
-    if count < 1:
-        raise ValueError(f"workers must be positive, or -1 for all cores, but is {workers}")
-    return count if count < _MOST_WORKERS else _MOST_WORKERS

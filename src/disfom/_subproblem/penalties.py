@@ -1,17 +1,16 @@
 """What a subproblem adds to ½‖x − v‖²."""
 
 import math
-from dataclasses import dataclass
+import sys
+from typing import NamedTuple
 
 from disfom import _prox
-from disfom._base.checks import LARGEST_FLOAT
 
 
-@dataclass(frozen=True, eq=False)
-class Penalty:
+class Penalty(NamedTuple):
     code: int  # the kernel's
     parameter: str  # what the public function calls its parameter
-    most: float = LARGEST_FLOAT
+    most: float = sys.float_info.max
 
 
 NONE = Penalty(_prox.NONE, "")

@@ -191,6 +191,8 @@ def _tidied(model: Model, point: Point, slack: float) -> Iterator[Array]:
             )
         if (snapped == x).all():
             return
-        misses = np.abs(model.rows.values(snapped) - np.where(point.y > 0, model.floor, model.ceiling))
+        misses = np.abs(
+            model.rows.values(snapped) - np.where(point.y > 0, model.floor, model.ceiling)
+        )
         if (misses <= slack * model.rows.sizes * largest(snapped))[point.y != 0].all():
             yield snapped

@@ -1,0 +1,107 @@
+# cython: language_level=3, auto_pickle=False
+"""Checks a subproblem's arguments once, shapes the batch, and chooses a solver.
+
+It is compiled because the interpreter would take longer over it than a small kernel does.
+"""
+
+cimport numpy as cnp
+
+from disfom._base.arguments cimport amounts, thread_count, working_array
+from disfom._base.layout cimport Layout
+from disfom._prox cimport solve as by_kernel
+
+import warnings
+
+import numpy as np
+
+from disfom._base.checks import real_array, rounded
+from disfom._base.errors import ConvergenceWarning
+from disfom._prox import in_default_mode
+from disfom._sets import parts as set_parts
+from disfom._sets.intersection import as_set
+from disfom._sets.parts import parts_of, widened
+from disfom._subproblem.info import Info
+from disfom._subproblem.options import solver_options
+from disfom._subproblem.penalties import NONE
+
+cnp.import_array()
+
+cdef object NO_PARTS = set_parts.NO_PARTS  # a C variable needs no look-up
+
+
+@in_default_mode
+def solve(
+    given, penalty, parameter, center, weights, constraint, axis, out, method, options, workers,
+    bint return_info,
+):
+    # The kernels check the values of v, center and weights.
+    cdef cnp.ndarray v = working_array(given, "v")
+    cdef Layout layout = Layout.__new__(Layout, (<object>v).shape, axis)
+    code, name, most = <tuple>penalty
+    parameter = amounts(parameter, name, most)
+    center = None if center is None else real_array(center, "center")
+    weights = None if weights is None else real_array(weights, "weights")
+    parts = NO_PARTS if constraint is None else parts_of(as_set(constraint), v.dtype, layout)
+    if not (type(method) is str and method == "auto" and options is None):
+        options = solver_options(method, options, penalty, weights, parts)
+    cdef size_t threads = thread_count(workers)
+    cdef cnp.ndarray x = layout.workspace(out, options is None, (v, center, weights, parameter))
+
+    v = layout.ordered(v)
+    parameter = layout.parameter(parameter, name)
+    if center is not None:
+        center = layout.operand(rounded(center, v.dtype), "center")
+    if weights is not None:
+        weights = layout.operand(rounded(weights, v.dtype), "weights")
+
+    if options is not None:
+        records = by_method(layout, v, penalty, parameter, center, parts, x, threads, options)
+    elif parts is NO_PARTS or has_kernel(penalty, parts):
+        records, _ = by_kernel(
+            layout, v, code, parameter, center, weights, parts, x, threads, return_info, None
+        )
+    else:
+        from disfom._subproblem.polyhedral import solve as by_newton  # loads SciPy
+
+        records = by_newton(layout, v, penalty, parameter, center, weights, parts, x, threads)
+
+    result = layout.deliver(x, out)
+    if not return_info:
+        return result
+    tau, mu, iterations, y = records
+    has_rows = parts.polyhedron is not None or parts.total is not None
+    return result, Info(
+        tau=layout.per_vector(tau),
+        mu=layout.per_vector(mu),
+        iterations=layout.per_vector(iterations),
+        y=layout.per_vector(y) if has_rows else None,
+    )
+
+
+cdef bint has_kernel(penalty, parts) except -1:
+    """Beside a box, the kernels take a ball or a simplex, or one row in a projection."""
+    if parts.polyhedron is None:
+        return parts.radius is None or parts.total is None
+    alone = parts.radius is None and parts.total is None
+    return alone and penalty is NONE and parts.polyhedron.A.shape[0] == 1
+
+
+cdef by_method(Layout layout, v, penalty, parameter, center, parts, x, size_t threads, options):
+    """One of the paper's own solvers. Bisection and ADMM work in float64."""
+    answer = x
+    if options["method"] != "sort" and v.dtype != np.float64:
+        v, center, parts = v.astype(np.float64), widened(center), parts.in_float64()
+        answer = np.empty_like(v)
+    records, converged = by_kernel(
+        layout, v, penalty.code, parameter, center, None, parts, answer, threads, True, options
+    )
+    if not converged:
+        warnings.warn(
+            f"method {options['method']!r} stopped short of its tolerance; loosen the limits in "
+            "options, or use method 'auto'",
+            ConvergenceWarning,
+            stacklevel=2,  # compiled code has no frames
+        )
+    if answer is not x:
+        x[...] = rounded(answer, x.dtype)
+    return records
