@@ -61,6 +61,23 @@ INLINE wide newton_step(demand d, reading r, wide t)
     return (r.value - demand_at(d, t)) / (r.slope + d.give);
 }
 
+/* A point of a falling function whose every value costs a search. */
+typedef struct {
+    wide at, value;
+} sighting;
+
+#define FEW_PIECES 2
+
+/* Such a function may be a staircase of tiny pieces, where the slope of one says little of the
+ * next. So a step that is longer than `near` follows the secant from the last point. */
+INLINE wide step_across_pieces(sighting *last, sighting now, wide newton, wide near)
+{
+    const wide secant = (now.at - last->at) * (now.value / (last->value - now.value));
+    *last = now;
+    return isfinite(secant) && (secant > 0) == (now.value > 0) && fabs(secant) > near ? secant
+                                                                                      : newton;
+}
+
 /* The closed form, given that N is linear from lo to hi, with the reading r at hi. Where N is flat
  * and every point is a root, it returns the leftmost. */
 static threshold root_on_piece(demand d, reading r, real lo, real hi)

@@ -7,8 +7,9 @@
 #include "ramps.h"
 #include "sweep.h"
 
-/* A chunk gives up its list when more than this many eighths of its values so far are on it. */
-#define SHORTLIST_EIGHTHS 4
+/* A chunk gives up its list when more than this many eighths of its values so far are on it.
+ * Packing costs the same for any vector, so it pays less with few lanes. */
+#define SHORTLIST_EIGHTHS (LANES < 8 ? 2 : 4)
 /* The allowance on top of that share, for the ups and downs at the start of a chunk. */
 #define SHORTLIST_GRACE 512
 

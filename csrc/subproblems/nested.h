@@ -191,6 +191,7 @@ static disfom_status meet_demand(nest *n, demand d)
 {
     const wide length = (wide)n->p->length;
     wide lo = 0, hi = INFINITY, tau = 0;
+    sighting last = {NAN, NAN};
     for (int step = 0; step < MOST_NESTED_STEPS; step++) {
         const disfom_status status = solve_paths(n, tau);
         if (status != DISFOM_OK)
@@ -219,12 +220,14 @@ static disfom_status meet_demand(nest *n, demand d)
         const wide resolution = REAL_EPSILON * (2 * tau + t.largest / n->weight);
         if (hi - lo <= 2 * resolution)
             return d.give > 0 || tau == hi ? DISFOM_OK : solve_paths(n, hi);
-        const wide move = excess / (slope + d.give);
+        const wide move = step_across_pieces(&last, (sighting){tau, excess},
+                                             excess / (slope + d.give), FEW_PIECES * tau / length);
         wide next = tau + copysign(greater(fabs(move), resolution), excess);
         const wide leap = exp2(clamp(step - FREE_NESTED_STEPS, 3, 300));
         const bool overdue = step >= FREE_NESTED_STEPS && step % 2;
+        const wide stride = n->reach / n->weight * greater(length / 16, 1);
         if (hi == INFINITY)
-            next = lesser(overdue ? INFINITY : next, leap * greater(tau, n->reach / n->weight));
+            next = lesser(overdue ? INFINITY : next, leap * greater(tau, stride));
         else if (!(lo < next && next < hi) || overdue)
             next = lo > 0 ? middle_float(lo, hi) : hi / leap;
         tau = next <= SAFE_SUM ? (real)next : next;

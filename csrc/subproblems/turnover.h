@@ -72,6 +72,7 @@ static trade trade_at(market *k, wide m) { return (trade){NULL, m, buy(k, m), se
 static trade find_trade(market *k, wide fixed, wide rho)
 {
     wide lo = 0, hi = k->most, m = 0;
+    sighting last = {NAN, NAN};
     for (int step = 0, nudges = 0;; step++) {
         const trade t = trade_at(k, m);
         const wide excess = t.up.t + t.down.t - 2 * (fixed + rho * (k->least + 2 * m));
@@ -95,7 +96,7 @@ static trade find_trade(market *k, wide fixed, wide rho)
             lo = lesser(m + piece, hi);
         else
             hi = greater(m - piece, lo);
-        m += move;
+        m += step_across_pieces(&last, (sighting){m, excess}, move, FEW_PIECES * piece);
         if (hi - lo <= noise_at(k, hi))
             nudges = 1, m = hi == k->most ? hi : lo;
         else if (!(lo < m && m < hi) || (step >= FREE_TRADE_STEPS && step % 2))
