@@ -72,7 +72,8 @@ static disfom_status project_onto_slab(const instance *p, stream normal, wide le
         }
         finding f = find_threshold(&q, (demand){fabs(miss), 0, 0}, LOWEST);
         wide step = -f.root.t;
-        spent = f.at_floor ? q.direction : 0;
+        /* Large moves that run out may hide small ones, which the next round will see. */
+        spent = f.at_floor && f.root.value <= SUM_NOISE * size ? q.direction : 0;
         if (f.at_floor && !f.suspect) {
             f = find_threshold(&q, (demand){f.root.value * (1 - 4 * SUM_NOISE), 0, 0}, LOWEST);
             step = f.at_floor ? 0 : -2 * f.root.t;
