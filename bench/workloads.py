@@ -12,7 +12,6 @@ import numpy as np
 from report import ROOT
 from scipy.special import logsumexp, softmax
 
-import disfom
 from disfom import Box, L1Ball, Polyhedron, Simplex, prox
 from disfom.problems import LinearModel, NonconvexQuadratic
 
@@ -198,17 +197,3 @@ def reviews(seed: int) -> Workload:
     X, X_test, y, y_test = review_data()
     train, test = (LinearModel(*data, loss="logistic") for data in ((X, y), (X_test, y_test)))
     return Workload(train, train.x0, 128, 470, test.value, middles=(1.0, 0.01))
-
-
-def run(work: Workload, step: Any, seed: int, callback: Any = None) -> np.ndarray:
-    settings = {"estimator": disfom.Minibatch(work.batch), "constraint": work.constraint}
-    result = disfom.minimize(
-        work.problem,
-        work.x0,
-        step=step,
-        max_iter=work.steps,
-        rng=seed,
-        callback=callback,
-        **settings,
-    )
-    return result.x

@@ -46,6 +46,20 @@ def _layer(op: Operator, v: Any, parameter: Any, center: Any, weights: Any) -> A
     return tuple(_on_host(solve, results, v, parameter, center, weights))
 
 
+def _linearise(op: Operator, x: Any, binds: Any, center: Any, weights: Any) -> Linearisation:
+    if op.is_onto_simplex:  # the answer shows its face, so the host is not needed
+        spoilt = jnp.isnan(x).any(op.axes, keepdims=True)
+        free = (x > 0) | spoilt
+        count = jnp.maximum(free.sum(op.axes, x.dtype, keepdims=True), 1)
+        basis = jnp.broadcast_to(count**-0.5, x.shape)[..., None]
+        health = jnp.where(spoilt, jnp.nan, 1).astype(x.dtype)
+        return Linearisation(free, jnp.zeros_like(free), None, None, basis, health)
+    shapes = x.shape, x.shape, (*x.shape, op.directions(x.shape)), binds.shape[:-1]
+    results = [(x.shape, bool)] * 2 + [(shape, x.dtype) for shape in shapes]
+    find = functools.partial(derivative.linearise, op)
+    return Linearisation(*_on_host(find, results, x, binds, center, weights))
+
+
 def _push_forward(op: Operator, primals: Any, tangents: Any) -> Any:
     _, parameter, center, weights = primals
     given = [
@@ -54,11 +68,7 @@ def _push_forward(op: Operator, primals: Any, tangents: Any) -> Any:
     if given[3]:
         raise ValueError("weights is being differentiated, but weights and sets are constants")
     x, binds = _layer(op, *primals)
-    shapes = x.shape, x.shape, (*x.shape, op.directions(x.shape)), parameter.shape
-    results = [(x.shape, bool)] * 2 + [(shape, x.dtype) for shape in shapes]
-    at = Linearisation(
-        *_on_host(functools.partial(derivative.linearise, op), results, x, binds, center, weights)
-    )
+    at = _linearise(op, x, binds, center, weights)
     varied = [i for i in range(3) if given[i]]
 
     def pull_back(g: Any) -> list[Any]:

@@ -104,9 +104,6 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             raise TypeError(f"fit_intercept must be a bool, but is {self.fit_intercept!r}")
         if checks.is_sparse(X):
             X = tables.matrix(X, "X")
-            if not X.has_canonical_format:
-                X = X.copy()
-                X.sum_duplicates()
         if "x" in run:
             state = State.restored(run["state"], np.dtype(np.float64), copy=True)
         else:
@@ -135,7 +132,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             "state": fit.state.stored(),
             "batches": run["batches"] + self.n_iter_,
         }
-        self._keep(*fit.coefficients(fit.x))
+        self._keep(*fit.coefficients())
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)

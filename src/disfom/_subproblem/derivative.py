@@ -39,6 +39,10 @@ class Operator:
     axes: tuple[int, ...]
     empty_rows: bool = False  # a vector that is all −inf gives zeros
 
+    @property
+    def is_onto_simplex(self) -> bool:
+        return self.penalty is NONE and isinstance(self.constraint, Simplex)
+
     def kept_shape(self, shape: Any) -> tuple[int, ...]:
         """The batch's shape, with a 1 for each axis of the vector."""
         return tuple(1 if a - len(shape) in self.axes else n for a, n in enumerate(shape))

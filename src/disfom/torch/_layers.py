@@ -50,7 +50,7 @@ class _Layer(torch.autograd.Function):
     def backward(ctx: Any, g: Tensor, _: Any) -> Any:
         x, binds, parameter, center, weights = ctx.saved_tensors
         op = ctx.op
-        if op.penalty is NONE and isinstance(op.constraint, Simplex):
+        if op.is_onto_simplex:
             return _SimplexGradient.apply(x.detach(), g, op.axes), None, None, None, None  # type: ignore[no-untyped-call]
         fixed = None if center is None else center.detach()
         at = Linearisation(
