@@ -27,9 +27,10 @@ dev:
 		--no-build-isolation -Cbuild-dir=build/dev --editable .
 	@echo "Ready: source .venv-dev/bin/activate"
 
+# With no flag for one of the two, `build` makes the wheel from the sdist, and so of the last commit.
 wheel: $(VENV)/tools
 	rm -rf build/wheel
-	"$(BIN)/python" -m build --wheel --outdir build/wheel
+	"$(BIN)/python" -m build --outdir build/wheel -Csetup-args=-Dwerror=true
 	PATH="$(BIN):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
 
 test: $(VENV)/built $(VENV)/test

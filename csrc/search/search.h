@@ -188,7 +188,7 @@ static threshold search(pool q, columns space, demand d, wide guess)
 
     /* What is left reaches full height within rounding of an end of the bracket, as when v is 1e20
      * and the box has width 1. Measured from hi, those breakpoints can be told apart. */
-    const real origin = q.hi, width = q.hi - q.lo;
+    const real least = q.lo, origin = q.hi, width = origin - least;
     for (size_t i = 0; i < q.count; i += LANES)
         vstore(space.tops + i, vsub(vload(space.tops + i), vset(origin)));
     q.lo = -width;
@@ -200,6 +200,8 @@ static threshold search(pool q, columns space, demand d, wide guess)
     root.delta = (real)lesser(root.delta - root.pivot, width);
     root.pivot = origin;
     root.t += origin;
+    if (d.give > r.slope) /* that sum may cancel, as in root_on_piece */
+        root.t = clamp(d.anchor + (root.value - d.target) / d.give, least, origin);
     root.lo += origin;
     root.hi += origin;
     root.rounds = rounds;

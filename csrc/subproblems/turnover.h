@@ -80,6 +80,8 @@ static trade find_trade(market *k, wide fixed, wide rho)
         const wide move = excess / (1 / greater(up, 1) + 1 / greater(down, 1) + 4 * rho);
         const wide piece =
             excess > 0 ? lesser(t.up.more, t.down.more) : lesser(t.up.less, t.down.less);
+        /* Under a huge rho, a trade that underflows still decides tau. */
+        k->suspect |= !IS_WIDEST && m == 0 && excess > 0 && move < DBL_MIN;
         if (excess == 0 || (m == 0 && !(excess > 0)) || k->suspect || step == MOST_TRADE_STEPS ||
             disfom_should_stop(k->p.watch, 4 * k->p.length))
             return t;

@@ -28,14 +28,33 @@ _UNIT_SIMPLEX = Simplex()
 def _on_host(function: Callable[..., Any], results: list[tuple[Any, Any]], *arguments: Any) -> Any:
     """`function` of NumPy arrays. `results` has the shape and dtype of each that it returns."""
 
-    def call(*arrays: Any) -> list[Any]:
-        return list(function(*(None if a is None else np.asarray(a) for a in arrays)))
+    if not any(isinstance(a, jax.core.Tracer) for a in arguments):  # an error keeps its type
+        arrays = (None if a is None else np.asarray(a) for a in arguments)
+        return [jnp.asarray(result) for result in function(*arrays)]
 
-    if not any(isinstance(a, jax.core.Tracer) for a in arguments):
-        return [jnp.asarray(result) for result in call(*arguments)]  # an error keeps its type
-    shapes = [jax.ShapeDtypeStruct(*result) for result in results]  # type: ignore[no-untyped-call]
-    constants = jax.lax.stop_gradient(arguments)
-    return jax.pure_callback(call, shapes, *constants, vmap_method="broadcast_all")
+    # A float64 travels as two uint32. The callback's thread is outside any `jax.enable_x64` block,
+    # and would round it.
+    wide = [a is not None and a.dtype == np.float64 for a in arguments]
+
+    def call(*sent: Any) -> list[Any]:
+        arrays = (None if a is None else np.asarray(a) for a in sent)
+        found = function(*(_joined(a) if w else a for a, w in zip(arrays, wide, strict=True)))
+        return [r[..., None].view(np.uint32) if r.dtype == np.float64 else r for r in found]
+
+    cast = jax.lax.bitcast_convert_type
+    constants = zip(jax.lax.stop_gradient(arguments), wide, strict=True)
+    packed = [((*s, 2), np.uint32) if dtype == np.float64 else (s, dtype) for s, dtype in results]
+    returned = jax.pure_callback(
+        call,
+        [jax.ShapeDtypeStruct(*result) for result in packed],  # type: ignore[no-untyped-call]
+        *(cast(a, np.uint32) if w else a for a, w in constants),
+        vmap_method="broadcast_all",
+    )
+    return [cast(r, np.float64) if r.dtype == np.uint32 else r for r in returned]
+
+
+def _joined(halves: Any) -> Any:
+    return np.ascontiguousarray(halves).view(np.float64)[..., 0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

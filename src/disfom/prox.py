@@ -224,7 +224,7 @@ def project(
     Examples
     --------
     >>> from disfom import Simplex
-    >>> project([1, 0.5, -math.inf], Simplex()).tolist()
+    >>> project([1, 0.5, float("-inf")], Simplex()).tolist()
     [0.75, 0.25, 0.0]
     """
     x: Array = solve(v, NONE, 0.0, None, None, constraint, axis, out, "auto", None, workers, False)

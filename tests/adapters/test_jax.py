@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from regions import NAMES, OPERATORS, call, regions
 
-from disfom import Box, L1Ball, prox
+from disfom import Box, L1Ball, Simplex, prox
 
 jax = pytest.importorskip("jax")
 from disfom import jax as layers  # noqa: E402
@@ -84,3 +84,14 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ValueError, match=match):
             bad()
+
+
+def test_float64_that_is_on_for_one_block_only_reaches_the_callbacks_thread():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            v = jnp.linspace(0, 1, 2**20)  # long enough to run on another thread
+            x = jax.jit(lambda v: layers.sparsemax(v + v))(v)
+            np.testing.assert_array_equal(x, prox.project(2 * np.asarray(v), Simplex()))
+    finally:
+        jax.config.update("jax_enable_x64", True)

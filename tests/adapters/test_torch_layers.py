@@ -181,3 +181,12 @@ def test_the_attention_example_learns_and_draws(tmp_path):
     assert accuracy > 90
     assert rows < 5
     assert (tmp_path / "attention.png").stat().st_size > 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_set_that_is_built_in_compiled_code_only_breaks_the_graph():
+    capped = torch.compile(
+        lambda v, cap: layers.project(v, Simplex() & Box(0, cap)), backend="eager"
+    )
+    for cap in (0.5, 0.75):
+        assert capped(torch.tensor([9.0, 0]), cap).tolist() == [cap, 1 - cap]

@@ -13,3 +13,6 @@ def amounts(value: object, name: str, most: float = ...) -> Any:
 
 def thread_count(workers: object) -> int:
     """As in SciPy, −1 is all cores, −2 all but one, and so on."""
+
+def frozen(value: object) -> Array:
+    """A read-only copy. In Python, `torch.compile` would try to trace it, and fail."""

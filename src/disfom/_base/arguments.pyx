@@ -63,3 +63,9 @@ cpdef size_t thread_count(workers) except 0:
     if count < 1:
         raise ValueError(f"workers must be positive, or -1 for all cores, but is {workers}")
     return <size_t>min(count, MOST_WORKERS)
+
+
+def frozen(value):
+    copy = np.array(value, order="C")
+    cnp.PyArray_CLEARFLAGS(<cnp.ndarray>copy, cnp.NPY_ARRAY_WRITEABLE)
+    return copy

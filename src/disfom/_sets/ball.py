@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from disfom._base import checks
-from disfom._base.arguments import amounts
+from disfom._base.arguments import amounts, frozen
 from disfom._base.checks import Array
-from disfom._sets.base import ConvexSet, frozen, stored, unwrapped
+from disfom._sets.base import ConvexSet, stored, unwrapped
 from disfom._sets.parts import Parts
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from disfom._base import checks
-from disfom._base.arguments import plain_number, working_array
+from disfom._base.arguments import frozen, plain_number, working_array
 from disfom._base.checks import Array, Axis
 from disfom._base.layout import Layout
 from disfom._base.value import Value
@@ -73,12 +73,6 @@ class ConvexSet(Value):
         from disfom._sets.intersection import intersect
 
         return intersect(other, self)
-
-
-def frozen(value: Any) -> Array:
-    copy = np.array(value, order="C")
-    copy.setflags(write=False)
-    return copy
 
 
 def stored(value: object, name: str) -> Array:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from disfom._base import checks
+from disfom._base.arguments import frozen
 from disfom._base.checks import Array
-from disfom._sets.base import ConvexSet, frozen
+from disfom._sets.base import ConvexSet
 from disfom._sets.box import between, checked_bounds, row_maxima
 from disfom._sets.parts import Parts
 

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from disfom._base.arguments import amounts
+from disfom._base.arguments import amounts, frozen
 from disfom._base.checks import Array
-from disfom._sets.base import ConvexSet, frozen, unwrapped
+from disfom._sets.base import ConvexSet, unwrapped
 from disfom._sets.box import row_maxima
 from disfom._sets.parts import Parts
 
