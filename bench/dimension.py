@@ -108,14 +108,14 @@ def write_main(args: argparse.Namespace, results: Results, dims: list[int]) -> N
         return report.table([title, *map(report.power, dims)], rows)
 
     blocks = [
-        block("Mean gap", "{gap:.3f}"),
         block("Mean residual", "{residual:.3f}"),
         block("Last gap (nonzeros)", "{last_gap:.3f} ({nonzeros:,.0f})"),
         block("Best stepsize", "{step}", "SGD, tuned"),
     ]
     any_method = results["minibatch", dims[-1]]["SGD"]
     note = "On average f* is {best:.1f}, and f(x¹) − f* is {first_gap:.1f}.".format(**any_method)
-    report.save(args, "dimension", "\n\n".join([*blocks, note]), plot)
+    report.save(args, "dimension-details", "\n\n".join([*blocks, note]))
+    report.save(args, "dimension", block("Mean gap", "{gap:.3f}"), plot)
 
 
 def write_large(args: argparse.Namespace, results: Results) -> None:

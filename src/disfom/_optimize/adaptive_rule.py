@@ -1,7 +1,7 @@
 """The untuned step itself, which `minimize`, the torch optimiser and the estimators share.
 
 Each step adds the gradient to x and to what the last threshold held back, and applies a weighted
-soft threshold about the start. docs/minimize.md describes the rule, and credits its parts.
+soft threshold about the start. docs/untuned.md describes the rule, and credits its parts.
 """
 
 import math
