@@ -189,11 +189,7 @@ class _Step:
             pressure = state.pressure if state.pressure.size else np.zeros_like(gradient)
             gradient = gradient - pressure
         vectors = (self.x, state.anchor, gradient, state.previous, state.carry, state.spread, noise)
-        lower = (
-            self.parts.lower
-            if self.parts.total is None
-            else np.asarray(self.parts.bounds()[0], gradient.dtype)
-        )
+        lower = np.asarray(self.parts.bounds()[0], gradient.dtype)
         units = self.x_unit, self.gradient_unit
         sums = _prox.adaptive_measure(vectors, lower, self.parts.upper, *units, self.held)
         if not all(map(math.isfinite, sums)):
@@ -214,12 +210,16 @@ class _Step:
         next_.pool = _POOL + 1 / k
         unit = next_.noise or math.inf
         level = self._level_for(1, selectivity) if self.second else last.level
+        # Relaxing lets every coordinate go further. But a push from a ball or from rows can pass
+        # for a reason to relax, so there the firm coordinates stay as they are.
+        pushed = pressure is not None or self.parts.radius is not None
+        strictness = next_.strictness if pushed else last.strictness
         written = (state.carry, state.spread, state.previous)
         target, spread, previous = written if in_place else map(np.empty_like, written)
         passed, flaw = _prox.adaptive_advance(
             vectors, target, spread, previous,
             stepsize=stepsize, memory=memory, held=self.held, firm=_FIRM * last.level * last.noise,
-            next_held=last.level * last.strictness * next_.noise, next_cut=level * next_.noise,
+            next_held=last.level * strictness * next_.noise, next_cut=level * next_.noise,
             keep=(memory * last.noise / unit) ** 2,
             gain=min(scale / unit, float(np.finfo(gradient.dtype).max)),
             pool=last.pool, next_pool=next_.pool,
@@ -244,24 +244,15 @@ class _Step:
             constraint=self.constraint,
             return_info=True,
         )
-        next_.speed = (
-            math.sqrt(_prox.adaptive_settle(result, self.x, target, self.x_unit))
-            / self.x_unit
-            / stepsize
-        )
+        square = _prox.adaptive_settle(result, self.x, target, self.x_unit)
+        next_.speed = math.sqrt(square) / self.x_unit / stepsize
         if pressure is not None:
             push = self._push(info.y).astype(target.dtype)
             target += push
             previous += pressure - push / stepsize
             pressure = push / stepsize
-        return result, State(
-            state.anchor,
-            target,
-            spread,
-            previous,
-            state.pressure if pressure is None else pressure,
-            next_,
-        )
+        pressure = state.pressure if pressure is None else pressure
+        return result, State(state.anchor, target, spread, previous, pressure, next_)
 
     def _is_weighted(self) -> bool:
         return self.next.level * self.next.strictness * self.next.noise > 0
