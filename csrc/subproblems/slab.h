@@ -71,9 +71,13 @@ static disfom_status project_onto_slab(const instance *p, stream normal, wide le
             return IS_WIDEST ? DISFOM_INFEASIBLE : DISFOM_OUT_OF_RANGE;
         }
         finding f = find_threshold(&q, (demand){fabs(miss), 0, 0}, LOWEST);
+        /* Where the rounding of large terms decides how far small ones go, stop short of them. */
+        const wide noise = SUM_NOISE * size;
+        if (!f.at_floor && 16 * noise > f.root.slope * -f.root.t && fabs(miss) > 4 * noise)
+            f = find_threshold(&q, (demand){fabs(miss) - 2 * noise, 0, 0}, LOWEST);
         wide step = -f.root.t;
         /* Large moves that run out may hide small ones, which the next round will see. */
-        spent = f.at_floor && f.root.value <= SUM_NOISE * size ? q.direction : 0;
+        spent = f.at_floor && f.root.value <= noise ? q.direction : 0;
         if (f.at_floor && !f.suspect) {
             f = find_threshold(&q, (demand){f.root.value * (1 - 4 * SUM_NOISE), 0, 0}, LOWEST);
             step = f.at_floor ? 0 : -2 * f.root.t;

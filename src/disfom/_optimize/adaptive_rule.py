@@ -247,6 +247,8 @@ class _Step:
         square = _prox.adaptive_settle(result, self.x, target, self.x_unit)
         next_.speed = math.sqrt(square) / self.x_unit / stepsize
         if pressure is not None:
+            # The rows pass a change in one threshold on to all of x. That is no gradient's doing.
+            next_.speed = min(next_.speed, _norm(gradient + pressure))
             push = self._push(info.y).astype(target.dtype)
             target += push
             previous += pressure - push / stepsize
