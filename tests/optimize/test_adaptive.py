@@ -13,6 +13,7 @@ from disfom import (
     DualAveraging,
     Euclidean,
     Minibatch,
+    Simplex,
     Spider,
     minimize,
     prox,
@@ -105,6 +106,16 @@ def test_the_defaults_find_a_sparse_signal_and_beat_sgd_at_any_step():
     )
     assert ours < tuned / 5
     assert 5 <= used < 50
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_on_a_simplex_the_stepsize_does_not_collapse(seed):
+    w = np.random.default_rng([seed, 2]).standard_normal(300) / np.sqrt(300)
+    x = minimize(
+        Regression(w), np.full(300, 1 / 300), constraint=Simplex(), max_iter=300, rng=seed
+    ).x
+    best = prox.project(w, Simplex())
+    assert np.sum((x - best) ** 2) < 0.2 * (best @ best)
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1e-3, 1e3, 1e12])

@@ -142,3 +142,14 @@ def test_a_row_that_cuts_everything_off_is_found(rng, generate):
     beyond = Polyhedron(rows.A.T @ mix, rows.upper @ mix + 1e-3 * (1 + np.abs(rows.upper) @ mix))
     with pytest.raises(InfeasibleError):
         prox.project(rng.standard_normal(rows.A.shape[1]), region & beyond)
+
+
+def test_a_huge_move_that_runs_out_leaves_the_rest_of_a_row_to_the_others():
+    x = prox.project([-1e37, -1], Polyhedron([-1e30, 1], 0, 0) & Box(-1e37, -1))
+    np.testing.assert_allclose(x, [-1, -1e30], rtol=1e-10)
+
+
+def test_the_rounding_of_a_huge_term_does_not_move_the_others(rng):
+    for start in rng.uniform(-200, -100, 50):
+        x = prox.project([start, -19.5], Polyhedron([-1.7e36, 1.69], upper=1000) & Box(upper=0))
+        np.testing.assert_allclose(x, [0, -19.5], rtol=0, atol=1e-12)

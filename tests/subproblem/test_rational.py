@@ -137,8 +137,3 @@ def test_masks_that_leave_too_little_name_the_vector(dtype):
         prox.project(v, Simplex() & Box(0, 0.75), axis=1)
     assert prox.project(v, Simplex([1, 2, 0]), axis=1).tolist() == [[0, 1], [2, 0], [0, 0]]
     assert prox.project(dtype([1e20, 1e20]), Simplex()).tolist() == [0.5, 0.5]
-
-
-def test_a_huge_move_that_runs_out_leaves_the_rest_of_a_row_to_the_others():
-    x = prox.project([-1e37, -1], Polyhedron([-1e30, 1], 0, 0) & Box(-1e37, -1))
-    np.testing.assert_allclose(x, [-1, -1e30], rtol=1e-10)
