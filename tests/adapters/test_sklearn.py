@@ -2,11 +2,14 @@
 
 import pickle
 import tracemalloc
+import unittest
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from processes import ROOT
 
 pytest.importorskip("sklearn")
 from sklearn import datasets
@@ -36,8 +39,9 @@ def test_scikit_learns_checks(estimator, check):
     else:
         try:
             check(estimator)
-        except pytest.importorskip("unittest").SkipTest as reason:
-            assert "SCIPY_ARRAY_API" in str(reason)  # noqa: PT017
+        except unittest.SkipTest as reason:
+            if "SCIPY_ARRAY_API" not in str(reason):  # that mode is for other kinds of array
+                raise
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -120,6 +124,16 @@ def test_partial_fit_learns_a_stream_and_resumes_exactly_from_a_pickle(rng, kind
             each.partial_fit(X[start : start + 500], y[start : start + 500])
     np.testing.assert_array_equal(models[0].coef_, models[1].coef_)
     assert model.score(X, y) > 0.97
+
+
+def test_pickles_of_format_1_predict_and_go_on_learning():
+    X = np.arange(40.0).reshape(20, 2) % 7
+    stored = (ROOT / "tests" / "stored" / "estimators-1.pickle").read_bytes()
+    with warnings.catch_warnings(action="ignore"):  # scikit-learn warns of its own version
+        regressor, classifier = pickle.loads(stored)
+    for model, y in ((regressor, 2 * X[:, 0] + 1), (classifier, X[:, 0] > 3)):
+        assert model.score(X, y) > 0.99
+        assert model.partial_fit(X, y).score(X, y) > 0.9
 
 
 def test_a_pickle_of_a_later_format_is_refused():

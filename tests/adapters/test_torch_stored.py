@@ -8,7 +8,7 @@ import pytest
 from processes import ROOT
 from regions import NAMES, regions
 
-from disfom import Box, L1Ball
+from disfom import Box, L1Ball, Simplex
 
 torch = pytest.importorskip("torch")
 import torch.distributed.checkpoint as checkpoint  # noqa: E402
@@ -117,3 +117,20 @@ def test_a_state_for_other_parameters_is_refused():
     train(optimizer := Adaptive([torch.zeros(3, requires_grad=True)]), 2)
     with pytest.raises(ValueError, match=r"has shape \(3,\), but the parameters need \(4,\)"):
         Adaptive([torch.zeros(4, requires_grad=True)]).load_state_dict(optimizer.state_dict())
+
+
+def run_of_format_2():
+    w = torch.full((8,), 1 / 8, dtype=torch.bfloat16, requires_grad=True)
+    region = Simplex() & L1Ball(0.5, np.full(8, 1 / 8), weights=np.arange(8) / 4) & Box(0, 0.5)
+    return w, Adaptive([w], selectivity=0.5, constraint=region, weight_decay=0.25)
+
+
+def test_a_state_dict_of_format_2_opens_whole_and_goes_on():
+    stored = torch.load(STORED / "format-2.pt")
+    resumed = Adaptive([stored["weights"].requires_grad_()], 9)
+    resumed.load_state_dict(stored["optimizer"])
+    torch.testing.assert_close(resumed.state_dict()["state"], stored["optimizer"]["state"])
+    _, fresh = run_of_format_2()
+    assert repr(resumed) == repr(fresh)
+    train(fresh, 4)
+    torch.testing.assert_close(train(resumed, 4), train(fresh, 4), rtol=0, atol=0.02)
