@@ -51,12 +51,12 @@ test-c: $(VENV)/tools
 	$(MESON) compile -C build/c
 	build/c/tests/c/driver
 
-# Needs aarch64-linux-gnu-gcc and qemu-aarch64.
+# Needs aarch64-linux-gnu-gcc and qemu-aarch64, which is too slow for the longest vectors.
 test-arm: $(VENV)/tools
 	$(MESON) setup --reconfigure build/arm --cross-file tests/c/aarch64.ini -Dtarget=driver \
 		$(C_FLAGS) -Dc_args="$(C_WARNINGS)"
 	$(MESON) compile -C build/arm
-	qemu-aarch64 build/arm/tests/c/driver neon
+	qemu-aarch64 build/arm/tests/c/driver neon 32769
 
 # Needs clang. Without setarch, the sanitizer cannot start on kernels that spread addresses widely.
 test-threads: $(VENV)/tools

@@ -196,17 +196,18 @@ static void check_rounding_modes(void)
     }
 }
 
-/* With an argument, checks only the code path of that name. */
+/* The optional arguments are the one code path to check, and the longest vector to check whole. */
 int main(int argc, char **argv)
 {
     const size_t lengths[] = {0,  1,  2,  3,  4,   5,   7,   8,    9,    15,   16,    17,     31,
                               33, 63, 64, 65, 127, 128, 129, 1024, 2047, 2048, 32769, LONGEST};
+    const size_t longest = argc > 2 ? strtoul(argv[2], NULL, 10) : LONGEST;
     const char *isa;
     for (size_t path = 0; (isa = disfom_supported_isa(path)); path++) {
         if (argc > 1 && strcmp(argv[1], isa) != 0)
             continue;
         disfom_force_isa(isa);
-        for (size_t n = 0; n < COUNT(lengths); n++) {
+        for (size_t n = 0; n < COUNT(lengths) && lengths[n] <= longest; n++) {
             for (unsigned variant = 0; variant < VARIANTS; variant++) {
                 if (lengths[n] > 2048 && variant % (lengths[n] == LONGEST ? 37 : 7) != 3)
                     continue;
