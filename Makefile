@@ -7,6 +7,8 @@ FUZZ_SECONDS ?= 600
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(CURDIR)/$(VENV)/bin
 PIP := "$(BIN)/python" -m pip install --quiet --no-compile
+# Bytecode is left to the first import. Were it not kept, each test process would compile it anew.
+unexport PYTHONDONTWRITEBYTECODE
 SOURCES := pyproject.toml meson.build $(shell find csrc src -type f -not -name '*.pyc')
 MESON := PATH="$(BIN):$$PATH" meson
 C_FLAGS := -Dwerror=true -Dwarning_level=3

@@ -33,14 +33,16 @@ def test_the_fastest_code_path_is_the_default():
 
 
 @pytest.mark.parametrize("isa", paths_of_this_cpu()[1:])
-def test_the_kernel_tests_pass_on_every_other_code_path(isa):
+@pytest.mark.parametrize(
+    "name", ["properties", "cases", "exact", "rational", "methods", "mirror", "errors", "runtime"]
+)
+def test_the_kernel_tests_pass_on_every_other_code_path(isa, name):
     assert (
         script("from disfom import prox; print(prox.isa())", DISFOM_ISA=isa).stdout.strip() == isa
     )
-    names = ["cases", "exact", "rational", "properties", "methods", "mirror", "errors", "runtime"]
-    files = [f"tests/subproblem/test_{name}.py" for name in names]
+    file = f"tests/subproblem/test_{name}.py"
     wanted = "not (code_path or conic or oracle or ctrl_c or allocation)"
-    python("-m", "pytest", "-qx", "-p", "no:cacheprovider", "-k", wanted, *files, DISFOM_ISA=isa)
+    python("-m", "pytest", "-qx", "-p", "no:cacheprovider", "-k", wanted, file, DISFOM_ISA=isa)
 
 
 @pytest.mark.parametrize("isa", ["sse9", "avx2" if "neon" in paths_of_this_cpu() else "neon"])
