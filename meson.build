@@ -1,6 +1,6 @@
 project(
   'disfom', 'c',
-  version: '0.3.0',
+  version: '0.4.0',
   license: 'MIT',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'c_std=c11'],
@@ -26,29 +26,34 @@ if meson.get_compiler('cython').version().version_compare('>=3.1')
   cython_args += '-Xfreethreading_compatible=True'
 endif
 extensions = {
-  '_base': ['arguments', 'layout', 'sparse_rows'],
-  '_binding': ['kernels'],
-  '_subproblem': ['solve'],
+  '.': ['_prox'],
+  '_checks': ['arguments'],
+  '_linear': ['sparse_rows'],
+  '_problem': ['layout'],
+  '_solvers': ['solve'],
 }
-compiled = ['_binding/declarations.pxd', '_binding/untuned.pxi']
+compiled = ['_c_library.pxd', '_adaptive/passes.pxi']
 foreach folder, names : extensions
+  prefix = folder == '.' ? '' : folder + '/'
   foreach name : names
     py.extension_module(
-      name, 'src/disfom' / folder / name + '.pyx',
+      name, 'src/disfom' / prefix + name + '.pyx',
       c_args: numpy_args,
       cython_args: cython_args,
-      dependencies: folder == '_binding' ? disfom_dep : [],
+      # Only the compiled entry holds the C library. The others may read its headers.
+      dependencies: name == '_prox' ? disfom_dep : disfom_dep.partial_dependency(includes: true),
       install: true,
-      subdir: 'disfom' / folder,
+      subdir: 'disfom' / prefix,
     )
-    compiled += [folder / name + '.pyx', folder / name + '.pxd']
+    compiled += [prefix + name + '.pyx', prefix + name + '.pxd']
   endforeach
 endforeach
 
-caches = []
+caches = ['__pycache__']
 foreach folder : [
-  '.', '_array', '_base', '_binding', '_layers', '_linear', '_optimize', '_sets', '_subproblem',
-  '_subproblem/polyhedral', '_untuned', 'jax', 'problems', 'torch',
+  '_adaptive', '_autodiff', '_checks', '_compat', '_linear', '_optimize', '_problem', '_sets',
+  '_solvers', '_solvers/array', '_solvers/polyhedral', 'jax', 'problems', 'torch', 'torch/_layers',
+  'torch/_optim',
 ]
   caches += folder / '__pycache__'
 endforeach

@@ -15,7 +15,7 @@ from workloads import Workload
 
 import disfom
 import disfom.torch
-from disfom._untuned import rule
+from disfom._adaptive import rule
 
 # The stepsizes tried, as multiples of a workload's middle one.
 GRID = 3.0 ** np.arange(-3, 4)

@@ -12,10 +12,11 @@ endif
 # A fused multiply-add would round differently from the error bounds in the comments.
 common_args = ['-ffp-contract=off']
 
+headers = include_directories('include', '.')
 sources = {
-  '32': ['kernel.c', 'loops.c'],
-  '64': ['kernel.c', 'loops.c', 'polyhedron.c'],
-  '128': ['kernel.c'],
+  '32': ['operators/kernel.c', 'runtime/loops.c'],
+  '64': ['operators/kernel.c', 'runtime/loops.c', 'polyhedron/polyhedron.c'],
+  '128': ['operators/kernel.c'],
 }
 kernels = []
 foreach isa, flags : code_paths
@@ -31,6 +32,7 @@ foreach isa, flags : code_paths
         '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),
       ],
       gnu_symbol_visibility: 'hidden',
+      include_directories: headers,
     )
   endforeach
 endforeach
@@ -38,12 +40,15 @@ endforeach
 system_deps = [dependency('threads'), meson.get_compiler('c').find_library('m', required: false)]
 disfom_dep = declare_dependency(
   link_with: static_library(
-    'disfom', 'batch.c', 'dispatch.c', 'platform.c', 'threads.c', 'widen.c',
+    'disfom',
+    'runtime/batch.c', 'runtime/dispatch.c', 'runtime/platform.c', 'runtime/threads.c',
+    'runtime/widen.c',
     c_args: common_args,
     dependencies: system_deps,
     gnu_symbol_visibility: 'hidden',
+    include_directories: headers,
     link_whole: kernels,
   ),
   dependencies: system_deps,
-  include_directories: '.',
+  include_directories: headers,
 )

@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "../kernel.h"
+#include "runtime/kernel.h"
 #include "limits.h"
 #include "matrix.h"
 
@@ -45,7 +45,7 @@ static disfom_problem without_rows(const model *p, const real *shifted)
     return (disfom_problem){
         .dtype = DISFOM_FLOAT64,
         .penalty = p->penalty,
-        .rows = 1,
+        .n_vectors = 1,
         .length = given->length,
         .v = {shifted, 0, true},
         .center = {penalised && given->center.data ? p->center : NULL, 0, true},

@@ -26,7 +26,7 @@ static bool proves_gap(const model *p, const real *y, real tau, real mu, certifi
 {
     const size_t length = p->A.length;
     const real top = largest_of(y, p->A.count), unit = unit_for(top);
-    const real radius = p->penalty == DISFOM_RADIUS ? p->parameter : INFINITY;
+    const real radius = p->penalty == DISFOM_L1_BALL ? p->parameter : INFINITY;
     real *w = proof->weights, *rates = p->column, *terms = p->column + padded(length);
     scalar_sum gap = {0, 0};
     real bounds = 0, size = 0;

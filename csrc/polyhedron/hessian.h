@@ -48,9 +48,9 @@ typedef struct {
 /* How far |x - center|_1 rises for each unit of tau, by the penalty's own condition. */
 static real penalty_slope(const model *p, real tau)
 {
-    if (p->penalty == DISFOM_SQUARED && p->parameter > 0)
+    if (p->penalty == DISFOM_L1_SQUARED && p->parameter > 0)
         return 1 / p->parameter;
-    return p->penalty == DISFOM_RADIUS && tau > 0 ? 0 : INFINITY;
+    return p->penalty == DISFOM_L1_BALL && tau > 0 ? 0 : INFINITY;
 }
 
 static real weighted_dot(const hessian *h, const real *a, const real *b)

@@ -4,7 +4,7 @@
 
 #include <string.h>
 
-#include "../vector/arrays.h"
+#include "vector/arrays.h"
 
 /* Dense columns are taken this many at a time, so that a hundred rows of them stay in the cache. */
 #define PANEL ((size_t)256)

@@ -118,7 +118,7 @@ static disfom_stop optimise(solver *s, const model *exact, const real *start, po
 static disfom_stop optimise_penalised(solver *s, const real *start)
 {
     const model *p = &s->given;
-    const bool squared = p->penalty == DISFOM_SQUARED && p->parameter > 0;
+    const bool squared = p->penalty == DISFOM_L1_SQUARED && p->parameter > 0;
     const disfom_stop stop = optimise(s, p, start, &s->answer, squared);
     if (stop != DISFOM_NEAR_CENTER)
         return stop;
@@ -181,7 +181,7 @@ static bool accept(const solver *s, const point *at)
 static disfom_stop polish(solver *s)
 {
     model nearest = s->given;
-    nearest.penalty = nearest.penalty == DISFOM_RADIUS ? DISFOM_RADIUS : DISFOM_NONE;
+    nearest.penalty = nearest.penalty == DISFOM_L1_BALL ? DISFOM_L1_BALL : DISFOM_NONE;
     nearest.v = s->v;
     model on_face = nearest;
     on_face.lower = s->lower, on_face.upper = s->upper;
@@ -218,7 +218,7 @@ static disfom_stop polish(solver *s)
 static disfom_stop look_for_gap(solver *s, bool within_radius)
 {
     model p = s->given;
-    p.penalty = within_radius && p.penalty == DISFOM_RADIUS ? DISFOM_RADIUS : DISFOM_NONE;
+    p.penalty = within_radius && p.penalty == DISFOM_L1_BALL ? DISFOM_L1_BALL : DISFOM_NONE;
     p.v = memset(s->v, 0, p.A.length * sizeof(real));
     return optimise(s, &p, NULL, &s->other, false);
 }
@@ -241,7 +241,7 @@ static bool admit_center(solver *s)
     const model *p = &s->given;
     for (size_t i = 0; i < p->A.length; i++)
         s->x[i] = clamp(p->center[i], p->lower[i], p->upper[i]);
-    if (p->penalty != DISFOM_RADIUS || !meets_rows(s, s->x, NULL, p->kernel.problem->slack) ||
+    if (p->penalty != DISFOM_L1_BALL || !meets_rows(s, s->x, NULL, p->kernel.problem->slack) ||
         look_for_gap(s, false) == DISFOM_GAP)
         return false;
     evaluate_rows(s, s->x);

@@ -2,8 +2,8 @@
  * copy in the box and, if there is a ball, one in the ball. Each l1 step is the exact solver. */
 #pragma once
 
-#include "../subproblems/one_ball.h"
-#include "../subproblems/survey.h"
+#include "operators/one_ball.h"
+#include "operators/survey.h"
 
 /* The default tolerance on both residuals, as a share of the largest distance from v to a center.
  */

@@ -1,8 +1,8 @@
 /* The paper's bisection on tau for a box, and its nested bisection on mu for a ball and a box. */
 #pragma once
 
-#include "../subproblems/one_ball.h"
-#include "../subproblems/survey.h"
+#include "operators/one_ball.h"
+#include "operators/survey.h"
 
 /* The default tolerance, as a share of the largest distance from v to a center. */
 #define BISECT_TOLERANCE 1e-13

@@ -3,7 +3,7 @@
  * interrupted. */
 #pragma once
 
-#include "../search/threshold.h"
+#include "search/threshold.h"
 
 /* Sinking an entry counts as this many coordinates of a pass. */
 #define SINK_WORK 32

@@ -1,8 +1,8 @@
 /* One row of a problem, and how its coordinates are read and written. */
 #pragma once
 
-#include "../kernel.h"
-#include "../vector/arrays.h"
+#include "runtime/kernel.h"
+#include "vector/arrays.h"
 
 /* Which operands a loop reads, and which ramps it makes of them (see ramps.h). */
 typedef enum {

@@ -1,7 +1,7 @@
 /* Reading and writing arrays of any length and alignment, a vector at a time. */
 #pragma once
 
-#include "../disfom.h"
+#include "disfom.h"
 #include "sums.h"
 
 /* An array, or with index_mask 0 one vector that stands for a scalar at every index. */

@@ -12,7 +12,7 @@
 #include <string.h>
 #include <tgmath.h>
 
-#include "../platform.h"
+#include "runtime/platform.h"
 
 /* Scalars are of type `wide`. 128 bits stand for long double, whatever its size. */
 #if DISFOM_BITS == 32

@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from disfom import prox
-from disfom._base import moved
-from disfom._base.errors import ConvergenceWarning, InfeasibleError, SolverError
+from disfom._checks.errors import ConvergenceWarning, InfeasibleError, SolverError
+from disfom._compat import modules
 from disfom._sets import Box, Intersection, L1Ball, Polyhedron, Simplex
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     __version__: str
 
-moved.register()
+modules.register()
 
 __all__ = [
     "Adaptive",

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from disfom import prox
-from disfom._base import checks
-from disfom._base.arguments import amounts
-from disfom._base.checks import Array
-from disfom._base.errors import missing_package
+from disfom._checks import checks
+from disfom._checks.arguments import amounts
+from disfom._checks.errors import missing_package
+from disfom._checks.types import Array
 from disfom._sets import Constraint, as_set
 
 __all__ = ["copt_prox", "pyproximal_operator"]

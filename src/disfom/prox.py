@@ -8,13 +8,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
-from disfom._base.checks import Array, Axis
-from disfom._binding import kernels
+from disfom import _prox
+from disfom._checks.types import Array, Axis
+from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, LINF, NONE
 from disfom._sets import Constraint
-from disfom._subproblem.info import Info
-from disfom._subproblem.mirror import solve_mirror_step
-from disfom._subproblem.penalties import LARGEST, LINEAR, NONE, RADIUS, SQUARED
-from disfom._subproblem.solve import solve
+from disfom._solvers.info import Info
+from disfom._solvers.mirror import solve_mirror_step
+from disfom._solvers.solve import solve
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -111,7 +111,7 @@ def l1_squared(
     """
     return solve(
         v,
-        SQUARED,
+        L1_SQUARED,
         rho,
         center,
         weights,
@@ -202,7 +202,7 @@ def l1_ball(
     """
     return solve(
         v,
-        RADIUS,
+        L1_BALL,
         radius,
         center,
         weights,
@@ -289,7 +289,7 @@ def l1(
     """
     return solve(
         v,
-        LINEAR,
+        L1,
         penalty,
         center,
         weights,
@@ -391,7 +391,7 @@ def linf(
     >>> linf([3, -1, 0.5, -2], 2).tolist()
     [1.5, -1.0, 0.5, -1.5]
     """
-    x: Array = solve(v, LARGEST, penalty, None, None, None, axis, out, "auto", None, workers, False)
+    x: Array = solve(v, LINF, penalty, None, None, None, axis, out, "auto", None, workers, False)
     return x
 
 
@@ -462,4 +462,4 @@ def isa() -> str:
     >>> isa() in ("avx512", "avx2", "neon", "portable")
     True
     """
-    return kernels.isa()
+    return _prox.isa()

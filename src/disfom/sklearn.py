@@ -8,15 +8,15 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_expit, log_softmax
 
-from disfom._base import checks, tables
-from disfom._base.arguments import amounts
-from disfom._base.checks import Array
-from disfom._base.errors import missing_package
-from disfom._base.losses import Logistic, Loss, Softmax
+from disfom._adaptive.rule import checked_selectivity
+from disfom._checks import checks, tables
+from disfom._checks.arguments import amounts
+from disfom._checks.errors import missing_package
+from disfom._checks.types import Array
 from disfom._linear import schedule, stored
 from disfom._linear.convergence import unfitted_share
+from disfom._linear.losses import Logistic, Loss, Softmax
 from disfom._linear.model import Model, Slopes
-from disfom._untuned.rule import checked_selectivity
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from disfom._base import checks
-from disfom._base.value import Value
+from disfom._checks import checks
+from disfom._checks.value import Value
 from disfom._optimize.estimators import Estimator, Minibatch, Spider
 from disfom._optimize.steps import L1Squared, L1TrustRegion, Step
 

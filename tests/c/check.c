@@ -1,5 +1,5 @@
 #include "check.h"
-#include "platform.h"
+#include "runtime/platform.h"
 
 #include <float.h>
 #include <math.h>
@@ -127,7 +127,7 @@ static bool is_empty(const example *e, const disfom_problem *p)
 {
     if (e->set != SLAB) {
         const wide distance = least_distance(e, p);
-        return isinf(distance) || (e->penalty == DISFOM_RADIUS && distance > e->parameter);
+        return isinf(distance) || (e->penalty == DISFOM_L1_BALL && distance > e->parameter);
     }
     wide least = 0, most = 0;
     for (size_t i = 0; i < e->length; i++) {
@@ -213,7 +213,7 @@ static const char *check_feasible(const example *e, const disfom_problem *p, dis
             p->slack * larger(larger(t->terms, t->steepest * t->largest), fabsl(nearest)) +
                 subnormals)
         return "x is in the slab, however large v is";
-    if (e->penalty == DISFOM_RADIUS && e->set == NO_SET &&
+    if (e->penalty == DISFOM_L1_BALL && e->set == NO_SET &&
         t->norm > (wide)e->parameter * (1 + 2 * p->slack) + 2 * t->rounding)
         return "x is within the radius, however large v is";
     return NULL;
@@ -246,7 +246,7 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
                                                   : p->slack;
     totals t = {0};
     const char *failure = check_feasible(e, p, answer, tiny, &t);
-    if (failure || e->penalty == DISFOM_LARGEST)
+    if (failure || e->penalty == DISFOM_LINF)
         return failure ? failure : check_largest(e, p, answer, t, tiny);
     if (!(tau >= 0 && mu >= 0) || isnan(y))
         return "the multipliers are at least 0";
@@ -281,12 +281,12 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
             t.row_size * each + share * fabsl(t.row))
         return "a slab with a multiplier binds";
     const wide noise = weight * each + share * (t.norm + (e->weights ? 0 : set_size));
-    if (e->penalty == DISFOM_SQUARED)
+    if (e->penalty == DISFOM_L1_SQUARED)
         return fabsl(tau - e->parameter * t.norm) > tau_error + share * tau + e->parameter * noise
                    ? "tau = rho |x - c|"
                    : NULL;
-    if (e->penalty != DISFOM_RADIUS)
-        return tau == (e->penalty == DISFOM_LINEAR ? e->parameter : 0) ? NULL
+    if (e->penalty != DISFOM_L1_BALL)
+        return tau == (e->penalty == DISFOM_L1 ? e->parameter : 0) ? NULL
                                                                        : "tau is the penalty";
     if (t.norm > e->parameter + noise || (tau > tau_error && t.norm < e->parameter - noise))
         return "the radius holds, and binds if it has a multiplier";
@@ -325,7 +325,7 @@ const char *check(const example *e)
     disfom_problem p = {
         .dtype = e->dtype,
         .penalty = e->penalty,
-        .rows = 1,
+        .n_vectors = 1,
         .length = e->length,
         .v = rounded(e, e->v),
         .center = rounded(e, e->center),

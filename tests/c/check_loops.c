@@ -79,7 +79,7 @@ static const char *check_face_gradient(size_t n, const float *x, const float *g)
 {
     float *result = allocate(n, sizeof *result);
     const disfom_face face = {.dtype = DISFOM_FLOAT32,
-                              .rows = 1,
+                              .n_vectors = 1,
                               .length = n,
                               .x = x,
                               .g = g,

@@ -65,7 +65,7 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
     const size_t length = e->length, count = 1 + kinds % MOST_ROWS;
     double A[MOST_ROWS * MOST_COLUMNS], floor[MOST_ROWS], ceiling[MOST_ROWS], box[2] = {0, 0};
     bool ordinary = e->parameter < 1e6 && (e->parameter == 0 || e->parameter > 1e-6);
-    if (length == 0 || length > MOST_COLUMNS || e->penalty == DISFOM_LARGEST)
+    if (length == 0 || length > MOST_COLUMNS || e->penalty == DISFOM_LINF)
         return NULL;
     /* Each row passes through the center, as an equality or on one side, so the set has a point. */
     for (size_t k = 0; k < count; k++) {
@@ -101,7 +101,7 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
                                         .outcomes = &outcome};
         const disfom_problem p = {.dtype = DISFOM_FLOAT64,
                                   .penalty = e->penalty,
-                                  .rows = 1,
+                                  .n_vectors = 1,
                                   .length = length,
                                   .v = {e->v, 0, true},
                                   .center = {e->center, 0, true},

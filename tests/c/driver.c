@@ -56,7 +56,7 @@ enum { SINGLE = 1, CENTER = 2, BOX = 4, WEIGHTS = 8, SET_WEIGHTS = 16, VARIANTS 
 
 static bool is_a_problem(const example *e, unsigned variant)
 {
-    if (e->penalty == DISFOM_LARGEST)
+    if (e->penalty == DISFOM_LINF)
         return e->set == NO_SET && variant % 32 <= SINGLE;
     if (e->penalty == DISFOM_NONE ? variant & (CENTER | WEIGHTS) : e->set == SLAB)
         return false;
@@ -106,14 +106,14 @@ static void check_methods(size_t length, unsigned variant, int kind)
     }
     const double gap = e.set == BALL || (e.set == SIMPLEX && !on_simplex) ? (double)length / 10 : 0;
     e.parameter = pow(10, 3 * uniform() - 2.5) * reach + gap;
-    if (e.penalty == DISFOM_SQUARED)
+    if (e.penalty == DISFOM_L1_SQUARED)
         e.parameter = pow(10, 3 * uniform()) / (double)(length + 1);
-    if (e.penalty == DISFOM_LINEAR)
+    if (e.penalty == DISFOM_L1)
         e.parameter = pow(10, 2 * uniform() - 1);
     e.amount = on_simplex ? center_sum : pow(10, uniform() - 1) * reach + gap / 2;
 
     const char *names[] = {"auto", "sort", "bisect", "admm"};
-    const bool papers = (e.penalty == DISFOM_SQUARED || e.penalty == DISFOM_RADIUS) &&
+    const bool papers = (e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL) &&
                         e.set <= BALL && !e.weights && !e.set_weights;
     for (disfom_method method = DISFOM_AUTO; method <= DISFOM_ADMM; method++) {
         const bool fits = method == DISFOM_SORT ? !e.lower && e.set == NO_SET
@@ -129,8 +129,8 @@ static void check_batch(void)
     const double radius = 3;
     const size_t bytes = BATCH_ROWS * BATCH_LENGTH * sizeof(double);
     disfom_problem problem = {.dtype = DISFOM_FLOAT64,
-                              .penalty = DISFOM_RADIUS,
-                              .rows = BATCH_ROWS,
+                              .penalty = DISFOM_L1_BALL,
+                              .n_vectors = BATCH_ROWS,
                               .length = BATCH_LENGTH,
                               .v = {v, BATCH_LENGTH, true},
                               .parameter = {&radius, 0, false}};
@@ -195,8 +195,8 @@ static void check_rounding_modes(void)
     for (size_t i = 0; i < LONGEST; i++)
         v[i] = 1e-307 * uniform();
     const disfom_problem problem = {.dtype = DISFOM_FLOAT64,
-                                    .penalty = DISFOM_SQUARED,
-                                    .rows = 1,
+                                    .penalty = DISFOM_L1_SQUARED,
+                                    .n_vectors = 1,
                                     .length = LONGEST,
                                     .v = {v, 0, true},
                                     .parameter = {&rho, 0, false}};

@@ -75,15 +75,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     };
     if (e.set == SLAB)
         e.penalty = DISFOM_NONE, e.center = e.weights = NULL, e.set_weights = values[6];
-    if (e.penalty == DISFOM_LARGEST)
+    if (e.penalty == DISFOM_LINF)
         e.set = NO_SET, e.center = e.weights = e.lower = NULL;
-    if (flags & 64 && (e.penalty == DISFOM_SQUARED || e.penalty == DISFOM_RADIUS) &&
+    if (flags & 64 && (e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL) &&
         e.set == NO_SET && !e.weights && !e.lower)
         e.method = DISFOM_SORT;
     const double unit = next_value(&r, e.dtype, 0.1), weight_unit = next_value(&r, e.dtype, 0.01);
     const double sum_unit = unit * (double)e.length;
-    const double parameter_unit = e.penalty == DISFOM_SQUARED  ? 1
-                                  : e.penalty == DISFOM_LINEAR ? unit
+    const double parameter_unit = e.penalty == DISFOM_L1_SQUARED  ? 1
+                                  : e.penalty == DISFOM_L1 ? unit
                                                                : sum_unit;
     e.parameter = finite_size(next_value(&r, DISFOM_FLOAT64, parameter_unit));
     e.amount = finite_size(next_value(&r, DISFOM_FLOAT64, sum_unit));

@@ -5,16 +5,16 @@ import pytest
 from regions import call
 
 from disfom import Box, InfeasibleError, L1Ball, Simplex, prox
-from disfom._array import operators, search
-from disfom._array.backend import Backend
-from disfom._array.problem import Problem
-from disfom._subproblem import penalties
+from disfom._problem import penalties
+from disfom._problem.record import Problem
+from disfom._solvers.array import operators, search
+from disfom._solvers.array.backend import Backend
 
 PENALTIES = {
     "project": penalties.NONE,
-    "l1": penalties.LINEAR,
-    "l1_squared": penalties.SQUARED,
-    "l1_ball": penalties.RADIUS,
+    "l1": penalties.L1,
+    "l1_squared": penalties.L1_SQUARED,
+    "l1_ball": penalties.L1_BALL,
 }
 CASES = ["l1", "l1_squared", "l1_ball", "simplex", "ball"]
 

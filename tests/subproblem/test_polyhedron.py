@@ -12,7 +12,7 @@ from conic import conic_answer
 from oracle import FUNCTIONS, Subproblem
 
 from disfom import Box, InfeasibleError, Polyhedron, SolverError, prox
-from disfom._subproblem import polyhedral
+from disfom._solvers import polyhedral
 
 every_function = pytest.mark.parametrize("function", FUNCTIONS)
 

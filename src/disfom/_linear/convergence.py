@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from disfom._base.checks import Array
-from disfom._base.unexplained import ROWS, unexplained_share
+from disfom._checks.types import Array
 from disfom._linear.model import Model, Slopes
 from disfom._linear.table import Table
+from disfom._linear.unexplained import ROWS, unexplained_share
 
 # What is left unexplained matters only if it is this share of the target's own variation.
 _MATERIAL = 0.05

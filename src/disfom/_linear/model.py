@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from disfom._array.untuned import STATE, Block
-from disfom._base import checks
-from disfom._base.checks import Array
+from disfom._adaptive import probe, rule
+from disfom._adaptive.array_form import STATE, Block
+from disfom._adaptive.passes import Vector
+from disfom._checks import checks
+from disfom._checks.types import Array
 from disfom._linear.scales import Moments
 from disfom._linear.table import DenseTable, Rows, SparseTable, Table, occurring
-from disfom._untuned import probe, rule
-from disfom._untuned.passes import Vector
 
 # The derivative of each row's loss with respect to its scores, from the scores and the rows.
 Slopes = Callable[[Array, Array], Array]

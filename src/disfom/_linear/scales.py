@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from disfom._base.checks import Array
+from disfom._checks.types import Array
 
 # A column whose spread is this share of its mean is constant, but for rounding.
 _CONSTANT = 1e-12

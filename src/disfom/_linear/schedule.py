@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from disfom._base.checks import Array
+from disfom._adaptive.rule import Settings
+from disfom._checks.types import Array
 from disfom._linear.model import Batch, Model, Slopes
 from disfom._linear.table import Table
-from disfom._untuned.rule import Settings
 
 # A run of more passes than this could learn the data by heart. It picks its caution from these, by
 # runs on this many folds. A shorter run takes the middle one.

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from disfom._array.untuned import STATE
+from disfom._adaptive import rule
+from disfom._adaptive.array_form import STATE
+from disfom._compat import adaptive as migration
 from disfom._linear.model import Model
 from disfom._linear.scales import Moments
-from disfom._untuned import migration, rule
 
 
 def encode(model: Model) -> dict[str, Any]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from disfom._base import checks, sparse_rows, tables
-from disfom._base.checks import Array
+from disfom._checks import checks, tables
+from disfom._checks.types import Array
+from disfom._linear import sparse_rows
 from disfom._linear.scales import Moments, of_dense
 
 # A dense table of up to this many entries is scaled once, into a copy. A larger one is not copied.

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from disfom import prox
-from disfom._array.untuned import STATE, Block
-from disfom._base.checks import Array
-from disfom._base.layout import Layout
+from disfom._adaptive import probe, rule
+from disfom._adaptive.array_form import STATE, Block
+from disfom._adaptive.passes import Vector
+from disfom._checks.types import Array
 from disfom._optimize.steps import Run, Step, Take
+from disfom._problem.layout import Layout
 from disfom._sets import Box, parts_of
-from disfom._untuned import probe, rule
-from disfom._untuned.passes import Vector
 
 # Entries between the state's vectors, so that they do not compete for the same lines of the cache.
 _SKEW = 80

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from disfom._base import checks
-from disfom._base.checks import Array
-from disfom._base.value import Value
+from disfom._checks import checks
+from disfom._checks.types import Array
+from disfom._checks.value import Value
 from disfom._optimize.schedules import Schedule, checked, value_at
 
 

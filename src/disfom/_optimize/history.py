@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from disfom._base import checks
-from disfom._base.errors import missing_package
+from disfom._checks import checks
+from disfom._checks.errors import missing_package
 from disfom._optimize.stationarity import measures
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from disfom._base import checks
-from disfom._base.arguments import working_array
-from disfom._base.checks import Array
-from disfom._base.errors import ConvergenceWarning
+from disfom._checks import checks
+from disfom._checks.arguments import working_array
+from disfom._checks.errors import ConvergenceWarning
+from disfom._checks.types import Array
 from disfom._optimize.adaptive import Adaptive
 from disfom._optimize.estimators import Estimator, Minibatch, Oracle, Problem
 from disfom._optimize.random_output import RandomOutput

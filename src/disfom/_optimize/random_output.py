@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from disfom._base.checks import Array
+from disfom._checks.types import Array
 
 
 class RandomOutput:

@@ -9,16 +9,16 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from disfom._base import checks
-from disfom._base.arguments import working_array
-from disfom._base.checks import Array
-from disfom._base.errors import ConvergenceWarning, SolverError
-from disfom._base.layout import Layout
+from disfom._checks import checks
+from disfom._checks.arguments import working_array
+from disfom._checks.errors import ConvergenceWarning, SolverError
+from disfom._checks.types import Array
+from disfom._problem.layout import Layout
 from disfom._sets import Constraint, Parts, as_set, parts_of
 from disfom._sets.ball import ball_excess
 from disfom._sets.bounds import touching
 from disfom._sets.rows import ROW_SLACK
-from disfom._subproblem.linear_program import least_excess
+from disfom._solvers.linear_program import least_excess
 
 # Each round of the linear program gains some nine digits.
 _ROUNDS = 2

@@ -7,9 +7,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from disfom import prox
-from disfom._base import checks
-from disfom._base.checks import Array
-from disfom._base.value import Value
+from disfom._checks import checks
+from disfom._checks.types import Array
+from disfom._checks.value import Value
 from disfom._optimize.estimators import Estimates
 from disfom._optimize.schedules import Schedule, checked, value_at
 from disfom._sets import ConvexSet

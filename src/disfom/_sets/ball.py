@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from disfom._base import checks
-from disfom._base.arguments import amounts, frozen
-from disfom._base.checks import Array
+from disfom._checks import checks
+from disfom._checks.arguments import amounts, frozen
+from disfom._checks.types import Array
 from disfom._sets.base import ConvexSet
 from disfom._sets.bounds import stored
 from disfom._sets.parts import Parts, unwrapped

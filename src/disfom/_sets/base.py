@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from disfom._base import checks, frameworks
-from disfom._base.arguments import working_array
-from disfom._base.checks import Array, Axis
-from disfom._base.errors import InfeasibleError
-from disfom._base.layout import Layout
-from disfom._base.value import Value
-from disfom._binding import kernels
+from disfom import _prox
+from disfom._checks import checks, frameworks
+from disfom._checks.arguments import working_array
+from disfom._checks.errors import InfeasibleError
+from disfom._checks.types import Array, Axis
+from disfom._checks.value import Value
+from disfom._problem.layout import Layout
 from disfom._sets.parts import NO_PARTS, SLACKS, Parts
 
 if TYPE_CHECKING:
@@ -257,7 +257,7 @@ def as_set(constraint: Any) -> ConvexSet | None:
     )
 
 
-@kernels.in_default_mode
+@_prox.in_default_mode
 def _take_apart(constraint: ConvexSet, dtype: np.dtype[Any]) -> tuple[Parts, bool]:
     """The parts, and whether they are all scalars and so fit any layout."""
     fields = constraint._constant()._take_apart(dtype)

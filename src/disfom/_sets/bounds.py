@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from disfom._base import checks
-from disfom._base.arguments import frozen, plain_number
-from disfom._base.checks import Array
-from disfom._base.errors import InfeasibleError
+from disfom._checks import checks
+from disfom._checks.arguments import frozen, plain_number
+from disfom._checks.errors import InfeasibleError
+from disfom._checks.types import Array
 
 
 def stored(value: object, name: str) -> Array:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from disfom._base import checks, frameworks
-from disfom._base.checks import Array
-from disfom._base.errors import InfeasibleError
+from disfom._checks import checks, frameworks
+from disfom._checks.errors import InfeasibleError
+from disfom._checks.types import Array
 from disfom._sets.base import ConvexSet
 from disfom._sets.bounds import between, checked_bounds, leave_room, row_maxima
 from disfom._sets.parts import Parts

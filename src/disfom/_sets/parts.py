@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from disfom._base.checks import Array
-from disfom._base.layout import Layout
+from disfom._checks.types import Array
+from disfom._problem.layout import Layout
 from disfom._sets.rows import Rows
 
 # Twice the kernels' promised error, so that every answer passes `contains`.

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from disfom._base import checks, frameworks
-from disfom._base.arguments import frozen
-from disfom._base.checks import Array
+from disfom._checks import checks, frameworks
+from disfom._checks.arguments import frozen
+from disfom._checks.types import Array
 from disfom._sets.base import ConvexSet
 from disfom._sets.bounds import between, checked_bounds
 from disfom._sets.parts import Parts
@@ -113,7 +113,7 @@ def _checked_matrix(A: Any) -> Any:
     if not checks.is_sparse(A):
         dense = checks.rounded(np.atleast_2d(checks.real_array(A, "A")), np.float64)
         return frozen(checks.finite(dense, "A"))
-    from disfom._base import tables  # loads SciPy
+    from disfom._checks import tables  # loads SciPy
 
     A = tables.matrix(A.reshape(1, -1) if A.ndim == 1 else A, "A").astype(np.float64, copy=True)
     A.sum_duplicates()

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from disfom._base import checks
-from disfom._base.checks import Array
-from disfom._base.layout import Layout
-from disfom._binding import kernels
+from disfom import _prox
+from disfom._checks import checks
+from disfom._checks.types import Array
+from disfom._problem.layout import Layout
 from disfom._sets.bounds import row_maxima
 
-ROW_SLACK = kernels.ROW_SLACK
+ROW_SLACK = _prox.ROW_SLACK
 
 
 class Rows(NamedTuple):

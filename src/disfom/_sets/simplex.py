@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from disfom._base.arguments import amounts, frozen
-from disfom._base.checks import Array
+from disfom._checks.arguments import amounts, frozen
+from disfom._checks.types import Array
 from disfom._sets.base import ConvexSet
 from disfom._sets.bounds import row_maxima
 from disfom._sets.parts import Parts, unwrapped

@@ -1,6 +1,6 @@
 """The operators as differentiable functions for JAX."""
 
-from disfom._base.errors import missing_package
+from disfom._checks.errors import missing_package
 
 try:
     import jax  # noqa: F401
@@ -10,3 +10,7 @@ except ImportError as error:
 from disfom.jax._layers import l1, l1_ball, l1_squared, project, sparsemax
 
 __all__ = ["l1", "l1_ball", "l1_squared", "project", "sparsemax"]
+
+# A pickle names each function by its public home, so that its file can move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from disfom._array.problem import Problem
-from disfom._layers import face, host
-from disfom._layers.derivative import Derivative
-from disfom._subproblem.penalties import Penalty
+from disfom._autodiff import face, host
+from disfom._autodiff.derivative import Derivative
+from disfom._problem.penalties import Penalty
+from disfom._problem.record import Problem
 
 try:
     from jax.experimental.buffer_callback import buffer_callback

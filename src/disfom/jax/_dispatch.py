@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from disfom._array import operators, search
-from disfom._array.backend import Backend, State
-from disfom._array.problem import CONSTANT, Problem
-from disfom._base import checks, frameworks
-from disfom._base.checks import Axis
-from disfom._layers import host
-from disfom._layers.arguments import Axes, is_native, name_of, problem_of
+from disfom._autodiff import host
+from disfom._autodiff.arguments import Axes, is_native, name_of, problem_of
+from disfom._checks import checks, frameworks
+from disfom._checks.types import Axis
+from disfom._problem.penalties import Penalty
+from disfom._problem.record import CONSTANT, Problem
 from disfom._sets import Constraint, as_set
-from disfom._subproblem.penalties import Penalty
+from disfom._solvers.array import operators, search
+from disfom._solvers.array.backend import Backend, State
 from disfom.jax import _callbacks
 
 # Up to this length, comparing all pairs of breakpoints is quicker than a loop.

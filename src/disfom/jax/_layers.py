@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 
-from disfom._base.checks import Axis
+from disfom._checks.types import Axis
+from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
 from disfom._sets import Constraint, Simplex
-from disfom._subproblem.penalties import LINEAR, NONE, RADIUS, SQUARED
 from disfom.jax._dispatch import apply
 
 _UNIT_SIMPLEX = Simplex()
@@ -61,7 +61,7 @@ def l1(
     [2.0, 0.0, -1.0]
     """
     given = {"v": v, "parameter": penalty, "center": center, "weights": weights}
-    return apply(LINEAR, given, constraint, axis, method)
+    return apply(L1, given, constraint, axis, method)
 
 
 def l1_squared(
@@ -113,7 +113,7 @@ def l1_squared(
     [1.75, 0.0, -0.75]
     """
     given = {"v": v, "parameter": rho, "center": center, "weights": weights}
-    return apply(SQUARED, given, constraint, axis, method)
+    return apply(L1_SQUARED, given, constraint, axis, method)
 
 
 def l1_ball(
@@ -165,7 +165,7 @@ def l1_ball(
     [1.5, 0.0, -0.5]
     """
     given = {"v": v, "parameter": radius, "center": center, "weights": weights}
-    return apply(RADIUS, given, constraint, axis, method)
+    return apply(L1_BALL, given, constraint, axis, method)
 
 
 def project(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom._base import checks
-from disfom._base.checks import Array
+from disfom._checks import checks
+from disfom._checks.types import Array
 
 # The full gradient is taken this many terms at a time, so that it needs a batch's memory.
 _TERMS_AT_ONCE = 4096

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom._base import checks, tables
-from disfom._base.checks import Array
-from disfom._base.losses import LOSSES
-from disfom._base.unexplained import ROWS, unexplained_share
+from disfom._checks import checks, tables
+from disfom._checks.types import Array
+from disfom._linear.losses import LOSSES
+from disfom._linear.unexplained import ROWS, unexplained_share
 
 # Columns whose sizes differ by this factor slow a first-order method a hundredfold.
 _UNEVEN = 10

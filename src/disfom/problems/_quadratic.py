@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from scipy.special import gammainc, ndtr, ndtri
 
 from disfom import prox
-from disfom._base import checks
-from disfom._base.checks import Array
-from disfom._base.errors import ConvergenceWarning
+from disfom._checks import checks
+from disfom._checks.errors import ConvergenceWarning
+from disfom._checks.types import Array
 from disfom._sets import Box
 
 _BLOCK = 100

@@ -1,16 +1,16 @@
 """The optimisers and the differentiable operators for PyTorch."""
 
-from disfom._base.errors import missing_package
+from disfom._checks.errors import missing_package
 
 try:
     import torch  # noqa: F401
 except ImportError as error:
     raise missing_package("torch", "disfom.torch", "torch") from error
 
-from disfom.torch._adaptive import Adaptive
-from disfom.torch._checkpoint import load_old_checkpoint
-from disfom.torch._disfom import DISFOM
 from disfom.torch._layers import l1, l1_ball, l1_squared, project, sparsemax
+from disfom.torch._optim.adaptive import Adaptive
+from disfom.torch._optim.checkpoint import load_old_checkpoint
+from disfom.torch._optim.proximal import DISFOM
 
 __all__ = [
     "DISFOM",
@@ -22,3 +22,7 @@ __all__ = [
     "project",
     "sparsemax",
 ]
+
+# A pickle names each function by its public home, so that its file can move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

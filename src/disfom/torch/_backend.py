@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from disfom._array import search
-from disfom._array.backend import Backend
-from disfom._array.ramps import Ramps
+from disfom._solvers.array import search
+from disfom._solvers.array.backend import Backend
+from disfom._solvers.array.ramps import Ramps
 
 # A graph that must serve any length bisects over up to this many bits of an index.
 _INDEX_BITS = 32

@@ -1,0 +1,158 @@
+/* The two passes of the untuned step: the fused twin of src/disfom/_adaptive/array_form.py, which names
+ * each quantity. The rule that sets their coefficients is in Python. */
+#pragma once
+
+#include "vector/arrays.h"
+
+/* The sums, in the order of `Measured` and of `Updated`. */
+enum {
+    MAGNITUDE,
+    LENGTH,
+    NOISE,
+    NEW,
+    VARIANCE,
+    MOVED,
+    DISTANCE,
+    SCALED_DISTANCE,
+    SIZE,
+    PUSHED_SIZE,
+    AGREEMENT,
+    GAIN,
+    MEASURED_SUMS
+};
+enum { PASSED, MOVED_AFTER, DISTANCE_AFTER, MOVE, UPDATED_SUMS };
+
+INLINE vec operand(const void *array, size_t i, size_t count)
+{
+    return load_ahead(array_stream(array), i, count);
+}
+
+INLINE vec times(vec a, double factor) { return vmul(a, vset((real)factor)); }
+INLINE vec plus(vec a, double term) { return vadd(a, vset((real)term)); }
+INLINE vec squared(vec a) { return vmul(a, a); }
+INLINE mask nonzero(vec a) { return vless(vset(0), vabs(a)); }
+INLINE vec counted(mask which) { return vkeep(which, vset(1)); }
+
+typedef struct {
+    mask active, new;
+    vec x, raw, gradient, previous, start, noise, squares, away;
+} coordinates;
+
+INLINE coordinates read_coordinates(const disfom_untuned *b, size_t i, size_t count)
+{
+    const disfom_coefficients *c = &b->coefficients;
+    coordinates at = {.x = operand(b->x, i, count),
+                      .raw = operand(b->gradient, i, count),
+                      .previous = operand(b->previous, i, count)};
+    at.active = nonzero(at.raw), at.new = mbut_not(at.active, nonzero(at.previous));
+    at.gradient = times(at.raw, c->clip);
+    const vec noise = b->noise ? times(operand(b->noise, i, count), c->clip)
+                               : times(vsub(at.gradient, at.previous), 0.70710678118654752);
+    at.noise = vkeep(at.active, times(noise, c->noise_unit));
+    at.squares = vadd(operand(b->squares, i, count), squared(at.noise));
+    at.start = vselect(at.new, at.x, operand(b->start, i, count));
+    at.away = vkeep(at.active, times(vsub(at.x, at.start), c->x_unit));
+    return at;
+}
+
+INLINE vec inverse_scale(const disfom_coefficients *c, vec squares)
+{
+    return vsqrt(plus(times(squares, c->slope), c->floor));
+}
+
+INLINE void measure(const disfom_untuned *b, stream lower, stream upper, size_t i, size_t count,
+                    vector_sum sums[])
+{
+    const disfom_coefficients *c = &b->coefficients;
+    const coordinates at = read_coordinates(b, i, count);
+    const vec g = times(at.gradient, c->gradient_unit), variance = operand(b->variance, i, count);
+    add_term(&sums[MAGNITUDE], vadd(vabs(at.raw), vsub(at.x, at.x)));
+    add_term(&sums[LENGTH], squared(g));
+    add_term(&sums[NOISE], squared(at.noise));
+    add_term(&sums[NEW], counted(at.new));
+    add_term(&sums[VARIANCE], vkeep(at.active, variance));
+    const mask moved = nonzero(at.away);
+    if (!mcount(moved))
+        return;
+    const vec rounding = times(vabs(at.start), b->push ? 64 * REAL_EPSILON : 0);
+    const mask free = mand(
+        mand(moved, vless(rounding, vdistance(at.x, at.start))),
+        mand(vless(load_stream(lower, i, count), at.x), vless(at.x, load_stream(upper, i, count))));
+    const vec inverse = inverse_scale(c, at.squares), weight = vkeep(free, vdiv(vset(1), inverse));
+    const vec pushed = b->push ? vadd(g, times(operand(b->push, i, count), c->gradient_unit)) : g;
+    const vec weighted = vmul(weight, g);
+    add_term(&sums[MOVED], counted(moved));
+    add_term(&sums[DISTANCE], squared(at.away));
+    add_term(&sums[SCALED_DISTANCE], vmul(squared(at.away), inverse));
+    add_term(&sums[SIZE], vmul(weighted, g));
+    add_term(&sums[PUSHED_SIZE], vmul(vmul(weight, pushed), pushed));
+    add_term(&sums[AGREEMENT], vmul(weighted, times(at.previous, c->gradient_unit)));
+    add_term(&sums[GAIN], vmul(vflip(vmul(weight, c->push_share != 0 ? pushed : g), at.away),
+                               vsqrt(plus(variance, c->pooled))));
+}
+
+INLINE void update(const disfom_untuned *b, stream lower, stream upper, size_t i, size_t count,
+                   vector_sum sums[])
+{
+    const disfom_coefficients *c = &b->coefficients;
+    const coordinates at = read_coordinates(b, i, count);
+    const vec scale = vdiv(vset(1), inverse_scale(c, at.squares));
+    const vec old_held = operand(b->held, i, count), old_variance = operand(b->variance, i, count);
+    const vec step = vmul(times(scale, c->stepsize), times(at.gradient, c->gradient_unit));
+    const vec back = b->push ? times(times(operand(b->push, i, count), c->gradient_unit),
+                                     c->push_share * c->stepsize)
+                             : vset(0);
+    const vec change = vsub(vsub(times(old_held, c->keep), step), back),
+              target = vadd(at.away, change);
+    const vec variance =
+        vadd(times(old_variance, c->keep * c->keep), squared(times(at.noise, c->noise_gain)));
+    const vec deviation = vmul(scale, vsqrt(plus(variance, c->pooled)));
+
+    const vec cut = times(deviation, c->threshold), size = vabs(target);
+    const vec held = vflip(vmin(size, cut), target);
+    vec x = vadd(at.x, times(vsub(change, held), 1 / c->x_unit));
+    x = vselect(at.active,
+                vadd(vselect(vat_most(size, cut), at.start, x), times(back, 1 / c->x_unit)), at.x);
+    if (!b->push)
+        x = vkeep(mfirst(count),
+                  vclip(x, load_stream(lower, i, count), load_stream(upper, i, count)));
+
+    const vec after = vkeep(at.active, times(vsub(x, at.start), c->x_unit));
+    add_term(&sums[PASSED], counted(mand(at.active, vless(times(deviation, c->level), size))));
+    add_term(&sums[MOVED_AFTER], counted(nonzero(after)));
+    add_term(&sums[DISTANCE_AFTER], squared(after));
+    add_term(&sums[MOVE], squared(times(vsub(x, at.x), c->x_unit)));
+    store_array((real *)b->x + i, count, x);
+    if (mcount(at.new))
+        store_array((real *)b->start + i, count, at.start);
+    store_array((real *)b->squares + i, count, at.squares);
+    store_array((real *)b->held + i, count, vselect(at.active, held, old_held));
+    store_array((real *)b->variance + i, count, vselect(at.active, variance, old_variance));
+    store_array((real *)b->previous + i, count,
+                vselect(at.active, at.gradient, times(at.previous, c->shrink)));
+}
+
+INLINE void end_sums(vector_sum sums[], size_t count)
+{
+    for (size_t k = 0; k < count; k++)
+        end_block(&sums[k]);
+}
+
+static void untuned_pass(disfom_pass pass, const disfom_untuned *block, double totals[])
+{
+    const disfom_untuned b = *block;
+    vector_sum sums[MEASURED_SUMS];
+    for (size_t k = 0; k < MEASURED_SUMS; k++)
+        sums[k] = empty_sum();
+    real lanes[2][LANES];
+    const stream lower = open_stream(b.lower, 0, -INFINITY, lanes[0]);
+    const stream upper = open_stream(b.upper, 0, INFINITY, lanes[1]);
+    if (pass == DISFOM_MEASURE)
+        FOR_EACH_VECTOR(0, b.length, measure(&b, lower, upper, i, count, sums),
+                        end_sums(sums, MEASURED_SUMS));
+    else
+        FOR_EACH_VECTOR(0, b.length, update(&b, lower, upper, i, count, sums),
+                        end_sums(sums, UPDATED_SUMS));
+    for (size_t k = 0; k < (pass == DISFOM_MEASURE ? (size_t)MEASURED_SUMS : UPDATED_SUMS); k++)
+        totals[k] += b.share * sum_value(&sums[k]);
+}

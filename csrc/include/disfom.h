@@ -1,0 +1,206 @@
+/* disfom: exact l1 proximal steps in C11. Every function is thread-safe unless it says otherwise,
+ * and gives the same bits in whatever floating-point mode it is called.
+ *
+ * For each row v of a batch, disfom_solve finds
+ *
+ *     argmin  1/2 |x - v|_2^2 + penalty(x - center)
+ *     over    lower <= x <= upper
+ *
+ * and at most one of a ball, a simplex and a slab:
+ *
+ *     |x - ball_center|_1 <= ball_radius,    sum(x) = total,    least <= <normal, x> <= most.
+ *
+ * Each of the two l1 norms may have weights. A slab takes no penalty, center or weights. In
+ * doubles, a polyhedron may be added to any problem that has no simplex and no slab.
+ */
+#ifndef DISFOM_H
+#define DISFOM_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+typedef enum {
+    DISFOM_OK,
+    DISFOM_UNCONVERGED, /* x is written, but some row stopped short of its tolerance */
+    DISFOM_NONFINITE_V,
+    DISFOM_NONFINITE_CENTER,
+    DISFOM_BAD_WEIGHTS, /* negative or not finite */
+    DISFOM_INFEASIBLE,
+    DISFOM_OUT_OF_RANGE, /* the answer is too large for the type */
+    DISFOM_NO_MEMORY,
+    DISFOM_INTERRUPTED,
+    DISFOM_UNSUPPORTED /* the method, the penalty, the constraint and the type do not fit */
+} disfom_status;
+
+typedef enum { DISFOM_FLOAT32, DISFOM_FLOAT64 } disfom_dtype;
+
+/* The parameter is finite, except that a radius need not be. */
+typedef enum {
+    DISFOM_NONE,    /* On a simplex, -infinity in v is then a mask. */
+    DISFOM_L1,  /* penalty(z) = parameter |z|_1 */
+    DISFOM_L1_SQUARED, /* penalty(z) = parameter/2 |z|_1^2 */
+    DISFOM_L1_BALL,  /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
+    DISFOM_LINF  /* penalty(z) = parameter |z|_inf, with no center, weights or constraint */
+} disfom_penalty;
+
+/* All but the first are the paper's. They take its two penalties, a box and a ball. */
+typedef enum {
+    DISFOM_AUTO,
+    DISFOM_SORT,   /* no box and no ball */
+    DISFOM_BISECT, /* float64 only */
+    DISFOM_ADMM    /* float64 only */
+} disfom_method;
+
+/* Entry (row, i) is data[row * row_stride + (per_coordinate ? i : 0)]. NULL data: absent. */
+typedef struct {
+    const void *data;
+    size_t row_stride;
+    bool per_coordinate;
+} disfom_operand;
+
+/* Line k has the entries from starts[k] up to starts[k + 1], with their indices in rising order. */
+typedef struct {
+    const double *values;
+    const size_t *indices, *starts;
+} disfom_sparse;
+
+/* A row may pass a bound by this share of the terms of its value. Rows that depend on one another
+ * pass on rounding errors, multiplied by their condition number. */
+#define DISFOM_ROW_SLACK 1e-10
+
+typedef enum {
+    DISFOM_EXACT,    /* Newton's method on the rows as they are given */
+    DISFOM_WIDENED,  /* the same on rows that are widened within their slack */
+    DISFOM_POLISHING /* projecting an answer that misses the rows by the rounding of a large v */
+} disfom_phase;
+
+typedef enum {
+    DISFOM_SOLVED,
+    DISFOM_GAP, /* the set is proven empty */
+    DISFOM_STEP_LIMIT,
+    DISFOM_ILL_CONDITIONED, /* the defect stalls, or the multipliers' rounding spoils x */
+    DISFOM_OVERFLOW,
+    DISFOM_NEAR_CENTER, /* never reported, like the next two */
+    DISFOM_STOPPED,
+    DISFOM_OUT_OF_MEMORY
+} disfom_stop;
+
+typedef struct {
+    double gap; /* each point misses some row that has a nonzero y by at least this */
+    disfom_phase phase;
+    disfom_stop stop;
+} disfom_outcome;
+
+/* lower <= A x <= upper, with `count` rows. A vector that is not solved is DISFOM_UNCONVERGED. */
+typedef struct {
+    size_t count;
+    disfom_operand dense; /* A, row after row; NULL data if it is sparse */
+    disfom_sparse by_row, by_column;
+    size_t long_column; /* a sparse column with more entries than this would fill in A A' */
+    disfom_operand lower, upper;
+    bool ends_with_sum; /* the last row is a simplex's, and has its tighter slack */
+    /* For each vector: `count` multipliers to start from, which become the answer's or the weights
+     * that prove a gap; and how it ended. */
+    double *y;
+    disfom_outcome *outcomes;
+    const double *earlier; /* NULL, or where an earlier run on the only vector gave up */
+} disfom_polyhedron;
+
+/* The solver checks v, the centers and the weights. The caller ensures that each pair of bounds is
+ * in order and leaves a finite value, that the parameter, ball_radius and total are at least 0,
+ * that total and normal are finite, and that on a simplex lower is absent or at least 0. */
+typedef struct {
+    disfom_dtype dtype;
+    disfom_penalty penalty;
+    size_t n_vectors, length;
+    /* Of type dtype. Only v is required. */
+    disfom_operand v, center, weights, lower, upper, ball_center, ball_weights;
+    disfom_operand parameter, ball_radius, total, least, most; /* one double for each row */
+    disfom_operand normal;                                     /* doubles */
+    const disfom_polyhedron *polyhedron;
+    double slack; /* sets that miss each other by this share of their size count as touching */
+} disfom_problem;
+
+/* All zeros asks for DISFOM_AUTO on the calling thread. */
+typedef struct {
+    disfom_method method;
+    size_t workers; /* the most threads to use; the answer does not depend on it */
+    /* Optional. Long calls poll it on the calling thread, and stop when it returns true. */
+    bool (*interrupted)(void *context);
+    void *context;
+
+    int64_t max_iter; /* of ADMM, of each level of bisection, or of each run of Newton's method */
+    /* DISFOM_BISECT and DISFOM_ADMM */
+    double tol; /* absolute; 0 picks one relative to the data */
+    /* DISFOM_BISECT */
+    double residual_tol; /* the equation for tau must also hold to within this */
+    /* DISFOM_ADMM */
+    double beta;             /* 0 picks the paper's */
+    double time_limit;       /* seconds for each row */
+    double target_objective; /* also stop at or below this objective, */
+    double feasibility_tol;  /* provided that no radius is exceeded by more than this */
+} disfom_settings;
+
+typedef struct {
+    double tau, mu; /* multipliers of |x - center|_1 and of the ball */
+    double y;       /* of the simplex's sum or of the slab: x is the answer for v + y normal */
+    int64_t iterations;
+} disfom_info;
+
+/* Writes rows * length values to x and, unless info is NULL, one entry of info for each row.
+ * After an error, *failed_row is the first row at fault, and x may be partly written. With
+ * DISFOM_AUTO and one row, x may be the very array of v, center or weights, and an error then
+ * leaves it untouched. Otherwise x must overlap no operand. */
+disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings *settings, void *x,
+                           disfom_info *info, size_t *failed_row);
+
+/* z = argmin over the box of <gradient, z> + D(z, x)/stepsize, with D the Bregman divergence of
+ * e^2/(2(p - 1)) |.|_p^2 and 1 < p <= 2. All values are doubles, x and gradient are finite, and z
+ * overlaps no input. A coordinate too large for a double comes out infinite. */
+disfom_status disfom_mirror_step(size_t length, const double *x, const double *gradient,
+                                 double stepsize, double p, disfom_operand lower,
+                                 disfom_operand upper, double *z);
+
+/* A batch of answers x to a projection onto a box and one row, with a cotangent g for each. */
+typedef struct {
+    disfom_dtype dtype;
+    size_t n_vectors, length;
+    const void *x, *g;
+    disfom_operand lower, upper, normal; /* of type dtype; an absent normal is all ones */
+    const bool *binds;                   /* whether the row does, for each answer */
+} disfom_face;
+
+/* The gradient of that projection: g less its part along a binding row on the coordinates that are
+ * off their bounds, and 0 at the others. An answer that is NaN gives NaN. */
+void disfom_face_gradient(const disfom_face *face, void *result);
+
+/* The untuned step's work on a block of coordinates. src/disfom/_adaptive/array_form.py says what each
+ * field is. The first pass only reads, and adds to 12 totals. The second writes, and adds to 4. */
+typedef enum { DISFOM_MEASURE, DISFOM_UPDATE } disfom_pass;
+
+typedef struct {
+    double clip, gradient_unit, noise_unit, x_unit, slope, floor, pooled;
+    double stepsize, noise_gain, keep, level, threshold, push_share, shrink;
+} disfom_coefficients;
+
+typedef struct {
+    disfom_dtype dtype;
+    size_t length;
+    void *x, *start, *held, *squares, *variance, *previous;
+    const void *gradient, *push, *noise; /* the last two may be NULL */
+    disfom_operand lower, upper;
+    double share;
+    disfom_coefficients coefficients;
+} disfom_untuned;
+
+void disfom_untuned_pass(disfom_pass pass, const disfom_untuned *block, double totals[]);
+
+/* The code path in use: the fastest that the CPU has, unless another was forced. */
+const char *disfom_isa(void);
+/* The code paths that this CPU can run, fastest first, then NULL. */
+const char *disfom_supported_isa(size_t index);
+/* Returns false if the CPU lacks the path. Do not call it while a solve is running. */
+bool disfom_force_isa(const char *name);
+
+#endif

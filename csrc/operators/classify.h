@@ -1,0 +1,64 @@
+/* Which solver a row needs. The scratch space and the call both follow from this one answer. */
+#pragma once
+
+#include "runtime/kernel.h"
+
+typedef enum {
+    UNSUPPORTED,
+    PAPERS_METHOD,
+    /* No threshold to find, or one. */
+    SOFT_THRESHOLD,
+    ONE_BALL,
+    LINF,
+    ONTO_BALL,
+    ONTO_SIMPLEX,
+    ONTO_SLAB,
+    /* Two multipliers, whose sums split; or else with one search inside another. */
+    TWO_BALLS,
+    TURNOVER,
+    NESTED_IN_BALL,
+    NESTED_IN_SIMPLEX
+} solver_kind;
+
+static inline bool has_box(const disfom_problem *p) { return p->lower.data || p->upper.data; }
+
+static inline bool has_weights(const disfom_problem *p)
+{
+    return p->weights.data || p->ball_weights.data;
+}
+
+static inline bool has_constraint(const disfom_problem *p)
+{
+    return has_box(p) || p->ball_radius.data || p->total.data || p->normal.data;
+}
+
+/* A row's penalty may do nothing, and its ball may be infinite. It then needs a simpler solver than
+ * the batch does, which never needs more space. */
+static inline solver_kind classify(const disfom_problem *p, disfom_method method, bool penalised,
+                                   bool in_ball)
+{
+    const bool simplex = p->total.data, slab = p->normal.data;
+    const bool bare = !p->center.data && !p->weights.data;
+    const bool papers = p->penalty == DISFOM_L1_SQUARED || p->penalty == DISFOM_L1_BALL;
+    if (simplex + slab + !!p->ball_radius.data > 1)
+        return UNSUPPORTED;
+    if (method != DISFOM_AUTO) {
+        const bool fits =
+            method == DISFOM_SORT ? !has_constraint(p) : DISFOM_BITS >= 64 && !simplex && !slab;
+        return papers && fits && !has_weights(p) ? PAPERS_METHOD : UNSUPPORTED;
+    }
+    if (p->penalty == DISFOM_LINF)
+        return bare && !has_constraint(p) ? LINF : UNSUPPORTED;
+    if (slab)
+        return bare && p->penalty == DISFOM_NONE ? ONTO_SLAB : UNSUPPORTED;
+    if (simplex)
+        return !penalised ? ONTO_SIMPLEX : p->weights.data ? NESTED_IN_SIMPLEX : TURNOVER;
+    if (in_ball)
+        return !penalised ? ONTO_BALL : papers && !has_weights(p) ? TWO_BALLS : NESTED_IN_BALL;
+    return penalised && papers ? ONE_BALL : SOFT_THRESHOLD;
+}
+
+static inline solver_kind classify_batch(const disfom_problem *p, disfom_method method)
+{
+    return classify(p, method, p->penalty != DISFOM_NONE, p->ball_radius.data);
+}

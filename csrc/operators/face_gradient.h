@@ -1,0 +1,56 @@
+/* The backward pass of a projection onto a box and one row: g on the free coordinates, less its
+ * part along the row. */
+#pragma once
+
+#include "vector/arrays.h"
+
+typedef struct {
+    stream x, g, lower, upper, normal;
+} face_row;
+
+/* A NaN is free, and so reaches the sums. Lanes past the end have lower = x = 0, and are not. */
+INLINE mask is_free(const face_row *f, vec x, size_t i, size_t count)
+{
+    return mand(vnot_at_most(x, load_stream(f->lower, i, count)),
+                vnot_at_most(load_stream(f->upper, i, count), x));
+}
+
+INLINE void add_free(const face_row *f, vector_sum *along, vector_sum *length, size_t i,
+                     size_t count)
+{
+    const vec x = load_ahead(f->x, i, count), a = load_stream(f->normal, i, count);
+    const mask free = is_free(f, x, i, count);
+    add_term(along, vadd(vkeep(free, vmul(a, load_ahead(f->g, i, count))), vsub(x, x)));
+    add_term(length, vkeep(free, vmul(a, a)));
+}
+
+INLINE void row_gradient(size_t n, face_row f, bool binds, real *result)
+{
+    vector_sum along = empty_sum(), length = empty_sum();
+    if (binds)
+        FOR_EACH_VECTOR(0, n, add_free(&f, &along, &length, i, count),
+                        (end_block(&along), end_block(&length)));
+    const wide squares = sum_value(&length);
+    const vec push = vset(squares > 0 ? (real)(sum_value(&along) / squares) : 0);
+    vec x;
+    STORE_EACH_VECTOR(
+        result, 0, n,
+        (x = load_stream(f.x, i, count),
+         vadd(vkeep(is_free(&f, x, i, count),
+                    vsub(load_stream(f.g, i, count), vmul(push, load_stream(f.normal, i, count)))),
+              vsub(x, x))));
+}
+
+static void face_gradient(const disfom_face *face, void *result)
+{
+    const size_t n = face->length;
+    real lanes[3][LANES];
+    for (size_t row = 0; row < face->n_vectors; row++) {
+        const face_row f = {array_stream((const real *)face->x + row * n),
+                            array_stream((const real *)face->g + row * n),
+                            open_stream(face->lower, row, -INFINITY, lanes[0]),
+                            open_stream(face->upper, row, INFINITY, lanes[1]),
+                            open_stream(face->normal, row, 1, lanes[2])};
+        row_gradient(n, f, face->binds[row], (real *)result + row * n);
+    }
+}

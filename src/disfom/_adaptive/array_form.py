@@ -1,0 +1,147 @@
+"""The untuned step's work on each coordinate. csrc/adaptive/passes.h is its fused twin.
+
+`measure` reads, and gives the sums from which `_adaptive/rule.py` works out the step's numbers.
+`update` then writes. A coordinate is *active* if its gradient is not zero, and the others keep
+their state. docs/untuned.md has the equations.
+"""
+
+from typing import Any, NamedTuple
+
+# In units of eps, as in `contains`.
+_ROUNDING = 64
+
+
+class Block(NamedTuple):
+    """Some coordinates of the vector, in arrays of one shape. A new state is all zeros."""
+
+    x: Any
+    gradient: Any
+    start: Any  # x when the coordinate was first active
+    held: Any  # what the last threshold held back
+    squares: Any  # the sum of the squares of the noise
+    variance: Any  # that of the noise in x − start + held
+    previous: Any  # the last gradient that was not zero
+    push: Any = None  # the part of it that a set cancelled, unless that is a box
+    noise: Any = None  # a draw of the gradient's error, if a better one than `previous` gives
+    lower: Any = None
+    upper: Any = None
+    thresholded: bool = True
+    share: float = 1.0  # 1/n if n processes hold a copy
+
+
+STATE = Block._fields[2:7]
+
+
+class Coefficients(NamedTuple):
+    """The units bring gradients and moves to a size near 1, so that their squares stay in range."""
+
+    clip: float  # a factor on the gradient
+    gradient_unit: float
+    noise_unit: float  # the same, or 0 while there is no earlier gradient
+    x_unit: float
+    slope: float  # 1/scale² = slope·squares + floor
+    floor: float
+    pooled: float  # what is added to each variance
+    stepsize: float = 0.0
+    noise_gain: float = 0.0  # the stepsize, or more if the noise counts for more
+    keep: float = 1.0
+    level: float = 0.0  # of the test, in standard deviations
+    threshold: float = 0.0  # likewise
+    push_share: float = 0.0  # 1 if what the set pushes back is to be taken out of the evidence
+    shrink: float = 1.0  # a factor on what is left of `previous`, if that proved an outlier
+
+
+class Measured(NamedTuple):
+    """Sums over the active coordinates. One is *free* if it is off its start and its bounds."""
+
+    magnitude: Any  # Σ|gradient| in its own unit; NaN if an x is not finite
+    length: Any  # Σg²
+    noise: Any  # Σn²
+    new: Any  # how many were never active before
+    variance: Any
+    moved: Any  # how many are off their start
+    distance: Any  # Σ(x − start)²
+    scaled_distance: Any  # Σ(x − start)²/scale
+    size: Any  # Σ scale·g² where free
+    pushed_size: Any  # Σ scale·(g + push)² where free
+    agreement: Any  # Σ scale·g·previous where free: negative if the gradient has turned
+    gain: Any  # Σ g·sign(x − start)·deviation where free: negative if the cut is too high
+
+
+class Updated(NamedTuple):
+    passed: Any  # how many passed the test
+    moved: Any
+    distance: Any
+    move: Any  # Σ(the step)²
+
+
+def _common(xp: Any, b: Block, c: Coefficients) -> tuple[Any, ...]:
+    active, new = b.gradient != 0, b.previous == 0
+    gradient = c.clip * b.gradient
+    noise = (gradient - b.previous) * 0.5**0.5 if b.noise is None else c.clip * b.noise
+    noise = xp.where(active, noise * c.noise_unit, 0.0)
+    scale = 1 / xp.sqrt(c.slope * (b.squares + noise * noise) + c.floor)
+    away = xp.where(active & ~new, (b.x - b.start) * c.x_unit, 0.0)
+    return active, active & new, gradient, noise, scale, away
+
+
+def _total(xp: Any, terms: Any, like: Any) -> Any:
+    """Counts are added up as floats too, so that all sums fit in one array."""
+    return xp.sum(terms, dtype=like.dtype)
+
+
+def measure(xp: Any, b: Block, c: Coefficients) -> Measured:
+    active, new, gradient, noise, scale, away = _common(xp, b, c)
+    g, free = gradient * c.gradient_unit, away != 0
+    if b.push is not None:  # a projection moves every coordinate by its rounding
+        free = free & (xp.abs(b.x - b.start) > _ROUNDING * xp.finfo(g.dtype).eps * xp.abs(b.start))
+    if b.lower is not None:
+        free = free & (b.lower < b.x) & (b.x < b.upper)
+    pushed = g if b.push is None else g + b.push * c.gradient_unit
+    weight = xp.where(free, scale, 0.0)
+    terms = Measured(
+        magnitude=xp.abs(b.gradient) + (b.x - b.x),
+        length=g * g,
+        noise=noise * noise,
+        new=new,
+        variance=xp.where(active, b.variance, 0.0),
+        moved=away != 0,
+        distance=away * away,
+        scaled_distance=away * away / scale,
+        size=weight * g * g,
+        pushed_size=weight * pushed * pushed,
+        agreement=weight * g * (b.previous * c.gradient_unit),
+        gain=weight
+        * (pushed if c.push_share else g)
+        * xp.sign(away)
+        * xp.sqrt(b.variance + c.pooled),
+    )
+    return Measured(*(_total(xp, term, g) for term in terms))
+
+
+def update(xp: Any, b: Block, c: Coefficients) -> Updated:
+    """Writes x and the state in place."""
+    active, new, gradient, noise, scale, away = _common(xp, b, c)
+    step = c.stepsize * scale * (gradient * c.gradient_unit)
+    back = 0.0 if b.push is None else c.push_share * c.stepsize * (b.push * c.gradient_unit)
+    change = c.keep * b.held - step - back
+    target = away + change
+    variance = c.keep**2 * b.variance + (c.noise_gain * noise) ** 2
+    deviation = scale * xp.sqrt(variance + c.pooled)
+
+    cut, size = c.threshold * deviation, xp.abs(target)
+    held = xp.sign(target) * xp.minimum(size, cut)
+    start = xp.where(new, b.x, b.start)
+    # x takes the change and not the sum, so that a step below its spacing leaves it as it is.
+    x = xp.where(size <= cut, start, b.x + (change - held) * (1 / c.x_unit))
+    x = xp.where(active, x + back * (1 / c.x_unit), b.x)
+    if b.lower is not None and b.push is None:  # any other set is for the caller to project on
+        x = xp.minimum(xp.maximum(x, b.lower), b.upper)
+
+    after, move = xp.where(active, (x - start) * c.x_unit, 0.0), (x - b.x) * c.x_unit
+    terms = (active & (size > c.level * deviation), after != 0, after * after, move * move)
+    b.x[...], b.start[...], b.squares[...] = x, start, b.squares + noise * noise
+    for array, value in ((b.held, held), (b.variance, variance)):
+        array[...] = xp.where(active, value, array)
+    b.previous[...] = xp.where(active, gradient, c.shrink * b.previous)
+    return Updated(*(_total(xp, term, x) for term in terms))

@@ -1,1 +1,0 @@
-"""Checks, errors, array layouts and the stored form of values. It imports no other layer."""

@@ -1,0 +1,156 @@
+"""Turns what users pass into arrays and numbers, or into an error that names the argument."""
+
+import math
+import numbers
+import sys
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from disfom._checks.types import Array
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
+
+
+def is_a(value: object, module: str, name: str) -> bool:
+    """`isinstance` without the import: a module that is not loaded has no instances."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def is_sparse(value: object) -> bool:
+    return is_a(value, "scipy.sparse", "sparray") or is_a(value, "scipy.sparse", "spmatrix")
+
+
+def refuse_masked(value: object, name: str) -> None:
+    """`numpy.asarray` would drop a mask in silence, also that of a list's rows."""
+    rows = value if isinstance(value, list | tuple) else [value]
+    one_of_each_type = dict(zip(map(type, rows), rows, strict=True)).values()
+    if any(is_a(row, "numpy.ma", "MaskedArray") for row in one_of_each_type):
+        raise TypeError(f"{name} is a masked array; fill or remove the masked entries first")
+
+
+def real_array(value: object, name: str) -> Array:
+    """`value` as an array of floats: its own kind if it has one, and otherwise float64."""
+    if type(value) is not np.ndarray:
+        refuse_masked(value, name)
+        if is_sparse(value):
+            raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        if getattr(value, "requires_grad", False) or is_a(value, "jax.core", "Tracer"):
+            raise ValueError(
+                f"{name} is being differentiated or traced, but must be a constant here; use the "
+                "layers in disfom.torch or disfom.jax"
+            ) from error
+        raise ValueError(f"{name} cannot be read as an array of numbers: {error}") from error
+    kind = array.dtype.kind
+    if kind == "f" and (array is value or not isinstance(value, list | tuple)):
+        return array
+    if kind == "c":
+        raise TypeError(f"{name} must be real, but is complex")
+    if kind == "O":
+        for item in array.flat:
+            if not (isinstance(item, numbers.Real | np.bool_) or is_a(item, "decimal", "Decimal")):
+                raise TypeError(f"{name} must hold real numbers, but holds {item!r}")
+    elif kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+    try:
+        return rounded(array, np.float64)
+    except OverflowError as error:
+        raise ValueError(f"{name} holds a number too large for float64") from error
+
+
+def without_bfloat16(value: Any) -> Any:
+    """NumPy lacks that type, and float32 holds each of its values."""
+    dtype = getattr(value, "dtype", None)
+    if dtype is None or getattr(dtype, "kind", "") == "f" or "bfloat16" not in str(dtype):
+        return value
+    return value.float() if is_a(value, "torch", "Tensor") else value.astype(np.float32)
+
+
+def rounded(array: Array, dtype: "DTypeLike") -> Array:
+    """`array` in `dtype`. What overflows becomes infinite, for the caller's checks to find."""
+    if array.dtype == dtype:
+        return array
+    with np.errstate(over="ignore", under="ignore"):
+        return array.astype(dtype)
+
+
+def finite(array: Array, name: str) -> Array:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite in {array.dtype}, but holds NaN or infinity")
+    return array
+
+
+def shaped_like(value: object, name: str, x: Array) -> Array:
+    """A gradient at `x`, dense and in its own precision."""
+    dense: Any = value
+    array = real_array(dense.toarray() if is_sparse(dense) else dense, name)
+    if array.shape != x.shape:
+        raise ValueError(f"{name} has shape {array.shape}, but x has shape {x.shape}")
+    return array
+
+
+def broadcast(array: Array, shape: tuple[int, ...], name: str, target: str) -> Array:
+    if array.shape == shape:
+        return array
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to {target} {shape}"
+        ) from None
+
+
+def number(value: object, name: str) -> float:
+    """One real number, which may be infinite but is no NaN."""
+    if not isinstance(value, float):
+        array = real_array(value, name)
+        if array.ndim:
+            raise TypeError(f"{name} must be one number, but has shape {array.shape}")
+        value = float(array)
+    if math.isnan(value):
+        raise ValueError(f"{name} must be a number, but is NaN")
+    return float(value)
+
+
+def nonnegative(value: object, name: str) -> float:
+    result = number(value, name)
+    if not 0 <= result < math.inf:
+        raise ValueError(f"{name} must be finite and at least 0, but is {result}")
+    return result
+
+
+def positive(value: object, name: str) -> float:
+    result = number(value, name)
+    if not 0 < result < math.inf:
+        raise ValueError(f"{name} must be finite and positive, but is {result}")
+    return result
+
+
+def count(value: object, name: str, least: int = 1) -> int:
+    """A whole number. A float such as 1e4 is one."""
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a whole number, but is {value}")
+    if not isinstance(value, numbers.Integral) and not number(value, name).is_integer():
+        raise ValueError(f"{name} must be a whole number, but is {value}")
+    result: int = int(value)  # type: ignore[call-overload]
+    if result < least:
+        raise ValueError(f"{name} must be at least {least}, but is {result}")
+    return result
+
+
+def generator(rng: Any) -> "np.random.Generator":
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from error
+
+
+def norm_order(value: object) -> float:
+    p = number(value, "p")
+    if not 1 < p <= 2:
+        raise ValueError(f"p must be above 1 and at most 2, but is {p}")
+    return p

@@ -1,0 +1,77 @@
+"""Recognises the arrays of torch and JAX, without importing either."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from disfom._checks.checks import is_a
+
+
+def is_compiling() -> bool:
+    """Whether `torch.compile` is reading this code, and so can follow no call into C."""
+    torch = sys.modules.get("torch")
+    return torch is not None and bool(torch.compiler.is_dynamo_compiling())
+
+
+def is_framework_array(value: object) -> bool:
+    return is_a(value, "torch", "Tensor") or is_a(value, "jax", "Array")
+
+
+def is_live(value: Any) -> bool:
+    """Whether a copy in NumPy would lose something: a gradient, a trace or a device."""
+    if is_a(value, "torch", "Tensor"):
+        torch = sys.modules["torch"]
+        return bool(
+            torch.compiler.is_compiling()
+            or torch.jit.is_tracing()
+            or (value.requires_grad and torch.is_grad_enabled())
+            or not value.is_cpu
+            or type(value) not in (torch.Tensor, torch.nn.Parameter)
+            or torch._C._functorch.maybe_current_level() is not None
+            or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+        )
+    if is_a(value, "jax.core", "Tracer"):
+        return True
+    return is_a(value, "jax", "Array") and any(d.platform != "cpu" for d in value.devices())
+
+
+def namespace(*values: object) -> Any:
+    """`torch` or `jax.numpy` if a value is one of its arrays, and otherwise `numpy`."""
+    for value in values:
+        if is_a(value, "torch", "Tensor"):
+            return sys.modules["torch"]
+        if is_a(value, "jax", "Array"):
+            return sys.modules["jax"].numpy
+    return np
+
+
+def as_tensor(value: Any) -> Any:
+    """An array is copied, since `torch.export.save` mixes up constants that share memory."""
+    torch = sys.modules["torch"]
+    return value if isinstance(value, torch.Tensor) else torch.as_tensor(np.array(value))
+
+
+def together(*values: Any) -> tuple[Any, list[Any]]:
+    """The values' namespace, and all of them as its arrays, in one dtype and on one device."""
+    xp = namespace(*values)
+    if xp.__name__ != "torch":
+        return xp, [xp.asarray(value, dtype=float) for value in values]
+    devices = [value.device for value in values if isinstance(value, xp.Tensor)]
+    device = next((device for device in devices if device.type != "cpu"), devices[0])
+    dtype = xp.float32 if device.type == "mps" else xp.float64
+    return xp, [as_tensor(value).to(device, dtype) for value in values]
+
+
+def _holds_framework_array(value: object) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(type(item) is not float and _holds_framework_array(item) for item in value)
+    return is_framework_array(value)
+
+
+def joined(value: Any) -> Any:
+    """A list that holds a framework's arrays as one such array, which keeps their gradients."""
+    if not isinstance(value, (list, tuple)) or not _holds_framework_array(value):
+        return value
+    xp, items = together(*[joined(item) for item in value])
+    return xp.stack(items)

@@ -1,0 +1,1 @@
+"""What keeps stored data opening: old module paths, and migrations."""

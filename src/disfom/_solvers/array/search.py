@@ -1,0 +1,117 @@
+"""Three ways to bracket the threshold. Each is a `ramps.Search`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from disfom._solvers.array.backend import Backend
+from disfom._solvers.array.ramps import Ramps
+
+# Ordinary data need under ten of Newton's steps. After this many, every second step halves the
+# bracket, which is then down to two neighbouring floats within two steps for each bit.
+_FREE_STEPS = 12
+
+
+def by_bisection(
+    backend: Backend, ramps: Ramps, descending: Any, rounds: int, take: Callable[[Any, Any], Any]
+) -> tuple[Any, Any]:
+    """Over the sorted breakpoints, of which there are at most 2**rounds. It reads no value, and
+    its shape is fixed, so it suits export and devices. `take` indexes the last axis."""
+    xp = backend.xp
+    index = xp.zeros_like(descending[..., :1], dtype=xp.int64)
+    last = index + (descending.shape[-1] - 1)
+    for bit in range(rounds - 1, -1, -1):
+        trial = xp.minimum(index + 2**bit, last)
+        t = take(descending, trial)
+        (value,) = backend.sums(ramps.terms(xp, t))
+        index = xp.where(ramps.excess(value, t) <= 0, trial, index)
+    following = take(descending, xp.minimum(index + 1, last))
+    return take(descending, index), xp.where(index < last, following, -math.inf)
+
+
+def by_all_pairs(backend: Backend, ramps: Ramps, floor: Any) -> tuple[Any, Any]:
+    """Evaluates N at every breakpoint at once, which is the quickest for a short vector."""
+    xp = backend.xp
+    points = xp.concatenate(ramps.breakpoints(), axis=-1)
+    across = Ramps(*(None if part is None else part[..., None, :] for part in ramps))
+    values = backend.sums(across.terms(xp, points[..., None]))[0][..., 0]
+    (highest,) = backend.maxima(points)
+    above = ramps.excess(values, points) <= 0
+    depth, lo = backend.maxima(
+        -xp.where(above, points, highest), xp.where(above, -math.inf, points)
+    )
+    return -depth, lo
+
+
+class _Bracket(NamedTuple):
+    t: Any  # the next point to try, and in the end the upper end
+    lo: Any
+    hi: Any
+    count_lo: Any  # how many breakpoints are at or above lo
+    count_hi: Any
+    steps: Any
+    done: Any
+
+
+def by_newton(backend: Backend, ramps: Ramps, floor: Any) -> tuple[Any, Any]:
+    """Newton's steps on N inside a bracket. It needs only sums, so it suits a sharded vector."""
+    xp, points = backend.xp, ramps.breakpoints()
+    info = xp.finfo(ramps.tops.dtype)
+    if floor is not None:
+        (highest,) = backend.maxima(ramps.tops)
+    else:
+        # Below the lowest breakpoint, a ramp that still rises makes up the target on its own.
+        ends = xp.where(points[-1] > -math.inf, points[-1], ramps.tops)
+        highest, depth = backend.maxima(ramps.tops, xp.where(ends > -math.inf, -ends, -math.inf))
+        floor = xp.clip(-depth - 2 * (ramps.target + info.eps * xp.abs(depth)), -info.max, None)
+
+    def step(b: _Bracket) -> _Bracket:
+        t = b.t
+        passed = [point >= t for point in points]
+        value, *counts = backend.sums(ramps.terms(xp, t), *passed, *_slopes(xp, ramps, passed))
+        counts = [backend.cast(count, t.dtype) for count in counts]
+        count = sum(counts[: len(points)])
+        slope = counts[-1] if ramps.weights is not None else 2 * counts[0] - count
+        slope = slope if ramps.scale is None else ramps.scale * slope + ramps.rate
+        excess = ramps.excess(value, t)
+        below = excess > 0
+        lo, count_lo = xp.where(below, t, b.lo), xp.where(below, count, b.count_lo)
+        hi, count_hi = xp.where(below, b.hi, t), xp.where(below, b.count_hi, count)
+
+        least_step = xp.clip(info.eps * xp.abs(t), info.tiny, None)
+        move = xp.maximum(xp.abs(excess) / slope, least_step)
+        newton = xp.maximum(xp.where(below, t + move, t - move), floor)
+        middle = _middle(xp, xp.maximum(lo, floor), hi, b.steps >= _FREE_STEPS)
+        trusted = (lo < newton) & (newton < hi) & ((b.steps < _FREE_STEPS) | (b.steps % 2 == 0))
+        following = xp.where(trusted, newton, middle)
+
+        noise = 2 * info.eps * (value if ramps.scale is None else ramps.scale * value)
+        is_root = ~(xp.abs(excess) > xp.clip(noise, None, info.max))  # or NaN
+        closed = (count_lo == count_hi) | ~((lo < following) & (following < hi))
+        following = xp.where(b.done | is_root, t, xp.where(closed, hi, following))
+        lo = xp.where(b.done, b.lo, xp.where(is_root, t, lo))
+        done = b.done | is_root | closed
+        return _Bracket(following, lo, hi, count_lo, count_hi, b.steps + 1, done)
+
+    highest = xp.maximum(highest + xp.zeros_like(ramps.target), floor)
+    zero = xp.zeros_like(highest)
+    start = _Bracket(highest, zero - math.inf, highest, zero - 1, zero - 2, zero, zero > 0)
+    found = backend.repeat(step, start, lambda b: b.done)
+    return found.t, xp.maximum(found.lo, floor)
+
+
+def _slopes(xp: Any, ramps: Ramps, passed: list[Any]) -> list[Any]:
+    """The terms of −N′ just below t. Without weights the counts give it."""
+    if ramps.weights is None:
+        return []
+    rising = passed[0] if len(passed) == 1 else passed[0] & ~passed[1]
+    return [xp.where(rising, ramps.weights * ramps.weights, 0.0)]
+
+
+def _middle(xp: Any, lo: Any, hi: Any, by_exponent: Any) -> Any:
+    """The midpoint; or with `by_exponent`, that of the exponents while they differ."""
+    tiny = xp.finfo(hi.dtype).tiny
+    near = xp.clip(xp.minimum(xp.abs(lo), xp.abs(hi)), tiny, None)
+    far = xp.maximum(xp.abs(lo), xp.abs(hi))
+    geometric = xp.where((lo < 0) & (hi > 0), 0.0, xp.sign(lo + hi) * xp.sqrt(near) * xp.sqrt(far))
+    return xp.where(by_exponent & (far > 4 * near), geometric, lo / 2 + hi / 2)

@@ -1,5 +1,0 @@
-"""Stored pickles of `LinearModel` name the losses by this module."""
-
-from disfom._base.losses import Logistic, Loss, Sigmoid, Softmax
-
-__all__ = ["Logistic", "Loss", "Sigmoid", "Softmax"]

@@ -1,0 +1,5 @@
+"""The differentiable operators. Pickles from release 0.3 look for them in this module."""
+
+from disfom.torch._layers.functions import l1, l1_ball, l1_squared, project, sparsemax
+
+__all__ = ["l1", "l1_ball", "l1_squared", "project", "sparsemax"]

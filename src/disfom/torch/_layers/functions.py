@@ -1,0 +1,240 @@
+"""The operators as differentiable functions of tensors."""
+
+from typing import Any
+
+from torch import Tensor
+
+from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
+from disfom._sets import Constraint, Simplex
+from disfom.torch._layers import eager
+from disfom.torch._layers.dispatch import Dim, apply
+
+_UNIT_SIMPLEX = Simplex()
+
+
+def l1(
+    v: Tensor,
+    penalty: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    dim: Dim = None,
+    method: str = "auto",
+) -> Tensor:
+    """argmin of ½‖x − v‖² + penalty·‖x − center‖₁, the soft threshold, with gradients.
+
+    Parameters
+    ----------
+    v : Tensor
+        The point to step from.
+    penalty : float or Tensor
+        The weight of the norm, at least 0. It broadcasts to the batch's shape.
+    center : Tensor, optional
+        Broadcasts to the shape of `v`. The default is the origin.
+    weights : Tensor, optional
+        Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
+    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+    dim : int or tuple of int, optional
+        The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    method : {"auto", "native"}
+        "native" runs the array form, in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
+        exporting or tracing. A case that the array form lacks goes to the host.
+
+    Returns
+    -------
+    Tensor
+        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit, or "native" lacks the case. Also for a negative number or an
+        empty set, if the values can be seen; the array form gives NaN in that vector.
+
+    Examples
+    --------
+    >>> import torch
+    >>> l1(torch.tensor([3.0, -1.0, -2.0]), 1).tolist()
+    [2.0, 0.0, -1.0]
+    """
+    given = {"v": v, "parameter": penalty, "center": center, "weights": weights}
+    return apply(L1, given, constraint, dim, method)
+
+
+def l1_squared(
+    v: Tensor,
+    rho: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    dim: Dim = None,
+    method: str = "auto",
+) -> Tensor:
+    """argmin of ½‖x − v‖² + (rho/2)·‖x − center‖₁², with gradients.
+
+    Parameters
+    ----------
+    v : Tensor
+        The point to step from.
+    rho : float or Tensor
+        The weight of the squared norm, at least 0. It broadcasts to the batch's shape.
+    center : Tensor, optional
+        Broadcasts to the shape of `v`. The default is the origin.
+    weights : Tensor, optional
+        Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
+    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+    dim : int or tuple of int, optional
+        The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    method : {"auto", "native"}
+        "native" runs the array form, in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
+        exporting or tracing. A case that the array form lacks goes to the host.
+
+    Returns
+    -------
+    Tensor
+        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit, or "native" lacks the case. Also for a negative number or an
+        empty set, if the values can be seen; the array form gives NaN in that vector.
+
+    Examples
+    --------
+    >>> import torch
+    >>> l1_squared(torch.tensor([3.0, -1.0, -2.0]), 0.5).tolist()
+    [1.75, 0.0, -0.75]
+    """
+    given = {"v": v, "parameter": rho, "center": center, "weights": weights}
+    return apply(L1_SQUARED, given, constraint, dim, method)
+
+
+def l1_ball(
+    v: Tensor,
+    radius: Any,
+    *,
+    center: Any = None,
+    weights: Any = None,
+    constraint: Constraint = None,
+    dim: Dim = None,
+    method: str = "auto",
+) -> Tensor:
+    """The point nearest to `v` with ‖x − center‖₁ ≤ radius, with gradients.
+
+    Parameters
+    ----------
+    v : Tensor
+        The point to step from.
+    radius : float or Tensor
+        The limit on the norm, at least 0. It broadcasts to the batch's shape.
+    center : Tensor, optional
+        Broadcasts to the shape of `v`. The default is the origin.
+    weights : Tensor, optional
+        Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
+    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+    dim : int or tuple of int, optional
+        The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    method : {"auto", "native"}
+        "native" runs the array form, in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
+        exporting or tracing. A case that the array form lacks goes to the host.
+
+    Returns
+    -------
+    Tensor
+        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit, or "native" lacks the case. Also for a negative number or an
+        empty set, if the values can be seen; the array form gives NaN in that vector.
+
+    Examples
+    --------
+    >>> import torch
+    >>> l1_ball(torch.tensor([3.0, -1.0, -2.0]), 2).tolist()
+    [1.5, 0.0, -0.5]
+    """
+    given = {"v": v, "parameter": radius, "center": center, "weights": weights}
+    return apply(L1_BALL, given, constraint, dim, method)
+
+
+def project(v: Tensor, constraint: Constraint, *, dim: Dim = None, method: str = "auto") -> Tensor:
+    """The point of `constraint` nearest to `v`, with gradients.
+
+    Parameters
+    ----------
+    v : Tensor
+        On a `Simplex`, with or without a `Box`, −inf puts a coordinate at its lower bound.
+    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection
+        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+    dim : int or tuple of int, optional
+        The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    method : {"auto", "native"}
+        "native" runs the array form, in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
+        exporting or tracing. A case that the array form lacks goes to the host.
+
+    Returns
+    -------
+    Tensor
+        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit, or "native" lacks the case. Also for a negative number or an
+        empty set, if the values can be seen; the array form gives NaN in that vector.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from disfom import Box, Simplex
+    >>> project(torch.tensor([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
+    [0.5, 0.25, 0.25]
+    """
+    return apply(NONE, {"v": v}, constraint, dim, method)
+
+
+def sparsemax(v: Tensor, dim: Dim = -1, *, method: str = "auto") -> Tensor:
+    """The point nearest to `v` with x ≥ 0 and Σx = 1: like softmax, but with exact zeros.
+
+    Parameters
+    ----------
+    v : Tensor
+        The scores. −inf is a mask, and a vector that is all −inf gives zeros.
+    dim : int or tuple of int, optional
+        The axes of one vector; the others are a batch. The default is the last axis.
+    method : {"auto", "native"}
+        "native" runs the array form, in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
+        exporting or tracing. A case that the array form lacks goes to the host.
+
+    Returns
+    -------
+    Tensor
+        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
+
+    Raises
+    ------
+    ValueError
+        If `dim` is out of bounds.
+
+    Examples
+    --------
+    >>> import torch
+    >>> sparsemax(torch.tensor([1.0, 0.5, -1.0])).tolist()
+    [0.75, 0.25, 0.0]
+    """
+    if method == "auto" and (x := eager.sparsemax(v, dim)) is not None:
+        return x
+    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, dim, method, empty_rows=True)

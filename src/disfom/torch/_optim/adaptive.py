@@ -1,0 +1,218 @@
+"""The untuned step as a PyTorch optimiser."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from disfom._adaptive import rule
+from disfom._adaptive.array_form import STATE, Block
+from disfom._adaptive.passes import Vector
+from disfom._compat import adaptive as migration
+from disfom._problem.penalties import NONE
+from disfom._sets import Constraint
+from disfom.torch._optim import parameters, shards, solve
+from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range
+from disfom.torch._optim.pieces import Group, Layout, Piece
+
+# An lr up to this is far more likely to be Adam's than to be meant.
+_ADAMS_LR = 0.01
+_FRESH = dataclasses.astuple(rule.Numbers())
+
+
+class Adaptive(GroupOptimizer):
+    """An optimiser that finds its own stepsize, and moves only what stands out from the noise.
+
+    It sums each weight's gradients, and leaves the weight at its start until that sum is large
+    beside its own noise. It does not know the length of the run, so give it a schedule that falls
+    to zero, such as `LinearLR(optimizer, 1, 0, total_iters)`. A weight whose gradient is exactly
+    zero stays where it is, unless a set that is no box moves it.
+
+    Parameters
+    ----------
+    params : iterable of parameters, or of dicts that define groups
+        Each group is one vector, and may set any of the arguments below. Parameters may be sharded
+        DTensors, on any device, or in half precision, and gradients may be sparse.
+    lr : float
+        A factor on the stepsize that it finds. Leave it at 1, and let the schedule lower it.
+    selectivity : float
+        In [0, 1). Higher moves fewer weights, and 0 thresholds nothing.
+    constraint : optional
+        A set for the group's vector, in the order of `torch.nn.utils.parameters_to_vector`.
+    weight_decay, maximize
+        As in `torch.optim.SGD`.
+
+    Raises
+    ------
+    ValueError
+        From `step`, if a gradient or a weight is not finite. Nothing has then changed.
+
+    Warns
+    -----
+    UserWarning
+        If `lr` is 0.01 or less, which is most likely Adam's.
+
+    Examples
+    --------
+    >>> import torch
+    >>> w = torch.zeros(2, requires_grad=True)
+    >>> optimizer = Adaptive([w])
+    >>> for _ in range(200):
+    ...     w.grad = w.detach() - torch.tensor([3.0, 0.0])
+    ...     optimizer.step()
+    >>> w.round(decimals=2).tolist()
+    [3.0, 0.0]
+    """
+
+    __module__ = "disfom.torch"
+    _settings: ClassVar = {"selectivity": lambda value, _: rule.checked_selectivity(value)}
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float | torch.Tensor = 1.0,
+        *,
+        selectivity: float = 0.8,
+        constraint: Constraint = None,
+        weight_decay: float = 0.0,
+        maximize: bool = False,
+    ) -> None:
+        defaults = {"lr": lr, "selectivity": selectivity, "constraint": constraint}
+        super().__init__(params, defaults, weight_decay, maximize)
+
+    def add_param_group(self, param_group: Group) -> None:
+        super().add_param_group(param_group)
+        self.param_groups[-1]["numbers"] = _FRESH
+        if 0 < (lr := float(self.param_groups[-1]["lr"])) <= _ADAMS_LR:
+            warnings.warn(
+                f"lr is {lr:g}, but for Adaptive that is a factor on a stepsize that it finds, "
+                "so it will hardly learn; leave lr at 1 and let a schedule lower it",
+                stacklevel=5,
+            )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "defaults" in state:  # from a pickle, and not from `load_state_dict`
+            self._upgrade()
+
+    def state_dict(self) -> dict[str, Any]:
+        """As for any optimiser. It holds only tensors and plain values, constraints included."""
+        # A distributed checkpoint must have the keys of each parameter that could get a gradient.
+        for group in self.param_groups if self.state else ():
+            layout = Layout(parameters.distinct(group), group["constraint"])
+            for p in layout.params:
+                if p.requires_grad:
+                    self._complete(p, layout)
+        return super().state_dict()
+
+    def _complete(self, p: Tensor, layout: Layout) -> list[Tensor]:
+        """The tensors of a parameter's state, which are made if need be."""
+        if p.dtype != layout.dtype and "master" not in self.state[p]:
+            self.state[p]["master"] = p.detach().to(layout.dtype).contiguous()
+        names = STATE if layout.separable else (*STATE, "push")
+        return [self._stored(p, name, layout.dtype) for name in names]
+
+    def _plan(self, group: Group, layout: Layout, pieces: list[Piece]) -> Commit:
+        live = next(g for g in self.param_groups if g["params"] is group["params"])
+        if not any("start" in self.state.get(p, {}) for p in layout.params):
+            live["numbers"] = _FRESH  # the user may have cleared the state
+        numbers = rule.Numbers(*live.get("numbers", _FRESH))
+        # In place is the rule. A step that may yet be refused after its update works on copies.
+        may_fail = not layout.separable or any(
+            torch.finfo(c.p.dtype).max < torch.finfo(layout.dtype).max / 2 for c in pieces
+        )
+        if may_fail:
+            pieces = [dataclasses.replace(c, x=c.x.clone()) for c in pieces]
+        if not layout.separable and numbers.steps == 0 and group["lr"] > 0:
+            _project(layout, pieces)
+        moving = [c for c in pieces if c.gradient is not None]
+        stored = [self._complete(c.p, layout) for c in moving]
+        states = [[c.pick(t) for t in own] for c, own in zip(moving, stored, strict=True)]
+        states = [[t.clone() for t in state] for state in states] if may_fail else states
+
+        roles = layout.region._data if layout.region else {}
+        blocks = [
+            _block(c, state, "total" in roles) for c, state in zip(moving, states, strict=True)
+        ]
+        vector = Vector(blocks, torch.finfo(layout.dtype).max, layout.processes.all_reduce)
+        settings = rule.Settings(
+            group["lr"],
+            group["selectivity"],
+            layout.separable,
+            has_equality=rule.has_equality(layout.region),
+        )
+        step = rule.Step(numbers, vector, settings, lambda: _norm(layout, moving))
+        if group["lr"] == 0:
+            return lambda: None
+
+        def advance() -> None:
+            for c in moving:
+                if layout.separable and c.bounds and c.p not in layout.inside:
+                    c.x.clamp_(*c.bounds)
+            step.take()
+            if not layout.separable:
+                loose = [c.x.clone() for c in moving]
+                _project(layout, pieces)
+                for c, before, state in zip(moving, loose, states, strict=True):
+                    state[-1].copy_((before - c.x) / step.stepsize).nan_to_num_(0, 0, 0)
+
+        if may_fail:
+            advance()
+            require_range(layout, pieces, [c.x for c in pieces])
+
+        def commit() -> None:
+            if not may_fail:
+                advance()
+            self._write(layout, moving, [c.x for c in moving], with_masters=True)
+            live["numbers"] = tuple(vars(step.numbers).values())
+            for c, own, state in zip(moving, stored, states, strict=True):
+                if may_fail or c.rows is not None:
+                    for tensor, values in zip(own, state, strict=True):
+                        c.put(tensor, values)
+
+        return commit
+
+    def _upgrade(self) -> None:
+        """Format 2 had the whole group's vectors under one parameter."""
+        for group in self.param_groups:
+            params = parameters.distinct(group)
+            group.setdefault("numbers", _FRESH)
+            for keeper in [p for p in params if "anchor" in self.state.get(p, {})]:
+                old = self.state[keeper]
+                self.state[keeper] = {"master": old["master"]} if "master" in old else {}
+                vectors, numbers = migration.upgraded(old, group["selectivity"])
+                for name, flat in vectors.items():
+                    parts = torch.from_numpy(flat).split([p.numel() for p in params])
+                    for p, part in zip(params, parts, strict=True):
+                        self.state[p][name] = shards.spread_like(part.view(p.shape), p).clone()
+                group["numbers"] = dataclasses.astuple(numbers)
+
+
+def _block(piece: Piece, state: list[Tensor], has_floor: bool) -> Block:
+    bounds: Any = piece.bounds
+    if has_floor:  # a simplex's
+        lower, upper = bounds or (piece.x.new_zeros(()), piece.x.new_full((), math.inf))
+        bounds = lower.clamp(min=0), upper
+    names = ("x", "gradient", *(*STATE, "push")[: len(state)], *("lower", "upper") * bool(bounds))
+    arrays: list[Any] = [piece.x, piece.gradient, *state, *(bounds or ())]
+    if solve.is_on_host(piece.x):
+        arrays = [tensor.numpy().reshape(-1) for tensor in arrays]
+    return Block(**dict(zip(names, arrays, strict=True)), share=piece.share)
+
+
+def _project(layout: Layout, pieces: list[Piece]) -> None:
+    for piece, value in zip(pieces, solve.solve(layout, pieces, NONE, 0.0, 0.0), strict=True):
+        piece.x.copy_(value)
+
+
+def _norm(layout: Layout, pieces: list[Piece]) -> float:
+    """‖x‖ over the parameters that move, whole even where the gradient is sparse."""
+    wholes = [c.x if c.rows is None else shards.local(c.p) for c in pieces]
+    norms = [float(torch.linalg.vector_norm(x, dtype=layout.dtype)) for x in wholes]
+    squares = sum(c.share * norm * norm for c, norm in zip(pieces, norms, strict=True))
+    return math.sqrt(layout.processes.all_reduce(np.array([squares]))[0])

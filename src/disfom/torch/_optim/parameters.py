@@ -1,0 +1,82 @@
+"""The parameters that a step cannot take."""
+
+import itertools
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from disfom.torch._optim import shards
+
+_SHARDED_TYPES = frozenset(["ShardedTensor", "FlatParameter"])
+
+
+def check_kinds(params: list[torch.Tensor]) -> None:
+    for p in params:
+        sharded = any(kind.__name__ in _SHARDED_TYPES for kind in type(p).__mro__)
+        if sharded or getattr(p, "_is_flat_param", False) or getattr(p, "_fsdp_flattened", False):
+            raise TypeError(
+                "params holds a parameter that is sharded but is no DTensor; use fully_shard or "
+                "DistributedDataParallel"
+            )
+        if not p.is_floating_point() or p.layout != torch.strided:
+            raise TypeError(f"params must be dense real floats, but holds a {p.layout} {p.dtype}")
+
+
+def distinct(group: dict[str, Any]) -> list[torch.Tensor]:
+    """A tensor that is listed twice, as tied weights may be, is one parameter."""
+    return list(dict.fromkeys(group["params"]))
+
+
+def _footprint(p: torch.Tensor) -> Any:
+    """An array with the addresses of `p`, on whatever device. It is never read."""
+    size = p.element_size()
+    layout = {"shape": tuple(p.shape), "strides": tuple(size * s for s in p.stride())}
+    interface = layout | {"data": (p.data_ptr(), True), "typestr": f"|V{size}", "version": 3}
+    return np.asarray(SimpleNamespace(__array_interface__=interface))
+
+
+def check_separate(groups: list[dict[str, Any]]) -> None:
+    """Two parameters on the same memory would write over each other's step."""
+    spans = []
+    for index, group in enumerate(groups):
+        for given in distinct(group):
+            if given.grad is None and group["constraint"] is None:
+                continue
+            moves, p = given.grad is not None, shards.local(given)
+            if p.numel() and p.data_ptr():
+                extent = 1 + sum((n - 1) * s for n, s in zip(p.shape, p.stride(), strict=True))
+                spans.append(
+                    (p.data_ptr(), p.data_ptr() + extent * p.element_size(), index, p, moves)
+                )
+    spans.sort(key=lambda span: span[0])
+    for place, (_, end, index, p, moves) in enumerate(spans):
+        for start, _, other_index, other, other_moves in itertools.islice(spans, place + 1, None):
+            if start >= end:
+                break
+            if (
+                (moves or other_moves)
+                and p.device == other.device
+                and np.shares_memory(_footprint(p), _footprint(other))
+            ):
+                raise ValueError(
+                    f"params holds two parameters that share memory, in groups {index} and "
+                    f"{other_index}; tie weights by using one Parameter in both places"
+                )
+
+
+def why_not_finite(params: list[torch.Tensor], processes: shards.Processes, separable: bool) -> str:
+    """The same words on every process, or none if all is finite."""
+    flaws = np.zeros((len(params), 2))
+    for i, p in enumerate(params):
+        if p.grad is not None:
+            values = (
+                p.grad.coalesce().values() if p.grad.is_sparse else shards.local(p.grad).to_dense()
+            )
+            flaws[i, 0] = not values.isfinite().all()
+        if p.grad is not None or not separable:
+            flaws[i, 1] = not shards.local(p).isfinite().all()
+    for i, of_weights in np.argwhere(processes.all_reduce(flaws))[:1]:
+        return f"{'' if of_weights else 'the gradient of '}parameter {i} is not finite"
+    return ""

@@ -1,0 +1,108 @@
+"""The stored form of the torch optimisers: tensors and plain values only.
+
+A group has its "format", and its "constraint" as None or as {"type": the class's name, **its
+constructor's keywords}. Arrays are tensors, and several regions are a list. A sparse matrix is
+{"type": "csr", "data", "indices", "indptr", "shape"}.
+
+Format 2 added only what may be absent. In format 3, `Adaptive` keeps for each parameter
+the tensors that `Block` names, and "push" for a set that is no box. Its group has "numbers", which
+is `Numbers` as a tuple.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from disfom._adaptive.array_form import STATE
+from disfom._compat.adaptive import OLD_VECTORS
+from disfom._sets import Box, ConvexSet, Intersection, L1Ball, Polyhedron, Simplex, as_set
+from disfom.torch._optim import shards
+from disfom.torch._optim.parameters import distinct
+
+FORMAT = 3
+_SETS = {kind.__name__: kind for kind in (Box, L1Ball, Simplex, Polyhedron, Intersection)}
+
+
+def encode(group: dict[str, Any]) -> dict[str, Any]:
+    stored = group | {"constraint": as_set(group["constraint"]), "format": FORMAT}
+    return {key: _plain(value) for key, value in stored.items()}
+
+
+def decode(stored: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    """`keys` tell a group as ours where torch.distributed has dropped its format."""
+    group = dict(stored)
+    version = group.pop("format", None)
+    if version not in (None, *range(1, FORMAT + 1)) or not all(key in group for key in keys):
+        raise ValueError(
+            f"state_dict has format {version}, but this optimiser reads formats up to {FORMAT}, "
+            f"with the keys {', '.join(keys)}; it comes from another optimiser or a later release"
+        )
+    return group | {"constraint": _restored(group["constraint"])}
+
+
+def own_tensors(
+    stored: dict[str, Any], groups: list[dict[str, Any]]
+) -> dict[torch.Tensor, dict[str, Any]]:
+    """Copies of the state's tensors, which torch would cast to each parameter's dtype."""
+    found: dict[torch.Tensor, dict[str, Any]] = {}
+    for saved, group in zip(stored["param_groups"], groups, strict=False):
+        length = sum(p.numel() for p in distinct(group))
+        for key, p in zip(saved["params"], group["params"], strict=False):
+            entries = stored["state"].get(key, {})
+            is_old = "anchor" in entries
+            for name, value in entries.items():
+                if name not in ("master", "push", *STATE, *OLD_VECTORS):
+                    continue
+                # torch.distributed leaves an empty dict for what a checkpoint lacks.
+                if not isinstance(value, torch.Tensor):
+                    found.setdefault(p, {})[name] = None
+                    continue
+                is_flat = is_old and name != "master"
+                shape = (length,) if is_flat else tuple(p.shape)
+                if tuple(value.shape) not in (shape, (0,) if name == "pressure" else shape):
+                    raise ValueError(
+                        f"state_dict's {name} has shape {tuple(value.shape)}, "
+                        f"but the parameters need {shape}"
+                    )
+                with torch.inference_mode(False):
+                    placed = value.cpu() if is_flat else shards.spread_like(value, p)
+                    found.setdefault(p, {})[name] = placed.detach().clone()
+    return found
+
+
+def constant(region: ConvexSet | None) -> Any:
+    """The set with its data in NumPy, wherever they were."""
+    return region if region is None or region._is_checked else _restored(_plain(region))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, ConvexSet):
+        fields = {
+            name: list(map(_plain, field)) if isinstance(field, tuple) else _plain(field)
+            for name, field in value.__getstate__().items()
+        }
+        return {"type": type(value).__name__, **fields}
+    if scipy.sparse.issparse(value):
+        arrays = {name: _plain(getattr(value, name)) for name in ("data", "indices", "indptr")}
+        return {"type": "csr", "shape": [int(n) for n in value.shape], **arrays}
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(value.copy())
+    if isinstance(value, torch.nn.Parameter):
+        return value.detach()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    if isinstance(value, list):
+        return list(map(_restored, value))
+    if not isinstance(value, dict):
+        return value
+    fields = {name: _restored(field) for name, field in value.items() if name != "type"}
+    if value["type"] == "csr":
+        arrays = (fields["data"], fields["indices"], fields["indptr"])
+        return scipy.sparse.csr_array(arrays, shape=tuple(fields["shape"]))
+    return _SETS[value["type"]](**fields)
