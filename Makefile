@@ -18,7 +18,7 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 
 .PHONY: demo dev wheel test test-all lint test-c test-arm test-threads test-install fuzz bench \
 	test-narrow test-windows compile-others docs pictures \
-	bench-subproblem bench-dimension bench-polyhedra bench-untuned bench-layers \
+	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
 	bench-estimators bench-optimizers tools clean
 
 demo: $(VENV)/built $(VENV)/plot
@@ -108,11 +108,14 @@ fuzz: $(VENV)/tools
 bench: $(VENV)/built $(VENV)/plot $(VENV)/peers
 	"$(BIN)/python" bench/speed.py $(ARGS)
 
-bench-subproblem bench-dimension bench-polyhedra bench-untuned bench-layers \
+bench-subproblem bench-dimension bench-polyhedra bench-layers \
 		bench-estimators bench-optimizers: bench-%: $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" bench/$*.py $(ARGS)
 
-bench-untuned bench-estimators: $(VENV)/optional $(VENV)/reviews
+bench-adaptive: $(VENV)/built $(VENV)/plot
+	"$(BIN)/python" bench/untuned.py $(ARGS)
+
+bench-adaptive bench-estimators: $(VENV)/optional $(VENV)/reviews
 bench-layers bench-optimizers: $(VENV)/optional
 bench-polyhedra bench-estimators: $(VENV)/peers
 

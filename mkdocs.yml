@@ -10,20 +10,27 @@ nav:
   - Recipes: recipes.md
   - Use:
       - Operators and sets: prox.md
-      - The optimiser: minimize.md
+      - minimize: minimize.md
       - Layers: layers.md
       - Torch optimisers: optimizers.md
       - scikit-learn and others: integrations.md
       - Promises: promises.md
       - Platforms: platforms.md
-  - Methods and figures:
+  - Methods:
       - The kernels: kernels.md
-      - Speed: speed.md
-      - The untuned step: untuned.md
+      - How Adaptive works: adaptive.md
       - The paper: paper.md
-      - The dimension experiment: experiment.md
       - Architecture: architecture.md
-  - Reference: reference.md
+  - Benchmarks:
+      - Operators: speed.md
+      - Polyhedra: bench-polyhedra.md
+      - Layers: bench-layers.md
+      - Torch optimisers: bench-optimizers.md
+      - Adaptive: bench-adaptive.md
+      - scikit-learn: bench-estimators.md
+      - The paper's subproblem: bench-subproblem.md
+      - The dimension experiment: experiment.md
+  # docs/site/hooks.py adds the reference, with a page for each module.
 
 validation:
   omitted_files: warn
@@ -52,7 +59,7 @@ plugins:
             docstring_section_style: list
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
             filters: ["!^_"]
-            heading_level: 3
+            heading_level: 2
             merge_init_into_class: true
             show_bases: false
             show_overloads: false

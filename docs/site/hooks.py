@@ -3,6 +3,7 @@
 import ast
 import html
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +11,43 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[2]
-MODULES = ("prox", "", "problems", "theory", "torch", "jax", "sklearn", "interop")
 OUTSIDE_DOCS = re.compile(r"(?<=\]\()\.\./([^)#]+)")
+# The reference shows these modules and names first. Any other public one follows them.
+MOST_USED = {
+    "disfom.prox": "project l1_ball l1_squared l1 linf mirror_step",
+    "disfom": """Box Simplex L1Ball L2Ball Polyhedron minimize Adaptive L1Squared L1TrustRegion
+        DualAveraging Euclidean Mirror Minibatch Spider History residual Intersection
+        InfeasibleError SolverError""",
+    "disfom.torch": "sparsemax project l1_ball l1_squared l1 Adaptive DISFOM",
+    "disfom.jax": "sparsemax project l1_ball l1_squared l1",
+    "disfom.sklearn": "DISFOMClassifier DISFOMRegressor",
+    "disfom.problems": "LinearModel FiniteSum",
+    "disfom.theory": "plan diminishing",
+    "disfom.interop": "pyproximal_operator copt_prox",
+}
 
 
-def public_names(module: str) -> list[str]:
-    path = ROOT / "src" / "disfom" / module
-    source = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
-    listed = re.search(r"__all__ = (\[.*?\])", source.read_text(encoding="utf-8"), re.DOTALL)
-    return [name for name in ast.literal_eval(listed[1]) if name not in MODULES]
+def ordered(names: Collection[str], first: Collection[str]) -> list[str]:
+    """Returns all the names, beginning with those that are in `first`."""
+    return [name for name in first if name in names] + [name for name in names if name not in first]
 
 
-def reference() -> str:
-    lines = ["# Reference"]
-    for module in MODULES:
-        path = f"disfom.{module}".rstrip(".")
-        lines += [f"## {path}", *(f"::: {path}.{name}" for name in public_names(module))]
-    return "\n\n".join(lines)
+def public_modules() -> dict[str, Path]:
+    """Returns the source file of each public module, by the module's name."""
+    package = ROOT / "src" / "disfom"
+    found = {"disfom": package / "__init__.py"}
+    found |= {f"disfom.{path.stem}": path for path in package.glob("[!_]*.py")}
+    found |= {f"disfom.{path.parent.name}": path for path in package.glob("[!_]*/__init__.py")}
+    return {module: found[module] for module in ordered(sorted(found), MOST_USED)}
+
+
+def reference(module: str) -> str:
+    """Returns a module's page, which has each name in `__all__` that is not itself a module."""
+    modules = public_modules()
+    source = modules[module].read_text(encoding="utf-8")
+    listed = ast.literal_eval(re.search(r"__all__ = (\[.*?\])", source, re.DOTALL)[1])
+    names = [f"{module}.{name}" for name in ordered(listed, MOST_USED.get(module, "").split())]
+    return "\n\n".join([f"# {module}", *(f"::: {name}" for name in names if name not in modules)])
 
 
 def in_site(path: str) -> str:
@@ -34,11 +55,17 @@ def in_site(path: str) -> str:
     return f"source/{path}.txt"
 
 
+def on_config(config: Any) -> None:
+    pages = [{module: f"reference/{module}.md"} for module in public_modules()]
+    config.nav.append({"Reference": pages})
+
+
 def on_files(files: Any, config: Any) -> Any:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     home = re.sub(r"\]\((?!http)", "](../", readme).replace("](../docs/", "](")
     files.append(File.generated(config, "index.md", content=home))
-    files.append(File.generated(config, "reference.md", content=reference()))
+    for module in public_modules():
+        files.append(File.generated(config, f"reference/{module}.md", content=reference(module)))
     pages = [file.content_string for file in files.documentation_pages()]
     for path in {path for page in pages for path in OUTSIDE_DOCS.findall(page)}:
         files.append(File.generated(config, in_site(path), content=(ROOT / path).read_bytes()))
