@@ -1,7 +1,7 @@
 """Times the solver for polyhedra beside daqp on small sets, and beside PIQP on large ones.
 
-Each file is an .npz with A_data, A_indices, A_indptr and A_shape for a CSR matrix, and with
-row_lower, row_upper, col_lower and col_upper.
+The real polyhedra are .mat files of Maros and Mészáros's test set, from the folder data/ of
+https://github.com/qpsolvers/maros_meszaros_qpbenchmark.
 """
 
 import statistics
@@ -14,6 +14,7 @@ from typing import Any
 import report  # isort: skip  (it sets the thread counts)
 import numpy as np
 import piqp
+import scipy.io
 import scipy.optimize
 import scipy.sparse
 from tqdm import tqdm
@@ -22,15 +23,27 @@ import disfom
 from disfom import Box, Intersection, Polyhedron, prox
 
 RNG = np.random.default_rng(0)
+# These are the problems behind the published table.
+PROBLEMS = """
+    AUG3DCQP CONT-050 CVXQP1_M DUAL1 DUALC1 MOSARQP2 PRIMAL1 Q25FV47 QADLITTL QAFIRO QBANDM QBORE3D
+    QBRANDY QCAPRI QE226 QGROW15 QISRAEL QRECIPE QSC205 QSCAGR7 QSCFXM1 QSCSD1 QSCSD8 QSCTAP1
+    QSHARE1B QSHARE2B QSHIP04S QSHIP12L
+"""
+# The files write infinity as 1e20, and their own reader takes anything beyond this for it.
+LARGEST_FINITE = 9e19
 
 
 def load(path: Path) -> Intersection:
-    data = np.load(path)
-    A = scipy.sparse.csr_array(
-        (data["A_data"], data["A_indices"], data["A_indptr"]), tuple(data["A_shape"])
-    )
-    box = Box(data["col_lower"], data["col_upper"])
-    return Intersection(Polyhedron(A, data["row_lower"], data["row_upper"]), box)
+    """Reads the constraints l ≤ Ax ≤ u of a problem, whose A ends in an identity for the box."""
+    data = scipy.io.loadmat(path)
+    A = scipy.sparse.csr_array(data["A"], dtype=float)
+    # MATLAB may store whole numbers in an integer type, which cannot hold an infinity.
+    bounds = np.array([data["l"].ravel(), data["u"].ravel()], dtype=float)
+    bounds[np.abs(bounds) > LARGEST_FINITE] *= np.inf
+    d = A.shape[1]
+    if A.shape[0] < d or (A[-d:] != scipy.sparse.identity(d)).nnz:
+        raise ValueError(f"the last {d} rows of A in {path} are not the identity")
+    return Intersection(Polyhedron(A[:-d], *bounds[:, :-d]), Box(*bounds[:, -d:]))
 
 
 def piqp_projection(region: Any) -> Callable[[np.ndarray], np.ndarray]:
@@ -211,12 +224,12 @@ def real(paths: list[Path], points: int, iterations: int) -> tuple[str, str]:
 
 def main() -> None:
     parser = report.arguments(__doc__, quick="3 points on each polyhedron, and no generated ones")
-    parser.add_argument("folder", type=Path, nargs="?", help="a folder of .npz files")
+    parser.add_argument("folder", type=Path, nargs="?", help="the folder of the .mat files")
     args = parser.parse_args()
     if args.folder is not None:
-        paths = sorted(args.folder.glob("*.npz"))
-        if not paths:
-            parser.error(f"{args.folder} holds no .npz file")
+        paths = [args.folder / f"{name}.mat" for name in PROBLEMS.split()]
+        if missing := [path.name for path in paths if not path.exists()]:
+            parser.error(f"{args.folder} lacks {', '.join(missing)}")
         each, summary = real(paths, *((3, 5) if args.quick else (20, 50)))
         report.save(args, "polyhedra-each", each)
         report.save(args, "polyhedra-real", summary)
