@@ -1,4 +1,4 @@
-/* The Hessian of dense rows, and its factors L D L'. */
+/* Assembles the Hessian of dense rows, and solves with it by an L D L' (Cholesky) factorisation. */
 #pragma once
 
 #include "hessian.h"
@@ -7,6 +7,7 @@
 /* A tile of this many rows by as many keeps its sums in registers. */
 #define TILE ((size_t)3)
 
+/* Adds the products of TILE packed rows from a with TILE from b to gram's lower triangle. */
 INLINE void add_tile(const real *packed, size_t width, size_t order, size_t a, size_t b, real *gram)
 {
     vec sums[TILE][TILE];
@@ -27,8 +28,9 @@ INLINE void add_tile(const real *packed, size_t width, size_t order, size_t a, s
                 gram[(a + s) * order + b + t] += vtotal(sums[s][t]);
 }
 
-/* The lower triangle on h->rows. Only the columns with a share are multiplied. */
-static bool assemble_dense(const model *p, hessian *h)
+/* Writes the Hessian's lower triangle on h->rows to h->entries, as an order by order array. Only
+ * the columns with a share are multiplied. Returns false if memory runs out. */
+static bool assemble_dense(const subproblem *p, hessian *h)
 {
     const matrix *A = h->A;
     const size_t order = h->order;
@@ -59,16 +61,17 @@ static bool assemble_dense(const model *p, hessian *h)
     }
     for (size_t a = 0; a < order; a++) {
         const size_t k = h->rows[a];
-        h->ridge[k] = h->damping + LEAST_RIDGE * gram[a * order + a];
+        h->ridge[k] = h->damping + MIN_RIDGE * gram[a * order + a];
         gram[a * order + a] += h->ridge[k];
-        for (size_t n = 0; n < h->held_count; n++)
+        for (size_t n = 0; n < h->removed_count; n++)
             for (size_t b = 0; b <= a; b++)
-                gram[a * order + b] -= h->held[n][k] * h->held[n][h->rows[b]];
+                gram[a * order + b] -= h->removed[n][k] * h->removed[n][h->rows[b]];
     }
     return true;
 }
 
-/* A vector load would have to wait for the scalar stores that have just written a short row. */
+/* Returns a'b, with the last entries read one by one. A vector load would have to wait for the
+ * scalar stores that have just written a short row. */
 INLINE real dot_with_new(const real *a, const real *b, size_t length)
 {
     size_t i = length < 4 * LANES ? 0 : (length / LANES - 1) * LANES;
@@ -78,7 +81,8 @@ INLINE real dot_with_new(const real *a, const real *b, size_t length)
     return sum;
 }
 
-/* Solves in place on the rows that `moving` flags, and leaves the others' entries alone. */
+/* Factorises the Hessian on the rows that `moving` flags, and solves in place. `moving` and `right`
+ * have an entry for each row of A, and the other rows' entries are left alone. It cannot fail. */
 static bool solve_dense(hessian *h, const bool *moving, real *right)
 {
     const size_t order = h->order;

@@ -1,44 +1,48 @@
-/* The dual of one vector's subproblem.
+/* Evaluates the Lagrangian dual of one vector's subproblem.
  *
  * For any multipliers y of the rows, the kernel at v + A'y meets every optimality condition but
- * those of the rows. What is left of those, the defect, is the gradient of a concave, piecewise
- * quadratic function of y. A defect that is down to rounding proves the answer.
+ * those of the rows. What is left of those, the residual, is the gradient of a concave, piecewise
+ * quadratic function of y. A residual that is down to rounding proves the answer.
  */
 #pragma once
 
-#include "runtime/kernel.h"
 #include "limits.h"
 #include "matrix.h"
+#include "runtime/kernel.h"
 
-/* Minimise 1/2 |x - v|^2 + penalty(x - center) for floor <= A x <= ceiling, in a box and a ball.
- * Every array has the full length, and is padded with zeros. */
+/* The subproblem is to minimise 1/2 |x - v|^2 + penalty(x - center) for row_lower <= A x <=
+ * row_upper, in a box and a ball. Every array has the full length, and is padded with zeros. */
 typedef struct {
     matrix A;
     disfom_penalty penalty;
     real parameter, ball_radius; /* infinite without a ball */
     real *v, *center, *weights, *lower, *upper, *ball_center, *ball_weights;
-    real *floor, *ceiling;
+    real *row_lower, *row_upper;
     disfom_task kernel;    /* its problem says which operands the caller gave */
     real *column, *values; /* room for any one function to work in: two of each */
-} model;
+} subproblem;
 
-/* The answer without the rows at shifted = v + A'y, and the multipliers of the two norms. */
+/* A relaxation is the answer without the rows at shifted = v + A'y, with the multipliers of the two
+ * norms. */
 typedef struct {
     real *shifted, *x;
     real tau, mu;
 } relaxation;
 
+/* A point of the dual is the multipliers y, with all that follows from them. Its `shifted` is
+ * updated step by step, so each step's rounding is of that step's size. */
 typedef struct {
-    relaxation at; /* `shifted` is updated step by step, so each step's rounding is its own size */
-    real *y, *defect;
+    relaxation relaxed;
+    real *y, *residual;
     real *travel; /* the sum of the steps' magnitudes, which bounds the rounding in `shifted` */
     real *terms;  /* the size of the numbers that make up each row's value */
     real level;   /* the size of the numbers whose rounding reaches x */
     real size;    /* the larger of that and v on the free coordinates */
-    real error;   /* the largest defect, in the units of x */
+    real error;   /* the largest residual, in the units of x */
 } point;
 
-static disfom_problem without_rows(const model *p, const real *shifted)
+/* Returns the kernel's problem at `shifted`: the subproblem without its rows. */
+static disfom_problem without_rows(const subproblem *p, const real *shifted)
 {
     const disfom_problem *given = p->kernel.problem;
     const bool penalised = p->penalty != DISFOM_NONE;
@@ -59,17 +63,18 @@ static disfom_problem without_rows(const model *p, const real *shifted)
         .slack = given->slack};
 }
 
-static disfom_status relax(const model *p, relaxation *r)
+/* Solves for r->x, r->tau and r->mu at r->shifted. Returns the kernel's status. */
+static disfom_status relax(const subproblem *p, relaxation *r)
 {
     if (p->penalty == DISFOM_NONE && p->ball_radius == INFINITY) {
-        vec flaws = vset(0);
+        vec nonfinite = vset(0);
         for (size_t i = 0; i < p->A.length; i += LANES) {
             const vec shifted = vload(r->shifted + i);
             vstore(r->x + i, vclip(shifted, vload(p->lower + i), vload(p->upper + i)));
-            flaws = vadd(flaws, vsub(shifted, shifted));
+            nonfinite = vadd(nonfinite, vsub(shifted, shifted));
         }
         r->tau = r->mu = 0;
-        return vtotal(flaws) == 0 ? DISFOM_OK : DISFOM_NONFINITE_V;
+        return vtotal(nonfinite) == 0 ? DISFOM_OK : DISFOM_NONFINITE_V;
     }
     const disfom_problem problem = without_rows(p, r->shifted);
     disfom_task task = p->kernel;
@@ -83,14 +88,14 @@ static disfom_status relax(const model *p, relaxation *r)
     return status;
 }
 
-/* A center is a kink only where a multiplier holds x there. */
+/* Flags the coordinates that a positive multiplier holds at the center. */
 INLINE mask at_kink(vec x, const real *center, const real *weights, real multiplier)
 {
     return mand(vequal(x, vload(center)), vless(vset(0), vmul(vset(multiplier), vload(weights))));
 }
 
-/* Off its bounds and kinks, a coordinate follows v. */
-INLINE mask is_free(const model *p, const relaxation *r, size_t i)
+/* Flags the coordinates from i on that are off their bounds and kinks, and so follow v. */
+INLINE mask is_free(const subproblem *p, const relaxation *r, size_t i)
 {
     const vec x = vload(r->x + i);
     const mask inside = mand(vless(vload(p->lower + i), x), vless(x, vload(p->upper + i)));
@@ -98,41 +103,42 @@ INLINE mask is_free(const model *p, const relaxation *r, size_t i)
                                 at_kink(x, p->ball_center + i, p->ball_weights + i, r->mu)));
 }
 
-/* Fills in what follows from the relaxation and y. */
-static void measure(const model *p, point *at)
+/* Computes the point's residual, sizes and error from its relaxation and y. */
+static void measure(const subproblem *p, point *at)
 {
     vec level = vset(0), size = vset(0);
     for (size_t i = 0; i < p->A.length; i += LANES) {
-        const mask free = is_free(p, &at->at, i);
+        const mask free = is_free(p, &at->relaxed, i);
         const vec own =
-            vmax(vabs(vload(at->at.x + i)), vkeep(free, vabs(vload(at->at.shifted + i))));
+            vmax(vabs(vload(at->relaxed.x + i)), vkeep(free, vabs(vload(at->relaxed.shifted + i))));
         vstore(p->column + i, own);
         level = vmax(own, level), size = vmax(vkeep(free, vabs(vload(p->v + i))), size);
     }
     at->level = vgreatest(level), at->size = greater(vgreatest(size), at->level);
-    multiply(&p->A, at->at.x, at->defect, p->column, at->terms);
+    multiply(&p->A, at->relaxed.x, at->residual, p->column, at->terms);
     at->error = 0;
     for (size_t k = 0; k < p->A.count; k++) {
-        const real value = at->defect[k], y = at->y[k];
-        const real target = y > 0   ? p->floor[k]
-                            : y < 0 ? p->ceiling[k]
-                                    : clamp(value, p->floor[k], p->ceiling[k]);
-        at->defect[k] = target - value;
+        const real value = at->residual[k], y = at->y[k];
+        const real target = y > 0   ? p->row_lower[k]
+                            : y < 0 ? p->row_upper[k]
+                                    : clamp(value, p->row_lower[k], p->row_upper[k]);
+        at->residual[k] = target - value;
         at->terms[k] = greater(at->terms[k], p->A.largest[k] * at->level);
         const real error = fabs(target - value) * (at->terms[k] > 0 ? at->level / at->terms[k] : 1);
         at->error = error <= at->error ? at->error : isnan(error) ? INFINITY : error;
     }
 }
 
-/* The point for the multipliers `y`, or for zeros if that is NULL. */
-static disfom_status start_at(const model *p, const real *y, point *at)
+/* Sets `at` to the point for the multipliers `y`, or for zeros if that is NULL. Returns the
+ * kernel's status. */
+static disfom_status start_at(const subproblem *p, const real *y, point *at)
 {
     for (size_t k = 0; k < p->A.count; k++)
         at->y[k] = y ? y[k] : 0, at->travel[k] = fabs(at->y[k]);
-    add_rows(&p->A, at->y, at->at.shifted);
+    add_rows(&p->A, at->y, at->relaxed.shifted);
     for (size_t i = 0; i < p->A.length; i += LANES)
-        vstore(at->at.shifted + i, vadd(vload(at->at.shifted + i), vload(p->v + i)));
-    const disfom_status status = relax(p, &at->at);
+        vstore(at->relaxed.shifted + i, vadd(vload(at->relaxed.shifted + i), vload(p->v + i)));
+    const disfom_status status = relax(p, &at->relaxed);
     if (status == DISFOM_OK)
         measure(p, at);
     return status;
@@ -144,26 +150,26 @@ INLINE void copy_values(real *to, const real *from, size_t length)
         vstore(to + i, vload(from + i));
 }
 
-static void copy_point(const model *p, point *to, const point *from)
+static void copy_point(const subproblem *p, point *to, const point *from)
 {
-    copy_values(to->at.shifted, from->at.shifted, p->A.length);
-    copy_values(to->at.x, from->at.x, p->A.length);
+    copy_values(to->relaxed.shifted, from->relaxed.shifted, p->A.length);
+    copy_values(to->relaxed.x, from->relaxed.x, p->A.length);
     copy_values(to->y, from->y, p->A.count);
-    copy_values(to->defect, from->defect, p->A.count);
+    copy_values(to->residual, from->residual, p->A.count);
     copy_values(to->travel, from->travel, p->A.count);
     copy_values(to->terms, from->terms, p->A.count);
-    to->at.tau = from->at.tau, to->at.mu = from->at.mu;
+    to->relaxed.tau = from->relaxed.tau, to->relaxed.mu = from->relaxed.mu;
     to->level = from->level, to->size = from->size, to->error = from->error;
 }
 
-/* The size of the data, less the entries of v whose coordinates rest firmly at a bound. */
-static real size_of_data(const model *p, const point *at)
+/* Returns the size of the data, less the entries of v whose coordinates rest firmly at a bound. */
+static real size_of_data(const subproblem *p, const point *at)
 {
     vec size = vset(0);
     for (size_t i = 0; i < p->A.length; i += LANES) {
-        const vec x = vload(at->at.x + i), v = vabs(vload(p->v + i));
+        const vec x = vload(at->relaxed.x + i), v = vabs(vload(p->v + i));
         const mask inside = mand(vless(vload(p->lower + i), x), vless(x, vload(p->upper + i)));
-        const mask loose = vat_most(vdistance(vload(at->at.shifted + i), x),
+        const mask loose = vat_most(vdistance(vload(at->relaxed.shifted + i), x),
                                     vadd(vset(at->level), vmul(vset(ACCURACY), v)));
         size = vmax(vmax(vkeep(mor(inside, loose), v), size),
                     vmax(vabs(x), vabs(vload(p->center + i))));
@@ -173,11 +179,13 @@ static real size_of_data(const model *p, const point *at)
 
 typedef struct {
     vec margin; /* the least change in v + A'y that frees a coordinate; 0 if it is free */
-    /* The gradients of the two norms. A center counts on the side that is nearer to leave by. */
+    /* These are the gradients of the two norms. A center counts on the side that is nearer to leave
+     * by. */
     vec signs, ball_signs;
 } kinks;
 
-INLINE kinks kinks_at(const model *p, const relaxation *r, size_t i)
+/* Returns the margins and the norms' gradients for the coordinates from i on. */
+INLINE kinks kinks_at(const subproblem *p, const relaxation *r, size_t i)
 {
     const vec x = vload(r->x + i), lower = vload(p->lower + i), upper = vload(p->upper + i);
     const vec w = vload(p->weights + i), u = vload(p->ball_weights + i), zero = vset(0);
@@ -187,20 +195,22 @@ INLINE kinks kinks_at(const model *p, const relaxation *r, size_t i)
     const vec pull =
         vsub(vsub(vsub(vload(r->shifted + i), x), vselect(centered, zero, vflip(tau, away))),
              vselect(on_ball_center, zero, vflip(mu, off)));
-    const vec hold = vadd(vkeep(centered, tau), vkeep(on_ball_center, mu));
+    const vec threshold = vadd(vkeep(centered, tau), vkeep(on_ball_center, mu));
     const mask down = mor(vat_most(upper, x), mand(vless(pull, zero), vless(lower, x)));
     const vec direction = vselect(down, vset(-1), vset(1));
-    const vec margin = vselect(is_free(p, r, i), zero, vdistance(hold, vflip(pull, direction)));
+    const vec margin =
+        vselect(is_free(p, r, i), zero, vdistance(threshold, vflip(pull, direction)));
     return (kinks){vselect(vequal(lower, upper), vset(INFINITY), margin),
                    vflip(w, vselect(centered, direction, away)),
                    vflip(u, vselect(on_ball_center, direction, off))};
 }
 
-/* Rounding in v + A'y moves the answer as a change in v would, except where a bound holds. */
-static bool survives_rounding(const model *p, const point *at)
+/* True if the rounding in v + A'y leaves x within ACCURACY. That rounding moves the answer as a
+ * change in v would, except where a bound holds. */
+static bool survives_rounding(const subproblem *p, const point *at)
 {
     /* No entry of a scaled row is above 2. */
-    if (2 * DBL_EPSILON * (real)p->A.count * largest_of(at->travel, p->A.count) <=
+    if (2 * DBL_EPSILON * (real)p->A.count * largest_magnitude(at->travel, p->A.count) <=
         ACCURACY * at->size)
         return true;
     const vec size = vset(size_of_data(p, at));
@@ -209,7 +219,7 @@ static bool survives_rounding(const model *p, const point *at)
     for (size_t i = 0; i < p->A.length; i += LANES) {
         const vec allowed = vmul(vset(ACCURACY), vmax(size, vabs(vload(p->v + i))));
         spoilt += mcount(vnot_at_most(vmul(vset(DBL_EPSILON), vload(p->column + i)),
-                                      vadd(allowed, kinks_at(p, &at->at, i).margin)));
+                                      vadd(allowed, kinks_at(p, &at->relaxed, i).margin)));
     }
     return spoilt == 0;
 }

@@ -14,24 +14,26 @@ typedef struct {
     real *weights;
 } certificate;
 
-/* The slope of r x towards an end of the box that is infinite, less what cancels to rounding. */
-INLINE real unbounded_slope(const model *p, size_t i, real r, real terms)
+/* Returns the slope of r x towards an end of the box that is infinite, less what cancels to
+ * rounding. */
+INLINE real unbounded_slope(const subproblem *p, size_t i, real r, real terms)
 {
     const bool open = isinf(r > 0 ? p->upper[i] : p->lower[i]);
     return open ? fabs(r) - DEPENDENT_ROUNDING * terms : 0;
 }
 
-/* tau and mu are multipliers for the two norms' radii. They rise as far as a finite bound needs. */
-static bool proves_gap(const model *p, const real *y, real tau, real mu, certificate *proof)
+/* True if the weights y, one for each row, prove the set empty. `proof` then holds the certificate.
+ * tau and mu are multipliers for the two norms' radii, and rise as far as a finite bound needs. */
+static bool proves_gap(const subproblem *p, const real *y, real tau, real mu, certificate *proof)
 {
     const size_t length = p->A.length;
-    const real top = largest_of(y, p->A.count), unit = unit_for(top);
+    const real top = largest_magnitude(y, p->A.count), unit = unit_for(top);
     const real radius = p->penalty == DISFOM_L1_BALL ? p->parameter : INFINITY;
     real *w = proof->weights, *rates = p->column, *terms = p->column + padded(length);
     scalar_sum gap = {0, 0};
     real bounds = 0, size = 0;
     for (size_t k = 0; k < p->A.count; k++) {
-        const real bound = y[k] > 0 ? p->floor[k] : p->ceiling[k];
+        const real bound = y[k] > 0 ? p->row_lower[k] : p->row_upper[k];
         w[k] = isfinite(bound) && fabs(y[k]) > DEPENDENT_ROUNDING * top ? y[k] * unit : 0;
         if (w[k] != 0)
             accumulate(&gap, w[k] * bound), bounds += fabs(w[k] * bound);
@@ -51,7 +53,7 @@ static bool proves_gap(const model *p, const real *y, real tau, real mu, certifi
             return false;
     }
     for (size_t i = 0; i < length; i++) {
-        /* A concave function of x, whose kinks are the two centers. */
+        /* The value is concave in x, so it is largest at a center or at an end of the box. */
         const real r = fabs(rates[i]) > DEPENDENT_ROUNDING * terms[i] ? rates[i] : 0;
         const real tries[] = {0, p->center[i], p->ball_center[i], r > 0 ? INFINITY : -INFINITY};
         real best = -INFINITY, at = 0;

@@ -1,11 +1,11 @@
-/* The curvature of the dual: H = A J A' + damping I, with J the kernel's Jacobian.
+/* The dual's generalised Hessian is H = A J A' + damping I, with J the kernel's Jacobian.
  *
  * J is blind to a coordinate that is about to move, and where many are, each step would end at the
  * first. So one at the margin m counts with the share smoothing/(smoothing + m). The smoothing
- * vanishes with the defect, which keeps the last steps Newton's. Each norm that binds takes one
+ * vanishes with the residual, which keeps the last steps Newton's. Each norm that binds takes one
  * direction out of J, so
  *
- *     H = A diag(shares) A' - sum of held held' + damping I.
+ *     H = A diag(shares) A' - sum of removed removed' + damping I.
  *
  * dense.h and sparse.h solve systems with it.
  */
@@ -15,12 +15,13 @@
 
 #include "dual.h"
 
-/* Memory whose size is known only as the solver goes. It is kept from step to step. */
+/* A buffer is memory whose size is known only as the solver goes. It is kept from step to step. */
 typedef struct {
     void *data;
     size_t size;
 } buffer;
 
+/* Grows the buffer to more than `size` bytes, and keeps its contents. Returns NULL on failure. */
 static void *reserve(buffer *b, size_t size)
 {
     if (size >= b->size) {
@@ -35,18 +36,18 @@ static void *reserve(buffer *b, size_t size)
 typedef struct {
     const matrix *A;
     real damping, *shares;
-    real *held[2]; /* with an entry for each row */
-    size_t held_count;
+    real *removed[2]; /* with an entry for each row */
+    size_t removed_count;
     real *signs[2]; /* room for the norms' gradients */
     real *ridge;    /* what each row's diagonal has grown by, and so its least pivot */
 
-    /* The matrix on the rows that may move, and its factors on those that do. */
+    /* These hold the matrix on the rows that may move, and its factors on those that do. */
     size_t order, *rows;
     buffer entries, factors, indices;
 } hessian;
 
-/* How far |x - center|_1 rises for each unit of tau, by the penalty's own condition. */
-static real penalty_slope(const model *p, real tau)
+/* Returns how far |x - center|_1 rises for each unit of tau, by the penalty's own condition. */
+static real penalty_slope(const subproblem *p, real tau)
 {
     if (p->penalty == DISFOM_L1_SQUARED && p->parameter > 0)
         return 1 / p->parameter;
@@ -62,7 +63,8 @@ static real weighted_dot(const hessian *h, const real *a, const real *b)
 }
 
 /* Takes the direction `signs` out of J, if it is more than the rounding of `whole`. */
-static void hold(const model *p, hessian *h, const real *signs, real whole, real slope)
+static void remove_direction(const subproblem *p, hessian *h, const real *signs, real whole,
+                             real slope)
 {
     const real squares = weighted_dot(h, signs, signs);
     if (!(squares > ROUNDING * whole))
@@ -70,10 +72,12 @@ static void hold(const model *p, hessian *h, const real *signs, real whole, real
     const vec unit = vset(1 / sqrt(squares + slope));
     for (size_t i = 0; i < h->A->length; i += LANES)
         vstore(p->column + i, vmul(vmul(vload(h->shares + i), vload(signs + i)), unit));
-    multiply_roughly(h->A, p->column, h->held[h->held_count++]);
+    multiply_roughly(h->A, p->column, h->removed[h->removed_count++]);
 }
 
-static void linearise(const model *p, const relaxation *r, real smoothing, real damping, hessian *h)
+/* Sets the Hessian's shares, damping and removed directions for the relaxation r. */
+static void linearise(const subproblem *p, const relaxation *r, real smoothing, real damping,
+                      hessian *h)
 {
     /* A share that the damping hides is left out, which keeps the factors sparse. */
     const vec least = vset(lesser(10 * damping, 0.1)), width = vset(smoothing);
@@ -83,10 +87,10 @@ static void linearise(const model *p, const relaxation *r, real smoothing, real 
         vstore(h->shares + i, vkeep(vat_most(least, share), share));
         vstore(h->signs[0] + i, k.ball_signs), vstore(h->signs[1] + i, k.signs);
     }
-    h->damping = damping, h->held_count = 0;
+    h->damping = damping, h->removed_count = 0;
     const real ball = r->mu > 0 ? weighted_dot(h, h->signs[0], h->signs[0]) : 0;
     if (ball > 0)
-        hold(p, h, h->signs[0], ball, 0);
+        remove_direction(p, h, h->signs[0], ball, 0);
     const real slope = penalty_slope(p, r->tau);
     if (slope == INFINITY)
         return;
@@ -96,11 +100,11 @@ static void linearise(const model *p, const relaxation *r, real smoothing, real 
         for (size_t i = 0; i < h->A->length; i++)
             h->signs[1][i] -= along * h->signs[0][i];
     }
-    hold(p, h, h->signs[1], whole, slope);
+    remove_direction(p, h, h->signs[1], whole, slope);
 }
 
-/* result = H step */
-static void apply_hessian(const model *p, const hessian *h, const real *step, real *result)
+/* Computes result = H step. Both have an entry for each row. */
+static void apply_hessian(const subproblem *p, const hessian *h, const real *step, real *result)
 {
     add_rows(h->A, step, p->column);
     for (size_t i = 0; i < h->A->length; i += LANES)
@@ -108,9 +112,9 @@ static void apply_hessian(const model *p, const hessian *h, const real *step, re
     multiply_roughly(h->A, p->column, result);
     for (size_t k = 0; k < h->A->count; k++)
         result[k] += h->damping * step[k];
-    for (size_t n = 0; n < h->held_count; n++) {
-        const real along = dot(h->held[n], step, h->A->count);
+    for (size_t n = 0; n < h->removed_count; n++) {
+        const real along = dot(h->removed[n], step, h->A->count);
         for (size_t k = 0; k < h->A->count; k++)
-            result[k] -= along * h->held[n][k];
+            result[k] -= along * h->removed[n][k];
     }
 }

@@ -1,4 +1,4 @@
-/* Every tolerance and limit of the solver for polyhedra, each with its reason. */
+/* This file holds the tolerances and limits of the solver for polyhedra, each with its reason. */
 #pragma once
 
 #include <float.h>
@@ -7,43 +7,43 @@
 #define ROUNDING (16 * DBL_EPSILON)
 /* Two errors of this share of the size of the data make up the promised 1e-7. */
 #define ACCURACY 5e-8
-/* The slack of `contains` for a simplex's sum and for a ball, halved for the rounding of its own
- * sums. That for the other rows is DISFOM_ROW_SLACK. */
+/* This is the slack of `contains` for a simplex's sum and for a ball, halved for the rounding of
+ * its own sums. That for the other rows is DISFOM_ROW_SLACK. */
 #define TIGHT_SLACK (32 * DBL_EPSILON)
 /* A coordinate this near to a center or a bound belongs there: ROUNDING, passed on by rows whose
  * condition number is 16. */
-#define SNAP (16 * ROUNDING)
-/* What dependent rows may leave of a defect, or of a sum of rows that cancels: the rounding of
- * some 500 terms. */
+#define SNAP_DISTANCE (16 * ROUNDING)
+/* Dependent rows may leave this share of a residual, or of a sum of rows that cancels. It is the
+ * rounding of some 500 terms. */
 #define DEPENDENT_ROUNDING 1e-13
 /* Dependent rows make the Hessian singular, so its diagonal grows by a few units of rounding. */
-#define LEAST_RIDGE 1e-15
+#define MIN_RIDGE 1e-15
 /* A long chain of rows can make a tail of ever smaller moves, whose order takes hundreds of steps
- * to settle and hardly shows in x. Two runs that end this near each other, the later with a defect
- * within the rows' slack, have the answer. */
+ * to settle and hardly shows in x. Two runs that end this near each other, the later with a
+ * residual within the rows' slack, have the answer. */
 #define AGREEMENT (ACCURACY / 10)
 /* A step this many times as large as the data may be a ray of the dual. An answer this many times
  * as large as the rows' bounds could hide a gap in its own slack. */
-#define DWARFS 1e3
+#define LARGE_RATIO 1e3
 /* Within this share of the data from the center, the Jacobian of the squared penalty shows too
  * little for Newton's method, and a projection tells whether the answer is the center. */
 #define NEAR_CENTER 1e-5
 
-/* Newton's method has stalled when this many steps have failed to halve a defect of rounding. */
-#define PATIENCE 3
+/* Newton's method has stalled when this many steps have failed to halve a residual of rounding. */
+#define STALLED_STEPS 3
 /* A line search ends where the slope is down to this share of its first value. */
-#define FLAT 0.05
-/* Enough probes to cross the range of a double, and then to bisect. */
-#define MOST_PROBES 80
-/* The damping is the relative defect over a factor in this range, which long steps raise. On 28
+#define FLAT_SLOPE 0.05
+/* This many probes can cross the range of a double, and then bisect. */
+#define MAX_PROBES 80
+/* The damping is the relative residual over a factor in this range, which long steps raise. On 28
  * public polyhedra the time is flat for a first factor from 1 to 1e4, and small sets prefer more.
  */
 #define FIRST_INVERSE_DAMPING 100
-#define LEAST_INVERSE_DAMPING 1e-6
-#define MOST_INVERSE_DAMPING (1 / LEAST_RIDGE)
+#define MIN_INVERSE_DAMPING 1e-6
+#define MAX_INVERSE_DAMPING (1 / MIN_RIDGE)
 /* Each projection shrinks a miss by ten orders of magnitude or more, so this spans a double. */
-#define MOST_PROJECTIONS 32
+#define MAX_PROJECTIONS 32
 /* A projection on the face that is already found needs one step, unless the face is wrong. */
 #define STEPS_ON_FACE 12
 /* Each widening doubles the last or halves what is left of the slack, from ROUNDING up. */
-#define MOST_WIDENINGS 24
+#define MAX_WIDENINGS 24

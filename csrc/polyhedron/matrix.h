@@ -1,5 +1,5 @@
-/* Products with the rows, dense or sparse. Each row counts as scaled to a length near 1, by a power
- * of two, so no entry is rounded and the matrix is never copied. */
+/* Computes products with the constraint matrix A, dense or sparse. Each row counts as scaled to a
+ * length near 1, by a power of two, so no entry is rounded and the matrix is never copied. */
 #pragma once
 
 #include <string.h>
@@ -17,20 +17,20 @@ typedef struct {
     real *scales, *largest; /* each row's factor, and its largest magnitude after that */
 } matrix;
 
-/* The loop header for the entries of one row or column of a sparse matrix. */
+/* This is the header of a loop over the entries of one row or column of a sparse matrix. */
 #define EACH_ENTRY(at, sparse, line)                                                               \
     for (size_t at = (sparse)->starts[line]; at < (sparse)->starts[(line) + 1]; at++)
 
-/* Of an array that is padded with zeros to whole vectors, as all of the solver's own are. A NaN
- * gives a NaN. */
-static real largest_of(const real *a, size_t length)
+/* Returns the largest magnitude in an array, or NaN if an entry is not finite. The array must be
+ * padded with zeros to whole vectors, as all of the solver's own are. */
+static real largest_magnitude(const real *a, size_t length)
 {
-    vec largest = vset(0), flaws = vset(0);
+    vec largest = vset(0), nonfinite = vset(0);
     for (size_t i = 0; i < length; i += LANES) {
         largest = vmax(vabs(vload(a + i)), largest);
-        flaws = vadd(flaws, vsub(vload(a + i), vload(a + i)));
+        nonfinite = vadd(nonfinite, vsub(vload(a + i), vload(a + i)));
     }
-    return vgreatest(largest) + vtotal(flaws);
+    return vgreatest(largest) + vtotal(nonfinite);
 }
 
 INLINE real dot(const real *a, const real *b, size_t length)
@@ -43,7 +43,7 @@ INLINE real dot(const real *a, const real *b, size_t length)
     return vtotal(sum);
 }
 
-/* The power of two that brings a positive size to between 1 and 2. */
+/* Returns the power of two that brings a positive size to between 1 and 2. */
 INLINE real unit_for(real size)
 {
     uint64_t bits;
@@ -54,6 +54,7 @@ INLINE real unit_for(real size)
     return size;
 }
 
+/* Fills in A->scales and A->largest. */
 static void scale_rows(const matrix *A)
 {
     for (size_t k = 0; k < A->count; k++) {
@@ -71,7 +72,7 @@ static void scale_rows(const matrix *A)
     }
 }
 
-/* values = A x, and terms = |A| sizes unless that is NULL. */
+/* Computes values = A x with compensated sums, and terms = |A| sizes unless that is NULL. */
 static void multiply(const matrix *A, const real *x, real *values, const real *sizes, real *terms)
 {
     sizes = terms ? sizes : x;
@@ -105,12 +106,12 @@ static void multiply(const matrix *A, const real *x, real *values, const real *s
     }
 }
 
-/* The next whole vectors of x, from *end on, that are not all zero. They hold about PANEL nonzeros.
- */
+/* A panel lists whole vectors of an array that are not all zero. They hold about PANEL nonzeros. */
 typedef struct {
     size_t starts[PANEL], count, nonzeros;
 } panel;
 
+/* Finds the next panel of x from *end on, and moves *end past it. */
 INLINE void next_panel(panel *found, const real *x, size_t length, size_t *end)
 {
     size_t count = 0, nonzeros = 0, i = *end;
@@ -127,7 +128,8 @@ INLINE vec scaled_entries(const matrix *A, size_t k, size_t i)
                 vset(A->scales[k]));
 }
 
-/* values = A x for the Hessian, whose x is mostly zeros and whose sums need no compensation. */
+/* Computes values = A x for the Hessian, whose x is mostly zeros and whose sums need no
+ * compensation. */
 static void multiply_roughly(const matrix *A, const real *x, real *values)
 {
     if (!A->dense) {
@@ -155,7 +157,7 @@ INLINE void add_entries(real *sums, real *magnitudes, size_t i, vec a)
         vstore(magnitudes + i, vadd(vload(magnitudes + i), vabs(a)));
 }
 
-/* sums = A' y and magnitudes = |A|' |y|, in one pass over A. Either may be NULL. */
+/* Computes sums = A' y and magnitudes = |A|' |y|, in one pass over A. Either may be NULL. */
 INLINE void combine_rows(const matrix *A, const real *y, real *sums, real *magnitudes)
 {
     for (size_t i = 0; i < A->length; i += LANES) {

@@ -1,6 +1,7 @@
-/* Newton's method on the dual.
+/* Maximises the dual by a semismooth Newton's method (Qi and Sun, "A nonsmooth version of Newton's
+ * method", Mathematical Programming 58, 1993), damped in the manner of Levenberg and Marquardt.
  *
- * Each step maximises a damped quadratic model with every multiplier kept on its side of zero, and
+ * Each step maximises a damped quadratic with every multiplier kept on its side of zero, and
  * then searches along the line. A step that does not climb is refused, and raises the damping.
  */
 #pragma once
@@ -9,7 +10,8 @@
 #include "emptiness.h"
 #include "sparse.h"
 
-/* What the steps work in. Arrays of `real` have an entry for each row unless they say otherwise. */
+/* The workspace is the memory of Newton's steps. Arrays of `real` have an entry for each row unless
+ * they say otherwise. */
 typedef struct {
     hessian hessian;
     point best;
@@ -40,16 +42,17 @@ static bool stop_at_zero(workspace *w, size_t count, const real *y, real unit)
     return false;
 }
 
-/* Sets w->direction. The work is in units of the defect, so that no product overflows. */
-static bool find_direction(const model *p, const point *at, workspace *w)
+/* Sets w->direction to the Newton step, by an active-set loop on the multipliers' signs. The work
+ * is in units of the residual, so that no product overflows. Returns false if memory runs out. */
+static bool find_direction(const subproblem *p, const point *at, workspace *w)
 {
     hessian *h = &w->hessian;
     const size_t count = p->A.count;
-    const real unit = unit_for(largest_of(at->defect, count));
+    const real unit = unit_for(largest_magnitude(at->residual, count));
     h->order = 0;
     for (size_t k = 0; k < count; k++) {
-        const real lead = at->y[k] != 0 ? at->y[k] : at->defect[k];
-        const bool equality = p->floor[k] == p->ceiling[k];
+        const real lead = at->y[k] != 0 ? at->y[k] : at->residual[k];
+        const bool equality = p->row_lower[k] == p->row_upper[k];
         w->sides[k] = equality ? 0 : (lead > 0) - (lead < 0), w->step[k] = 0;
         if ((w->moving[k] = equality || lead != 0))
             h->rows[h->order++] = k;
@@ -57,15 +60,15 @@ static bool find_direction(const model *p, const point *at, workspace *w)
     if (!(p->A.dense ? assemble_dense(p, h) : assemble_sparse(h, w->moving)))
         return false;
     do {
-        bool any_held = false;
+        bool any_fixed = false;
         for (size_t k = 0; k < count; k++) {
             w->step[k] = w->moving[k] ? 0 : w->step[k], p->values[k] = 0;
-            any_held |= w->step[k] != 0;
+            any_fixed |= w->step[k] != 0;
         }
-        if (any_held)
+        if (any_fixed)
             apply_hessian(p, h, w->step, p->values);
         for (size_t k = 0; k < count; k++)
-            w->step[k] = w->moving[k] ? at->defect[k] * unit - p->values[k] : w->step[k];
+            w->step[k] = w->moving[k] ? at->residual[k] * unit - p->values[k] : w->step[k];
         if (!(p->A.dense ? solve_dense : solve_sparse)(h, w->moving, w->step))
             return false;
     } while (stop_at_zero(w, count, at->y, unit));
@@ -75,18 +78,20 @@ static bool find_direction(const model *p, const point *at, workspace *w)
     return true;
 }
 
-/* The dual's slope at `length` times the direction, over its slope `first` at the point itself. */
-static real probe(const model *p, const point *at, workspace *w, real length, real unit, real first)
+/* Returns the dual's slope at `length` times the direction, over its slope `first` at the point
+ * itself. */
+static real probe(const subproblem *p, const point *at, workspace *w, real length, real unit,
+                  real first)
 {
     for (size_t i = 0; i < p->A.length; i += LANES)
         vstore(w->trial.shifted + i,
-               vadd(vload(at->at.shifted + i), vmul(vset(length), vload(w->shift + i))));
+               vadd(vload(at->relaxed.shifted + i), vmul(vset(length), vload(w->shift + i))));
     if (relax(p, &w->trial) != DISFOM_OK)
         return -INFINITY;
     vec fall = vset(0);
     for (size_t i = 0; i < p->A.length; i += LANES)
         fall = vadd(fall, vmul(vmul(vload(w->shift + i), vset(unit)),
-                               vsub(vload(w->trial.x + i), vload(at->at.x + i))));
+                               vsub(vload(w->trial.x + i), vload(at->relaxed.x + i))));
     return 1 - vtotal(fall) / first;
 }
 
@@ -96,15 +101,16 @@ INLINE void swap_relaxations(relaxation *a, relaxation *b)
     *a = *b, *b = old;
 }
 
-/* Moves the point to near the summit along w->direction. Returns the distance, in whole steps. */
-static real search_line(const model *p, point *at, workspace *w)
+/* Moves the point to near the dual's maximum along w->direction, by a safeguarded secant search on
+ * the slope. Returns the distance, in whole steps. */
+static real search_line(const subproblem *p, point *at, workspace *w)
 {
-    const real *direction = w->direction, unit = unit_for(largest_of(direction, p->A.count));
+    const real *direction = w->direction, unit = unit_for(largest_magnitude(direction, p->A.count));
     /* Beyond this, rounding would leave nothing of the data. */
-    const real data = greater(largest_of(p->v, p->A.length), greater(at->level, at->error));
+    const real data = greater(largest_magnitude(p->v, p->A.length), greater(at->level, at->error));
     real first = 0, noise = 0, end = greater(data * unit / DBL_EPSILON, 1);
     for (size_t k = 0; k < p->A.count; k++) {
-        first += direction[k] * unit * at->defect[k];
+        first += direction[k] * unit * at->residual[k];
         noise += DBL_EPSILON * fabs(direction[k] * unit) * at->terms[k];
         if (w->sides[k] * direction[k] < 0)
             end = lesser(-at->y[k] / direction[k], end);
@@ -117,25 +123,25 @@ static real search_line(const model *p, point *at, workspace *w)
     add_rows(&p->A, direction, w->shift);
 
     real lo = 0, lo_slope = 1, hi = INFINITY, hi_slope = 0, length = lesser(end, 1), reached = 0;
-    for (int n = 0; n < MOST_PROBES; n++) {
+    for (int n = 0; n < MAX_PROBES; n++) {
         const real slope = probe(p, at, w, length, unit, first);
-        const bool rises = slope >= (n == 0 ? -FLAT / 100 : 0);
+        const bool rises = slope >= (n == 0 ? -FLAT_SLOPE / 100 : 0);
         *(rises ? &lo : &hi) = length, *(rises ? &lo_slope : &hi_slope) = slope;
         const bool closed = hi - lo <= ROUNDING * lo;
         if (rises || (closed && isfinite(slope)))
             reached = length, swap_relaxations(&w->trial, &w->reached);
-        if (closed || (rises && (slope <= FLAT || length == end)))
+        if (closed || (rises && (slope <= FLAT_SLOPE || length == end)))
             break;
         if (hi == INFINITY)
             length = lesser(length * (slope < 0.9 ? 1 / (1 - slope) : ldexp(10., n)), end);
         else if (n % 3 == 2 || !isfinite(hi_slope))
             length = lo > 0 ? sqrt(lo) * sqrt(hi) : hi / 10;
         else
-            length = lo + (lo_slope - FLAT / 5) / (lo_slope - hi_slope) * (hi - lo);
+            length = lo + (lo_slope - FLAT_SLOPE / 5) / (lo_slope - hi_slope) * (hi - lo);
     }
     if (reached == 0)
         return 0;
-    swap_relaxations(&at->at, &w->reached);
+    swap_relaxations(&at->relaxed, &w->reached);
     for (size_t k = 0; k < p->A.count; k++) {
         const bool ends = w->sides[k] * direction[k] < 0 && -at->y[k] / direction[k] <= reached;
         at->y[k] = ends ? 0 : at->y[k] + reached * direction[k];
@@ -145,24 +151,24 @@ static real search_line(const model *p, point *at, workspace *w)
     return reached;
 }
 
-static real distance_to_center(const model *p, const point *at)
+static real distance_to_center(const subproblem *p, const point *at)
 {
     vec distance = vset(0);
     for (size_t i = 0; i < p->A.length; i += LANES)
-        distance = vmax(vdistance(vload(at->at.x + i), vload(p->center + i)), distance);
+        distance = vmax(vdistance(vload(at->relaxed.x + i), vload(p->center + i)), distance);
     return vgreatest(distance);
 }
 
-/* Whether the direction or the multipliers are a ray along which the dual rises for ever. */
-static bool is_unbounded(const model *p, const point *at, workspace *w)
+/* True if the direction or the multipliers are a ray along which the dual rises for ever. */
+static bool is_unbounded(const subproblem *p, const point *at, workspace *w)
 {
     /* x is in the box and the balls, so it refutes any weights under which it meets the rows. */
-    const bool refuted = dot(at->y, at->defect, p->A.count) < 0;
+    const bool refuted = dot(at->y, at->residual, p->A.count) < 0;
     if (proves_gap(p, w->direction, 0, 0, &w->proof) ||
-        (!refuted && proves_gap(p, at->y, at->at.tau, at->at.mu, &w->proof)))
+        (!refuted && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, &w->proof)))
         return true;
-    const real length = largest_of(w->direction, p->A.count);
-    if (!(length > DWARFS * at->size))
+    const real length = largest_magnitude(w->direction, p->A.count);
+    if (!(length > LARGE_RATIO * at->size))
         return false;
     /* A ray has no curvature, so a step of inverse iteration removes most of what else is there. */
     for (size_t k = 0; k < p->A.count; k++)
@@ -171,17 +177,19 @@ static bool is_unbounded(const model *p, const point *at, workspace *w)
            proves_gap(p, w->ray, 0, 0, &w->proof);
 }
 
-static bool agrees_with(const model *p, const point *at, const real *earlier)
+/* True if the point meets the rows within their slack, and is within AGREEMENT of an earlier x. */
+static bool agrees_with(const subproblem *p, const point *at, const real *earlier)
 {
     const real size = size_of_data(p, at);
     bool agrees = earlier && at->error <= DISFOM_ROW_SLACK * size;
     for (size_t i = 0; agrees && i < p->A.length; i++)
-        agrees = fabs(at->at.x[i] - earlier[i]) <= AGREEMENT * size;
+        agrees = fabs(at->relaxed.x[i] - earlier[i]) <= AGREEMENT * size;
     return agrees;
 }
 
-/* Steps from `at`, and leaves there the point with the least defect. */
-static disfom_stop ascend(const model *p, point *at, workspace *w, int64_t most_steps,
+/* Takes Newton's steps from `at`, and leaves there the point with the least residual. Returns the
+ * reason for stopping. */
+static disfom_stop ascend(const subproblem *p, point *at, workspace *w, int64_t max_steps,
                           bool stop_near_center)
 {
     real inverse_damping = FIRST_INVERSE_DAMPING, least = INFINITY;
@@ -197,9 +205,9 @@ static disfom_stop ascend(const model *p, point *at, workspace *w, int64_t most_
             least = at->error, copy_point(p, &w->best, at);
         const bool within_slack = least <= DISFOM_ROW_SLACK * w->best.level;
         const bool stalled = least <= DEPENDENT_ROUNDING * w->best.size
-                                 ? waited > PATIENCE
-                                 : within_slack && !w->earlier && waited > 4 * PATIENCE;
-        if (stalled || step >= most_steps) {
+                                 ? waited > STALLED_STEPS
+                                 : within_slack && !w->earlier && waited > 4 * STALLED_STEPS;
+        if (stalled || step >= max_steps) {
             copy_point(p, at, &w->best);
             if (least > DEPENDENT_ROUNDING * at->size && !agrees_with(p, at, w->earlier))
                 return stalled || within_slack ? DISFOM_ILL_CONDITIONED : DISFOM_STEP_LIMIT;
@@ -209,16 +217,17 @@ static disfom_stop ascend(const model *p, point *at, workspace *w, int64_t most_
             return DISFOM_STOPPED;
 
         const real smoothing = at->error / inverse_damping;
-        linearise(p, &at->at, smoothing, smoothing / greater(at->size, at->error), &w->hessian);
+        linearise(p, &at->relaxed, smoothing, smoothing / greater(at->size, at->error),
+                  &w->hessian);
         if (!find_direction(p, at, w))
             return DISFOM_OUT_OF_MEMORY;
         const real length = search_line(p, at, w);
-        /* A step that ran on, or that did not halve the defect, may lie along a ray of the dual. */
+        /* A step that ran on, or that did not halve the residual, may lie along a dual ray. */
         if ((length > 1 || waited > 0) && is_unbounded(p, at, w)) {
             copy_point(p, at, &w->best);
             return DISFOM_GAP;
         }
         inverse_damping *= length >= 0.5 ? 4 * lesser(length, 100) : length < 0.1 ? 0.25 : 1;
-        inverse_damping = clamp(inverse_damping, LEAST_INVERSE_DAMPING, MOST_INVERSE_DAMPING);
+        inverse_damping = clamp(inverse_damping, MIN_INVERSE_DAMPING, MAX_INVERSE_DAMPING);
     }
 }

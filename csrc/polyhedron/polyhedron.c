@@ -1,8 +1,8 @@
-/* Unpacks one row of a problem on a polyhedron, and solves it. The build compiles this file once
+/* Unpacks one vector of a problem on a polyhedron, and solves it. The build compiles this file once
  * for each instruction set, in doubles, and names the result DISFOM_POLYHEDRON. */
 #include "phases.h"
 
-/* Hands out arrays from one block. With no block it only adds up their sizes. */
+/* An arena hands out arrays from one block. With no block it only adds up their sizes. */
 typedef struct {
     real *block;
     size_t used;
@@ -24,26 +24,27 @@ static void take_each(arena *a, size_t length, real **const *arrays)
 
 static void lay_out(solver *s, arena *a, size_t length, size_t count)
 {
-    model *p = &s->given;
+    subproblem *p = &s->given;
     workspace *w = &s->work;
     hessian *h = &w->hessian;
     TAKE(a, length, &p->v, &p->center, &p->weights, &p->lower, &p->upper, &p->ball_center,
          &p->ball_weights, &s->x, &s->v, &s->lower, &s->upper, &w->shift, &w->trial.shifted,
          &w->trial.x, &w->reached.shifted, &w->reached.x, &h->shares, &h->signs[0], &h->signs[1]);
-    TAKE(a, count, &p->floor, &p->ceiling, &p->values, &p->A.scales, &p->A.largest, &s->floor,
-         &s->ceiling, &s->sizes, &w->sides, &w->step, &w->direction, &w->ray, &w->proof.weights,
-         &h->held[0], &h->held[1], &h->ridge);
+    TAKE(a, count, &p->row_lower, &p->row_upper, &p->values, &p->A.scales, &p->A.largest,
+         &s->row_lower, &s->row_upper, &s->sizes, &w->sides, &w->step, &w->direction, &w->ray,
+         &w->proof.weights, &h->removed[0], &h->removed[1], &h->ridge);
     point *const points[] = {&s->answer, &s->other, &s->widened, &w->best};
     for (size_t n = 0; n < sizeof points / sizeof *points; n++) {
         point *at = points[n];
-        TAKE(a, length, &at->at.shifted, &at->at.x);
-        TAKE(a, count, &at->y, &at->defect, &at->travel, &at->terms);
+        TAKE(a, length, &at->relaxed.shifted, &at->relaxed.x);
+        TAKE(a, count, &at->y, &at->residual, &at->travel, &at->terms);
     }
     p->column = take(a, 2 * padded(length));
     h->rows = (void *)take(a, count), w->moving = (void *)take(a, count);
 }
 
-/* The solver itself stands at the head of the scratch space, and is laid out once for a batch. */
+/* Returns the bytes of scratch space that a thread needs. The solver itself stands at the head of
+ * the scratch space, and is laid out once for a batch. */
 static size_t scratch_size(const disfom_problem *problem, disfom_method method)
 {
     solver s = {0};
@@ -61,7 +62,7 @@ static void open_scratch(const disfom_task *task)
     const disfom_problem *problem = task->problem;
     const disfom_polyhedron *rows = problem->polyhedron;
     solver *s = task->scratch;
-    *s = (solver){.ends_with_sum = rows->ends_with_sum, .most_steps = task->settings->max_iter};
+    *s = (solver){.ends_with_sum = rows->ends_with_sum, .max_steps = task->settings->max_iter};
     char *unaligned = (char *)(s + 1);
     arena a = {(void *)(unaligned + -(uintptr_t)unaligned % CACHE_LINE), 0};
     s->given.A = (matrix){rows->count,      problem->length,   NULL, &rows->by_row,
@@ -80,6 +81,7 @@ static void close_scratch(const disfom_task *task)
     free(h->entries.data), free(h->factors.data), free(h->indices.data);
 }
 
+/* Copies one vector's operand to a whole array, which is filled with `absent` if there is none. */
 static void expand(disfom_operand operand, size_t row, real absent, real *to, size_t length)
 {
     real lanes[LANES];
@@ -88,7 +90,9 @@ static void expand(disfom_operand operand, size_t row, real absent, real *to, si
         vstore(to + i, load_stream(from, i, lesser_size(length - i, LANES)));
 }
 
-static void load_row(const disfom_task *task, model *p, real *start)
+/* Copies the task's vector and its data into p. The rows' bounds and the first multipliers, in
+ * `start`, are brought to the scaled rows. */
+static void load_vector(const disfom_task *task, subproblem *p, real *start)
 {
     const disfom_problem *problem = task->problem;
     const disfom_polyhedron *rows = problem->polyhedron;
@@ -106,19 +110,22 @@ static void load_row(const disfom_task *task, model *p, real *start)
     const real *dense = rows->dense.data;
     p->A.dense = dense ? dense + row * rows->dense.row_stride : NULL;
     scale_rows(&p->A);
-    expand(rows->lower, row, -INFINITY, p->floor, rows->count);
-    expand(rows->upper, row, INFINITY, p->ceiling, rows->count);
+    expand(rows->lower, row, -INFINITY, p->row_lower, rows->count);
+    expand(rows->upper, row, INFINITY, p->row_upper, rows->count);
     for (size_t k = 0; k < rows->count; k++)
-        p->floor[k] *= p->A.scales[k], p->ceiling[k] *= p->A.scales[k], start[k] /= p->A.scales[k];
+        p->row_lower[k] *= p->A.scales[k], p->row_upper[k] *= p->A.scales[k],
+            start[k] /= p->A.scales[k];
 }
 
+/* Solves the task's vector, and writes x, the multipliers y and the outcome. On an empty set, y
+ * holds the Farkas certificate. */
 static disfom_status solve(const disfom_task *task, disfom_info *info)
 {
     const disfom_polyhedron *rows = task->problem->polyhedron;
     solver *s = task->scratch;
-    model *p = &s->given;
+    subproblem *p = &s->given;
     real *y = rows->y + task->row * rows->count;
-    load_row(task, p, y);
+    load_vector(task, p, y);
     s->work.steps = 0;
     const disfom_stop stop = run_phases(s, y);
     disfom_outcome *outcome = &rows->outcomes[task->row];
@@ -140,9 +147,9 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
         outcome->gap = s->work.proof.gap / total;
         return DISFOM_INFEASIBLE;
     }
-    memcpy((real *)task->x + task->row * p->A.length, stop == DISFOM_SOLVED ? s->x : s->answer.at.x,
-           p->A.length * sizeof(real));
-    *info = (disfom_info){s->answer.at.tau, s->answer.at.mu, 0, s->work.steps};
+    memcpy((real *)task->x + task->row * p->A.length,
+           stop == DISFOM_SOLVED ? s->x : s->answer.relaxed.x, p->A.length * sizeof(real));
+    *info = (disfom_info){s->answer.relaxed.tau, s->answer.relaxed.mu, 0, s->work.steps};
     return stop == DISFOM_SOLVED ? DISFOM_OK : DISFOM_UNCONVERGED;
 }
 

@@ -1,7 +1,11 @@
-/* The Hessian of sparse rows, and its factors L D L', row by row along the elimination tree.
+/* Assembles the Hessian of sparse rows, and solves with it by a sparse L D L' factorisation.
  *
- * The caller has put the rows in an order with little fill. A long column of A and a held direction
- * would each fill the whole matrix, so they go into a border instead:
+ * The method is the up-looking one of Davis's LDL, which finds each row of L along the elimination
+ * tree: T. A. Davis, "Algorithm 849: A concise sparse Cholesky factorization package", ACM
+ * Transactions on Mathematical Software 31(4), 2005.
+ *
+ * The caller has put the rows in an order with little fill. A long column of A and a removed
+ * direction would each fill the whole matrix, so they go into a border instead:
  *
  *     [ core   U ]
  *     [ U'     S ]      has the Schur complement  core - U S U',  for S = diag(+-1).
@@ -19,7 +23,7 @@ typedef struct {
     real value;
 } sparse_entry;
 
-/* Arrays with an entry for each line. */
+/* These are the factorisation's work arrays. Each has an entry for each line, and one more. */
 typedef struct {
     size_t count;
     size_t *starts; /* of each line's entries up to the diagonal, which comes first */
@@ -32,9 +36,10 @@ INLINE bool is_long(const matrix *A, size_t column)
     return A->columns->starts[column + 1] - A->columns->starts[column] > A->long_column;
 }
 
+/* Lays the work arrays out in h->indices. Their pointers are NULL if memory runs out. */
 static lines lines_of(hessian *h)
 {
-    size_t count = h->A->count + h->held_count;
+    size_t count = h->A->count + h->removed_count;
     for (size_t j = 0; j < h->A->length; j++)
         count += h->shares[j] > 0 && is_long(h->A, j);
     const size_t n = count + 1;
@@ -46,7 +51,7 @@ static lines lines_of(hessian *h)
                    at + 4 * n, at + 5 * n, values, values + n, values + 2 * n};
 }
 
-/* Room for one more line, after those up to `line`. */
+/* Makes room for `line` and writes its diagonal. Returns all entries, or NULL without memory. */
 static sparse_entry *open_line(hessian *h, const lines *s, size_t line, real diagonal)
 {
     sparse_entry *all = reserve(&h->entries, (s->starts[line] + line + 1) * sizeof *all);
@@ -56,6 +61,7 @@ static sparse_entry *open_line(hessian *h, const lines *s, size_t line, real dia
     return all;
 }
 
+/* Appends a line for each long column and removed direction. Returns false if memory runs out. */
 static bool assemble_border(hessian *h, const lines *s)
 {
     const matrix *A = h->A;
@@ -72,16 +78,18 @@ static bool assemble_border(hessian *h, const lines *s)
             all[s->starts[line]++] = (sparse_entry){k, entry};
         }
     }
-    for (size_t n = 0; n < h->held_count; n++) {
+    for (size_t n = 0; n < h->removed_count; n++) {
         if (!(all = open_line(h, s, line++, 1)))
             return false;
         for (size_t a = 0; a < h->order; a++)
-            if (h->held[n][h->rows[a]] != 0)
-                all[s->starts[line]++] = (sparse_entry){h->rows[a], h->held[n][h->rows[a]]};
+            if (h->removed[n][h->rows[a]] != 0)
+                all[s->starts[line]++] = (sparse_entry){h->rows[a], h->removed[n][h->rows[a]]};
     }
     return true;
 }
 
+/* Writes the lower triangle of the bordered matrix to h->entries, for the rows that `working`
+ * flags. Returns false if memory runs out. */
 static bool assemble_sparse(hessian *h, const bool *working)
 {
     const matrix *A = h->A;
@@ -116,7 +124,7 @@ static bool assemble_sparse(hessian *h, const bool *working)
                 all[place[i]].value += weighted * (A->columns->values[other] * A->scales[i]);
             }
         }
-        all[first].value += h->ridge[k] = h->damping + LEAST_RIDGE * diagonal;
+        all[first].value += h->ridge[k] = h->damping + MIN_RIDGE * diagonal;
         s.starts[k + 1] = end;
     }
     return assemble_border(h, &s);
@@ -127,7 +135,8 @@ INLINE bool takes_part(const hessian *h, const bool *moving, size_t line)
     return line >= h->A->count || moving[line];
 }
 
-/* Builds the elimination tree, and lays out the columns of L. Returns their total length. */
+/* The symbolic phase builds the elimination tree, and lays out the columns of L. Returns their
+ * total length. */
 static size_t analyse(const hessian *h, const lines *s, const bool *moving)
 {
     const sparse_entry *all = h->entries.data;
@@ -149,7 +158,8 @@ static size_t analyse(const hessian *h, const lines *s, const bool *moving)
     return total;
 }
 
-/* Appends row k to L, and returns its pivot. */
+/* The numeric phase appends row k to L, and carries the forward solve on in z. Returns the pivot.
+ */
 static real eliminate(const hessian *h, const lines *s, const bool *moving, size_t k)
 {
     const sparse_entry *all = h->entries.data;
@@ -180,10 +190,11 @@ static real eliminate(const hessian *h, const lines *s, const bool *moving, size
     /* In exact arithmetic each pivot is on this side of this bound. */
     if (k < h->A->count)
         return greater(pivot, h->ridge[k]);
-    return k + h->held_count < s->count ? lesser(pivot, -1) : greater(pivot, LEAST_RIDGE);
+    return k + h->removed_count < s->count ? lesser(pivot, -1) : greater(pivot, MIN_RIDGE);
 }
 
-/* As solve_dense. */
+/* Factorises the bordered matrix on the rows that `moving` flags, and solves in place. `moving` and
+ * `right` have an entry for each row of A. Returns false if memory runs out. */
 static bool solve_sparse(hessian *h, const bool *moving, real *right)
 {
     const lines s = lines_of(h);
