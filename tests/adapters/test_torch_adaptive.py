@@ -1,6 +1,5 @@
-"""The untuned step as a torch optimiser."""
+"""`Adaptive` as a torch optimiser."""
 
-import contextlib
 import copy
 import warnings
 
@@ -106,7 +105,7 @@ def test_an_lr_that_looks_like_adams_gets_a_warning():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_no_lr_and_no_gradient_gives_anything_but_a_finite_step_or_a_clear_error(rng, dtype):
-    decades = -np.log10(torch.finfo(dtype).tiny)
+    decades, moved, refusals = -np.log10(torch.finfo(dtype).tiny), 0, []
     for _ in range(60):
         optimizer = Adaptive([w := torch.zeros(5, dtype=dtype, requires_grad=True)])
         size = 10 ** rng.uniform(-decades, decades - 1)
@@ -114,10 +113,18 @@ def test_no_lr_and_no_gradient_gives_anything_but_a_finite_step_or_a_clear_error
             size = 10 ** rng.uniform(-decades - 5, decades - 1) if rng.random() < 0.1 else size
             optimizer.param_groups[0]["lr"] = rng.choice([0, 1e-320, 1e-40, 1e-9, 1, 1, 1, 1e9])
             w.grad = torch.tensor(size * rng.integers(-1, 2, 5)).to(dtype)
-            with contextlib.suppress(ValueError):
+            before = w.detach().clone()
+            try:
                 optimizer.step()
+                moved += not torch.equal(w, before)
+            except ValueError as error:
+                refusals.append(str(error))
+                assert torch.equal(w, before)
             assert w.isfinite().all()
             assert all(t.isfinite().all() for t in optimizer.state[w].values())
+    # Half of the steps have an lr of 1 or more. A quarter have a gradient whose square overflows.
+    assert moved > 60 * 25 / 4 > len(refusals)
+    assert all("overflows" in message for message in refusals)
 
 
 @pytest.mark.parametrize("region", [None, Box(-5, 5)])
