@@ -15,6 +15,7 @@ from processes import python, script
 from disfom import Box, prox
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+SOLVER_TESTS = sorted(Path(__file__).parent.glob("test_*.py"))
 
 
 def paths_of_this_cpu():
@@ -33,15 +34,13 @@ def test_the_fastest_code_path_is_the_default():
 
 
 @pytest.mark.parametrize("isa", paths_of_this_cpu()[1:])
-@pytest.mark.parametrize(
-    "name", ["properties", "cases", "exact", "rational", "methods", "mirror", "errors", "runtime"]
-)
-def test_the_kernel_tests_pass_on_every_other_code_path(isa, name):
+@pytest.mark.parametrize("file", SOLVER_TESTS, ids=lambda file: file.stem)
+def test_the_solvers_tests_pass_on_every_other_code_path(isa, file):
     assert (
         script("from disfom import prox; print(prox.isa())", DISFOM_ISA=isa).stdout.strip() == isa
     )
-    file = f"tests/subproblem/test_{name}.py"
-    wanted = "not (code_path or conic or oracle or ctrl_c or allocation)"
+    # These are left out since they start the other runs, or do not depend on the code path.
+    wanted = "not (code_path or the_oracle_gives or ctrl_c or failed_allocation or do_not_compile)"
     python("-m", "pytest", "-qx", "-p", "no:cacheprovider", "-k", wanted, file, DISFOM_ISA=isa)
 
 
