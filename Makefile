@@ -73,11 +73,14 @@ test-threads: $(VENV)/tools
 	TSAN_OPTIONS=halt_on_error=1 setarch -R build/threads/tests/c/driver $(ARGS)
 
 # As on Apple silicon, where a long double has no more range than a double.
+# The variable in the last command tells the tests to expect that.
 test-narrow: $(VENV)/tools
 	$(MESON) setup --reconfigure build/narrow -Dtarget=driver $(C_FLAGS) -Dbuildtype=custom \
 		-Doptimization=1 -Dc_args=-DHAS_WIDE_LONG_DOUBLE=0
 	$(MESON) compile -C build/narrow
 	build/narrow/tests/c/driver
+	HAS_WIDE_LONG_DOUBLE=0 "$(BIN)/python" .ci/test-like-a-wheel -Dbuildtype=custom \
+		-Doptimization=1 -Dc_args=-DHAS_WIDE_LONG_DOUBLE=0
 
 # Needs Wine, on x86-64. The driver runs every code path that the processor has, with threads.
 test-windows: $(VENV)/tools

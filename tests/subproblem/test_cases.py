@@ -1,6 +1,7 @@
 """Small subproblems with answers from rational arithmetic."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,11 @@ from oracle import Subproblem
 import disfom
 
 CASES = json.loads((Path(__file__).parent / "cases.json").read_text())
+# `make test-narrow` sets the variable, since NumPy cannot tell that its build is forced to be so.
+NARROW = (
+    np.finfo(np.longdouble).maxexp == np.finfo(float).maxexp
+    or os.environ.get("HAS_WIDE_LONG_DOUBLE") == "0"
+)
 
 
 def numbers(value):
@@ -27,12 +33,20 @@ def subproblem(case):
     )
 
 
+def error_of(case):
+    """Returns the error that a case must raise on this platform, or None if it has an answer."""
+    if NARROW and case["name"] == "the sum overflows":
+        return OverflowError
+    return getattr(disfom, case["raises"], ValueError) if "raises" in case else None
+
+
 def with_methods(methods, raises):
     return [
         pytest.param(case, method, id=f"{case['function']}, {case['name']}, {method}")
         for case in CASES
         for method in methods
-        if ("raises" in case) == raises and not (method == "sort" and case.keys() & {"box", "ball"})
+        if bool(error_of(case)) == raises
+        and not (method == "sort" and case.keys() & {"box", "ball"})
     ]
 
 
@@ -62,5 +76,5 @@ def test_the_oracle_gives_the_known_answer(case):
     ("case", "method"), with_methods(["auto", "sort", "bisect", "admm"], raises=True)
 )
 def test_bad_cases_raise(case, method):
-    with pytest.raises(getattr(disfom, case["raises"], ValueError)):
+    with pytest.raises(error_of(case)):
         subproblem(case).solve(method=method)
