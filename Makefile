@@ -21,8 +21,11 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
 	bench-estimators bench-optimizers tools clean
 
-demo: $(VENV)/built $(VENV)/plot
+demo: examples/data/khan.npz $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
+
+examples/data/khan.npz:
+	$(error The demo's data have a licence of their own, so only a git clone has them)
 
 # An editable install rebuilds on import, so its build tools must stay, and be on the PATH.
 dev:

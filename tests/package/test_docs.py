@@ -69,6 +69,7 @@ def test_each_public_name_documents_its_parameters_and_has_an_example_that_is_ri
         assert (failed, attempted > 0) == (0, True), name
 
 
+@pytest.mark.skipif(not (ROOT / "examples/data/khan.npz").exists(), reason="the sdist has no data")
 def test_the_demo_shows_three_solvers_that_agree_and_a_sparse_model(tmp_path):
     printed = python("examples/khan.py", "--plot", tmp_path / "khan.png").stdout
     differences = dict(re.findall(r"^(bisection|ADMM) .* (\S+e-\d+)$", printed, re.M))
