@@ -1,9 +1,9 @@
-"""g(x) = (rho/2)‖x − center‖₁² + the indicator of a constraint, in other libraries' terms."""
+"""Gives other libraries the function g(x) = (rho/2)‖x − center‖₁² + the indicator of a set."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +15,18 @@ from disfom._checks.errors import missing_package
 from disfom._checks.types import Array
 from disfom._sets import Constraint, as_set
 
+if TYPE_CHECKING:
+    from pyproximal import ProxOperator
+
 __all__ = ["copt_prox", "pyproximal_operator"]
 
 
 class _Penalty:
-    """Calling it is the proximal step of step_size·g. A matrix is one vector, unless the step
-    size has an entry for each of its columns."""
+    """The function g. To call it takes the proximal step of step_size·g.
+
+    A matrix is one vector, unless the step size has an entry for each of its columns. Pickles of
+    release 0.3 and earlier name this class and its attributes, so those names must stay.
+    """
 
     def __init__(self, rho: float, center: ArrayLike | None, constraint: Constraint) -> None:
         self._rho = checks.nonnegative(rho, "rho")
@@ -28,6 +34,10 @@ class _Penalty:
         if center is not None:
             self._center = checks.finite(checks.real_array(center, "center"), "center").copy()
         self._region = as_set(constraint)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        rebuild = functools.partial(copt_prox, center=self._center, constraint=self._region)
+        return rebuild, (self._rho,)
 
     def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:
         steps = np.asarray(amounts(step_size, "the step size"))
@@ -69,7 +79,7 @@ def copt_prox(
     center : array_like, optional
         The default is the origin.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
 
     Returns
@@ -92,7 +102,7 @@ def copt_prox(
 
 def pyproximal_operator(
     rho: float = 0, *, center: ArrayLike | None = None, constraint: Constraint = None
-) -> Any:
+) -> "ProxOperator":
     """A squared ℓ1 norm on a set, as a PyProximal operator.
 
     g(x) = (rho/2)‖x − center‖₁² in `constraint`, and infinity outside it.
@@ -104,7 +114,7 @@ def pyproximal_operator(
     center : array_like, optional
         The default is the origin.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
 
     Returns
@@ -130,7 +140,7 @@ def pyproximal_operator(
 
 @functools.cache
 def _operator_class() -> type:
-    """The class is made on first use, because its base comes from an optional package."""
+    """Makes the operator's class on first use, because its base comes from an optional package."""
     try:
         from pyproximal import ProxOperator
     except ImportError as error:
@@ -141,7 +151,7 @@ def _operator_class() -> type:
             super().__init__(None, False)
             self._penalty = _Penalty(rho, center, constraint)
 
-        def __reduce__(self) -> tuple[Any, ...]:
+        def __reduce__(self) -> tuple[object, ...]:
             return pyproximal_operator, (), self.__dict__
 
         def __call__(self, x: ArrayLike) -> float:

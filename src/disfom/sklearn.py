@@ -3,25 +3,29 @@
 import math
 import warnings
 from abc import abstractmethod
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import log_expit, log_softmax
 
 from disfom._adaptive.rule import checked_selectivity
-from disfom._checks import checks, tables
+from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.errors import missing_package
-from disfom._checks.types import Array
-from disfom._linear import schedule, stored
+from disfom._checks.types import Array, Matrix
+from disfom._linear import fitting, stored
 from disfom._linear.convergence import unfitted_share
-from disfom._linear.losses import Logistic, Loss, Softmax
-from disfom._linear.model import Model, Slopes
+from disfom._linear.data import Data, row_blocks
+from disfom._linear.losses import Labels, Logistic, Softmax, Squared, predicted_labels
+from disfom._linear.model import LossDerivative, ScaledModel
+from disfom._linear.stored import StoredRun
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils import check_array, check_random_state
+    from sklearn.utils import Tags, check_array, check_random_state
     from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -30,17 +34,21 @@ except ImportError as error:
 
 __all__ = ["DISFOMClassifier", "DISFOMRegressor"]
 
-# A pickle has the public attributes, and under "_run" the dict that `_learn` makes.
+# A pickle has the public attributes, and under "_run" a `StoredRun`.
 _FORMAT = 2
 # With no max_iter, a fit takes this many batches or this many passes, whichever is more.
 # Sample weights count as rows there, up to a size at which the draws' own noise is small.
+# These sizes, and the next, are heuristics.
 _LEAST_BATCHES, _LEAST_PASSES, _MOST_COUNTED = 1000, 3, 250_000
 # Scales from fewer rows are too rough to learn by, so until then each `partial_fit` starts anew.
 _LEAST_ROWS = 16
-_MATRIX = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+# scikit-learn checks X with these keywords.
+_X_CHECKS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+_RandomState: TypeAlias = int | np.random.RandomState | None
 
 
-def _checked_weights(sample_weight: Any, rows: int) -> Array:
+def _checked_weights(sample_weight: ArrayLike | None, rows: int) -> Array:
     if sample_weight is None:
         return np.ones(rows)
     if np.isscalar(sample_weight):
@@ -55,8 +63,8 @@ def _checked_weights(sample_weight: Any, rows: int) -> Array:
 
 class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
     coef_: Array
-    intercept_: Any
-    _run: dict[str, Any]
+    intercept_: Array | float
+    _run: StoredRun
 
     def __init__(
         self,
@@ -65,7 +73,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         batch_size: int = 64,
         max_iter: int | None = None,
         fit_intercept: bool = True,
-        random_state: Any = None,
+        random_state: _RandomState = None,
     ) -> None:
         self.selectivity = selectivity
         self.batch_size = batch_size
@@ -73,7 +81,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         self.fit_intercept = fit_intercept
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -81,7 +89,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return dict(super().__getstate__(), _format=_FORMAT)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -101,14 +109,14 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _learn(
         self,
-        X: Any,
+        X: Matrix,
         weights: Array,
         samples: float | None,
-        slopes_of: Slopes,
+        derivative: LossDerivative,
         scores: int,
-        run: dict[str, Any],
+        run: StoredRun,
     ) -> None:
-        """A whole fit to rows that stand for `samples`, or with None one more pass of `run`."""
+        """Fits rows that stand for `samples` independent ones. With None, takes one more pass."""
         selectivity = checked_selectivity(self.selectivity)
         size = checks.count(self.batch_size, "batch_size")
         limit = None if self.max_iter is None else checks.count(self.max_iter, "max_iter")
@@ -119,23 +127,21 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         else:
             seed = int(check_random_state(self.random_state).randint(2**31))
             run = run | {"seed": seed, "batches": 0, "rows": 0, "streamed": samples is None}
-            model = Model.empty(scores)
+            model = ScaledModel.empty(scores)
         if run.get("streamed") and run["rows"] < _LEAST_ROWS and weights.any():
             model = model.restarted()
-        model, table = model.meet(X, weights, self.fit_intercept)
-        rows, rng = (
-            run["rows"] + np.count_nonzero(weights),
-            np.random.default_rng([run["seed"], run["batches"]]),
-        )
+        model, table = model.with_updated_scaling(X, weights, self.fit_intercept)
+        rows = run["rows"] + int(np.count_nonzero(weights))
+        rng = np.random.default_rng([run["seed"], run["batches"]])
         one_pass = max(rows, min(samples or 0, _MOST_COUNTED))
         count = limit or max(_LEAST_BATCHES, math.ceil(_LEAST_PASSES * one_pass / size))
-        plan = schedule.Plan(size, count, selectivity, self.fit_intercept)
+        settings = fitting.FitSettings(size, count, selectivity, self.fit_intercept)
         if samples is None:
-            batches = schedule.one_pass(rng, weights, model.weight / rows, plan)
-            model.learn(table, slopes_of, batches, self.fit_intercept)
+            batches = fitting.one_pass(rng, weights, model.weight / rows, settings)
+            model.learn(table, derivative, batches, self.fit_intercept)
             count = len(batches)
         else:
-            schedule.fit(model, table, slopes_of, weights, samples, plan, rng)
+            fitting.fit(model, table, derivative, weights, samples, settings, rng)
         self._run = run | {
             "model": stored.encode(model),
             "rows": rows,
@@ -146,12 +152,12 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         slopes[:, model.columns[used]] = kept[used].T
         self._keep(slopes, intercepts)
         if samples is not None and limit is None:
-            _warn_if_unfitted(unfitted_share(model, table, slopes_of, weights, rng))
+            _warn_if_unfitted(unfitted_share(model, table, derivative, weights, rng))
 
-    def _scores(self, X: Any) -> Array:
+    def _scores(self, X: Data) -> Array:
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_MATRIX)
-        blocks = [block @ self.coef_.T for _, block in tables.row_blocks(X)]
+        matrix = validate_data(self, X, reset=False, **_X_CHECKS)
+        blocks = [block @ self.coef_.T for _, block in row_blocks(matrix)]
         scores: Array = np.concatenate(blocks) + self.intercept_
         return scores
 
@@ -218,35 +224,37 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
     (3.0, 1.0)
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    intercept_: float
+
+    def fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Fit from the start. `X` may be dense, sparse or a data frame."""
         return self._fit(X, y, sample_weight, {}, whole=True)
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Go on, for one pass over these rows."""
-        return self._fit(X, y, sample_weight, getattr(self, "_run", {}), whole=False)
+        return self._fit(X, y, sample_weight, getattr(self, "_run", StoredRun()), whole=False)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, run: dict[str, Any], whole: bool) -> Self:
-        X, y = validate_data(self, X, y, reset=not run, y_numeric=True, **_MATRIX)
-        weights = _checked_weights(sample_weight, len(y))
+    def _fit(
+        self, X: Data, y: Labels, sample_weight: ArrayLike | None, run: StoredRun, whole: bool
+    ) -> Self:
+        matrix, values = validate_data(self, X, y, reset=not run, y_numeric=True, **_X_CHECKS)
+        weights = _checked_weights(sample_weight, len(values))
         _refuse_weightless(weights, not run)
-        y = y.astype(np.float64)[:, None]
+        values = values.astype(np.float64)
         run = run or {
-            "target_offset": np.average(y[:, 0], weights=weights) * bool(self.fit_intercept)
+            "target_offset": np.average(values, weights=weights) * bool(self.fit_intercept)
         }
-        targets, samples = (
-            y - run["target_offset"],
-            schedule.effective_samples(weights, weights) if whole else None,
-        )
+        loss, targets = Squared(), values[:, None] - run["target_offset"]
+        samples = fitting.effective_samples(weights, weights) if whole else None
         self._learn(
-            X, weights, samples, lambda scores, rows: Loss.slopes(scores, targets[rows]), 1, run
+            matrix, weights, samples, lambda at, rows: loss.derivatives(at, targets[rows]), 1, run
         )
         return self
 
     def _keep(self, slopes: Array, intercepts: Array) -> None:
         self.coef_, self.intercept_ = slopes[0], float(intercepts[0] + self._run["target_offset"])
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Data) -> Array:
         return self._scores(X)
 
 
@@ -299,6 +307,9 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
     True
     """
 
+    classes_: Array
+    intercept_: Array
+
     def __init__(
         self,
         *,
@@ -306,8 +317,8 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         batch_size: int = 64,
         max_iter: int | None = None,
         fit_intercept: bool = True,
-        random_state: Any = None,
-        class_weight: Any = None,
+        random_state: _RandomState = None,
+        class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
         super().__init__(
             selectivity=selectivity,
@@ -318,13 +329,19 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         )
         self.class_weight = class_weight
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Fit from the start. `X` may be dense, sparse or a data frame."""
         return self._fit(X, y, None, sample_weight, {}, whole=True)
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(
+        self,
+        X: Data,
+        y: Labels,
+        classes: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """Go on, for one pass over these rows. The first call must name all `classes`."""
-        run = getattr(self, "_run", {})
+        run = getattr(self, "_run", StoredRun())
         if self.class_weight == "balanced":
             raise ValueError(
                 "class_weight='balanced' needs all the data; pass a dict to partial_fit"
@@ -333,30 +350,40 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
             raise ValueError("classes must be passed on the first call to partial_fit")
         if run and classes is not None and not np.array_equal(np.unique(classes), self.classes_):
             raise ValueError(f"classes is {classes!r}, but was {self.classes_!r} before")
-        return self._fit(
-            X, y, self.classes_ if run else np.unique(classes), sample_weight, run, whole=False
-        )
+        known = self.classes_ if run else np.unique(np.asarray(classes))
+        return self._fit(X, y, known, sample_weight, run, whole=False)
 
     def _fit(
-        self, X: Any, y: Any, classes: Any, sample_weight: Any, run: dict[str, Any], whole: bool
+        self,
+        X: Data,
+        y: Labels,
+        classes: Array | None,
+        sample_weight: ArrayLike | None,
+        run: StoredRun,
+        whole: bool,
     ) -> Self:
-        X, y = validate_data(self, X, y, reset=not run, **_MATRIX)
-        check_classification_targets(y)
-        classes = np.unique(y) if classes is None else classes
+        matrix, labels = validate_data(self, X, y, reset=not run, **_X_CHECKS)
+        check_classification_targets(labels)
+        classes = np.unique(labels) if classes is None else classes
         if classes.size < 2:
             raise ValueError(f"y must have at least two classes, but has {classes.size} class")
-        if not np.isin(y, classes).all():
-            raise ValueError(f"y holds {np.setdiff1d(y, classes)!r}, which classes does not")
-        codes = np.searchsorted(classes, y)
-        counts = _checked_weights(sample_weight, len(y))
+        if not np.isin(labels, classes).all():
+            raise ValueError(f"y holds {np.setdiff1d(labels, classes)!r}, which classes does not")
+        codes = np.searchsorted(classes, labels)
+        counts = _checked_weights(sample_weight, len(labels))
         weights = counts * self._class_weights(classes, codes, counts)[codes]
         _refuse_weightless(weights, not run)
 
-        loss, scores = (Logistic, 1) if classes.size == 2 else (Softmax, classes.size)
+        loss, scores = (Logistic(), 1) if classes.size == 2 else (Softmax(), classes.size)
         targets = 2.0 * codes[:, None] - 1 if scores == 1 else codes
-        samples = schedule.effective_samples(weights, counts) if whole else None
+        samples = fitting.effective_samples(weights, counts) if whole else None
         self._learn(
-            X, weights, samples, lambda at, rows: loss.slopes(at, targets[rows]), scores, run
+            matrix,
+            weights,
+            samples,
+            lambda at, rows: loss.derivatives(at, targets[rows]),
+            scores,
+            run,
         )
         self.classes_ = classes
         return self
@@ -371,24 +398,21 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
     def _keep(self, slopes: Array, intercepts: Array) -> None:
         self.coef_, self.intercept_ = slopes, intercepts
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Data) -> Array:
         """The log-odds of the second class, or with more classes a score for each."""
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict(self, X: Any) -> Any:
-        scores = self.decision_function(X)
-        return self.classes_[
-            (scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)
-        ]
+    def predict(self, X: Data) -> Array:
+        return predicted_labels(self.decision_function(X), self.classes_)
 
-    def predict_log_proba(self, X: Any) -> Any:
+    def predict_log_proba(self, X: Data) -> Array:
         scores = self.decision_function(X)
-        return (
+        return np.asarray(
             log_expit(scores[:, None] * [-1, 1])
             if scores.ndim == 1
             else log_softmax(scores, axis=1)
         )
 
-    def predict_proba(self, X: Any) -> Any:
-        return np.exp(self.predict_log_proba(X))
+    def predict_proba(self, X: Data) -> Array:
+        return np.asarray(np.exp(self.predict_log_proba(X)))

@@ -6,18 +6,29 @@ The plans are far more cautious than practice needs.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from disfom._checks import checks
+from disfom._checks.types import Array
 from disfom._checks.value import Value
 from disfom._optimize.estimators import Estimator, Minibatch, Spider
 from disfom._optimize.steps import L1Squared, L1TrustRegion, Step
 
-__all__ = ["Plan", "diminishing", "plan"]
+__all__ = ["LinearGrowth", "Plan", "PowerDecay", "diminishing", "plan"]
 
+# A bound's sums take this many iterations at a time, so that each array has at most 2 MiB.
 _TERMS_AT_ONCE = 1 << 18
+
+# These are a setting's value at one iteration, or its values at many.
+_Values = TypeVar("_Values", float, Array)
+
+
+class _Term(Protocol):
+    """A term of a theorem's sums is a function of the stepsize, the radius and the batch's size."""
+
+    def __call__(self, eta: _Values, psi: _Values, m: _Values, /) -> _Values: ...
 
 
 class Plan(Value):
@@ -54,31 +65,66 @@ class Plan(Value):
         )
 
 
-class _Decay(Value):
-    """first · k^(−power). Stored plans name this class and the next, so the names must stay."""
+class PowerDecay(Value):
+    """The schedule first·k^(−power), which `diminishing` gives to a stepsize or a radius.
+
+    Parameters
+    ----------
+    first : float
+        The value at iteration 1, which is positive.
+    power : float
+        At least 0.
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of range.
+
+    Examples
+    --------
+    >>> PowerDecay(3, 0.5)(4)
+    1.5
+    """
 
     _fields = ("first", "power")
     first: float
     power: float
 
     def __init__(self, first: float, power: float) -> None:
-        self._set(first=first, power=power)
+        self._set(first=checks.positive(first, "first"), power=checks.nonnegative(power, "power"))
 
-    def __call__(self, k: Any) -> Any:
-        return self.first * k**-self.power
+    def __call__(self, k: _Values) -> _Values:
+        value: _Values = self.first * k**-self.power
+        return value
 
     def __repr__(self) -> str:
         return f"<{self.first:g} * k**-{self.power:g}>"
 
 
-class _Growth(Value):
-    """⌈first · k⌉."""
+class LinearGrowth(Value):
+    """The schedule ⌈first·k⌉, which `diminishing` gives to the size of a batch.
+
+    Parameters
+    ----------
+    first : float
+        Positive.
+
+    Raises
+    ------
+    ValueError
+        If `first` is out of range.
+
+    Examples
+    --------
+    >>> LinearGrowth(2.5)(3)
+    8
+    """
 
     _fields = ("first",)
     first: float
 
     def __init__(self, first: float) -> None:
-        self._set(first=first)
+        self._set(first=checks.positive(first, "first"))
 
     def __call__(self, k: int) -> int:
         return math.ceil(self.first * k)
@@ -87,7 +133,13 @@ class _Growth(Value):
         return f"<ceil({self.first:g} * k)>"
 
 
+# Plans that release 0.3 or an earlier one pickled look for the schedules under these names.
+_Decay, _Growth = PowerDecay, LinearGrowth
+
+
 class _Constants(NamedTuple):
+    """These are the problem's constants, as the theorems use them."""
+
     lipschitz: float
     gap: float
     omega: float  # Ω = e² ln d
@@ -232,15 +284,15 @@ def diminishing(
     rho = _checked_rho(step, "minibatch", rho)
     c = _checked_constants(lipschitz, gap, sigma, dim)
     iterations = checks.count(max_iter, "max_iter")
-    sizes = _Growth(checks.positive(first_size, "first_size"))
+    sizes = LinearGrowth(checks.positive(first_size, "first_size"))
     decay = checks.number(decay, "decay")
     if not 0 < decay < 1:
         raise ValueError(f"the corollary needs 0 < decay < 1, but decay is {decay}")
     if rho is None and decay != 0.5:
         raise ValueError(f"the trust region's corollary needs decay = 0.5, but decay is {decay}")
-    shrinking, stepsize = _Decay(1 / c.lipschitz, decay), max(1 / c.lipschitz, 1)
+    shrinking, stepsize = PowerDecay(1 / c.lipschitz, decay), max(1 / c.lipschitz, 1)
 
-    def total(term: Callable[[Any, Any, Any], Any]) -> float:
+    def total(term: _Term) -> float:
         starts = range(1, iterations + 1, _TERMS_AT_ONCE)
         blocks = (np.arange(k, min(k + _TERMS_AT_ONCE, iterations + 1), 1.0) for k in starts)
         return math.fsum(
@@ -257,9 +309,9 @@ def diminishing(
 
 
 def _minibatch_bound(
-    c: _Constants, rho: float | None, stepsize: float, total: Callable[[Any], float]
+    c: _Constants, rho: float | None, stepsize: float, total: Callable[[_Term], float]
 ) -> float:
-    """The two minibatch theorems. `total` sums a function of (ηₖ, ψₖ, mₖ) over the iterations."""
+    """Returns the bound of a minibatch theorem. `total` sums a term over the iterations."""
     if rho is None:
         return (
             (1.5 * c.lipschitz + 1 / stepsize) * total(lambda eta, psi, m: psi**2)
@@ -276,7 +328,7 @@ def _minibatch_bound(
 def _spider_bound(
     c: _Constants, rho: float | None, radius: float, iterations: int, drift: float, variance: float
 ) -> float:
-    """The two SPIDER theorems at η = 1/L, with drift = 4Ω²q₀/m and variance = Ω²σ∞²/m₁."""
+    """Returns a SPIDER theorem's bound at η = 1/L, for drift = 4Ω²q₀/m, variance = Ω²σ∞²/m₁."""
     L = c.lipschitz
     t = 1 / L if rho is None else 2 / (L * rho)
     budget = c.gap / iterations + t * variance / 2
@@ -304,7 +356,7 @@ def _checked_constants(lipschitz: float, gap: float, sigma: float, dim: int) -> 
 
 
 def _checked_rho(step: str, estimator: str, rho: float | None) -> float | None:
-    """Case 1's rho, or None for Case 2."""
+    """Returns rho for the squared penalty, the paper's Case 1, and None for a trust region."""
     if step not in ("l1_squared", "trust_region"):
         raise ValueError(f"step must be 'l1_squared' or 'trust_region', but is {step!r}")
     if step == "trust_region":

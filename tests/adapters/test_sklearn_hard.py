@@ -69,7 +69,8 @@ def test_a_change_of_scale_leaves_the_predictions(seed):
     _, X, y = linear(seed, 2000)
     model = stream(DISFOMRegressor(random_state=seed), X, y, 200)
     before, far = model.predict(X), 30 * X + 7
-    rescaled, _ = stored.decode(model._run["model"]).meet(far, np.ones(len(far)), True)
+    scaled = stored.decode(model._run["model"])
+    rescaled, _ = scaled.with_updated_scaling(far, np.ones(len(far)), True)
     slopes, intercepts = rescaled.coefficients()
     assert rescaled.factor.max() < 0.1
     after = X @ slopes[:, 0] + intercepts + model._run["target_offset"]

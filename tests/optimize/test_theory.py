@@ -12,6 +12,19 @@ OMEGA = math.e**2 * math.log(100)
 FACTOR = math.sqrt(72) + 1  # c₁(2) = 96
 
 
+@pytest.mark.parametrize(
+    ("kind", "settings", "name"),
+    [
+        (theory.PowerDecay, (0, 0.5), "first"),
+        (theory.PowerDecay, (1, -0.5), "power"),
+        (theory.LinearGrowth, (math.inf,), "first"),
+    ],
+)
+def test_a_schedule_names_its_bad_setting(kind, settings, name):
+    with pytest.raises(ValueError, match=f"^{name} must"):
+        kind(*settings)
+
+
 def test_the_minibatch_plans_are_the_corollaries():
     size = math.ceil(OMEGA * 2.25 / 0.25**2)
     noise = math.sqrt(OMEGA * 2.25 / size)

@@ -1,1 +1,1 @@
-"""What keeps stored data opening: old module paths, and migrations."""
+"""Keeps stored data opening, by old module paths and by migrations."""

@@ -1,4 +1,4 @@
-"""Reads the state of the earlier untuned step: `state_dict` format 2 and estimator format 1.
+"""Reads the state of the earlier `Adaptive`: `state_dict` format 2 and estimator format 1.
 
 It had flat vectors "anchor", "carry", "spread", "previous" and "pressure", and numbers beside them.
 The new state has the same stepsize and the same thresholds, so the run goes on without a jolt.
@@ -6,7 +6,6 @@ The new state has the same stepsize and the same thresholds, so the run goes on 
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -19,40 +18,44 @@ from disfom._checks.types import Array
 OLD_VECTORS = ("anchor", "carry", "spread", "previous", "pressure")
 
 
-def upgraded(old: Mapping[str, Any], selectivity: float) -> tuple[dict[str, Array], Numbers]:
-    """The vectors, flat and in their old dtype, and the numbers."""
+def upgraded(
+    old: Mapping[str, Array | float], selectivity: float
+) -> tuple[dict[str, Array], Numbers]:
+    """Returns the new state: its vectors, flat and in their old dtype, and its scalars."""
     anchor, carry, spread, previous, pressure = (np.asarray(old[name]) for name in OLD_VECTORS)
     vectors = {"push": -pressure} if pressure.size else {}
     previous = previous + pressure if pressure.size else previous
     active = (previous != 0) | (carry != 0)
-    if not (old["steps"] and previous.any()):
+    steps = int(old["steps"])
+    if not (steps and previous.any()):
         return vectors | {name: np.zeros_like(anchor) for name in STATE}, Numbers()
 
+    reach, level, strictness = (float(old[name]) for name in ("reach", "level", "strictness"))
     count, length = float(np.count_nonzero(active)), norm(previous)
-    noise = old["noise"] / old["reach"]
-    stepsize = old["stepsize"] * length / old["reach"]
-    cut = old["level"] * old["strictness"] * noise * spread
-    squares = old["steps"] / count  # equal for all, as the earlier step scaled none
+    noise = float(old["noise"]) / reach
+    stepsize = float(old["stepsize"]) * length / reach
+    cut = level * strictness * noise * spread
+    squares = steps / count  # equal for all, as the earlier step scaled none
     vectors |= {
         "start": anchor,
-        "held": np.clip(carry / old["reach"], -cut, cut),
+        "held": np.clip(carry / reach, -cut, cut),
         "squares": active * squares,
         "variance": active * np.maximum(spread**2 - old["pool"], 0) * noise**2,
         "previous": np.where(active & (previous == 0), np.finfo(anchor.dtype).tiny, previous),
     }
     numbers = Numbers(
-        steps=old["steps"],
+        steps=steps,
         gradient_unit=1 / length,
-        x_unit=1 / old["reach"],
+        x_unit=1 / reach,
         usual_length=1.0,
         stepsize=stepsize,
         turns=TURNS,
-        x_size=(1 + norm(anchor)) / old["reach"],
-        largest_lr=old["most_pace"],
+        x_size=(1 + norm(anchor)) / reach,
+        largest_lr=float(old["most_pace"]),
         distance=1.0,
         gradient_norm=SHARE / stepsize,
-        passed=min(2 * float(ndtr(-old["level"])) / (1 - selectivity), 1) * count,
-        strictness=old["strictness"],
+        passed=min(2 * float(ndtr(-level)) / (1 - selectivity), 1) * count,
+        strictness=strictness,
         count=count,
         squares=squares * count,
         variance=count * math.pow(noise, 2),

@@ -4,8 +4,8 @@ import importlib
 import sys
 from types import ModuleType
 
-_LOSSES = ("disfom._linear.losses", ("Logistic", "Loss", "Sigmoid", "Softmax"))
-# Each old path, with the module that took its place and the names that a pickle may look for.
+_LOSSES = ("disfom._compat.losses", ("Logistic", "Loss", "Sigmoid", "Softmax"))
+# This maps each old path to the module that took its place, and the names that pickles look for.
 _MOVED: dict[str, tuple[str, tuple[str, ...]]] = {
     "disfom._minimize": ("disfom", ("minimize",)),
     "disfom._residual": ("disfom", ("residual",)),
@@ -17,6 +17,8 @@ _MOVED: dict[str, tuple[str, tuple[str, ...]]] = {
 
 
 class _Forwarder(ModuleType):
+    """A stand-in for an old module, which imports the new one only when a name is asked for."""
+
     def __getattr__(self, name: str) -> object:
         home, names = _MOVED[self.__name__]
         if name not in names:
@@ -25,5 +27,6 @@ class _Forwarder(ModuleType):
 
 
 def register() -> None:
+    """Makes each old path importable."""
     for path in _MOVED:
         sys.modules[path] = _Forwarder(path)

@@ -1,1 +1,1 @@
-"""Fits a linear model by the untuned step, for the scikit-learn estimators."""
+"""Reads the data of linear models, and fits them by `Adaptive` for the scikit-learn estimators."""

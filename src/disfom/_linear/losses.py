@@ -1,12 +1,26 @@
-"""The losses of a linear model, as functions of the scores, with how each reads its labels."""
+"""Defines the losses of a linear model as functions of the scores, and how each reads labels."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, logsumexp, softmax
 
 from disfom._checks import checks
 from disfom._checks.types import Array
+
+# This is what a user may pass as y.
+Labels: TypeAlias = ArrayLike | Sequence[Hashable]
+
+
+class Encoded(NamedTuple):
+    """The labels in the form that a loss takes."""
+
+    targets: Array  # one for each row
+    classes: Array | None = None  # None in a regression
+    score_shape: tuple[int, ...] = ()  # of one row's scores
 
 
 def _column(y: Array) -> Array:
@@ -17,7 +31,7 @@ def _column(y: Array) -> Array:
     return y
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     if isinstance(label, float | np.floating):
         return not np.isfinite(label)
     try:
@@ -26,13 +40,14 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
-def _encode(y: Any) -> tuple[Array, Array]:
-    """The distinct labels, sorted if they can be, and each row's index among them."""
+def _classes_and_codes(y: Labels) -> tuple[Array, Array]:
+    """Returns the distinct labels, sorted if they can be, and each row's index among them."""
     checks.refuse_masked(y, "y")
     # NumPy would turn [1, "a"] into strings, and a list of tuples into a matrix.
-    kinds = set(map(type, y)) if isinstance(y, list | tuple) else set()
+    items = y if isinstance(y, list | tuple) else ()
+    kinds = set(map(type, items))
     as_objects = len(kinds) > 1 or tuple in kinds
-    labels = _column(np.fromiter(y, object, len(y)) if as_objects else np.asarray(y))
+    labels = _column(np.fromiter(items, object, len(items)) if as_objects else np.asarray(y))
     if labels.dtype.kind == "c":
         raise TypeError("y must not be complex")
     if labels.dtype != object:
@@ -55,90 +70,90 @@ def _encode(y: Any) -> tuple[Array, Array]:
     return classes, codes
 
 
-class Loss:
-    """The squared loss ½(score − y)². The classifiers below replace each of its parts."""
+class Loss(ABC):
+    """A loss of each row's scores. It holds no data."""
 
-    classes: Array | None = None
-    score_shape: tuple[int, ...] = ()
+    @abstractmethod
+    def encode(self, y: Labels) -> Encoded:
+        """Checks the user's labels, and returns them as targets."""
 
-    def __init__(self, y: Any) -> None:
-        targets = _column(checks.real_array(y, "y")).astype(np.float64)
-        self.targets = checks.finite(targets, "y")
+    @abstractmethod
+    def values(self, scores: Array, targets: Array) -> Array:
+        """Returns each row's loss."""
 
-    @staticmethod
-    def values(scores: Array, targets: Array) -> Any:
-        return (scores - targets) ** 2 / 2
+    @abstractmethod
+    def derivatives(self, scores: Array, targets: Array) -> Array:
+        """Returns the derivative of each row's loss with respect to its scores."""
 
-    @staticmethod
-    def slopes(scores: Array, targets: Array) -> Any:
-        """The derivative of each row's loss with respect to its scores."""
-        return scores - targets
 
-    def predict(self, scores: Array) -> Any:
-        return scores
+class Squared(Loss):
+    """The squared loss is ½(score − y)²."""
+
+    def encode(self, y: Labels) -> Encoded:
+        return Encoded(checks.finite(_column(checks.real_array(y, "y")).astype(np.float64), "y"))
+
+    def values(self, scores: Array, targets: Array) -> Array:
+        return np.asarray((scores - targets) ** 2 / 2)
+
+    def derivatives(self, scores: Array, targets: Array) -> Array:
+        return np.asarray(scores - targets)
 
 
 class Logistic(Loss):
-    """log(1 + exp(−y·score)), with y = −1 for the first class and +1 for the second."""
+    """The logistic loss is log(1 + exp(−y·score)), with y = −1 and +1 for the two classes."""
 
-    classes: Array
-
-    def __init__(self, y: Any) -> None:
-        self.classes, codes = _encode(y)
-        if self.classes.size != 2:
+    def encode(self, y: Labels) -> Encoded:
+        classes, codes = _classes_and_codes(y)
+        if classes.size != 2:
             raise ValueError(
-                f"y must have two classes for this loss, but has {self.classes.size}; "
+                f"y must have two classes for this loss, but has {classes.size}; "
                 "for more, use loss='softmax'"
             )
-        self.targets = 2.0 * codes - 1
+        return Encoded(2.0 * codes - 1, classes)
 
-    @staticmethod
-    def values(scores: Array, targets: Array) -> Any:
-        return np.logaddexp(0, -targets * scores)
+    def values(self, scores: Array, targets: Array) -> Array:
+        return np.asarray(np.logaddexp(0, -targets * scores))
 
-    @staticmethod
-    def slopes(scores: Array, targets: Array) -> Any:
-        return -targets * expit(-targets * scores)
-
-    def predict(self, scores: Array) -> Any:
-        return self.classes[(scores > 0).astype(np.intp)]
+    def derivatives(self, scores: Array, targets: Array) -> Array:
+        return np.asarray(-targets * expit(-targets * scores))
 
 
 class Sigmoid(Logistic):
-    """1/(1 + exp(y·score)): bounded and nonconvex, so that a wrong label has little pull."""
+    """The sigmoid loss is 1/(1 + exp(y·score)). It is bounded, so a wrong label has little pull."""
 
-    @staticmethod
-    def values(scores: Array, targets: Array) -> Any:
-        return expit(-targets * scores)
+    def values(self, scores: Array, targets: Array) -> Array:
+        return np.asarray(expit(-targets * scores))
 
-    @staticmethod
-    def slopes(scores: Array, targets: Array) -> Any:
-        return -targets * expit(scores) * expit(-scores)
+    def derivatives(self, scores: Array, targets: Array) -> Array:
+        return np.asarray(-targets * expit(scores) * expit(-scores))
 
 
 class Softmax(Loss):
-    """The cross-entropy log Σⱼ exp(scoreⱼ) − score_y."""
+    """The softmax loss is the cross-entropy log Σⱼ exp(scoreⱼ) − score_y."""
 
-    classes: Array
+    def encode(self, y: Labels) -> Encoded:
+        classes, codes = _classes_and_codes(y)
+        if classes.size < 2:
+            raise ValueError(f"y must have at least two classes, but has {classes.size}")
+        return Encoded(codes, classes, classes.shape)
 
-    def __init__(self, y: Any) -> None:
-        self.classes, self.targets = _encode(y)
-        if self.classes.size < 2:
-            raise ValueError(f"y must have at least two classes, but has {self.classes.size}")
-        self.score_shape = self.classes.shape
+    def values(self, scores: Array, targets: Array) -> Array:
+        return np.asarray(logsumexp(scores, axis=1) - scores[np.arange(targets.size), targets])
 
-    @staticmethod
-    def values(scores: Array, targets: Array) -> Any:
-        return logsumexp(scores, axis=1) - scores[np.arange(targets.size), targets]
-
-    @staticmethod
-    def slopes(scores: Array, targets: Array) -> Any:
-        slopes = softmax(scores, axis=1)
-        slopes[np.arange(targets.size), targets] -= 1
-        return slopes
-
-    def predict(self, scores: Array) -> Any:
-        return self.classes[scores.argmax(axis=1)]
+    def derivatives(self, scores: Array, targets: Array) -> Array:
+        derivatives: Array = softmax(scores, axis=1)
+        derivatives[np.arange(targets.size), targets] -= 1
+        return derivatives
 
 
-LOSSES = {"squared": Loss, "logistic": Logistic, "softmax": Softmax, "sigmoid": Sigmoid}
+def predicted_labels(scores: Array, classes: Array) -> Array:
+    """Returns each row's class. With one score for a row, a positive one means the second class."""
+    return classes[(scores > 0).astype(np.intp) if scores.ndim == 1 else scores.argmax(axis=1)]
+
+
+LOSSES: dict[str, Loss] = {
+    "squared": Squared(),
+    "logistic": Logistic(),
+    "softmax": Softmax(),
+    "sigmoid": Sigmoid(),
+}

@@ -1,34 +1,35 @@
-"""A linear model in the middle of its run, in coordinates that it scales itself."""
+"""Holds a linear model in the middle of its run, in coordinates that it scales itself."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from disfom._adaptive import probe, rule
 from disfom._adaptive.array_form import STATE, Block
 from disfom._adaptive.passes import Vector
-from disfom._checks import checks
-from disfom._checks.types import Array
+from disfom._checks.types import Array, Matrix
 from disfom._linear.scales import Moments
-from disfom._linear.table import DenseTable, Rows, SparseTable, Table, occurring
+from disfom._linear.table import DenseTable, RowOperator, SparseTable, Table, occurring_columns
 
-# The derivative of each row's loss with respect to its scores, from the scores and the rows.
-Slopes = Callable[[Array, Array], Array]
-_LARGEST = float(np.finfo(float).max)
+# From some rows' scores and their indices, this gives each loss's derivative in its scores.
+LossDerivative: TypeAlias = Callable[[Array, Array], Array]
+_FLOAT_MAX = float(np.finfo(float).max)
 
 
-class Batch(NamedTuple):
+class WeightedBatch(NamedTuple):
+    """The rows of one step, with their weights and the step's settings."""
+
     rows: Array
     shares: Array | float  # each row's weight in the gradient, as a column
     settings: rule.Settings
 
 
 def _with_zeros(arrays: Array, places: Array) -> Array:
-    """`np.insert` along the second axis. For a few places, to copy the runs is far quicker."""
+    """Inserts zeros along the second axis. For a few places, slices beat `np.insert`."""
     if places.size > arrays.shape[1] // 256:
         return np.insert(arrays, places, 0, axis=1)
     result = np.zeros((len(arrays), arrays.shape[1] + places.size, *arrays.shape[2:]))
@@ -38,65 +39,74 @@ def _with_zeros(arrays: Array, places: Array) -> Array:
 
 
 @dataclass
-class Model:
-    """The names of the fields are a stored format. Only the columns that have occurred are kept."""
+class ScaledModel:
+    """A linear model on the columns that have occurred, with their scales and `Adaptive`'s state.
+
+    The model sees a column as (column − offset)·factor.
+    """
 
     columns: Array
     moments: Moments
     weight: float  # of all rows so far
     offset: Array
     factor: Array
-    # x and then the step's state, by column and by score; and the same for the intercepts.
+    # Along their first axis these hold the coefficients, and then each array of the step's state.
+    # The other axes are the column, which the intercepts lack, and the score.
     slopes: Array
     intercepts: Array
     numbers: rule.Numbers
 
     @classmethod
-    def empty(cls, scores: int) -> "Model":
+    def empty(cls, scores: int) -> "ScaledModel":
         none, depth = np.zeros(0), 1 + len(STATE)
-        arrays = np.zeros((depth, 0, scores)), np.zeros((depth, scores))
         return cls(
-            np.zeros(0, np.intp),
-            Moments(none, none, none),
-            0.0,
-            none,
-            none,
-            *arrays,
-            rule.Numbers(),
+            columns=np.zeros(0, np.intp),
+            moments=Moments(none, none, none),
+            weight=0.0,
+            offset=none,
+            factor=none,
+            slopes=np.zeros((depth, 0, scores)),
+            intercepts=np.zeros((depth, scores)),
+            numbers=rule.Numbers(),
         )
 
-    def restarted(self) -> "Model":
-        """With the same scales, and nothing learnt."""
+    def restarted(self) -> "ScaledModel":
+        """Returns a model with the same scales, which has learnt nothing."""
         slopes, intercepts = np.zeros_like(self.slopes), np.zeros_like(self.intercepts)
         return replace(self, slopes=slopes, intercepts=intercepts, numbers=rule.Numbers())
 
     def coefficients(self) -> tuple[Array, Array]:
-        """The slopes of `columns` and the intercepts, in the data's own units."""
-        return self.slopes[0] * self.factor[:, None], self.intercepts[0] - (
-            self.offset * self.factor
-        ) @ self.slopes[0]
+        """Returns the slopes of `columns` and the intercepts, in the data's own units."""
+        shift = (self.offset * self.factor) @ self.slopes[0]
+        return self.slopes[0] * self.factor[:, None], self.intercepts[0] - shift
 
-    def meet(self, X: Any, weights: Array, centered: bool) -> tuple["Model", Table]:
-        """A copy that predicts the same, with scales that take these rows in too."""
-        own = occurring(X)
+    def with_updated_scaling(
+        self, X: Matrix, weights: Array, centered: bool
+    ) -> tuple["ScaledModel", Table]:
+        """Returns a copy whose scales take in the rows of X too, and X as that copy sees it.
+
+        The copy predicts the same.
+        """
+        own = occurring_columns(X)
         new = own[np.searchsorted(self.columns, own) == np.searchsorted(self.columns, own, "right")]
         places = np.searchsorted(self.columns, new)
         columns = np.insert(self.columns, places, new)
-        table = SparseTable(X, columns, own) if checks.is_sparse(X) else DenseTable(X)
+        table = DenseTable(X) if isinstance(X, np.ndarray) else SparseTable(X, columns, own)
         slopes = _with_zeros(self.slopes, places)
         *known, offset, factor = _with_zeros(
             np.array([*self.moments, self.offset, self.factor]), places
         )
         with np.errstate(over="ignore", invalid="ignore"):
             moments = Moments(*known).merged(table.moments(weights))
-            model = Model(
-                columns,
-                moments,
-                self.weight + weights.sum(),
-                *(offset, factor),
-                slopes,
-                self.intercepts.copy(),
-                replace(self.numbers),
+            model = ScaledModel(
+                columns=columns,
+                moments=moments,
+                weight=self.weight + weights.sum(),
+                offset=offset,
+                factor=factor,
+                slopes=slopes,
+                intercepts=self.intercepts.copy(),
+                numbers=replace(self.numbers),
             )
             model.offset, model.factor = moments.scales(model.weight, centered)
         if not np.isfinite(moments.squares + moments.mean**2).all():
@@ -105,9 +115,8 @@ class Model:
 
         x, before = slopes[0], self._squared_length()
         model.intercepts[0] += ((model.offset - offset) * factor) @ x
-        x *= np.divide(factor, model.factor, out=np.zeros_like(factor), where=model.factor > 0)[
-            :, None
-        ]
+        ratio = np.divide(factor, model.factor, out=np.zeros_like(factor), where=model.factor > 0)
+        x *= ratio[:, None]
         # x is longer or shorter in the new units, but has not travelled, so the stepsize must not
         # grow. It falls, since rows that stretch the scales have more curvature than the rest.
         n, after = model.numbers, model._squared_length()
@@ -119,26 +128,31 @@ class Model:
     def _squared_length(self) -> float:
         return float(sum(np.vdot(x, x) for x in (self.slopes[0], self.intercepts[0])))
 
-    def scores(self, block: Rows) -> Any:
-        return (
-            block.times(self.slopes[0] if block.slots is None else self.slopes[0][block.slots])
-            + self.intercepts[0]
-        )
+    def scores(self, block: RowOperator) -> Array:
+        slopes = self.slopes[0] if block.slots is None else self.slopes[0][block.slots]
+        return np.asarray(block.times(slopes) + self.intercepts[0])
 
     def learn(
-        self, table: Table, slopes_of: Slopes, batches: Iterable[Batch], intercept: bool
+        self,
+        table: Table,
+        derivative: LossDerivative,
+        batches: Iterable[WeightedBatch],
+        intercept: bool,
     ) -> None:
+        """Takes one step of `Adaptive` on each batch, in place."""
         for batch in batches:
-            self._step(table.read(batch.rows), slopes_of, batch, intercept)
+            self._step(table.read(batch.rows), derivative, batch, intercept)
 
-    def _step(self, block: Rows, slopes_of: Slopes, batch: Batch, intercept: bool) -> None:
+    def _step(
+        self, block: RowOperator, derivative: LossDerivative, batch: WeightedBatch, intercept: bool
+    ) -> None:
         slopes = self.slopes if block.slots is None else self.slopes.take(block.slots, axis=1)
 
         def gradients(x: Array, intercepts: Array) -> tuple[Array, Array]:
-            errors = slopes_of(block.times(x) + intercepts, batch.rows) * batch.shares
+            errors = derivative(block.times(x) + intercepts, batch.rows) * batch.shares
             return block.transposed_times(errors), errors.sum(axis=0) * intercept
 
-        def again(point: Array) -> Array:
+        def stacked_gradient(point: Array) -> Array:
             return np.vstack(gradients(point[:-1], point[-1]))
 
         def x_norm() -> float:
@@ -146,7 +160,7 @@ class Model:
 
         def first_stepsize() -> float | None:
             point = np.vstack([slopes[0], self.intercepts[0]])
-            return probe.inverse_curvature(point, again(point), None, again)
+            return probe.inverse_curvature(point, stacked_gradient(point), None, stacked_gradient)
 
         of_slopes, of_intercepts = gradients(slopes[0], self.intercepts[0])
         blocks = [
@@ -156,7 +170,7 @@ class Model:
             ),
         ]
         step = rule.Step(
-            self.numbers, Vector(blocks, _LARGEST), batch.settings, x_norm, first_stepsize
+            self.numbers, Vector(blocks, _FLOAT_MAX), batch.settings, x_norm, first_stepsize
         )
         self.numbers = step.take()
         if block.slots is not None:

@@ -1,12 +1,21 @@
-from typing import Any
-
 from disfom._checks.types import Array
 
-class Rows:
+class CompactRows:
     def times(self, x: Array) -> Array: ...
     def transposed_times(self, y: Array) -> Array: ...
 
-# The first four arguments of each are a CSR matrix's data, indices and starts, and the slots.
-def moments(*arguments: Any) -> tuple[Array, Array, Array]: ...
-def row_sums(*arguments: Any) -> Array: ...
-def read(*arguments: Any) -> tuple[Array, Rows]: ...
+def moments(
+    data: Array, indices: Array, starts: Array, slots: Array, weights: Array, count: int
+) -> tuple[Array, Array, Array]: ...
+def row_sums(
+    data: Array, indices: Array, starts: Array, slots: Array, square: Array, linear: Array
+) -> Array: ...
+def read(
+    data: Array,
+    indices: Array,
+    starts: Array,
+    slots: Array,
+    rows: Array,
+    always: Array,
+    places: Array,
+) -> tuple[Array, CompactRows]: ...

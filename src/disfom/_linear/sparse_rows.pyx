@@ -1,6 +1,6 @@
 # cython: language_level=3, auto_pickle=False, boundscheck=False, wraparound=False
 # cython: initializedcheck=False
-"""Products with some rows of a CSR matrix, at a cost that follows their entries.
+"""Multiplies by some rows of a CSR matrix, at a cost that follows their entries.
 
 The matrix is read in place. Its columns go by their slots, which number those that occur. The
 caller ensures that the matrix is well formed, and that each of its columns has a slot.
@@ -23,7 +23,7 @@ def moments(
     const entry[::1] data, const index[::1] indices, const Py_ssize_t[::1] starts,
     const int32_t[::1] slots, const double[::1] weights, Py_ssize_t count,
 ):
-    """For each slot, over its nonzero entries: their weight, mean, and sum of squared deviations."""
+    """Returns the weight, mean and sum of squared deviations of each slot's nonzero entries."""
     result = np.zeros((count, 4))
     cdef double[:, ::1] sums = result  # about the first entry, which is the last of the four
     cdef Py_ssize_t row, at
@@ -48,7 +48,7 @@ def row_sums(
     const entry[::1] data, const index[::1] indices, const Py_ssize_t[::1] starts,
     const int32_t[::1] slots, const double[::1] square, const double[::1] linear,
 ):
-    """Σ entry·(square·entry + linear) for each row."""
+    """Returns Σ entry·(square·entry + linear) for each row."""
     result = np.zeros(starts.shape[0] - 1)
     cdef double[::1] sums = result
     cdef Py_ssize_t row, at, slot
@@ -68,14 +68,14 @@ def read(
     const int32_t[::1] slots, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] always,
     int32_t[::1] places,
 ):
-    """The rows, with the slots that they use numbered anew. Those in `always` come first.
+    """Copies the rows, and numbers anew the slots that they use. Those in `always` come first.
 
-    `places` has a −1 for each slot, before and after. Returns the slots, and the `Rows`.
+    `places` has a −1 for each slot, before and after. Returns the slots, and the `CompactRows`.
     """
     cdef Py_ssize_t i, at, total = 0, used = always.shape[0]
     for i in range(rows.shape[0]):
         total += starts[rows[i] + 1] - starts[rows[i]]
-    cdef Rows block = Rows.__new__(Rows)
+    cdef CompactRows block = CompactRows.__new__(CompactRows)
     block.values, block.places = np.empty(total), np.empty(total, np.int32)
     block.ends = np.zeros(rows.shape[0] + 1, np.intp)
     result = np.empty(used + total + 1, np.intp)
@@ -103,7 +103,9 @@ def read(
     return result[:used], block
 
 
-cdef class Rows:
+cdef class CompactRows:
+    """A copy of some rows, as a CSR matrix of only the columns that they use."""
+
     cdef double[::1] values
     cdef int32_t[::1] places
     cdef Py_ssize_t[::1] ends

@@ -1,36 +1,85 @@
-"""A model as arrays and plain numbers, and the migration from format 1."""
+"""Defines the stored form of an estimator's run, and migrates format 1. No key may change."""
 
 import dataclasses
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from disfom._adaptive import rule
 from disfom._adaptive.array_form import STATE
+from disfom._checks.types import Array
 from disfom._compat import adaptive as migration
-from disfom._linear.model import Model
+from disfom._linear.model import ScaledModel
 from disfom._linear.scales import Moments
 
 
-def encode(model: Model) -> dict[str, Any]:
-    return vars(model) | {
-        "moments": tuple(model.moments),
-        "numbers": dataclasses.astuple(model.numbers),
-    }
+class StoredModel(TypedDict):
+    """The fields of a `ScaledModel`, as arrays and plain values."""
+
+    columns: Array
+    moments: tuple[Array, ...]
+    weight: float
+    offset: Array
+    factor: Array
+    slopes: Array
+    intercepts: Array
+    numbers: tuple[int, *tuple[float, ...]]
 
 
-def decode(stored: dict[str, Any]) -> Model:
-    parts: dict[str, Any] = {
-        "moments": Moments(*stored["moments"]),
-        "numbers": rule.Numbers(*stored["numbers"]),
-    }
-    return Model(**stored | parts)
+class StoredRun(TypedDict, total=False):
+    """What an estimator needs to go on learning. It is empty before the first call."""
+
+    model: StoredModel
+    seed: int
+    batches: int  # taken so far
+    rows: int  # seen so far
+    streamed: bool  # whether `partial_fit` began the run
+    target_offset: float  # only in a regressor
 
 
-def upgraded(run: dict[str, Any], selectivity: float) -> dict[str, Any]:
-    """Format 1 had a row of "x" for every column and then one of intercepts, each column's "offset"
-    and "unit", the earlier step's "state", and for a regressor "target_offset" and "target_unit".
-    """
+class RunOfFormat1(TypedDict):
+    """A run as release 0.2 stored it."""
+
+    x: Array  # a row for every column, and then one of intercepts
+    offset: Array
+    unit: Array
+    state: dict[str, Array | float]  # of the earlier step
+    weight: float
+    seed: int
+    batches: int
+    rows: int
+    target_offset: NotRequired[float]
+    target_unit: NotRequired[float]
+
+
+def encode(model: ScaledModel) -> StoredModel:
+    return StoredModel(
+        columns=model.columns,
+        moments=tuple(model.moments),
+        weight=model.weight,
+        offset=model.offset,
+        factor=model.factor,
+        slopes=model.slopes,
+        intercepts=model.intercepts,
+        numbers=dataclasses.astuple(model.numbers),
+    )
+
+
+def decode(stored: StoredModel) -> ScaledModel:
+    return ScaledModel(
+        columns=stored["columns"],
+        moments=Moments(*stored["moments"]),
+        weight=stored["weight"],
+        offset=stored["offset"],
+        factor=stored["factor"],
+        slopes=stored["slopes"],
+        intercepts=stored["intercepts"],
+        numbers=rule.Numbers(*stored["numbers"]),
+    )
+
+
+def upgraded(run: RunOfFormat1, selectivity: float) -> StoredRun:
+    """Returns a run of format 1 in the present format, with the same predictions."""
     vectors, numbers = migration.upgraded(run["state"], selectivity)
     arrays = np.stack([run["x"], *(vectors[name].reshape(run["x"].shape) for name in STATE)])
     moves = arrays[0] * numbers.x_unit
@@ -49,15 +98,17 @@ def upgraded(run: dict[str, Any], selectivity: float) -> dict[str, Any]:
     share = 2 / (1 + np.hypot(1, 2 * unit / np.maximum(np.abs(offset), unit / run["rows"])))
     mean = np.where(np.abs(offset) > unit / run["rows"], offset / share, unit)
     moments = Moments(share * run["weight"], mean, np.zeros(columns.size))
-    model = Model(
-        columns,
-        moments,
-        run["weight"],
-        offset,
-        1 / unit,
-        np.ascontiguousarray(arrays[:, columns]),
-        arrays[:, -1].copy(),
-        numbers,
+    model = ScaledModel(
+        columns=columns,
+        moments=moments,
+        weight=run["weight"],
+        offset=offset,
+        factor=1 / unit,
+        slopes=np.ascontiguousarray(arrays[:, columns]),
+        intercepts=arrays[:, -1].copy(),
+        numbers=numbers,
     )
-    kept = {key: run[key] for key in ("seed", "batches", "rows", "target_offset") if key in run}
-    return kept | {"model": encode(model)}
+    new = StoredRun(model=encode(model), seed=run["seed"], batches=run["batches"], rows=run["rows"])
+    if "target_offset" in run:
+        new["target_offset"] = run["target_offset"]
+    return new

@@ -1,31 +1,33 @@
-"""A user's matrix as the model sees it: the columns that occur, centred and scaled."""
+"""Presents a user's matrix as the model sees it: the columns that occur, centred and scaled."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from disfom._checks import checks, tables
-from disfom._checks.types import Array
+from disfom._checks.types import Array, Matrix
 from disfom._linear import sparse_rows
-from disfom._linear.scales import Moments, of_dense
+from disfom._linear.data import row_blocks
+from disfom._linear.scales import Moments, dense_moments
 
-# A dense table of up to this many entries is scaled once, into a copy. A larger one is not copied.
-_SMALL = 1 << 21
+# A dense table of up to this many entries is scaled once, into a copy of at most 16 MiB. A larger
+# one is not copied.
+_MOST_COPIED = 1 << 21
 
 
-class Rows(NamedTuple):
-    """Some rows, as a linear map on the coefficients in `slots`."""
+class RowOperator(NamedTuple):
+    """Some rows of a table, as a linear map on the coefficients in `slots`."""
 
     slots: Array | None  # None for all
     times: Callable[[Array], Array]
     transposed_times: Callable[[Array], Array]
 
 
-def occurring(X: Any) -> Array:
-    """The columns that have an entry, in order."""
-    if not checks.is_sparse(X):
+def occurring_columns(X: Matrix) -> Array:
+    """Returns the columns that have an entry, in order. It refuses a malformed CSR matrix."""
+    if isinstance(X, np.ndarray):
         return np.arange(X.shape[1])
     if X.nnz and not 0 <= X.indices.min() <= X.indices.max() < X.shape[1]:
         raise ValueError("X is malformed: it has an entry outside its columns")
@@ -41,16 +43,20 @@ def occurring(X: Any) -> Array:
 
 
 class DenseTable:
+    """A dense matrix, whose rows are read centred and scaled. `scale` must be called first."""
+
     def __init__(self, X: Array) -> None:
         self._X = X
 
     def moments(self, weights: Array) -> Moments:
-        blocks = tables.row_blocks(self._X, always=True)
-        return functools.reduce(Moments.merged, (of_dense(b, weights[rows]) for rows, b in blocks))
+        blocks = row_blocks(self._X, always=True)
+        return functools.reduce(
+            Moments.merged, (dense_moments(b, weights[rows]) for rows, b in blocks)
+        )
 
     def scale(self, offset: Array, factor: Array) -> None:
         self._offset, self._factor = offset, factor
-        self._whole = self._scaled(self._X) if self._X.size <= _SMALL else None
+        self._whole = self._scaled(self._X) if self._X.size <= _MOST_COPIED else None
 
     def _scaled(self, block: Array) -> Array:
         centered: Array = block - self._offset
@@ -58,28 +64,31 @@ class DenseTable:
         return centered
 
     def squared_lengths(self) -> Array:
-        blocks = (self._scaled(b) for _, b in tables.row_blocks(self._X, always=True))
+        blocks = (self._scaled(b) for _, b in row_blocks(self._X, always=True))
         return np.concatenate([np.einsum("ij,ij->i", b, b) for b in blocks])
 
-    def read(self, rows: Array) -> Rows:
+    def read(self, rows: Array) -> RowOperator:
         if self._whole is not None and len(self._whole) <= rows.size:
             # To multiply by every row is then less work than to copy these.
             whole = self._whole
 
-            def transposed_times(y: Array) -> Any:
+            def transposed_times(y: Array) -> Array:
                 added = np.zeros((len(whole), y.shape[1]))
                 np.add.at(added, rows, y)
-                return whole.T @ added
+                return np.asarray(whole.T @ added)
 
-            return Rows(None, lambda x: (whole @ x)[rows], transposed_times)
+            return RowOperator(None, lambda x: (whole @ x)[rows], transposed_times)
         block = self._scaled(self._X[rows]) if self._whole is None else self._whole[rows]
-        return Rows(None, block.__matmul__, block.T.__matmul__)
+        return RowOperator(None, block.__matmul__, block.T.__matmul__)
 
 
 class SparseTable:
-    """`columns` are those of the model, and `own` those of them that X has."""
+    """A CSR matrix, whose rows act as centred and scaled but stay sparse.
 
-    def __init__(self, X: Any, columns: Array, own: Array) -> None:
+    `columns` are those of the model, and `own` those of them that X has.
+    """
+
+    def __init__(self, X: scipy.sparse.csr_array, columns: Array, own: Array) -> None:
         slots = np.empty(X.shape[1], np.int32)  # only the pages that are written cost anything
         slots[own] = np.searchsorted(columns, own)
         data, indices = map(np.ascontiguousarray, (X.data, X.indices))
@@ -87,7 +96,11 @@ class SparseTable:
         self._places = np.full(columns.size, -1, np.int32)
 
     def moments(self, weights: Array) -> Moments:
-        """An entry that is stored in several parts blurs only these, which spares a sort."""
+        """Returns each column's moments.
+
+        An entry that is stored in several parts counts as several. That spares a sort, and blurs
+        only the scales.
+        """
         return Moments(*sparse_rows.moments(*self._csr, weights, self._places.size))
 
     def scale(self, offset: Array, factor: Array) -> None:
@@ -99,7 +112,7 @@ class SparseTable:
         lengths: Array = sparse_rows.row_sums(*self._csr, *terms) + self._shift @ self._shift
         return np.maximum(lengths, 0)
 
-    def read(self, rows: Array) -> Rows:
+    def read(self, rows: Array) -> RowOperator:
         slots, block = sparse_rows.read(*self._csr, rows, self._centered, self._places)
         factor, shift = self._factor.take(slots)[:, None], self._shift.take(self._centered)
 
@@ -109,7 +122,7 @@ class SparseTable:
             product[: shift.size] -= shift[:, None] * y.sum(axis=0)
             return product
 
-        return Rows(
+        return RowOperator(
             slots, lambda x: block.times(x * factor) - shift @ x[: shift.size], transposed_times
         )
 

@@ -2,38 +2,39 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from disfom._checks.types import Array
 
-# The rows that the test reads, and the steps of conjugate gradients that it takes.
-ROWS, _STEPS = 2000, 20
+# The test reads this many rows and takes this many steps, which bounds its cost on any data.
+TESTED_ROWS, _CG_STEPS = 2000, 20
 # The gain must be this share of the squared residuals, and this many times its standard error.
-_SHARE, _ERRORS = 0.2, 4
+# The share is a heuristic. A normal variable exceeds 4 standard errors 3 times in 100,000.
+_LEAST_GAIN, _STANDARD_ERRORS = 0.2, 4
 
 
 def unexplained_share(
     times: Callable[[Array], Array], transposed_times: Callable[[Array], Array], residuals: Array
 ) -> float:
-    """The share of the squared residuals that a further fit removes, or 0 if it is not clear.
+    """Returns the share of the squared residuals that a further fit clearly removes, or 0.
 
     The two functions multiply by the rows, which are in random order and have scaled columns. The
-    fit is by conjugate gradients on half of them, and is judged on the other half. So it sees a
-    direction of little curvature, and is not fooled by noise.
+    fit is by CGLS, the conjugate gradients for least squares of Hestenes and Stiefel (1952). It
+    runs on half of the rows, and is judged on the other half. So it sees a direction of little
+    curvature, and is not fooled by noise.
     """
     half, size = len(residuals) // 2, float(np.abs(residuals).max(initial=0))
-    if half < _ERRORS**2 or not 0 < size < math.inf:
+    if half < _STANDARD_ERRORS**2 or not 0 < size < math.inf:
         return 0.0
     left, fitted = residuals / size, (np.arange(len(residuals)) < half)[:, None]
     before, best = np.square(left[half:]).sum(axis=1), 0.0
-    direction: Any = 0.0
+    direction: Array | float = 0.0
     last = math.inf
-    for _ in range(_STEPS):
+    for _ in range(_CG_STEPS):
         gradient = transposed_times(left * fitted)
         square = float(np.vdot(gradient, gradient))
-        direction = gradient + square / last * direction
+        direction = np.asarray(gradient + square / last * direction)
         change = times(direction)
         curvature = float(np.vdot(change[:half], change[:half]))
         if not (0 < curvature < math.inf and square > 0):
@@ -41,7 +42,7 @@ def unexplained_share(
         left, last = left - square / curvature * change, square
         gains = before - np.square(left[half:]).sum(axis=1)
         if gains.mean() > max(
-            _SHARE * before.mean(), _ERRORS * gains.std() / math.sqrt(gains.size)
+            _LEAST_GAIN * before.mean(), _STANDARD_ERRORS * gains.std() / math.sqrt(gains.size)
         ):
             best = max(best, float(gains.mean() / before.mean()))
     return best

@@ -1,4 +1,4 @@
-"""The stochastic loop, with its steps, estimators and measures."""
+"""Holds the stochastic loop, with its steps, estimators and measures."""
 
 from disfom._optimize.adaptive import Adaptive
 from disfom._optimize.estimators import Minibatch, Spider

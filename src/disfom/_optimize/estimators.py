@@ -1,31 +1,37 @@
-"""Gradient estimators, and the user's problem as they see it."""
+"""Defines the gradient estimators, and the user's problem as they see it."""
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
 
 from disfom._checks import checks
 from disfom._checks.types import Array
 from disfom._checks.value import Value
 from disfom._optimize.schedules import Schedule, checked, value_at
 
+# A batch of samples is whatever the user's `sample` returns. Only their `gradient` reads it.
+Samples: TypeAlias = Any
+Gradient: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 
-class Problem(Protocol):
-    """What `minimize` needs. `value(x)` and `full_gradient(x)` are optional."""
 
-    def sample(self, rng: np.random.Generator, size: int, /) -> Any:
-        """A batch of `size` samples, of any type."""
+class StochasticProblem(Protocol):
+    """`minimize` needs these methods of a problem. `value` and `full_gradient` are optional."""
 
-    def gradient(self, x: Any, batch: Any, /) -> Any:
-        """The mean gradient on the batch, in the shape of `x`."""
+    def sample(self, rng: np.random.Generator, size: int, /) -> Samples:
+        """Returns a batch of `size` samples, of any type."""
+
+    def gradient(self, x: Array, batch: Samples, /) -> Gradient:
+        """Returns the mean gradient on the batch, in the shape of `x`."""
 
 
 class Oracle:
     """Counts the samples of one run, and brings each gradient to the dtype of `x`."""
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(self, problem: StochasticProblem, rng: np.random.Generator) -> None:
         for method in ("sample", "gradient"):
             if not callable(getattr(problem, method, None)):
                 raise TypeError(
@@ -36,42 +42,45 @@ class Oracle:
         self.n_samples = 0
         self.population = getattr(problem, "_population", math.inf)  # that of a finite sum
 
-    def sample(self, size: int) -> Any:
+    def sample(self, size: int) -> Samples:
         self.n_samples += size
         return self._problem.sample(self._rng, size)
 
-    def gradient(self, x: Array, batch: Any) -> Array:
-        """The result may be the problem's own buffer: copy it to keep it, and never write to it."""
+    def gradient(self, x: Array, batch: Samples) -> Array:
+        """Returns the mean gradient on the batch.
+
+        It may be the problem's own buffer: copy it to keep it, and never write to it.
+        """
         gradient = checks.shaped_like(self._problem.gradient(x, batch), "the gradient", x)
         return checks.rounded(gradient, x.dtype)
 
 
 class Estimates(ABC):
-    """The gradient estimates of one run."""
+    """Yields the gradient estimates of one run, and holds the estimator's state."""
 
     def __init__(self, oracle: Oracle) -> None:
         self._oracle = oracle
-        self._batch: Any = None
+        self._batch: Samples = None
 
     @abstractmethod
     def next(self, k: int, x: Array) -> Array:
-        """Gᵏ at xᵏ, to be asked for k = 1, 2, … in turn."""
+        """Returns the estimate Gᵏ at xᵏ. It must be called for k = 1, 2, … in turn."""
 
     def again(self, x: Array) -> Array:
-        """The gradient on the latest batch."""
+        """Returns the gradient at another point, on the latest batch."""
         return self._oracle.gradient(x, self._batch)
 
     def noise(self) -> Array | None:
-        """A draw of the error that the latest estimate adds to the sum of all so far.
+        """Returns a draw of the error that the latest estimate adds to the sum of all so far.
 
-        None if the errors are independent, so that successive estimates show them.
+        It is None if the errors are independent, so that successive estimates show them.
         """
         return None
 
     def fresh_share(self) -> float | None:
-        """The chance that a sample of the latest batch was never drawn before.
+        """Returns the chance that a sample of the latest batch was never drawn before.
 
-        None if the estimate has mostly the error of the last one.
+        It is None if the estimate has mostly the error of the last one.
         """
         return math.exp(-self._oracle.n_samples / self._oracle.population)
 
@@ -82,7 +91,7 @@ class Estimates(ABC):
 
 
 class Estimator(Value, ABC):
-    """A rule for Step 2.1 of the paper's Algorithm 1. It holds no state."""
+    """An estimator is a rule for Step 2.1 of the paper's Algorithm 1. It holds no state."""
 
     @abstractmethod
     def _start(self, oracle: Oracle) -> Estimates: ...
@@ -176,37 +185,42 @@ class Spider(Estimator):
 
 
 class _SpiderEstimates(Estimates):
+    """Follows SPIDER, by Fang, Li, Lin and Zhang (2018), arXiv:1807.01695."""
+
     def __init__(self, oracle: Oracle, rule: Spider) -> None:
         super().__init__(oracle)
         self._rule = rule
-        self._x = self._total = self._here = self._change = np.empty(0)
+        self._x = self._estimate = self._batch_gradient = self._change = np.empty(0)
         self._age = self._refresh_size = 0
 
     def next(self, k: int, x: Array) -> Array:
         self._age = (k - 1) % self._rule.period
         if self._age == 0:
             self._draw(self._rule.refresh_size, k, "refresh_size")
-            self._total, self._refresh_size = self.again(x).copy(), self._size
+            self._estimate, self._refresh_size = self.again(x).copy(), self._size
         else:
             self._draw(self._rule.size, k, "size")
-            self._here = self.again(x).copy()
+            self._batch_gradient = self.again(x).copy()
             with np.errstate(over="ignore", invalid="ignore"):  # the loop reports these
-                self._change = self._here - self.again(self._x)
-                self._total += self._change
+                self._change = self._batch_gradient - self.again(self._x)
+                self._estimate += self._change
         self._x = x
-        return self._total
+        return self._estimate
 
     def fresh_share(self) -> float | None:
         return super().fresh_share() if self._age == 0 else None
 
     def noise(self) -> Array | None:
-        """An error that lasts for j steps adds j² times its variance, and so 2j − 1 in the last.
+        """Returns a draw of the error that this step adds, with that carried from earlier steps.
 
-        The small batch's own gradient is a second estimate, and their difference shows that error.
+        An error that lasts for j steps adds j² times its variance, and so 2j − 1 in the last. The
+        small batch's own gradient is a second estimate, and their difference shows that error.
         """
         if self._age == 0:
             return None
         share = self._size / (self._size + self._refresh_size)
         with np.errstate(over="ignore", invalid="ignore"):
-            lasting = (self._here - self._total) * math.sqrt((2 * self._age + 1) * share)
-            return np.hypot(lasting, self._change)
+            carried_error = (self._batch_gradient - self._estimate) * math.sqrt(
+                (2 * self._age + 1) * share
+            )
+            return np.hypot(carried_error, self._change)

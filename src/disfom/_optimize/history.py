@@ -1,11 +1,19 @@
-"""A callback that records a run."""
+"""Defines the callback that records a run."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
+
+from scipy.optimize import OptimizeResult
 
 from disfom._checks import checks
 from disfom._checks.errors import missing_package
+from disfom._checks.types import Array
 from disfom._optimize.stationarity import measures
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class History:
@@ -41,7 +49,7 @@ class History:
 
     __module__ = "disfom"
 
-    def __init__(self, problem: Any, *, every: int = 1) -> None:
+    def __init__(self, problem: object, *, every: int = 1) -> None:
         if not any(callable(getattr(problem, name, None)) for name in ("value", "full_gradient")):
             raise TypeError("problem has neither value(x) nor full_gradient(x) to record")
         self.problem = problem
@@ -51,7 +59,7 @@ class History:
         self.value: list[float] = []
         self.residual: list[float] = []
 
-    def __call__(self, intermediate_result: Any) -> None:
+    def __call__(self, intermediate_result: OptimizeResult) -> None:
         state = intermediate_result
         if state.nit % self.every == 0:
             found = measures(self.problem, state.x, state.constraint)
@@ -63,7 +71,9 @@ class History:
     def __repr__(self) -> str:
         return f"<History of {len(self.nit)} records, every={self.every}>"
 
-    def plot(self, *, axes: Any = None, label: str | None = None) -> Any:
+    def plot(
+        self, *, axes: "Sequence[Axes] | Array | None" = None, label: str | None = None
+    ) -> "Figure":
         """Draw the value and the residual against the iteration. It needs matplotlib.
 
         Parameters
@@ -91,4 +101,4 @@ class History:
             axes[1].set_yscale("log")
         if label is not None:
             axes[0].legend()
-        return axes[0].figure
+        return cast("Figure", axes[0].figure)

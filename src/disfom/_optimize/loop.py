@@ -1,10 +1,9 @@
-"""The paper's Algorithm 1."""
+"""Runs Algorithm 1 of Xie, Bi and Liu, arXiv:2406.19475, which is called the paper here."""
 
 import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,21 +14,21 @@ from disfom._checks.arguments import working_array
 from disfom._checks.errors import ConvergenceWarning
 from disfom._checks.types import Array
 from disfom._optimize.adaptive import Adaptive
-from disfom._optimize.estimators import Estimator, Minibatch, Oracle, Problem
+from disfom._optimize.estimators import Estimator, Minibatch, Oracle, StochasticProblem
 from disfom._optimize.random_output import RandomOutput
 from disfom._optimize.stationarity import measures
 from disfom._optimize.steps import Run, Step
 from disfom._sets import Constraint, ConvexSet, as_set
 
-_UNTUNED, _BATCHES = Adaptive(), Minibatch(64)
+_DEFAULT_STEP, _DEFAULT_ESTIMATOR = Adaptive(), Minibatch(64)
 
 
 def minimize(
-    problem: Problem,
+    problem: StochasticProblem,
     x0: ArrayLike,
     *,
-    step: Step = _UNTUNED,
-    estimator: Estimator = _BATCHES,
+    step: Step = _DEFAULT_STEP,
+    estimator: Estimator = _DEFAULT_ESTIMATOR,
     constraint: Constraint = None,
     max_iter: int = 1000,
     rng: int | np.random.SeedSequence | np.random.Generator | None = None,
@@ -53,7 +52,7 @@ def minimize(
     estimator : Minibatch or Spider
         Any step works with either.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
     max_iter : int
         The number of iterations.
@@ -128,9 +127,10 @@ def minimize(
     found = measures(problem, x, region)
     if success and not math.isfinite(found.get("fun", 0)):
         success, message = False, f"The value after iteration {nit} is not finite."
-    # A rule with no settings answers for its result. On a set, the data need not be fitted.
-    answers = success and nit == max_iter > 0 and isinstance(step, Adaptive) and region is None
-    if answers and (advice := getattr(problem, "_why_unfitted", lambda _: None)(x)):
+    # Warn if an unconstrained `Adaptive` run left the data unfitted. Other steps leave that to the
+    # user's settings, and on a set the data need not be fitted.
+    should_fit = success and nit == max_iter > 0 and isinstance(step, Adaptive) and region is None
+    if should_fit and (advice := getattr(problem, "_why_unfitted", lambda _: None)(x)):
         warnings.warn(advice, ConvergenceWarning, stacklevel=2)
         message = f"{message[:-1]}, but {advice}."
     return OptimizeResult(
@@ -157,7 +157,11 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[], object]]:
 
 
 def _asks_to_stop(
-    callback: Callable[[Any], object], x: Array, k: int, oracle: Oracle, constraint: Constraint
+    callback: Callable[[OptimizeResult], object],
+    x: Array,
+    k: int,
+    oracle: Oracle,
+    constraint: Constraint,
 ) -> bool:
     state = OptimizeResult(x=x.copy(), nit=k, n_samples=oracle.n_samples, constraint=constraint)
     try:

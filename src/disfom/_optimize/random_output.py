@@ -1,4 +1,4 @@
-"""Step 3 of the paper's Algorithm 1, drawn as the run goes."""
+"""Draws the random iterate of the paper's Algorithm 1, Step 3, as the run goes."""
 
 import copy
 from typing import Self
@@ -9,7 +9,9 @@ from disfom._checks.types import Array
 
 
 class RandomOutput:
-    """`x` is each iterate so far, with a probability in proportion to its weight.
+    """Keeps one iterate in `x`, by weighted reservoir sampling (Chao, 1982).
+
+    Each iterate so far is that one with a probability in proportion to its weight.
 
     The draws come from a stream of their own, seeded by the state of the run's generator. So
     whatever repeats the batches repeats these too.

@@ -1,4 +1,4 @@
-"""Step rules: what to do with a gradient estimate."""
+"""Defines the step rules, which turn a gradient estimate into the next iterate."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from disfom._sets import ConvexSet
 
 
 class Run(NamedTuple):
-    """What a step rule may know of the run that it starts."""
+    """This is what a step rule may know of the run that it starts."""
 
     x0: Array
     constraint: ConvexSet | None
@@ -24,20 +24,23 @@ class Run(NamedTuple):
     estimates: Estimates
 
 
-# From k, xᵏ and Gᵏ to xᵏ⁺¹, as a fresh array, and its weight in the random output.
+# This maps k, xᵏ and Gᵏ to xᵏ⁺¹, as a fresh array, and its weight in the random output.
 Take: TypeAlias = Callable[[int, Array, Array], tuple[Array, float]]
 
 
 class Step(Value, ABC):
-    """A rule for Step 2.2 of the paper's Algorithm 1. It holds no state."""
+    """A step is a rule for Step 2.2 of the paper's Algorithm 1. It holds no state."""
 
     @abstractmethod
     def _start(self, run: Run) -> Take:
-        """The steps of one run, to be taken for k = 1, 2, … in turn."""
+        """Returns the function that takes one run's steps, for k = 1, 2, … in turn."""
 
 
 class ScheduledStep(Step):
-    """A rule with a stepsize. A constant one is positive, and a schedule may reach zero."""
+    """This is the base of the rules with a stepsize.
+
+    A constant one is positive, and a schedule may reach zero.
+    """
 
     stepsize: Schedule[float]
 
@@ -49,7 +52,7 @@ class ScheduledStep(Step):
 
 
 def _descend(x: Array, gradient: Array, stepsize: float) -> Array:
-    """x − stepsize·gradient, in one fresh array."""
+    """Returns x − stepsize·gradient, in one fresh array."""
     v = np.empty(x.shape, x.dtype)
     with np.errstate(over="raise", under="ignore"):
         np.multiply(gradient, -stepsize, out=v)
@@ -266,6 +269,7 @@ class DualAveraging(ScheduledStep):
         self._set(rho=checks.nonnegative(rho, "rho"))
 
     def _start(self, run: Run) -> Take:
+        # The sum of gradients from a fixed start is that of Nesterov's dual averaging (2009).
         target = run.x0
 
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:

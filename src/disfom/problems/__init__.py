@@ -1,4 +1,4 @@
-"""Ready problems for `disfom.minimize`."""
+"""These problems are ready for `disfom.minimize`."""
 
 from disfom.problems._finite_sum import FiniteSum
 from disfom.problems._linear_model import LinearModel

@@ -1,13 +1,13 @@
-"""A mean of n functions, given by the user's gradient."""
+"""Defines the mean of n functions, from the user's gradient, as a problem for `minimize`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from disfom._checks import checks
 from disfom._checks.types import Array
+from disfom._optimize.estimators import Gradient
 
 # The full gradient is taken this many terms at a time, so that it needs a batch's memory.
 _TERMS_AT_ONCE = 4096
@@ -39,9 +39,10 @@ class FiniteSum:
 
     __module__ = "disfom.problems"
 
-    def __init__(self, gradient: Callable[[Any, Array], Any], n: int) -> None:
+    def __init__(self, gradient: Callable[[Array, Array], Gradient], n: int) -> None:
         if not callable(gradient):
             raise TypeError(f"gradient must be a function of (x, indices), but is {gradient!r}")
+        # A pickle holds the attributes, so their names are a stored format.
         self._gradient = gradient
         self.n = checks.count(n, "n")
 
@@ -56,7 +57,7 @@ class FiniteSum:
         """The indices of a batch."""
         return rng.integers(self.n, size=size)
 
-    def gradient(self, x: ArrayLike, batch: Array) -> Any:
+    def gradient(self, x: Array, batch: Array) -> Gradient:
         """The mean gradient on a batch."""
         return self._gradient(x, batch)
 

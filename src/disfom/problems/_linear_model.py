@@ -1,17 +1,18 @@
-"""Regression and classification with a linear model."""
-
-from typing import Any
+"""Defines regression and classification with a linear model, as a problem for `minimize`."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from disfom._checks import checks, tables
-from disfom._checks.types import Array
-from disfom._linear.losses import LOSSES
-from disfom._linear.unexplained import ROWS, unexplained_share
+from disfom._checks import checks
+from disfom._checks.types import Array, Matrix
+from disfom._compat import losses as old_losses
+from disfom._linear import data
+from disfom._linear.data import Data
+from disfom._linear.losses import LOSSES, Labels, Loss, predicted_labels
+from disfom._linear.unexplained import TESTED_ROWS, unexplained_share
 
 # Columns whose sizes differ by this factor slow a first-order method a hundredfold.
-_UNEVEN = 10
+_UNEVEN_RATIO = 10
 
 
 class LinearModel:
@@ -50,19 +51,25 @@ class LinearModel:
 
     __module__ = "disfom.problems"
 
-    def __init__(self, X: Any, y: Any, *, loss: str, intercept: bool = False) -> None:
+    def __init__(self, X: Data, y: Labels, *, loss: str, intercept: bool = False) -> None:
         if not isinstance(loss, str) or loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}, but is {loss!r}")
-        self._X = tables.matrix(X, "X")
-        self._columns = tables.column_names(X)
+        self._X = data.as_matrix(X, "X")
+        self._columns = data.column_names(X)
         rows, features = self._X.shape
         if rows == 0:
             raise ValueError("X has no rows")
-        self._loss = LOSSES[loss](y)
-        if self._loss.targets.size != rows:
-            raise ValueError(f"y has {self._loss.targets.size} entries, but X has {rows} rows")
-        self.loss, self.intercept, self.classes = loss, bool(intercept), self._loss.classes
-        self._shape = (features + self.intercept, *self._loss.score_shape)
+        self._targets, self.classes, score_shape = LOSSES[loss].encode(y)
+        if self._targets.size != rows:
+            raise ValueError(f"y has {self._targets.size} entries, but X has {rows} rows")
+        self.loss, self.intercept = loss, bool(intercept)
+        self._shape = (features + self.intercept, *score_shape)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # A pickle holds the attributes, so their names are a stored format.
+        self.__dict__.update(state)
+        if isinstance(loss := self.__dict__.pop("_loss", None), old_losses.Loss):
+            self._targets = loss.targets
 
     def __repr__(self) -> str:
         settings = f"loss={self.loss!r}, intercept={self.intercept}"
@@ -74,6 +81,10 @@ class LinearModel:
         return np.zeros(self._shape)
 
     @property
+    def _loss(self) -> Loss:
+        return LOSSES[self.loss]
+
+    @property
     def _population(self) -> int:
         return int(self._X.shape[0])
 
@@ -83,54 +94,52 @@ class LinearModel:
 
     def gradient(self, x: ArrayLike, batch: Array) -> Array:
         """The mean gradient on a batch."""
-        return self._gradient(x, self._X[batch], self._loss.targets[batch])
+        return self._gradient(x, self._X[batch], self._targets[batch])
 
     def full_gradient(self, x: ArrayLike) -> Array:
         """The mean gradient over all rows."""
-        return self._gradient(x, self._X, self._loss.targets)
+        return self._gradient(x, self._X, self._targets)
 
     def value(self, x: ArrayLike) -> float:
         """The mean loss over all rows."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return float(self._loss.values(self._scores(x, self._X), self._loss.targets).mean())
+            return float(self._loss.values(self._scores(x, self._X), self._targets).mean())
 
-    def predict(self, x: ArrayLike, X: Any) -> Array:
+    def predict(self, x: ArrayLike, X: Data) -> Array:
         """The label of each row of `X`, as given in `y`; for "squared", its fitted value.
 
         If both `X` and the training data are tables, columns are matched by name.
         """
-        X = tables.matrix(tables.with_columns(X, self._columns, "X"), "X")
-        if X.shape[1] != self._X.shape[1]:
-            raise ValueError(f"X has {X.shape[1]} columns, but the model has {self._X.shape[1]}")
+        matrix = data.as_matrix(data.with_columns(X, self._columns, "X"), "X")
+        if (columns := matrix.shape[1]) != self._X.shape[1]:
+            raise ValueError(f"X has {columns} columns, but the model has {self._X.shape[1]}")
         weights = checks.finite(checks.real_array(x, "x"), "x")
-        labels: Array = self._loss.predict(self._scores(weights, X))
-        return labels
+        scores = self._scores(weights, matrix)
+        return scores if self.classes is None else predicted_labels(scores, self.classes)
 
     def _why_unfitted(self, x: Array) -> str | None:
-        """Advice, if columns in very different units have kept a run from fitting the data."""
-        rows = np.random.default_rng(0).permutation(self._population)[:ROWS]
+        """Returns advice if columns in very different units kept a run from fitting the data."""
+        rows = np.random.default_rng(0).permutation(self._population)[:TESTED_ROWS]
         X = self._X[rows].astype(np.float64)
-        if checks.is_sparse(X):
-            squares, filled = (np.bincount(X.indices, w, X.shape[1]) for w in (X.data**2, None))
-            offset = np.zeros(X.shape[1])
-        else:
+        if isinstance(X, np.ndarray):
             squares, filled = np.square(X).sum(axis=0), np.count_nonzero(X, axis=0)
             offset = X.mean(axis=0) * self.intercept
+        else:
+            squares, filled = (np.bincount(X.indices, w, X.shape[1]) for w in (X.data**2, None))
+            offset = np.zeros(X.shape[1])
         sizes = np.sqrt(squares / np.maximum(filled, 1))
         spreads = np.sqrt(np.maximum(sizes**2 - offset**2, 0))
         varies = spreads > 1e-6 * sizes  # beyond the rounding of that difference
-        if not varies.any() or max(sizes.max(), self.intercept) < _UNEVEN * min(
+        if not varies.any() or max(sizes.max(), self.intercept) < _UNEVEN_RATIO * min(
             spreads[varies].min(), 1 if self.intercept else np.inf
         ):
             return None
         factor = np.divide(1, spreads, out=np.zeros_like(spreads), where=varies)[:, None]
-        slopes = self._loss.slopes(self._scores(x, X), self._loss.targets[rows]).reshape(
-            rows.size, -1
-        )
+        residuals = self._loss.derivatives(self._scores(x, X), self._targets[rows])
         share = unexplained_share(
             lambda w: X @ (factor * w) - offset @ (factor * w),
             lambda r: factor * (X.T @ r - offset[:, None] * r.sum(axis=0)),
-            slopes,
+            residuals.reshape(rows.size, -1),
         )
         if not share:
             return None
@@ -140,20 +149,22 @@ class LinearModel:
             "Standardise X, or use the estimators of disfom.sklearn, which do that themselves"
         )
 
-    def _scores(self, x: ArrayLike, X: Any) -> Any:
+    def _scores(self, x: ArrayLike, X: Matrix) -> Array:
         weights = checks.real_array(x, "x")
         if weights.shape != self._shape:
             raise ValueError(f"x has shape {weights.shape}, but the model needs {self._shape}")
         slopes = weights[: X.shape[1]]
-        scores = np.concatenate([block @ slopes for _, block in tables.row_blocks(X)])
+        scores: Array = np.concatenate([block @ slopes for _, block in data.row_blocks(X)])
         return scores + weights[-1] if self.intercept else scores
 
-    def _gradient(self, x: ArrayLike, X: Any, targets: Array) -> Array:
+    def _gradient(self, x: ArrayLike, X: Matrix, targets: Array) -> Array:
         gradient = np.zeros(self._shape)
         with np.errstate(over="ignore", invalid="ignore"):  # `minimize` reports a diverging run
-            for rows, block in tables.row_blocks(X):
-                slopes = self._loss.slopes(self._scores(x, block), targets[rows]) / targets.size
-                gradient[: X.shape[1]] += block.T @ slopes
+            for rows, block in data.row_blocks(X):
+                errors = (
+                    self._loss.derivatives(self._scores(x, block), targets[rows]) / targets.size
+                )
+                gradient[: X.shape[1]] += block.T @ errors
                 if self.intercept:
-                    gradient[-1] += slopes.sum(axis=0)
+                    gradient[-1] += errors.sum(axis=0)
         return gradient

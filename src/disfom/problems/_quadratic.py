@@ -1,7 +1,6 @@
-"""The paper's test problem."""
+"""Defines the test problem of Xie, Bi and Liu, arXiv:2406.19475."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -13,16 +12,20 @@ from disfom._checks.errors import ConvergenceWarning
 from disfom._checks.types import Array
 from disfom._sets import Box
 
-_BLOCK = 100
-# Values drawn at a time: few enough to be checked against the truncation while still in cache.
-_DRAW = 1 << 15
-# The constants of the paper's Algorithm 2, and a limit that it lacks.
+# This is the size of the covariance's random block in the paper's experiments.
+_BLOCK_SIZE = 100
+# This many values take 256 KiB, so they are still in cache when checked against the truncation.
+_DRAWN_AT_ONCE = 1 << 15
+# The first three are the constants of the paper's Algorithm 2. It has no limit on its steps.
 _ARMIJO, _BACKTRACK, _STOP, _MAX_STEPS = 0.25, 0.5, 1e-10, 100_000
 
 
 def _fill_with_normals(rng: np.random.Generator, out: Array) -> None:
-    """In float32 NumPy's log, sine and cosine are vectorised and its generator is not, so the
-    Box–Muller transform takes about half the time of `standard_normal`."""
+    """Fills `out` with standard normal values.
+
+    In float32 NumPy's log, sine and cosine are vectorised and its generator is not, so the
+    Box–Muller transform takes about half the time of `standard_normal`.
+    """
     pairs, odd = divmod(out.size, 2)
     if out.dtype != np.float32 or odd:
         rng.standard_normal(out=out, dtype=out.dtype)
@@ -88,6 +91,7 @@ class NonconvexQuadratic:
         regularization: float = 2.5,
         sample_dtype: DTypeLike = np.float64,
     ) -> None:
+        # A pickle holds the attributes, so their names are a stored format.
         self.dim = checks.count(dim, "dim")
         self._truncation = checks.positive(truncation, "truncation")
         self._lambda = checks.nonnegative(regularization, "regularization")
@@ -98,7 +102,7 @@ class NonconvexQuadratic:
         self.constraint = Box(-bound, bound)
 
         generator = checks.generator(rng)
-        block = min(_BLOCK, self.dim)
+        block = min(_BLOCK_SIZE, self.dim)
         basis = np.linalg.qr(generator.uniform(size=(block, block)))[0]
         spectrum = generator.uniform(1, 2, size=block)
         self._root = (basis * np.sqrt(spectrum)) @ basis.T
@@ -175,12 +179,12 @@ class NonconvexQuadratic:
         return gradient
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Truncated normals: plain ones, with those outside redrawn by the inverse distribution."""
-        values: Any = np.empty(count, self._dtype)
+        """Draws truncated normals. A plain draw that is outside is redrawn by the inverse CDF."""
+        values: Array = np.empty(count, self._dtype)
         tail = ndtr(-self._truncation)
-        for start in range(0, count, _DRAW):
-            part = values[start : start + _DRAW]
+        for start in range(0, count, _DRAWN_AT_ONCE):
+            part = values[start : start + _DRAWN_AT_ONCE]
             _fill_with_normals(rng, part)
             outside = np.flatnonzero(np.abs(part) > self._truncation)
             part[outside] = ndtri(rng.uniform(tail, 1 - tail, outside.size))
-        return np.asarray(values)
+        return values
