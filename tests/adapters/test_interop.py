@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from conic import minimise
+from processes import script
 
 from disfom import Box, L1Ball, Polyhedron, interop, prox
 
@@ -90,3 +91,20 @@ def test_copts_splitting_solvers_take_the_prox(solver):
         tol=1e-9,
     )
     np.testing.assert_allclose(result.x, expected(3, lambda x: []), atol=1e-5)
+
+
+def test_an_operator_of_release_0_3_works_in_a_fresh_process():
+    pytest.importorskip("pyproximal")
+    script("""
+        import pickle
+        operator = pickle.load(open("tests/stored/pyproximal-0.3.pickle", "rb"))
+        import numpy as np, pyproximal
+        assert isinstance(operator, pyproximal.ProxOperator)
+        assert (operator(np.array([1, 2.0])), operator(np.array([1, 3.0]))) == (4.5, np.inf)
+        assert operator.prox(np.array([3, -1.0]), 1).tolist() == [1.5, 0]
+    """)
+
+
+def test_copts_prox_keeps_its_settings_in_a_pickle():
+    step = pickle.loads(pickle.dumps(interop.copt_prox(4, center=1, constraint=Box(0, 3))))
+    assert (step([3.0], 0.25).tolist(), step([99.0], 0.25).tolist()) == ([2], [3])

@@ -8,8 +8,9 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import released
 import scipy.sparse
-from processes import ROOT
+from processes import ROOT, script
 
 pytest.importorskip("sklearn")
 from sklearn import datasets
@@ -134,6 +135,37 @@ def test_pickles_of_format_1_predict_and_go_on_learning():
     for model, y in ((regressor, 2 * X[:, 0] + 1), (classifier, X[:, 0] > 3)):
         assert model.score(X, y) > 0.99
         assert model.partial_fit(X, y).score(X, y) > 0.9
+
+
+def test_streams_stored_in_format_2_predict_the_same_and_go_on_as_if_never_stored():
+    with warnings.catch_warnings(action="ignore"):  # scikit-learn warns of its own version
+        old = pickle.loads((ROOT / "tests/stored/estimators-2-streaming.pickle").read_bytes())
+    (X, y), new = released.stream(), released.streaming_estimators()
+    np.testing.assert_allclose(old["regressor"].predict(X[-50:]), old["predictions"], rtol=1e-12)
+    probabilities = old["classifier"].predict_proba(X[-50:])
+    np.testing.assert_allclose(probabilities, old["probabilities"], rtol=1e-12)
+    for name, labels in (("regressor", y), ("classifier", np.digitize(y, [1.5, 2.5]))):
+        assert old[name].get_params() == new[name].get_params()
+        assert old[name]._run.keys() == new[name]._run.keys()
+        assert old[name]._run["model"].keys() == new[name]._run["model"].keys()
+        for rows in np.split(np.arange(2000, 3000), 20):
+            for model in (old[name], new[name]):
+                model.partial_fit(X[rows], labels[rows])
+        np.testing.assert_allclose(old[name].coef_, new[name].coef_, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(old[name].intercept_, new[name].intercept_, rtol=0, atol=1e-9)
+
+
+def test_a_stream_of_format_2_goes_on_in_a_fresh_process():
+    script(
+        """
+        import pickle
+        old = pickle.load(open("tests/stored/estimators-2-streaming.pickle", "rb"))
+        import sys; sys.path.append("tests/support")
+        import released
+        X, y = released.stream()
+        assert old["regressor"].partial_fit(X[2000:2050], y[2000:2050]).score(X, y) > 0.8
+        """
+    )
 
 
 def test_a_pickle_of_a_later_format_is_refused():

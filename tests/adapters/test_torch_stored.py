@@ -5,7 +5,8 @@ import pickle
 
 import numpy as np
 import pytest
-from processes import ROOT
+import released
+from processes import ROOT, script
 from regions import NAMES, regions
 
 from disfom import Box, L1Ball, Simplex
@@ -174,3 +175,60 @@ def test_an_old_checkpoint_for_other_parameters_is_refused():
         load_old_checkpoint(STORED / "format-2-checkpoint", layer, Adaptive(layer.parameters()))
     with pytest.raises(ValueError, match=r"^key has 'optim'"):
         load_old_checkpoint(STORED / "format-2-checkpoint", layer, None, key="optim")
+
+
+def run_of_format_3(kind, source):
+    """The run that `released.regression` began, as stored after 60 steps."""
+    if source == "pickle":
+        return pickle.loads((STORED / "format-3-optimizers.pickle").read_bytes())[kind]
+    layer, optimizer = released.regression(kind)
+    stored = torch.load(STORED / "format-3-running.pt")[kind]
+    layer.load_state_dict(stored["model"])
+    # The settings are spoilt, so that only a load can make them right.
+    weights, bias = optimizer.param_groups
+    weights |= {"lr": 9.0, "constraint": L1Ball(9, weights=np.ones(40)) & Box(-9, 9)}
+    bias |= {"lr": 9.0, "constraint": Box(-9, 9)}
+    if source == "state_dict":
+        optimizer.load_state_dict(stored["optimizer"])
+    else:
+        options = StateDictOptions(flatten_optimizer_state_dict=source == "flat-checkpoint")
+        state = {kind: get_optimizer_state_dict(layer, optimizer, options=options)}
+        checkpoint.load(state, checkpoint_id=STORED / f"format-3-{source}")
+        set_optimizer_state_dict(layer, optimizer, state[kind], options=options)
+        layer.load_state_dict(stored["model"])
+    return layer, optimizer
+
+
+@pytest.mark.parametrize("kind", ["Adaptive", "DISFOM"])
+@pytest.mark.parametrize("source", ["state_dict", "pickle", "checkpoint", "flat-checkpoint"])
+def test_a_run_of_format_3_opens_whole_and_goes_on_as_if_never_stored(kind, source):
+    resumed, unbroken = run_of_format_3(kind, source), released.regression(kind)
+    stored = torch.load(STORED / "format-3-running.pt")[kind]["optimizer"]
+    found = resumed[1].state_dict()
+    for key, tensors in stored["state"].items():
+        torch.testing.assert_close(found["state"][key], tensors, rtol=0, atol=0)
+    for group, old in zip(found["param_groups"], stored["param_groups"], strict=True):
+        np.testing.assert_equal(*(as_numpy({key: g[key] for key in old}) for g in (group, old)))
+    released.train(*unbroken, 60, 0)
+    torch.testing.assert_close(
+        released.train(*resumed, 20, 1), released.train(*unbroken, 20, 1), rtol=0, atol=1e-9
+    )
+
+
+def as_numpy(tree):
+    return torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.numpy, tree)
+
+
+def test_the_pickles_of_release_0_3_work_in_a_fresh_process():
+    script(r"""
+        import pickle, sys
+        load = pickle.loads(b"cdisfom.torch._checkpoint\nload_old_checkpoint\n.")
+        names = pickle.load(open("tests/stored/names-torch-0.3.pickle", "rb"))
+        runs = pickle.load(open("tests/stored/format-3-optimizers.pickle", "rb"))
+        sys.path.append("tests/support")
+        import disfom.torch, released
+        assert load is disfom.torch.load_old_checkpoint
+        assert names.items() <= released.public_names(disfom.torch).items()
+        for run in runs.values():
+            assert released.train(*run, 5, 1)[:3].min() > 0.5
+    """)

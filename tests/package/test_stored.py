@@ -5,13 +5,15 @@ import pickle
 
 import numpy as np
 import pytest
+import released
 import scipy.sparse
-from processes import ROOT
+from processes import ROOT, script
 from scipy.optimize import OptimizeResult
 
 import disfom
 from disfom import Box, L1Ball, Polyhedron, problems, prox, theory
 
+STORED = ROOT / "tests" / "stored"
 CONSTANTS = {"lipschitz": 2, "gap": 3, "sigma": 1, "dim": 10}
 ROWS = [[1.0, 0, 2], [0, 1, -1]]
 
@@ -54,6 +56,11 @@ def assert_same(found, expected):
         assert found.keys() == expected.keys()
         for key in expected:
             assert_same(found[key], expected[key])
+    elif isinstance(expected, list | tuple):
+        for pair in zip(found, expected, strict=True):
+            assert_same(*pair)
+    elif isinstance(expected, BaseException):
+        assert found.args == expected.args
     elif type(expected).__module__.startswith("disfom"):
         assert_same(*({k: v for k, v in vars(o).items() if k[0] != "_"} for o in (found, expected)))
     elif isinstance(expected, float):
@@ -63,7 +70,7 @@ def assert_same(found, expected):
 
 
 def test_pickles_of_format_1_open_whole_and_work():
-    stored = pickle.loads((ROOT / "tests" / "stored" / "format-1.pickle").read_bytes())
+    stored = pickle.loads((STORED / "format-1.pickle").read_bytes())
     assert_same(stored, objects_of_format_1())
     assert isinstance(stored["result"], OptimizeResult)
     assert prox.project([3, 2, -1], stored["ball and box"]).tolist() == [1, 0, 0]
@@ -90,7 +97,7 @@ def test_a_repr_reads_as_the_call_that_builds_it():
 
 @pytest.fixture(scope="module")
 def stored():
-    return pickle.loads((ROOT / "tests" / "stored" / "format-1-problems.pickle").read_bytes())
+    return pickle.loads((STORED / "format-1-problems.pickle").read_bytes())
 
 
 X = np.array([[1.0, 0, 2], [0, 1, -1], [2, 1, 0], [-1, 0, 1]])
@@ -123,3 +130,67 @@ def test_the_other_stored_problems_and_functions_work(stored):
     assert (history.nit, history.n_samples, history.problem.loss) == ([2, 4], [4, 8], "squared")
     history(OptimizeResult(x=np.zeros(4), nit=6, n_samples=12, constraint=None))
     assert history.value[2:] == [30 / 8]
+
+
+@pytest.fixture(scope="module")
+def old():
+    return pickle.loads((STORED / "objects-0.3.pickle").read_bytes())
+
+
+def test_the_objects_of_release_0_3_open_whole(old):
+    new = released.objects()
+    assert old.keys() == new.keys()
+    for name in new.keys() - {"names"}:
+        assert_same(old[name], new[name])
+
+
+def test_the_names_of_release_0_3_open_as_todays(old):
+    for then, now in zip(old["names"], released.objects()["names"], strict=True):
+        assert then.items() <= now.items()
+
+
+@pytest.mark.parametrize("name", [*released.LABELS, "sparse model"])
+@pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
+def test_a_linear_model_of_release_0_3_is_minimised_as_a_new_one(old, name, again):
+    models = pickle.loads(pickle.dumps(old[name])) if again else old[name], released.objects()[name]
+    found, expected = (disfom.minimize(m, m.x0, max_iter=20, rng=0) for m in models)
+    assert found.fun < models[0].value(models[0].x0)
+    assert_same(found, expected)
+    assert_same(*(model.predict(found.x, X) for model in models))
+
+
+def test_the_other_objects_of_release_0_3_work(old):
+    new, start = released.objects(), [1, 0.5, 0.5]
+    assert_same(*(prox.project([3, 1, 0], o["region"]) for o in (old, new)))
+    assert old["copt"]([9, 0, 0], 0.125).tolist() == [2, 0, 0]
+    assert old["copt"]([2, 0, 0], 1).tolist() == [1.5, 0, 0]
+    assert old["finite sum"].gradient(np.array([5.0]), np.array([2])).tolist() == [3]
+
+    def runs(o):
+        pairs = [(step, estimator) for step in o["steps"] for estimator in o["estimators"]]
+        pairs.append((o["diminishing"].step, o["diminishing"].estimator))
+        return [
+            disfom.minimize(o["quadratic"], start, step=s, estimator=e, max_iter=4, rng=0)
+            for s, e in pairs
+        ]
+
+    assert_same(runs(old), runs(new))
+    history = copy.deepcopy(old["history"])
+    history(OptimizeResult(x=np.zeros(3), nit=3, n_samples=192, constraint=None))
+    assert (history.nit, history.value[2]) == ([1, 2, 3], pytest.approx(np.log(2)))
+
+
+def test_the_objects_of_release_0_3_open_in_a_fresh_process():
+    script("""
+        import math, pickle
+        old = pickle.load(open("tests/stored/objects-0.3.pickle", "rb"))
+        assert math.isclose(old["softmax"].value(old["softmax"].x0), math.log(3))
+        assert old["diminishing"].step.stepsize(4) == 0.25
+    """)
+
+
+@pytest.mark.parametrize(
+    ("path", "name"), [("disfom._minimize", "minimize"), ("disfom._base.losses", "Softmax")]
+)
+def test_an_old_path_may_be_the_first_that_a_process_imports(path, name):
+    script(rf"import pickle; assert callable(pickle.loads(b'c{path}\n{name}\n.'))")
