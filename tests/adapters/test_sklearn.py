@@ -148,7 +148,7 @@ def test_streams_stored_in_format_2_predict_the_same_and_go_on_as_if_never_store
         assert old[name].get_params() == new[name].get_params()
         assert old[name]._run.keys() == new[name]._run.keys()
         assert old[name]._run["model"].keys() == new[name]._run["model"].keys()
-        for rows in np.split(np.arange(2000, 3000), 20):
+        for rows in np.split(np.arange(2000, 3000), 5):  # each is shuffled into several batches
             for model in (old[name], new[name]):
                 model.partial_fit(X[rows], labels[rows])
         np.testing.assert_allclose(old[name].coef_, new[name].coef_, rtol=0, atol=1e-9)
