@@ -1,15 +1,16 @@
-/* The two passes of the untuned step: the fused twin of src/disfom/_adaptive/array_form.py, which names
- * each quantity. The rule that sets their coefficients is in Python. */
+/* The two passes of the Adaptive step: the fused twin of src/disfom/_adaptive/array_form.py, which
+ * names each quantity. The rule that sets their coefficients is in Python. */
 #pragma once
 
+#include "adaptive.h"
 #include "vector/arrays.h"
 
-/* The sums, in the order of `Measured` and of `Updated`. */
+/* The sums behind the members of disfom_measured and of disfom_updated. */
 enum {
     MAGNITUDE,
     LENGTH,
     NOISE,
-    NEW,
+    FRESH,
     VARIANCE,
     MOVED,
     DISTANCE,
@@ -38,7 +39,7 @@ typedef struct {
     vec x, raw, gradient, previous, start, noise, squares, away;
 } coordinates;
 
-INLINE coordinates read_coordinates(const disfom_untuned *b, size_t i, size_t count)
+INLINE coordinates read_coordinates(const disfom_block *b, size_t i, size_t count)
 {
     const disfom_coefficients *c = &b->coefficients;
     coordinates at = {.x = operand(b->x, i, count),
@@ -60,7 +61,7 @@ INLINE vec inverse_scale(const disfom_coefficients *c, vec squares)
     return vsqrt(plus(times(squares, c->slope), c->floor));
 }
 
-INLINE void measure(const disfom_untuned *b, stream lower, stream upper, size_t i, size_t count,
+INLINE void measure(const disfom_block *b, stream lower, stream upper, size_t i, size_t count,
                     vector_sum sums[])
 {
     const disfom_coefficients *c = &b->coefficients;
@@ -69,12 +70,12 @@ INLINE void measure(const disfom_untuned *b, stream lower, stream upper, size_t 
     add_term(&sums[MAGNITUDE], vadd(vabs(at.raw), vsub(at.x, at.x)));
     add_term(&sums[LENGTH], squared(g));
     add_term(&sums[NOISE], squared(at.noise));
-    add_term(&sums[NEW], counted(at.new));
+    add_term(&sums[FRESH], counted(at.new));
     add_term(&sums[VARIANCE], vkeep(at.active, variance));
     const mask moved = nonzero(at.away);
     if (!mcount(moved))
         return;
-    const vec rounding = times(vabs(at.start), b->push ? 64 * REAL_EPSILON : 0);
+    const vec rounding = times(vabs(at.start), b->push ? DISFOM_SLACK_IN_EPS * REAL_EPSILON : 0);
     const mask free = mand(
         mand(moved, vless(rounding, vdistance(at.x, at.start))),
         mand(vless(load_stream(lower, i, count), at.x), vless(at.x, load_stream(upper, i, count))));
@@ -91,7 +92,7 @@ INLINE void measure(const disfom_untuned *b, stream lower, stream upper, size_t 
                                vsqrt(plus(variance, c->pooled))));
 }
 
-INLINE void update(const disfom_untuned *b, stream lower, stream upper, size_t i, size_t count,
+INLINE void update(const disfom_block *b, stream lower, stream upper, size_t i, size_t count,
                    vector_sum sums[])
 {
     const disfom_coefficients *c = &b->coefficients;
@@ -138,21 +139,43 @@ INLINE void end_sums(vector_sum sums[], size_t count)
         end_block(&sums[k]);
 }
 
-static void untuned_pass(disfom_pass pass, const disfom_untuned *block, double totals[])
+typedef void vector_work(const disfom_block *, stream, stream, size_t, size_t, vector_sum[]);
+
+/* Runs `work` on each vector of the block, which adds to the first `used` sums. */
+INLINE void run_pass(vector_work *work, disfom_block b, vector_sum sums[], size_t used)
 {
-    const disfom_untuned b = *block;
-    vector_sum sums[MEASURED_SUMS];
-    for (size_t k = 0; k < MEASURED_SUMS; k++)
+    for (size_t k = 0; k < used; k++)
         sums[k] = empty_sum();
     real lanes[2][LANES];
     const stream lower = open_stream(b.lower, 0, -INFINITY, lanes[0]);
     const stream upper = open_stream(b.upper, 0, INFINITY, lanes[1]);
-    if (pass == DISFOM_MEASURE)
-        FOR_EACH_VECTOR(0, b.length, measure(&b, lower, upper, i, count, sums),
-                        end_sums(sums, MEASURED_SUMS));
-    else
-        FOR_EACH_VECTOR(0, b.length, update(&b, lower, upper, i, count, sums),
-                        end_sums(sums, UPDATED_SUMS));
-    for (size_t k = 0; k < (pass == DISFOM_MEASURE ? (size_t)MEASURED_SUMS : UPDATED_SUMS); k++)
-        totals[k] += b.share * sum_value(&sums[k]);
+    FOR_EACH_VECTOR(0, b.length, work(&b, lower, upper, i, count, sums), end_sums(sums, used));
+}
+
+static disfom_measured adaptive_measure(const disfom_block *block)
+{
+    vector_sum sums[MEASURED_SUMS];
+    run_pass(measure, *block, sums, MEASURED_SUMS);
+    return (disfom_measured){.magnitude = sum_value(&sums[MAGNITUDE]),
+                             .length = sum_value(&sums[LENGTH]),
+                             .noise = sum_value(&sums[NOISE]),
+                             .fresh = sum_value(&sums[FRESH]),
+                             .variance = sum_value(&sums[VARIANCE]),
+                             .moved = sum_value(&sums[MOVED]),
+                             .distance = sum_value(&sums[DISTANCE]),
+                             .scaled_distance = sum_value(&sums[SCALED_DISTANCE]),
+                             .size = sum_value(&sums[SIZE]),
+                             .pushed_size = sum_value(&sums[PUSHED_SIZE]),
+                             .agreement = sum_value(&sums[AGREEMENT]),
+                             .gain = sum_value(&sums[GAIN])};
+}
+
+static disfom_updated adaptive_update(const disfom_block *block)
+{
+    vector_sum sums[UPDATED_SUMS];
+    run_pass(update, *block, sums, UPDATED_SUMS);
+    return (disfom_updated){.passed = sum_value(&sums[PASSED]),
+                            .moved = sum_value(&sums[MOVED_AFTER]),
+                            .distance = sum_value(&sums[DISTANCE_AFTER]),
+                            .move = sum_value(&sums[MOVE])};
 }

@@ -1,17 +1,18 @@
 /* disfom: exact l1 proximal steps in C11. Every function is thread-safe unless it says otherwise,
  * and gives the same bits in whatever floating-point mode it is called.
  *
- * For each row v of a batch, disfom_solve finds
+ * For each vector v of a batch, disfom_solve finds
  *
  *     argmin  1/2 |x - v|_2^2 + penalty(x - center)
  *     over    lower <= x <= upper
  *
- * and at most one of a ball, a simplex and a slab:
+ * and at most one of an l1 ball, a simplex, a slab and a Euclidean ball:
  *
- *     |x - ball_center|_1 <= ball_radius,    sum(x) = total,    least <= <normal, x> <= most.
+ *     |x - ball_center|_1 <= ball_radius,      sum(x) = total,
+ *     row_lower <= <normal, x> <= row_upper,   |x - l2_center|_2 <= l2_radius.
  *
- * Each of the two l1 norms may have weights. A slab takes no penalty, center or weights. In
- * doubles, a polyhedron may be added to any problem that has no simplex and no slab.
+ * Each of the two l1 norms may have weights. The last two sets take no penalty, center or weights.
+ * In doubles, a polyhedron may be added to any problem that has at most a box and an l1 ball.
  */
 #ifndef DISFOM_H
 #define DISFOM_H
@@ -22,7 +23,7 @@
 
 typedef enum {
     DISFOM_OK,
-    DISFOM_UNCONVERGED, /* x is written, but some row stopped short of its tolerance */
+    DISFOM_UNCONVERGED, /* x is written, but some vector stopped short of its tolerance */
     DISFOM_NONFINITE_V,
     DISFOM_NONFINITE_CENTER,
     DISFOM_BAD_WEIGHTS, /* negative or not finite */
@@ -37,11 +38,11 @@ typedef enum { DISFOM_FLOAT32, DISFOM_FLOAT64 } disfom_dtype;
 
 /* The parameter is finite, except that a radius need not be. */
 typedef enum {
-    DISFOM_NONE,    /* On a simplex, -infinity in v is then a mask. */
-    DISFOM_L1,  /* penalty(z) = parameter |z|_1 */
+    DISFOM_NONE,       /* On a simplex, -infinity in v is then a mask. */
+    DISFOM_L1,         /* penalty(z) = parameter |z|_1 */
     DISFOM_L1_SQUARED, /* penalty(z) = parameter/2 |z|_1^2 */
-    DISFOM_L1_BALL,  /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
-    DISFOM_LINF  /* penalty(z) = parameter |z|_inf, with no center, weights or constraint */
+    DISFOM_L1_BALL,    /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
+    DISFOM_LINF        /* penalty(z) = parameter |z|_inf, with no center, weights or constraint */
 } disfom_penalty;
 
 /* All but the first are the paper's. They take its two penalties, a box and a ball. */
@@ -52,10 +53,10 @@ typedef enum {
     DISFOM_ADMM    /* float64 only */
 } disfom_method;
 
-/* Entry (row, i) is data[row * row_stride + (per_coordinate ? i : 0)]. NULL data: absent. */
+/* Entry i of vector k is data[k * stride + (per_coordinate ? i : 0)]. NULL data: absent. */
 typedef struct {
     const void *data;
-    size_t row_stride;
+    size_t stride;
     bool per_coordinate;
 } disfom_operand;
 
@@ -64,6 +65,10 @@ typedef struct {
     const double *values;
     const size_t *indices, *starts;
 } disfom_sparse;
+
+/* A point may miss a set by this many epsilons of their size. It is twice the promised error of an
+ * answer, so that every answer counts as inside. */
+#define DISFOM_SLACK_IN_EPS 64
 
 /* A row may pass a bound by this share of the terms of its value. Rows that depend on one another
  * pass on rounding errors, multiplied by their condition number. */
@@ -79,7 +84,7 @@ typedef enum {
     DISFOM_SOLVED,
     DISFOM_GAP, /* the set is proven empty */
     DISFOM_STEP_LIMIT,
-    DISFOM_ILL_CONDITIONED, /* the defect stalls, or the multipliers' rounding spoils x */
+    DISFOM_ILL_CONDITIONED, /* the residual stalls, or the multipliers' rounding spoils x */
     DISFOM_OVERFLOW,
     DISFOM_NEAR_CENTER, /* never reported, like the next two */
     DISFOM_STOPPED,
@@ -108,16 +113,17 @@ typedef struct {
 } disfom_polyhedron;
 
 /* The solver checks v, the centers and the weights. The caller ensures that each pair of bounds is
- * in order and leaves a finite value, that the parameter, ball_radius and total are at least 0,
+ * in order and leaves a finite value, that the parameter, the radii and total are at least 0,
  * that total and normal are finite, and that on a simplex lower is absent or at least 0. */
 typedef struct {
     disfom_dtype dtype;
     disfom_penalty penalty;
     size_t n_vectors, length;
     /* Of type dtype. Only v is required. */
-    disfom_operand v, center, weights, lower, upper, ball_center, ball_weights;
-    disfom_operand parameter, ball_radius, total, least, most; /* one double for each row */
-    disfom_operand normal;                                     /* doubles */
+    disfom_operand v, center, weights, lower, upper, ball_center, ball_weights, l2_center;
+    /* One double for each vector. */
+    disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius;
+    disfom_operand normal; /* Doubles. */
     const disfom_polyhedron *polyhedron;
     double slack; /* sets that miss each other by this share of their size count as touching */
 } disfom_problem;
@@ -137,7 +143,7 @@ typedef struct {
     double residual_tol; /* the equation for tau must also hold to within this */
     /* DISFOM_ADMM */
     double beta;             /* 0 picks the paper's */
-    double time_limit;       /* seconds for each row */
+    double time_limit;       /* seconds for each vector */
     double target_objective; /* also stop at or below this objective, */
     double feasibility_tol;  /* provided that no radius is exceeded by more than this */
 } disfom_settings;
@@ -146,14 +152,15 @@ typedef struct {
     double tau, mu; /* multipliers of |x - center|_1 and of the ball */
     double y;       /* of the simplex's sum or of the slab: x is the answer for v + y normal */
     int64_t iterations;
+    double nu; /* of 1/2 |x - l2_center|_2^2 */
 } disfom_info;
 
-/* Writes rows * length values to x and, unless info is NULL, one entry of info for each row.
- * After an error, *failed_row is the first row at fault, and x may be partly written. With
- * DISFOM_AUTO and one row, x may be the very array of v, center or weights, and an error then
+/* Writes n_vectors * length values to x and, unless info is NULL, an entry of info for each vector.
+ * After an error, *failed is the first vector at fault, and x may be partly written. With
+ * DISFOM_AUTO and one vector, x may be the very array of v, center or weights, and an error then
  * leaves it untouched. Otherwise x must overlap no operand. */
 disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings *settings, void *x,
-                           disfom_info *info, size_t *failed_row);
+                           disfom_info *info, size_t *failed);
 
 /* z = argmin over the box of <gradient, z> + D(z, x)/stepsize, with D the Bregman divergence of
  * e^2/(2(p - 1)) |.|_p^2 and 1 < p <= 2. All values are doubles, x and gradient are finite, and z
@@ -174,27 +181,6 @@ typedef struct {
 /* The gradient of that projection: g less its part along a binding row on the coordinates that are
  * off their bounds, and 0 at the others. An answer that is NaN gives NaN. */
 void disfom_face_gradient(const disfom_face *face, void *result);
-
-/* The untuned step's work on a block of coordinates. src/disfom/_adaptive/array_form.py says what each
- * field is. The first pass only reads, and adds to 12 totals. The second writes, and adds to 4. */
-typedef enum { DISFOM_MEASURE, DISFOM_UPDATE } disfom_pass;
-
-typedef struct {
-    double clip, gradient_unit, noise_unit, x_unit, slope, floor, pooled;
-    double stepsize, noise_gain, keep, level, threshold, push_share, shrink;
-} disfom_coefficients;
-
-typedef struct {
-    disfom_dtype dtype;
-    size_t length;
-    void *x, *start, *held, *squares, *variance, *previous;
-    const void *gradient, *push, *noise; /* the last two may be NULL */
-    disfom_operand lower, upper;
-    double share;
-    disfom_coefficients coefficients;
-} disfom_untuned;
-
-void disfom_untuned_pass(disfom_pass pass, const disfom_untuned *block, double totals[]);
 
 /* The code path in use: the fastest that the CPU has, unless another was forced. */
 const char *disfom_isa(void);

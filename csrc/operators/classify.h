@@ -1,4 +1,4 @@
-/* Which solver a row needs. The scratch space and the call both follow from this one answer. */
+/* Which solver a vector needs. The scratch space and the call both follow from this one answer. */
 #pragma once
 
 #include "runtime/kernel.h"
@@ -13,6 +13,7 @@ typedef enum {
     ONTO_BALL,
     ONTO_SIMPLEX,
     ONTO_SLAB,
+    ONTO_L2_BALL,
     /* Two multipliers, whose sums split; or else with one search inside another. */
     TWO_BALLS,
     TURNOVER,
@@ -29,28 +30,30 @@ static inline bool has_weights(const disfom_problem *p)
 
 static inline bool has_constraint(const disfom_problem *p)
 {
-    return has_box(p) || p->ball_radius.data || p->total.data || p->normal.data;
+    return has_box(p) || p->ball_radius.data || p->total.data || p->normal.data ||
+           p->l2_radius.data;
 }
 
-/* A row's penalty may do nothing, and its ball may be infinite. It then needs a simpler solver than
- * the batch does, which never needs more space. */
+/* A vector's penalty may do nothing, and its ball may be infinite. It then needs a simpler solver
+ * than the batch does. */
 static inline solver_kind classify(const disfom_problem *p, disfom_method method, bool penalised,
                                    bool in_ball)
 {
-    const bool simplex = p->total.data, slab = p->normal.data;
+    const bool simplex = p->total.data, slab = p->normal.data, l2_ball = p->l2_radius.data;
     const bool bare = !p->center.data && !p->weights.data;
     const bool papers = p->penalty == DISFOM_L1_SQUARED || p->penalty == DISFOM_L1_BALL;
-    if (simplex + slab + !!p->ball_radius.data > 1)
+    if (simplex + slab + l2_ball + !!p->ball_radius.data > 1)
         return UNSUPPORTED;
     if (method != DISFOM_AUTO) {
-        const bool fits =
-            method == DISFOM_SORT ? !has_constraint(p) : DISFOM_BITS >= 64 && !simplex && !slab;
+        const bool fits = method == DISFOM_SORT
+                              ? !has_constraint(p)
+                              : DISFOM_BITS >= 64 && !simplex && !slab && !l2_ball;
         return papers && fits && !has_weights(p) ? PAPERS_METHOD : UNSUPPORTED;
     }
     if (p->penalty == DISFOM_LINF)
         return bare && !has_constraint(p) ? LINF : UNSUPPORTED;
-    if (slab)
-        return bare && p->penalty == DISFOM_NONE ? ONTO_SLAB : UNSUPPORTED;
+    if (slab || l2_ball)
+        return !bare || p->penalty != DISFOM_NONE ? UNSUPPORTED : slab ? ONTO_SLAB : ONTO_L2_BALL;
     if (simplex)
         return !penalised ? ONTO_SIMPLEX : p->weights.data ? NESTED_IN_SIMPLEX : TURNOVER;
     if (in_ball)

@@ -16,8 +16,15 @@ static bool try_penalty_alone(const instance *p, equation d, wide radius, real *
     return true;
 }
 
+INLINE scratch_needs nested_needs(bool weighted)
+{
+    return (scratch_needs){.ramps = weighted ? WEIGHTED_DIRECTED : DIRECTED,
+                           .two_legs = true,
+                           .spare_arrays = NESTED_ARRAYS};
+}
+
 /* `amount` is the ball's radius or the simplex's total. p->shape has HAS_WEIGHTS if the penalty has
- * weights. It needs NESTED_ARRAYS spare arrays, and those and the pool are of twice the length. */
+ * weights. */
 static disfom_status solve_nested(const instance *p, disfom_penalty penalty, wide parameter,
                                   equation d, wide amount, paths kind, disfom_info *info)
 {
@@ -54,8 +61,7 @@ static disfom_status solve_nested(const instance *p, disfom_penalty penalty, wid
     /* With no weights, more tau than the reach only adds to mu, and would round v away. At twice
      * the reach, no rounding can leave a coordinate short of its center. */
     const bool plain = !kind.weighted && !(p->shape & HAS_WEIGHTS);
-    const wide useful =
-        penalty == DISFOM_L1 && plain ? lesser(parameter, 2 * n.reach) : parameter;
+    const wide useful = penalty == DISFOM_L1 && plain ? lesser(parameter, 2 * n.reach) : parameter;
     const wide surplus = parameter - useful;
     const disfom_status status = penalty == DISFOM_L1 ? solve_paths(&n, useful)
                                  : kind.simplex && solve_screened(&n, d)

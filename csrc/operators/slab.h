@@ -48,7 +48,12 @@ static pass_result shift_chunk(const instance *shared, const void *argument, siz
     return pass_result_of(sums, largest);
 }
 
-/* It needs one spare array. */
+/* The spare array holds the shifted v between rounds. */
+INLINE scratch_needs slab_needs(void)
+{
+    return (scratch_needs){.ramps = WEIGHTED_DIRECTED, .spare_arrays = 1};
+}
+
 static disfom_status project_onto_slab(const instance *p, stream normal, wide least, wide most,
                                        real *x, disfom_info *info)
 {

@@ -2,7 +2,7 @@
  * this is the projection onto the box. */
 #pragma once
 
-#include "search/sweep.h"
+#include "search/scratch.h"
 
 /* tau = rounded + rest, so that a value next to tau keeps its digits in float32. */
 typedef struct {
@@ -54,6 +54,8 @@ static pass_result soft_threshold_chunk(const instance *p, const void *argument,
            : p->shape == PLAIN    ? soft_threshold_as(*p, t, begin, end, PLAIN)
                                   : soft_threshold_as(*p, t, begin, end, BOXED);
 }
+
+INLINE scratch_needs soft_threshold_needs(void) { return (scratch_needs){0}; }
 
 /* One pass writes and checks, unless x is an input, which an error must leave as it was. */
 static disfom_status solve_soft_threshold(const instance *p, wide tau, real *x, disfom_info *info)

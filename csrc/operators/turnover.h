@@ -158,8 +158,12 @@ static wide sum_multiplier(turnover_problem *k, const trade *t, wide tau)
         return t->down.t - tau;
     const wide b = k->down + t->m > noise ? sell(k, t->m - noise).t : INFINITY;
     const wide y = lesser(tau - buy(k, t->m + noise).t, b - tau);
-    /* Nothing can rise, and nothing has fallen. */
-    return isfinite(y) ? y : greater(t->down.t - tau, tau - lesser(buy(k, t->m - noise).t, 0));
+    if (isfinite(y))
+        return y;
+    /* Nothing can rise and nothing has fallen, so y is the least that fits. */
+    const wide a = k->up + t->m > noise ? lesser(buy(k, t->m - noise).t, 0) : INFINITY;
+    const wide least = greater(t->down.t - tau, tau - a);
+    return isfinite(least) ? least : 0;
 }
 
 INLINE vec traded(const trade *t, operands o, shape_kind down_shape)
@@ -198,6 +202,12 @@ static bool try_projection(turnover_problem *k, wide room, wide radius, real *x,
         return false;
     write_projection(&up, f, x, info);
     return true;
+}
+
+/* The spare array keeps its pools. */
+INLINE scratch_needs turnover_needs(void)
+{
+    return (scratch_needs){.ramps = BETWEEN | DIRECTED, .spare_arrays = 1};
 }
 
 /* The ball's center stands at 0, so the shape BETWEEN starts from the lower bounds. */

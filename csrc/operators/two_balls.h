@@ -15,8 +15,8 @@
  */
 #pragma once
 
-#include "search/root.h"
 #include "one_ball.h"
+#include "search/root.h"
 #include "survey.h"
 
 /* Solves as if there were no ball. If that answer lies in the ball, writes it and returns true. */
@@ -177,6 +177,12 @@ static void solve_both_binding(const instance *p, equation d, wide ball_radius, 
     if (c.p.shape == BETWEEN)
         a.root = a.between;
     write_answer(&c.p, &a);
+}
+
+/* It may solve for either norm alone, with ramps of this shape. The spare array keeps its pools. */
+INLINE scratch_needs two_balls_needs(shape_kind shape)
+{
+    return (scratch_needs){.ramps = BEYOND, .shortlists = shape == PLAIN, .spare_arrays = 1};
 }
 
 static disfom_status solve_two_balls(const instance *p, equation d, wide ball_radius, real *x,

@@ -78,7 +78,7 @@ static disfom_status relax(const subproblem *p, relaxation *r)
     }
     const disfom_problem problem = without_rows(p, r->shifted);
     disfom_task task = p->kernel;
-    task.problem = &problem, task.row = 0, task.x = r->x;
+    task.problem = &problem, task.vector = 0, task.x = r->x;
     disfom_info info = {0};
     const disfom_kernel *kernel = disfom_active_kernel(DISFOM_FLOAT64);
     disfom_status status = kernel->solve(&task, &info);

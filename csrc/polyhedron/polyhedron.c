@@ -82,10 +82,10 @@ static void close_scratch(const disfom_task *task)
 }
 
 /* Copies one vector's operand to a whole array, which is filled with `absent` if there is none. */
-static void expand(disfom_operand operand, size_t row, real absent, real *to, size_t length)
+static void expand(disfom_operand operand, size_t vector, real absent, real *to, size_t length)
 {
     real lanes[LANES];
-    const stream from = open_stream(operand, row, absent, lanes);
+    const stream from = open_stream(operand, vector, absent, lanes);
     for (size_t i = 0; i < length; i += LANES)
         vstore(to + i, load_stream(from, i, lesser_size(length - i, LANES)));
 }
@@ -96,22 +96,22 @@ static void load_vector(const disfom_task *task, subproblem *p, real *start)
 {
     const disfom_problem *problem = task->problem;
     const disfom_polyhedron *rows = problem->polyhedron;
-    const size_t row = task->row, length = problem->length;
-    expand(problem->v, row, 0, p->v, length);
-    expand(problem->center, row, 0, p->center, length);
-    expand(problem->weights, row, 1, p->weights, length);
-    expand(problem->lower, row, -INFINITY, p->lower, length);
-    expand(problem->upper, row, INFINITY, p->upper, length);
-    expand(problem->ball_center, row, 0, p->ball_center, length);
-    expand(problem->ball_weights, row, 1, p->ball_weights, length);
-    p->parameter = disfom_number(problem->parameter, row, 0);
-    p->ball_radius = disfom_number(problem->ball_radius, row, INFINITY);
+    const size_t vector = task->vector, length = problem->length;
+    expand(problem->v, vector, 0, p->v, length);
+    expand(problem->center, vector, 0, p->center, length);
+    expand(problem->weights, vector, 1, p->weights, length);
+    expand(problem->lower, vector, -INFINITY, p->lower, length);
+    expand(problem->upper, vector, INFINITY, p->upper, length);
+    expand(problem->ball_center, vector, 0, p->ball_center, length);
+    expand(problem->ball_weights, vector, 1, p->ball_weights, length);
+    p->parameter = disfom_number(problem->parameter, vector, 0);
+    p->ball_radius = disfom_number(problem->ball_radius, vector, INFINITY);
 
     const real *dense = rows->dense.data;
-    p->A.dense = dense ? dense + row * rows->dense.row_stride : NULL;
+    p->A.dense = dense ? dense + vector * rows->dense.stride : NULL;
     scale_rows(&p->A);
-    expand(rows->lower, row, -INFINITY, p->row_lower, rows->count);
-    expand(rows->upper, row, INFINITY, p->row_upper, rows->count);
+    expand(rows->lower, vector, -INFINITY, p->row_lower, rows->count);
+    expand(rows->upper, vector, INFINITY, p->row_upper, rows->count);
     for (size_t k = 0; k < rows->count; k++)
         p->row_lower[k] *= p->A.scales[k], p->row_upper[k] *= p->A.scales[k],
             start[k] /= p->A.scales[k];
@@ -124,11 +124,11 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     const disfom_polyhedron *rows = task->problem->polyhedron;
     solver *s = task->scratch;
     subproblem *p = &s->given;
-    real *y = rows->y + task->row * rows->count;
+    real *y = rows->y + task->vector * rows->count;
     load_vector(task, p, y);
     s->work.steps = 0;
     const disfom_stop stop = run_phases(s, y);
-    disfom_outcome *outcome = &rows->outcomes[task->row];
+    disfom_outcome *outcome = &rows->outcomes[task->vector];
     *outcome = (disfom_outcome){.phase = s->phase, .stop = stop};
     if (stop == DISFOM_STOPPED || stop == DISFOM_OUT_OF_MEMORY)
         return stop == DISFOM_STOPPED ? DISFOM_INTERRUPTED : DISFOM_NO_MEMORY;
@@ -147,9 +147,10 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
         outcome->gap = s->work.proof.gap / total;
         return DISFOM_INFEASIBLE;
     }
-    memcpy((real *)task->x + task->row * p->A.length,
+    memcpy((real *)task->x + task->vector * p->A.length,
            stop == DISFOM_SOLVED ? s->x : s->answer.relaxed.x, p->A.length * sizeof(real));
-    *info = (disfom_info){s->answer.relaxed.tau, s->answer.relaxed.mu, 0, s->work.steps};
+    *info = (disfom_info){
+        .tau = s->answer.relaxed.tau, .mu = s->answer.relaxed.mu, .iterations = s->work.steps};
     return stop == DISFOM_SOLVED ? DISFOM_OK : DISFOM_UNCONVERGED;
 }
 

@@ -92,7 +92,12 @@ static bool reached_target(const admm_progress *g, equation d, wide ball_radius,
            vtotal(g->ball_norm) - ball_radius <= allowed;
 }
 
-/* Needs ADMM_ARRAYS spare arrays. */
+/* Each iteration searches ramps of the shape PLAIN. */
+INLINE scratch_needs admm_needs(void)
+{
+    return (scratch_needs){.ramps = PLAIN, .shortlists = true, .spare_arrays = ADMM_ARRAYS};
+}
+
 static disfom_status solve_by_admm(const instance *p, equation d, wide ball_radius,
                                    const disfom_settings *settings, real *x, disfom_info *info)
 {

@@ -84,9 +84,18 @@ void disfom_face_gradient(const disfom_face *face, void *result)
     IN_DEFAULT_MODE(active_loops(face->dtype)->face_gradient(face, result));
 }
 
-void disfom_untuned_pass(disfom_pass pass, const disfom_untuned *block, double totals[])
+disfom_measured disfom_adaptive_measure(const disfom_block *block)
 {
-    IN_DEFAULT_MODE(active_loops(block->dtype)->untuned_pass(pass, block, totals));
+    disfom_measured sums;
+    IN_DEFAULT_MODE(sums = active_loops(block->dtype)->adaptive_measure(block));
+    return sums;
+}
+
+disfom_updated disfom_adaptive_update(const disfom_block *block)
+{
+    disfom_updated sums;
+    IN_DEFAULT_MODE(sums = active_loops(block->dtype)->adaptive_update(block));
+    return sums;
 }
 
 const char *disfom_isa(void) { return active_path()->name; }

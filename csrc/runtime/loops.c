@@ -1,13 +1,17 @@
 /* The loops that need no search. The build compiles this file once for each instruction set and
  * type, and names the result DISFOM_LOOPS. */
+#include "adaptive/passes.h"
 #include "kernel.h"
 #include "operators/face_gradient.h"
-#include "adaptive/passes.h"
 
 #if DISFOM_BITS == 64
 #include "operators/mirror.h"
+#define MIRROR_STEP mirror_step
 #else
-#define mirror_step NULL
+#define MIRROR_STEP NULL
 #endif
 
-const disfom_loops DISFOM_LOOPS = {untuned_pass, face_gradient, mirror_step};
+const disfom_loops DISFOM_LOOPS = {.adaptive_measure = adaptive_measure,
+                                   .adaptive_update = adaptive_update,
+                                   .face_gradient = face_gradient,
+                                   .mirror_step = MIRROR_STEP};

@@ -1,14 +1,14 @@
-/* The one answer to overflow and underflow: solve the row again in a type with a wider range.
+/* The one answer to overflow and underflow: solve the vector again in a type with a wider range.
  *
  * A double holds any sum, product or quotient of floats that a solver forms, and a long double any
- * of doubles. Where a long double is no wider than a double, such a row stays out of range.
+ * of doubles. Where a long double is no wider than a double, such a vector stays out of range.
  */
 #include <math.h>
 #include <stdlib.h>
 
 #include "kernel.h"
 
-#define OPERANDS 8
+#define OPERANDS 9
 
 static long double get(const void *data, size_t i, disfom_dtype dtype)
 {
@@ -16,12 +16,12 @@ static long double get(const void *data, size_t i, disfom_dtype dtype)
 }
 
 /* Returns the end of the copy, which starts at `to`. */
-static char *widen(disfom_operand *operand, size_t row, size_t length, disfom_dtype dtype, char *to,
-                   bool extended)
+static char *widen(disfom_operand *operand, size_t vector, size_t length, disfom_dtype dtype,
+                   char *to, bool extended)
 {
     if (!operand->data)
         return to;
-    const size_t count = operand->per_coordinate ? length : 1, first = row * operand->row_stride;
+    const size_t count = operand->per_coordinate ? length : 1, first = vector * operand->stride;
     for (size_t i = 0; i < count; i++) {
         if (extended)
             ((long double *)(void *)to)[i] = get(operand->data, first + i, dtype);
@@ -34,7 +34,7 @@ static char *widen(disfom_operand *operand, size_t row, size_t length, disfom_dt
 
 static disfom_status narrow(const void *from, bool extended, const disfom_task *task)
 {
-    const size_t length = task->problem->length, first = task->row * length;
+    const size_t length = task->problem->length, first = task->vector * length;
     const bool single = task->problem->dtype == DISFOM_FLOAT32;
     for (int write = 0; write < 2; write++) {
         for (size_t i = 0; i < length; i++) {
@@ -61,21 +61,23 @@ static disfom_status solve_in(bool extended, const disfom_task *task, disfom_inf
     void *scratch = malloc(kernel->scratch_size(&p, task->settings->method));
     disfom_status status = DISFOM_NO_MEMORY;
     if (x && scratch) {
-        disfom_operand *arrays[OPERANDS] = {&p.v,     &p.center,      &p.weights,      &p.lower,
-                                            &p.upper, &p.ball_center, &p.ball_weights, &p.normal};
+        disfom_operand *arrays[OPERANDS] = {&p.v,        &p.center,      &p.weights,      &p.lower,
+                                            &p.upper,    &p.ball_center, &p.ball_weights, &p.normal,
+                                            &p.l2_center};
         char *next = x + p.length * size;
         for (size_t k = 0; k < OPERANDS; k++) {
             const disfom_dtype dtype = arrays[k] == &p.normal ? DISFOM_FLOAT64 : p.dtype;
-            next = widen(arrays[k], task->row, p.length, dtype, next, extended);
+            next = widen(arrays[k], task->vector, p.length, dtype, next, extended);
         }
-        disfom_operand *numbers[] = {&p.parameter, &p.ball_radius, &p.total, &p.least, &p.most};
+        disfom_operand *numbers[] = {&p.parameter, &p.ball_radius, &p.total,
+                                     &p.row_lower, &p.row_upper,   &p.l2_radius};
         for (size_t k = 0; k < sizeof numbers / sizeof *numbers; k++)
             if (numbers[k]->data)
                 numbers[k]->data =
-                    (const double *)numbers[k]->data + task->row * numbers[k]->row_stride;
+                    (const double *)numbers[k]->data + task->vector * numbers[k]->stride;
 
         disfom_task wider = *task;
-        wider.problem = &p, wider.row = 0, wider.x = x, wider.scratch = scratch;
+        wider.problem = &p, wider.vector = 0, wider.x = x, wider.scratch = scratch;
         *info = (disfom_info){0};
         status = kernel->solve(&wider, info);
         if (status <= DISFOM_UNCONVERGED && narrow(x, extended, task) != DISFOM_OK)

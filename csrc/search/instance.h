@@ -1,4 +1,4 @@
-/* One row of a problem, and how its coordinates are read and written. */
+/* One vector of a problem, and how its coordinates are read and written. */
 #pragma once
 
 #include "runtime/kernel.h"

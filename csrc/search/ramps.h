@@ -7,6 +7,10 @@
  *
  * With a weight w, top and height are in units of w. The move is then w times the ramp, and it
  * counts w times more in N: the same ramp, with the slope w^2.
+ *
+ * To solve N(t) = target is the continuous quadratic knapsack problem. Kiwiel (Mathematical
+ * Programming, 2008) surveys the searches over its breakpoints, and Condat (Mathematical
+ * Programming, 2016) the methods for the simplex and the l1 ball.
  */
 #pragma once
 

@@ -1,4 +1,5 @@
-/* Guesses a bracket for the root from a sample. A wrong guess costs a pass, never accuracy. */
+/* Guesses a bracket for the root from a sample. A wrong guess costs a pass, never accuracy. The
+ * idea is that of Floyd and Rivest's selection algorithm (1975). */
 #pragma once
 
 #include "search.h"

@@ -3,6 +3,9 @@
  * Once a step lands on the right linear piece, the next two close the bracket around that piece,
  * and the root has a closed form. There is no tolerance. Probes are breakpoints or short numbers,
  * so data that are small integers meet no rounding before the last division.
+ *
+ * On a simplex, Newton's method is Michelot's (1986). Cominetti, Mascarenhas and Silva (2014)
+ * extend it to a box. The safeguard is a random breakpoint, as in Duchi and others (2008).
  */
 #pragma once
 

@@ -69,7 +69,7 @@ static pass_result sweep(const instance *p, chunk_pass *pass, const void *argume
         for (size_t k = 0; k < PASS_SUMS; k++)
             accumulate(&sums[k], part->sums[k]);
         whole.largest = greater(part->largest, whole.largest);
-        if (part->offset != whole.count) {
+        if (part->count && part->offset != whole.count) {
             const columns used = columns_for(p->pool, p->shape);
             real *const arrays[] = {used.tops, used.heights, used.slopes};
             for (size_t k = 0; k < sizeof arrays / sizeof *arrays; k++)

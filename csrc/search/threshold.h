@@ -2,7 +2,7 @@
 #pragma once
 
 #include "sample.h"
-#include "shortlist.h"
+#include "scratch.h"
 
 enum { SETTLED_SUM, BASE_SUM, SLOPE_SUM };
 

@@ -31,9 +31,9 @@ INLINE stream scalar_stream(real value, real lanes[LANES])
 }
 
 /* `lanes` backs the stream if the operand is a scalar or absent. */
-INLINE stream open_stream(disfom_operand operand, size_t row, real absent, real lanes[LANES])
+INLINE stream open_stream(disfom_operand operand, size_t vector, real absent, real lanes[LANES])
 {
-    const real *data = operand.data ? (const real *)operand.data + row * operand.row_stride : NULL;
+    const real *data = operand.data ? (const real *)operand.data + vector * operand.stride : NULL;
     return data && operand.per_coordinate ? array_stream(data)
                                           : scalar_stream(data ? *data : absent, lanes);
 }
@@ -82,9 +82,9 @@ INLINE size_t unaligned_head(const real *x, size_t length)
         real *const to = (x);                                                                      \
         size_t i = (begin);                                                                        \
         while (i < (end)) {                                                                        \
-            const size_t head = unaligned_head(to + i, (end)-i);                                   \
-            if (head || (end)-i < LANES) {                                                         \
-                const size_t count = head ? head : (end)-i;                                        \
+            const size_t head = unaligned_head(to + i, (end) - i);                                 \
+            if (head || (end) - i < LANES) {                                                       \
+                const size_t count = head ? head : (end) - i;                                      \
                 store_array(to + i, count, value);                                                 \
                 i += count;                                                                        \
             }                                                                                      \

@@ -75,4 +75,14 @@ INLINE mask mfirst(size_t count)
 INLINE vec vclip(vec a, vec lower, vec upper) { return vmin(upper, vmax(lower, a)); }
 INLINE vec vdistance(vec a, vec b) { return vabs(vsub(a, b)); }
 
+/* from + move, rounded towards `from`, so that a limit on the moves also holds for the result. Just
+ * over half an epsilon of a number leads to its neighbour (Rump, Zimmermann, Boldo and Melquiond,
+ * "Computing predecessor and successor in rounding to nearest", 2009). */
+INLINE vec add_no_further(vec from, vec move)
+{
+    const vec x = vadd(from, move);
+    const vec back = vmul(vabs(x), vset(REAL_EPSILON / 2 * (1 + REAL_EPSILON)));
+    return vsub(x, vflip(vkeep(vless(vabs(move), vdistance(x, from)), back), move));
+}
+
 #endif

@@ -1,12 +1,17 @@
 """Exact ℓ1 proximal steps, and the dimension-insensitive stochastic methods built on them."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from disfom import prox
 from disfom._checks.errors import ConvergenceWarning, InfeasibleError, SolverError
 from disfom._compat import modules
-from disfom._sets import Box, Intersection, L1Ball, Polyhedron, Simplex
+from disfom._sets import Intersection
+from disfom._sets.box import Box
+from disfom._sets.l1_ball import L1Ball
+from disfom._sets.l2_ball import L2Ball
+from disfom._sets.polyhedron import Polyhedron
+from disfom._sets.simplex import Simplex
 
 if TYPE_CHECKING:
     from disfom import interop, problems, theory
@@ -40,6 +45,7 @@ __all__ = [
     "L1Ball",
     "L1Squared",
     "L1TrustRegion",
+    "L2Ball",
     "Minibatch",
     "Mirror",
     "Polyhedron",
@@ -59,10 +65,10 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__, "__version__"})
 
 
-def _load(name: str) -> Any:
+def _load(name: str) -> object:
     """Everything above `prox` loads on first use, because it needs SciPy."""
     if name == "__version__":
-        value: Any = importlib.import_module("importlib.metadata").version("disfom")
+        value: object = importlib.import_module("importlib.metadata").version("disfom")
     elif name in ("interop", "problems", "theory"):
         value = importlib.import_module(f"disfom.{name}")
     elif name in __all__:

@@ -1,4 +1,4 @@
-# The declarations of csrc/disfom.h and csrc/platform.h, which document them.
+# The declarations of the C headers, which document them.
 from libc.stdint cimport int64_t
 
 cdef extern from "runtime/platform.h" nogil:
@@ -25,7 +25,7 @@ cdef extern from "disfom.h" nogil:
 
     ctypedef struct disfom_operand:
         const void *data
-        size_t row_stride
+        size_t stride
         c_bool per_coordinate
 
     ctypedef struct disfom_sparse:
@@ -33,9 +33,18 @@ cdef extern from "disfom.h" nogil:
         const size_t *indices
         const size_t *starts
 
+    const int DISFOM_SLACK_IN_EPS
     const double DISFOM_ROW_SLACK
+
+    ctypedef enum disfom_phase:
+        DISFOM_EXACT, DISFOM_WIDENED, DISFOM_POLISHING
+    ctypedef enum disfom_stop:
+        DISFOM_SOLVED, DISFOM_GAP, DISFOM_STEP_LIMIT, DISFOM_ILL_CONDITIONED, DISFOM_OVERFLOW
+
     ctypedef struct disfom_outcome:
-        pass
+        double gap
+        disfom_phase phase
+        disfom_stop stop
 
     ctypedef struct disfom_polyhedron:
         size_t count, long_column
@@ -50,8 +59,8 @@ cdef extern from "disfom.h" nogil:
         disfom_dtype dtype
         disfom_penalty penalty
         size_t n_vectors, length
-        disfom_operand v, center, weights, lower, upper, ball_center, ball_weights
-        disfom_operand parameter, ball_radius, total, least, most, normal
+        disfom_operand v, center, weights, lower, upper, ball_center, ball_weights, l2_center
+        disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius, normal
         const disfom_polyhedron *polyhedron
         double slack
 
@@ -66,6 +75,7 @@ cdef extern from "disfom.h" nogil:
     ctypedef struct disfom_info:
         double tau, mu, y
         int64_t iterations
+        double nu
 
     disfom_status disfom_solve(
         const disfom_problem *, const disfom_settings *, void *, disfom_info *, size_t *)
@@ -83,14 +93,16 @@ cdef extern from "disfom.h" nogil:
 
     void disfom_face_gradient(const disfom_face *, void *)
 
-    ctypedef enum disfom_pass:
-        DISFOM_MEASURE, DISFOM_UPDATE
+    const char *disfom_isa()
+    const char *disfom_supported_isa(size_t)
+    c_bool disfom_force_isa(const char *)
 
+cdef extern from "adaptive/adaptive.h" nogil:
     ctypedef struct disfom_coefficients:
         double clip, gradient_unit, noise_unit, x_unit, slope, floor, pooled
         double stepsize, noise_gain, keep, level, threshold, push_share, shrink
 
-    ctypedef struct disfom_untuned:
+    ctypedef struct disfom_block:
         disfom_dtype dtype
         size_t length
         void *x
@@ -103,11 +115,14 @@ cdef extern from "disfom.h" nogil:
         const void *push
         const void *noise
         disfom_operand lower, upper
-        double share
         disfom_coefficients coefficients
 
-    void disfom_untuned_pass(disfom_pass, const disfom_untuned *, double *)
+    ctypedef struct disfom_measured:
+        double magnitude, length, noise, fresh, variance, moved, distance, scaled_distance
+        double size, pushed_size, agreement, gain
 
-    const char *disfom_isa()
-    const char *disfom_supported_isa(size_t)
-    c_bool disfom_force_isa(const char *)
+    ctypedef struct disfom_updated:
+        double passed, moved, distance, move
+
+    disfom_measured disfom_adaptive_measure(const disfom_block *)
+    disfom_updated disfom_adaptive_update(const disfom_block *)

@@ -1,43 +1,37 @@
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
-from disfom._checks.types import Array
-from disfom._problem.layout import Layout
+from disfom._checks.types import Array, DType
+from disfom._problem.record import Problem
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-NONE: int
-L1: int
-L1_SQUARED: int
-L1_BALL: int
-LINF: int
+SLACK_IN_EPS: int
 ROW_SLACK: float
+# The dtype of `disfom_outcome`, two of its reasons to stop, and the words for a run that gave up.
+OUTCOME: DType
+SOLVED: int
+GAP: int
+PHASES: dict[int, str]
+REASONS: dict[int, str]
 
 def isa() -> str: ...
 def in_default_mode(function: _Function) -> _Function:
     """Makes a function of positional arguments round as IEEE 754 does by default."""
 
 def solve(
-    layout: Layout,
-    v: Array,
-    penalty: int,
-    parameter: float | Array,
-    center: Array | None,
-    weights: Array | None,
-    parts: tuple[Any, ...],
+    problem: Problem,
     x: Array,
     workers: int,
     with_info: bool,
-    options: dict[str, Any] | None,
-    polyhedron: tuple[Any, ...] | None = None,
-) -> tuple[Any, bool]:
-    """Solves each row of `v` into `x`, and returns the records and whether all rows converged.
+    options: Mapping[str, object] | None = None,
+    constraints: NamedTuple | None = None,
+) -> tuple[dict[str, Array], bool]:
+    """Solves each vector into `x`. It returns the multipliers, and True if all vectors converged.
 
-    The arrays are as `layout` leaves them, and `parts` are a set's `Parts`, whose polyhedron has
-    one row at most. The records are tau, mu, iterations and y, with a row for each row of `v`.
-
-    `polyhedron` holds any further rows: the matrix, lower, upper, ends_with_sum, y and outcomes of
-    `disfom_polyhedron`. A sparse matrix is its arrays by row, those by column, and long_column.
+    `problem` is arranged for the host, and its `A` is at most one row for each vector, as a matrix
+    like `v`. The multipliers are the keywords of `Info`, or None without `with_info`.
+    `constraints` has the members of `disfom_polyhedron`, for any further rows.
     """
 
 def mirror_step(
@@ -51,16 +45,16 @@ def mirror_step(
     """The mirror step for finite float64 vectors. The bounds are matrices of one row."""
 
 def face_gradient(
-    layout: Layout,
     x: Array,
     g: Array,
-    lower: Array | None,
-    upper: Array | None,
-    normal: Array | None,
     binds: Array,
+    *,
+    lower: Array | None = None,
+    upper: Array | None = None,
+    normal: Array | None = None,
 ) -> Array:
-    """`disfom_face_gradient`, for arrays as `layout` leaves them."""
+    """`disfom_face_gradient`, for arrays that are arranged for the host."""
 
-# The untuned step's passes, for a `Block` of contiguous arrays. They add to `totals`.
-def untuned_measure(block: Any, coefficients: Any, totals: Array) -> None: ...
-def untuned_update(block: Any, coefficients: Any, totals: Array) -> None: ...
+# The passes of `Adaptive`, for a `Block` of contiguous arrays. They return their sums by name.
+def adaptive_measure(block: NamedTuple, coefficients: NamedTuple) -> dict[str, float]: ...
+def adaptive_update(block: NamedTuple, coefficients: NamedTuple) -> dict[str, float]: ...

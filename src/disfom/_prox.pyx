@@ -1,30 +1,99 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, auto_pickle=False
-"""Arrays in, GIL off, status codes to exceptions. `kernels.pyi` gives each function's contract."""
+"""The compiled entry: a record in, the GIL off, a status to an exception.
+
+`_prox.pyi` gives each function's contract.
+"""
 
 cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.ref cimport PyObject
 from libc.math cimport INFINITY
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
-from disfom._problem.layout cimport Layout, is_plain
 from disfom._c_library cimport *
+from disfom._problem.matrices cimport is_plain
 
 import os
 
 import numpy as np
 
 from disfom._checks.errors import InfeasibleError
+from disfom._problem import penalties, record
+from disfom._problem.fields import FIELDS, Scope
 
 cnp.import_array()
 
-NONE, L1, L1_SQUARED = DISFOM_NONE, DISFOM_L1, DISFOM_L1_SQUARED
-L1_BALL, LINF = DISFOM_L1_BALL, DISFOM_LINF
-ROW_SLACK = DISFOM_ROW_SLACK
+SLACK_IN_EPS, ROW_SLACK = DISFOM_SLACK_IN_EPS, DISFOM_ROW_SLACK
 
+cdef dict PENALTIES = {
+    penalties.NONE.operator: DISFOM_NONE,
+    penalties.L1.operator: DISFOM_L1,
+    penalties.L1_SQUARED.operator: DISFOM_L1_SQUARED,
+    penalties.L1_BALL.operator: DISFOM_L1_BALL,
+    penalties.LINF.operator: DISFOM_LINF,
+}
 cdef dict METHODS = {
     "auto": DISFOM_AUTO, "sort": DISFOM_SORT, "bisect": DISFOM_BISECT, "admm": DISFOM_ADMM
 }
+
+# The compiler gives each size and offset.
+cdef disfom_outcome one_outcome
+OUTCOME = np.dtype({
+    "gap": (f"f{sizeof(one_outcome.gap)}", <char *>&one_outcome.gap - <char *>&one_outcome),
+    "phase": (f"i{sizeof(one_outcome.phase)}", <char *>&one_outcome.phase - <char *>&one_outcome),
+    "stop": (f"i{sizeof(one_outcome.stop)}", <char *>&one_outcome.stop - <char *>&one_outcome),
+})
+assert OUTCOME.itemsize == sizeof(disfom_outcome)
+SOLVED, GAP = DISFOM_SOLVED, DISFOM_GAP
+PHASES = {
+    DISFOM_EXACT: "Newton's method on the rows as given",
+    DISFOM_WIDENED: "Newton's method on rows widened within their slack",
+    DISFOM_POLISHING: "the projection that removes the rounding of a large v",
+}
+REASONS = {
+    DISFOM_STEP_LIMIT: "it reached its limit of steps",
+    DISFOM_ILL_CONDITIONED: "the rows are too ill-conditioned or too badly scaled",
+    DISFOM_OVERFLOW: "a number overflowed",
+}
+
+
+cdef class Member:
+    """Where in `disfom_problem` a field of the record goes."""
+
+    cdef size_t offset, index
+    cdef bint is_rounded, per_coordinate
+
+
+cdef disfom_problem blank
+cdef dict MEMBERS = {}
+cdef enum:
+    MOST_MEMBERS = 32
+
+
+cdef accept(str name, disfom_operand *operand):
+    assert len(MEMBERS) < MOST_MEMBERS
+    cdef Member member = Member()
+    member.offset, member.index = <char *>operand - <char *>&blank, len(MEMBERS)
+    member.is_rounded = FIELDS[name].is_rounded
+    member.per_coordinate = FIELDS[name].scope in (Scope.COORDINATE, Scope.MATRIX)
+    MEMBERS[name] = member
+
+
+accept("v", &blank.v)
+accept("parameter", &blank.parameter)
+accept("center", &blank.center)
+accept("weights", &blank.weights)
+accept("lower", &blank.lower)
+accept("upper", &blank.upper)
+accept("total", &blank.total)
+accept("ball_radius", &blank.ball_radius)
+accept("ball_center", &blank.ball_center)
+accept("ball_weights", &blank.ball_weights)
+accept("l2_radius", &blank.l2_radius)
+accept("l2_center", &blank.l2_center)
+accept("A", &blank.normal)
+accept("row_lower", &blank.row_lower)
+accept("row_upper", &blank.row_upper)
 
 
 def isa():
@@ -90,6 +159,8 @@ cdef raise_for(disfom_status status, str where="", str reason=""):
 
 cdef str why_empty(const disfom_problem *problem):
     reason = "the constraint has no point"
+    if problem.l2_radius.data != NULL:
+        reason = "no point within the constraint's bounds is in its L2Ball"
     if problem.total.data != NULL:
         reason = "the constraint's lower and upper bounds cannot make up its total"
         if problem.penalty == DISFOM_NONE:
@@ -107,24 +178,18 @@ cdef void *data_of(cnp.ndarray array, int type_number, size_t size) except NULL:
     return cnp.PyArray_DATA(array)
 
 
-cdef disfom_operand bind(cnp.ndarray array, int type_number, size_t rows, size_t length) except *:
-    """A scalar, vector or matrix that broadcasts against the rows."""
+cdef disfom_operand bind(
+    cnp.ndarray array, int type_number, size_t n_vectors, size_t length
+) except *:
+    """A scalar, vector or matrix that broadcasts against a matrix of vectors."""
     if array is None:
         return disfom_operand(NULL, 0, False)
     cdef int ndim = cnp.PyArray_NDIM(array)
-    cdef size_t height = rows if ndim == 2 and cnp.PyArray_DIM(array, 0) != 1 else 1
+    cdef size_t height = n_vectors if ndim == 2 and cnp.PyArray_DIM(array, 0) != 1 else 1
     cdef size_t width = length if ndim and cnp.PyArray_DIM(array, ndim - 1) != 1 else 1
     return disfom_operand(
         data_of(array, type_number, height * width), width if height > 1 else 0, width == length
     )
-
-
-cdef disfom_operand bind_number(values, double *room, size_t rows) except *:
-    """Values as `Layout.parameter` leaves them."""
-    if isinstance(values, float):
-        room[0] = values
-        return disfom_operand(room, 0, False)
-    return bind(values, cnp.NPY_FLOAT64, rows, 1)
 
 
 cdef inline disfom_dtype dtype_of(cnp.ndarray array) noexcept:
@@ -146,8 +211,8 @@ cdef read_options(disfom_settings *settings, dict options):
     settings.feasibility_tol = options.get("feasibility_tol", 0)
 
 
-cdef disfom_sparse bind_sparse(tuple arrays, size_t lines) except *:
-    values, indices, starts = arrays
+cdef disfom_sparse bind_sparse(compressed, size_t lines) except *:
+    values, indices, starts = compressed.values, compressed.indices, compressed.starts
     return disfom_sparse(
         <double *>data_of(values, cnp.NPY_FLOAT64, starts[lines]),
         <size_t *>data_of(indices, cnp.NPY_INTP, starts[lines]),
@@ -155,75 +220,90 @@ cdef disfom_sparse bind_sparse(tuple arrays, size_t lines) except *:
     )
 
 
-cdef disfom_polyhedron bind_polyhedron(tuple given, size_t rows, size_t length) except *:
+cdef disfom_polyhedron bind_polyhedron(given, size_t n_vectors, size_t length) except *:
     cdef disfom_polyhedron p
     memset(&p, 0, sizeof(p))
-    matrix, lower, upper, p.ends_with_sum, y, outcomes, earlier = given
-    if earlier is not None:
-        p.earlier = <double *>data_of(earlier, cnp.NPY_FLOAT64, length)
-    p.count = y.shape[1]
-    if isinstance(matrix, tuple):
-        p.by_row, p.by_column = bind_sparse(matrix[0], p.count), bind_sparse(matrix[1], length)
-        p.long_column = matrix[2]
+    matrix = given.matrix
+    p.count, p.ends_with_sum = given.y.shape[1], given.ends_with_sum
+    if given.earlier is not None:
+        p.earlier = <double *>data_of(given.earlier, cnp.NPY_FLOAT64, length)
+    if matrix.by_row is not None:
+        p.by_row = bind_sparse(matrix.by_row, p.count)
+        p.by_column, p.long_column = bind_sparse(matrix.by_column, length), matrix.long_column
     else:
-        own = matrix.ndim == 3
-        p.dense.data = data_of(matrix, cnp.NPY_FLOAT64, (rows if own else 1) * p.count * length)
-        p.dense.row_stride = p.count * length if own else 0
-    p.lower = bind(lower, cnp.NPY_FLOAT64, rows, p.count)
-    p.upper = bind(upper, cnp.NPY_FLOAT64, rows, p.count)
-    p.y = <double *>data_of(y, cnp.NPY_FLOAT64, rows * p.count)
-    if outcomes.itemsize != sizeof(disfom_outcome):
-        raise SystemError("an outcome does not have the solver's size")
-    p.outcomes = <disfom_outcome *>data_of(outcomes, cnp.NPY_VOID, rows)
+        own = matrix.A.ndim == 3
+        size = (n_vectors if own else 1) * p.count * length
+        p.dense.data = data_of(matrix.A, cnp.NPY_FLOAT64, size)
+        p.dense.stride = p.count * length if own else 0
+    p.lower = bind(given.lower, cnp.NPY_FLOAT64, n_vectors, p.count)
+    p.upper = bind(given.upper, cnp.NPY_FLOAT64, n_vectors, p.count)
+    p.y = <double *>data_of(given.y, cnp.NPY_FLOAT64, n_vectors * p.count)
+    p.outcomes = <disfom_outcome *>data_of(given.outcomes, cnp.NPY_VOID, n_vectors)
     return p
 
 
-cdef tuple unpack(const disfom_info *info, cnp.npy_intp rows):
-    cdef cnp.ndarray tau = cnp.PyArray_EMPTY(1, &rows, cnp.NPY_FLOAT64, 0)
-    cdef cnp.ndarray mu = cnp.PyArray_EMPTY(1, &rows, cnp.NPY_FLOAT64, 0)
-    cdef cnp.ndarray iterations = cnp.PyArray_EMPTY(1, &rows, cnp.NPY_INT64, 0)
-    cdef cnp.ndarray y = cnp.PyArray_EMPTY(2, [rows, 1], cnp.NPY_FLOAT64, 0)
+cdef bind_fields(disfom_problem *c, dict fields, double *numbers):
+    """`numbers` has room for a plain float of each member."""
+    cdef Member member
+    cdef disfom_operand *operand
+    for name, value in fields.items():
+        member = MEMBERS.get(name)
+        if member is None:
+            record.require(fields, MEMBERS, "the kernel")
+        operand = <disfom_operand *>(<char *>c + member.offset)
+        if type(value) is float and not member.is_rounded:
+            numbers[member.index] = value
+            operand.data = &numbers[member.index]
+        else:
+            operand[0] = bind(
+                value,
+                number_of(c.dtype) if member.is_rounded else cnp.NPY_FLOAT64,
+                c.n_vectors,
+                c.length if member.per_coordinate else 1,
+            )
+
+
+cdef inline cnp.ndarray gathered(
+    const void *first, cnp.npy_intp n_vectors, int type_number=cnp.NPY_FLOAT64
+):
+    """One member of eight bytes from each `disfom_info`."""
+    cdef cnp.ndarray values = cnp.PyArray_EMPTY(1, &n_vectors, type_number, 0)
     cdef cnp.npy_intp i
-    for i in range(rows):
-        (<double *>cnp.PyArray_DATA(tau))[i] = info[i].tau
-        (<double *>cnp.PyArray_DATA(mu))[i] = info[i].mu
-        (<cnp.int64_t *>cnp.PyArray_DATA(iterations))[i] = info[i].iterations
-        (<double *>cnp.PyArray_DATA(y))[i] = info[i].y
-    return tau, mu, iterations, y
+    for i in range(n_vectors):
+        memcpy(cnp.PyArray_BYTES(values) + 8 * i, <const char *>first + i * sizeof(disfom_info), 8)
+    return values
+
+
+cdef dict unpack(const disfom_problem *c, const disfom_info *info):
+    cdef dict found = {
+        "tau": gathered(&info.tau, c.n_vectors),
+        "mu": gathered(&info.mu, c.n_vectors),
+        "iterations": gathered(&info.iterations, c.n_vectors, cnp.NPY_INT64),
+    }
+    if c.total.data != NULL or c.normal.data != NULL:
+        found["y"] = gathered(&info.y, c.n_vectors)[:, None]
+    if c.l2_radius.data != NULL:
+        found["nu"] = gathered(&info.nu, c.n_vectors)
+    return found
 
 
 cpdef tuple solve(
-    Layout layout, cnp.ndarray v, int penalty, parameter, center, weights, parts, cnp.ndarray x,
-    size_t workers, bint with_info, dict options, tuple polyhedron=None,
+    problem, cnp.ndarray x, size_t workers, bint with_info, dict options=None, constraints=None
 ):
-    cdef size_t rows = layout.rows, length = layout.length
-    cdef disfom_problem problem
-    memset(&problem, 0, sizeof(problem))
-    problem.dtype, problem.penalty = dtype_of(v), <disfom_penalty>penalty
-    problem.n_vectors, problem.length = rows, length
-    cdef int kind = number_of(problem.dtype)
-    cdef double numbers[3]
-    problem.v = disfom_operand(data_of(v, kind, rows * length), length, True)
-    problem.parameter = bind_number(parameter, &numbers[0], rows)
-    problem.center = bind(center, kind, rows, length)
-    problem.weights = bind(weights, kind, rows, length)
-    problem.slack, lower, upper, ball_center, ball_weights, radius, total, slab = <tuple>parts
-    problem.lower = bind(lower, kind, rows, length)
-    problem.upper = bind(upper, kind, rows, length)
-    problem.ball_center = bind(ball_center, kind, rows, length)
-    problem.ball_weights = bind(ball_weights, kind, rows, length)
-    problem.ball_radius = bind_number(radius, &numbers[1], rows)
-    problem.total = bind_number(total, &numbers[2], rows)
-    if slab is not None:
-        normal = slab.A if isinstance(slab.A, cnp.ndarray) else slab.A.toarray()
-        problem.normal = bind(normal.reshape(normal.shape[0], length), cnp.NPY_FLOAT64, rows, length)
-        problem.least = bind(slab.lower, cnp.NPY_FLOAT64, rows, 1)
-        problem.most = bind(slab.upper, cnp.NPY_FLOAT64, rows, 1)
-        problem.slack = DISFOM_ROW_SLACK
-    cdef disfom_polyhedron inequalities
-    if polyhedron is not None:
-        inequalities = bind_polyhedron(polyhedron, rows, length)
-        problem.polyhedron = &inequalities
+    cdef dict fields = problem.fields
+    cdef cnp.ndarray v = fields["v"]
+    if cnp.PyArray_NDIM(v) != 2:
+        raise SystemError("the problem is not arranged for the host")
+    cdef disfom_problem c
+    cdef double numbers[MOST_MEMBERS]
+    memset(&c, 0, sizeof(c))
+    c.dtype, c.penalty, c.slack = dtype_of(v), PENALTIES[problem.penalty.operator], problem.slack
+    c.n_vectors, c.length = cnp.PyArray_DIM(v, 0), cnp.PyArray_DIM(v, 1)
+    bind_fields(&c, fields, numbers)
+    cdef disfom_polyhedron polyhedron
+    if constraints is not None:
+        polyhedron = bind_polyhedron(constraints, c.n_vectors, c.length)
+        c.polyhedron = &polyhedron
 
     caught = []
     cdef disfom_settings settings
@@ -233,19 +313,18 @@ cpdef tuple solve(
     if options is not None:
         read_options(&settings, options)
 
-    cdef void *answer = data_of(x, kind, rows * length)
-    cdef bytearray records = bytearray(rows * sizeof(disfom_info) + 1) if with_info else None
-    cdef disfom_info *info = <disfom_info *><char *>records if with_info else NULL
-    cdef size_t row = 0
+    cdef void *answer = data_of(x, number_of(c.dtype), c.n_vectors * c.length)
+    cdef bytearray room = bytearray(c.n_vectors * sizeof(disfom_info) + 1) if with_info else None
+    cdef disfom_info *info = <disfom_info *><char *>room if with_info else NULL
+    cdef size_t failed = 0
     cdef disfom_status status
     with nogil:
-        status = disfom_solve(&problem, &settings, answer, info, &row)
+        status = disfom_solve(&c, &settings, answer, info, &failed)
     if caught:
         raise caught.pop()
     if status > DISFOM_UNCONVERGED:
-        where = f" in vector {row} of the batch" if rows > 1 else ""
-        raise_for(status, where, why_empty(&problem))
-    return unpack(info, rows) if with_info else None, status == DISFOM_OK
+        raise_for(status, problem.place(failed), why_empty(&c))
+    return unpack(&c, info) if with_info else None, status == DISFOM_OK
 
 
 def mirror_step(
@@ -266,16 +345,19 @@ def mirror_step(
     return z
 
 
-def face_gradient(Layout layout not None, cnp.ndarray x not None, g, lower, upper, normal, binds):
-    cdef size_t rows = layout.rows, length = layout.length
+def face_gradient(cnp.ndarray x not None, g, binds, *, lower=None, upper=None, normal=None):
+    cdef disfom_face face
     cdef int kind = number_of(dtype_of(x))
-    cdef disfom_face face = disfom_face(
-        dtype_of(x), rows, length, data_of(x, kind, rows * length), data_of(g, kind, rows * length),
-        bind(lower, kind, rows, length), bind(upper, kind, rows, length),
-        bind(normal, kind, rows, length), <c_bool *>data_of(binds, cnp.NPY_BOOL, rows),
-    )
+    face.dtype = dtype_of(x)
+    face.n_vectors, face.length = (<object>x).shape
+    cdef size_t size = face.n_vectors * face.length
+    face.x, face.g = data_of(x, kind, size), data_of(g, kind, size)
+    face.lower = bind(lower, kind, face.n_vectors, face.length)
+    face.upper = bind(upper, kind, face.n_vectors, face.length)
+    face.normal = bind(normal, kind, face.n_vectors, face.length)
+    face.binds = <c_bool *>data_of(binds, cnp.NPY_BOOL, face.n_vectors)
     cdef cnp.ndarray result = np.empty_like(x)
-    cdef void *written = data_of(result, kind, rows * length)
+    cdef void *written = data_of(result, kind, size)
     with nogil:
         disfom_face_gradient(&face, written)
     return result

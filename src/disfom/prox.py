@@ -6,7 +6,7 @@ docs/promises.md states their accuracy.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, overload
 
 from disfom import _prox
 from disfom._checks.types import Array, Axis
@@ -29,7 +29,7 @@ class _Keywords(TypedDict, total=False):
     axis: Axis
     out: Array | None
     method: str
-    options: Mapping[str, Any] | None
+    options: Mapping[str, object] | None
     workers: int
 
 
@@ -51,10 +51,10 @@ def l1_squared(
     axis: Axis = None,
     out: Array | None = None,
     method: str = "auto",
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     workers: int = 1,
     return_info: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """The proximal step of the squared ℓ1 norm: DISFOM's own step.
 
     It is the x in `constraint` that minimises ½‖x − v‖² + (rho/2)‖x − center‖₁². That is a soft
@@ -71,7 +71,7 @@ def l1_squared(
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
@@ -110,18 +110,15 @@ def l1_squared(
     [1.75, 0.0, 0.0, -0.75]
     """
     return solve(
-        v,
         L1_SQUARED,
-        rho,
-        center,
-        weights,
+        {"v": v, "parameter": rho, "center": center, "weights": weights},
         constraint,
-        axis,
-        out,
-        method,
-        options,
-        workers,
-        return_info,
+        axis=axis,
+        out=out,
+        method=method,
+        options=options,
+        workers=workers,
+        return_info=return_info,
     )
 
 
@@ -143,10 +140,10 @@ def l1_ball(
     axis: Axis = None,
     out: Array | None = None,
     method: str = "auto",
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     workers: int = 1,
     return_info: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """The projection onto an ℓ1 ball, and onto any further constraint at once.
 
     It is the x in `constraint` that is nearest to `v` with ‖x − center‖₁ ≤ radius.
@@ -162,7 +159,7 @@ def l1_ball(
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
@@ -201,18 +198,15 @@ def l1_ball(
     [1.5, 0.0, 0.0, -0.5]
     """
     return solve(
-        v,
         L1_BALL,
-        radius,
-        center,
-        weights,
+        {"v": v, "parameter": radius, "center": center, "weights": weights},
         constraint,
-        axis,
-        out,
-        method,
-        options,
-        workers,
-        return_info,
+        axis=axis,
+        out=out,
+        method=method,
+        options=options,
+        workers=workers,
+        return_info=return_info,
     )
 
 
@@ -234,10 +228,10 @@ def l1(
     axis: Axis = None,
     out: Array | None = None,
     method: str = "auto",
-    options: Mapping[str, Any] | None = None,
+    options: Mapping[str, object] | None = None,
     workers: int = 1,
     return_info: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Info]:
     """The soft threshold, on any constraint.
 
     It is the x in `constraint` that minimises ½‖x − v‖² + penalty·‖x − center‖₁.
@@ -253,7 +247,7 @@ def l1(
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
@@ -288,18 +282,15 @@ def l1(
     [2.0, 0.0, 0.0, -1.0]
     """
     return solve(
-        v,
         L1,
-        penalty,
-        center,
-        weights,
+        {"v": v, "parameter": penalty, "center": center, "weights": weights},
         constraint,
-        axis,
-        out,
-        method,
-        options,
-        workers,
-        return_info,
+        axis=axis,
+        out=out,
+        method=method,
+        options=options,
+        workers=workers,
+        return_info=return_info,
     )
 
 
@@ -320,7 +311,7 @@ def project(
     v : array_like
         The point. float32 and float64 are kept, and integers and lists become float64.
     constraint
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
@@ -349,8 +340,7 @@ def project(
     >>> project([1, 0.5, float("-inf")], Simplex()).tolist()
     [0.75, 0.25, 0.0]
     """
-    x: Array = solve(v, NONE, 0.0, None, None, constraint, axis, out, "auto", None, workers, False)
-    return x
+    return solve(NONE, {"v": v}, constraint, axis=axis, out=out, workers=workers)
 
 
 def linf(
@@ -391,8 +381,7 @@ def linf(
     >>> linf([3, -1, 0.5, -2], 2).tolist()
     [1.5, -1.0, 0.5, -1.5]
     """
-    x: Array = solve(v, LINF, penalty, None, None, None, axis, out, "auto", None, workers, False)
-    return x
+    return solve(LINF, {"v": v, "parameter": penalty}, None, axis=axis, out=out, workers=workers)
 
 
 def mirror_step(

@@ -286,8 +286,7 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
                    ? "tau = rho |x - c|"
                    : NULL;
     if (e->penalty != DISFOM_L1_BALL)
-        return tau == (e->penalty == DISFOM_L1 ? e->parameter : 0) ? NULL
-                                                                       : "tau is the penalty";
+        return tau == (e->penalty == DISFOM_L1 ? e->parameter : 0) ? NULL : "tau is the penalty";
     if (t.norm > e->parameter + noise || (tau > tau_error && t.norm < e->parameter - noise))
         return "the radius holds, and binds if it has a multiplier";
     return NULL;
@@ -336,8 +335,8 @@ const char *check(const example *e)
         .ball_radius = {e->set == BALL ? &e->amount : NULL, 0, false},
         .total = {e->set == SIMPLEX ? &e->amount : NULL, 0, false},
         .normal = {e->set == SLAB ? e->set_weights : NULL, 0, true},
-        .least = {&e->amount, 0, false},
-        .most = {&most, 0, false},
+        .row_lower = {&e->amount, 0, false},
+        .row_upper = {&most, 0, false},
         .slack = e->set == SLAB ? fmax(slack, DISFOM_ROW_SLACK) : slack,
     };
     if (e->lower)

@@ -1,8 +1,9 @@
-/* The mirror step, the simplex's gradient and the untuned step's passes, against plain loops. */
+/* The mirror step, the simplex's gradient and the Adaptive step's passes, against plain loops. */
 #include <float.h>
 #include <math.h>
 #include <stdlib.h>
 
+#include "adaptive/adaptive.h"
 #include "check.h"
 
 typedef long double wide;
@@ -99,7 +100,7 @@ static const char *check_face_gradient(size_t n, const float *x, const float *g)
 }
 
 /* From rest, and with no threshold, the two passes make a plain step of length 1/2. */
-static const char *check_untuned_passes(size_t n, const float *from, const float *g)
+static const char *check_adaptive_passes(size_t n, const float *from, const float *g)
 {
     float *arrays[6];
     for (size_t k = 0; k < 6; k++)
@@ -107,41 +108,35 @@ static const char *check_untuned_passes(size_t n, const float *from, const float
     float *x = arrays[0];
     for (size_t i = 0; i < n; i++)
         x[i] = from[i];
-    const disfom_untuned block = {DISFOM_FLOAT32,
-                                  n,
-                                  x,
-                                  arrays[1],
-                                  arrays[2],
-                                  arrays[3],
-                                  arrays[4],
-                                  arrays[5],
-                                  g,
-                                  NULL,
-                                  NULL,
-                                  {0},
-                                  {0},
-                                  1,
-                                  {.clip = 1,
-                                   .gradient_unit = 1,
-                                   .x_unit = 1,
-                                   .floor = 1,
-                                   .stepsize = 0.5,
-                                   .keep = 1,
-                                   .shrink = 1}};
-    double measured[12] = {0}, updated[4] = {0};
-    disfom_untuned_pass(DISFOM_MEASURE, &block, measured);
-    disfom_untuned_pass(DISFOM_UPDATE, &block, updated);
+    const disfom_block block = {.dtype = DISFOM_FLOAT32,
+                                .length = n,
+                                .x = x,
+                                .start = arrays[1],
+                                .held = arrays[2],
+                                .squares = arrays[3],
+                                .variance = arrays[4],
+                                .previous = arrays[5],
+                                .gradient = g,
+                                .coefficients = {.clip = 1,
+                                                 .gradient_unit = 1,
+                                                 .x_unit = 1,
+                                                 .floor = 1,
+                                                 .stepsize = 0.5,
+                                                 .keep = 1,
+                                                 .shrink = 1}};
+    const disfom_measured measured = disfom_adaptive_measure(&block);
+    disfom_adaptive_update(&block);
     bool good = true;
     wide squares = 0, active = 0;
     for (size_t i = 0; i < n; i++) {
         good = good && x[i] == from[i] - g[i] / 2 && arrays[5][i] == g[i];
         squares += (wide)g[i] * g[i], active += g[i] != 0;
     }
-    good = good && measured[3] == active &&
-           fabsl(measured[1] - squares) <= 16 * FLT_EPSILON * squares + FLT_MIN;
+    good = good && measured.fresh == active &&
+           fabsl(measured.length - squares) <= 16 * FLT_EPSILON * squares + FLT_MIN;
     for (size_t k = 0; k < 6; k++)
         free(arrays[k]);
-    return good ? NULL : "the untuned step's passes make a plain step";
+    return good ? NULL : "the Adaptive step's passes make a plain step";
 }
 
 const char *check_loops(const example *e, double p)
@@ -150,7 +145,7 @@ const char *check_loops(const example *e, double p)
     float *short_x = float_copy(x, e->length), *short_g = float_copy(g, e->length);
     const char *failure = check_mirror_step(e, x, g, p);
     failure = failure ? failure : check_face_gradient(e->length, short_x, short_g);
-    failure = failure ? failure : check_untuned_passes(e->length, short_x, short_g);
+    failure = failure ? failure : check_adaptive_passes(e->length, short_x, short_g);
     free(x), free(g), free(short_x), free(short_g);
     return failure;
 }

@@ -33,6 +33,7 @@ def core_examples():
         *listed,
         disfom.Box(0, 1),
         disfom.L1Ball(1, [0, 1]),
+        disfom.L2Ball(1, [0, 1]),
         disfom.Polyhedron(scipy.sparse.csr_array(released.X), upper=1),
         disfom.Simplex(2),
         disfom.Euclidean(0.1),

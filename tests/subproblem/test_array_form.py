@@ -41,7 +41,7 @@ VALUES = {
 def natively(find, operator, dtype, **data):
     arrays = {k: np.atleast_2d(np.asarray(a, dtype)) for k, a in data.items() if a is not None}
     with np.errstate(all="ignore"):
-        x, _ = operators.solve(Backend(), find, PENALTIES[operator], Problem(**arrays))
+        x, _ = operators.solve(Backend(), find, Problem(PENALTIES[operator], arrays))
     assert x.dtype == dtype
     return x
 
@@ -64,7 +64,7 @@ def test_it_agrees_with_the_kernel_and_is_in_the_set(rng, find, dtype, kind, cas
             region, data = Simplex(amount[:, 0]) & region, {"total": amount}
         elif case == "ball":
             region = L1Ball(amount[:, 0], center, weights=weights) & region
-            data = {"radius": amount, "ball_center": center, "ball_weights": weights}
+            data = {"ball_radius": amount, "ball_center": center, "ball_weights": weights}
         else:
             operator, data = case, {"parameter": amount, "center": center, "weights": weights}
         x = natively(find, operator, dtype, v=v, **data, **box)
@@ -117,7 +117,7 @@ def test_a_center_outside_the_box_is_first_moved_to_it(rng, find):
         ("project", {"total": [[2], [2.1]], "lower": 0, "upper": 1}),
         ("project", {"total": [[2], [1.9]], "lower": 1, "upper": 3}),
         ("project", {"total": 1, "lower": -2, "upper": [[1, 1], [1, -1]]}),
-        ("project", {"radius": 1, "ball_center": [[0], [np.inf]]}),
+        ("project", {"ball_radius": 1, "ball_center": [[0], [np.inf]]}),
     ],
 )
 def test_what_the_kernel_refuses_is_nan_in_that_vector_alone(find, operator, data):

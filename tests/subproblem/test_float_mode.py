@@ -74,6 +74,6 @@ def test_a_search_among_subnormal_steps_ends():
 @pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
 @pytest.mark.parametrize("flag", ["-O3", "-Ofast", "-ffinite-math-only"])
 def test_flags_that_break_ieee_arithmetic_do_not_compile(flag):
-    command = ["cc", "-std=c11", "-fsyntax-only", flag, ROOT / "csrc" / "dispatch.c"]
+    command = ["cc", "-std=c11", "-fsyntax-only", flag, ROOT / "csrc" / "runtime" / "platform.c"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert (result.returncode != 0) == ("needs IEEE" in result.stderr) == (flag != "-O3")

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from regions import members
 
-from disfom import Box, L1Ball, Simplex
+from disfom import Box, L1Ball, L2Ball, Simplex
 
 
 def between(expression, lower, upper):
@@ -60,6 +60,10 @@ def conic_on(operator, v, parameter, region, center=None, weights=None):
             constraints += [x >= 0, cp.sum(x) == part.total]
         elif isinstance(part, L1Ball):
             constraints.append(norm(part.center, part.weights) <= part.radius)
+        elif isinstance(part, L2Ball):
+            constraints.append(
+                cp.norm2(x if part.center is None else x - part.center) <= part.radius
+            )
         else:
             constraints += between(
                 x if isinstance(part, Box) else part.A @ x, part.lower, part.upper

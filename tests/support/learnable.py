@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from disfom import Box, L1Ball, Polyhedron, Simplex
+from disfom import Box, L1Ball, L2Ball, Polyhedron, Simplex
 
 D = 5
 _RNG = np.random.default_rng(3)
@@ -25,6 +25,7 @@ NATIVE = {
     "ball": lambda m, v, t, c, lo, hi, **k: m.project(
         v, L1Ball(t / 2, c, weights=WEIGHTS) & Box(lo, hi), **k
     ),
+    "l2 ball": lambda m, v, t, c, lo, hi, **k: m.project(v, L2Ball(2 * t, c), **k),
     "l1": lambda m, v, t, c, lo, hi, **k: m.l1(v, t / 3, center=c, constraint=Box(lo, hi), **k),
     "l1_squared": lambda m, v, t, c, lo, hi, **k: m.l1_squared(
         v, t, center=c, weights=WEIGHTS, constraint=Box(-lo, hi), **k
@@ -33,7 +34,8 @@ NATIVE = {
         v, t, center=3 * c, constraint=Box(lo, hi), **k
     ),
 }
-HOSTED = {
+# The cases on the host that the stored graphs hold.
+RELEASED = {
     "turnover": lambda m, v, t, c, lo, hi, **k: m.l1_ball(
         v, t / 2, center=c, constraint=Simplex(t) & Box(lo, hi), **k
     ),
@@ -51,6 +53,17 @@ HOSTED = {
     ),
     "two polyhedra": lambda m, v, t, c, lo, hi, **k: m.project(
         v, Polyhedron(A[:2], c[:2]) & Polyhedron(A[2], upper=-t[:, None]), **k
+    ),
+}
+HOSTED = RELEASED | {
+    "l2 ball and box": lambda m, v, t, c, lo, hi, **k: m.project(
+        v, L2Ball(t / 3, c) & Box(lo, hi), **k
+    ),
+    "l2 ball and simplex": lambda m, v, t, c, lo, hi, **k: m.l1_squared(
+        v, t / 4, center=lo, constraint=L2Ball(t / 3, c) & Simplex(t), **k
+    ),
+    "l2 ball and a radius": lambda m, v, t, c, lo, hi, **k: m.l1_ball(
+        v, t, center=lo, constraint=L2Ball(0.6 * t, c), **k
     ),
 }
 SPARSE = scipy.sparse.csr_array([[1.0, 1, 0, 0, 0], [0, 0, 1, 1, 0]])

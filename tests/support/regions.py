@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from disfom import Box, L1Ball, Polyhedron, Simplex, prox
+from disfom import Box, L1Ball, L2Ball, Polyhedron, Simplex, prox
 
 OPERATORS = ["project", "l1", "l1_squared", "l1_ball"]
 
@@ -26,6 +26,10 @@ def regions(d, seed=1):
         "simplex and ball": Simplex() & L1Ball(0.45, middle * 1.01),
         "row and box": row & Box(-0.4, 0.8),
         "rows": rows,
+        "l2 ball": L2Ball(0.9),
+        "l2 ball and box": L2Ball(0.8, shifted) & Box(-0.1, 0.45),
+        "l2 ball and simplex": L2Ball(0.25, middle * 1.01) & Simplex(),
+        "l2 ball, ball and rows": L2Ball(0.6, shifted) & L1Ball(1.6, middle / 2) & rows,
         "everything": rows & Simplex() & row & L1Ball(2.1, shifted, weights=weights) & Box(0, 0.6),
     }
 
@@ -75,6 +79,10 @@ def solve_and_verify(operator, v, parameter, region, center=None, weights=None, 
             limits.append(
                 (np.sum(u * np.abs(x - b)), part.radius, info.mu, np.sum(u * np.ones(x.size)))
             )
+        elif isinstance(part, L2Ball):
+            away = x - (0 if part.center is None else part.center)
+            pull = pull - info.nu * away
+            limits.append((np.linalg.norm(away), part.radius, info.nu, 1))
         else:
             own, y = np.array(y[: part.lower.size]), y[part.lower.size :]
             pull, values = pull + part.A.T @ own, part.A @ x

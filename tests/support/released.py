@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse
-from learnable import ARGUMENTS, HOSTED
+from learnable import ARGUMENTS, RELEASED
 
 import disfom
 from disfom import Box, L1Ball, Polyhedron, Simplex, interop, problems, prox, theory
@@ -119,7 +119,7 @@ def train(layer, optimizer, steps, seed):
 
 def hosted_layers(module, v, t, c, lo, hi, **axis):
     """Each penalty and each field of `disfom::solve`."""
-    found = [layer(module, v, t, c, lo, hi, **axis) for layer in HOSTED.values()]
+    found = [layer(module, v, t, c, lo, hi, **axis) for layer in RELEASED.values()]
     weights = np.arange(5.0)
     return [*found, module.l1(v, t / 9, center=c, weights=weights, constraint=Simplex(t), **axis)]
 

@@ -1,35 +1,36 @@
-"""The untuned step's work on each coordinate. csrc/adaptive/passes.h is its fused twin.
+"""The work of `Adaptive` on each coordinate. csrc/adaptive/passes.h is its fused twin.
 
 `measure` reads, and gives the sums from which `_adaptive/rule.py` works out the step's numbers.
 `update` then writes. A coordinate is *active* if its gradient is not zero, and the others keep
-their state. docs/untuned.md has the equations.
+their state. docs/adaptive.md has the equations.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-# In units of eps, as in `contains`.
-_ROUNDING = 64
+from disfom._checks.types import AnyArray, Namespace
+from disfom._sets.slack import default_slack
 
 
 class Block(NamedTuple):
     """Some coordinates of the vector, in arrays of one shape. A new state is all zeros."""
 
-    x: Any
-    gradient: Any
-    start: Any  # x when the coordinate was first active
-    held: Any  # what the last threshold held back
-    squares: Any  # the sum of the squares of the noise
-    variance: Any  # that of the noise in x − start + held
-    previous: Any  # the last gradient that was not zero
-    push: Any = None  # the part of it that a set cancelled, unless that is a box
-    noise: Any = None  # a draw of the gradient's error, if a better one than `previous` gives
-    lower: Any = None
-    upper: Any = None
+    x: AnyArray
+    gradient: AnyArray
+    start: AnyArray  # x when the coordinate was first active
+    held: AnyArray  # what the last threshold held back
+    squares: AnyArray  # the sum of the squares of the noise
+    variance: AnyArray  # that of the noise in x − start + held
+    previous: AnyArray  # the last gradient that was not zero
+    push: AnyArray = None  # the part of it that a set cancelled, unless that is a box
+    noise: AnyArray = None  # a draw of the gradient's error, if a better one than `previous` gives
+    lower: AnyArray = None
+    upper: AnyArray = None
     thresholded: bool = True
     share: float = 1.0  # 1/n if n processes hold a copy
 
 
-STATE = Block._fields[2:7]
+# The arrays that last from step to step. Their names are a stored format.
+STATE = ("start", "held", "squares", "variance", "previous")
 
 
 class Coefficients(NamedTuple):
@@ -54,28 +55,28 @@ class Coefficients(NamedTuple):
 class Measured(NamedTuple):
     """Sums over the active coordinates. One is *free* if it is off its start and its bounds."""
 
-    magnitude: Any  # Σ|gradient| in its own unit; NaN if an x is not finite
-    length: Any  # Σg²
-    noise: Any  # Σn²
-    new: Any  # how many were never active before
-    variance: Any
-    moved: Any  # how many are off their start
-    distance: Any  # Σ(x − start)²
-    scaled_distance: Any  # Σ(x − start)²/scale
-    size: Any  # Σ scale·g² where free
-    pushed_size: Any  # Σ scale·(g + push)² where free
-    agreement: Any  # Σ scale·g·previous where free: negative if the gradient has turned
-    gain: Any  # Σ g·sign(x − start)·deviation where free: negative if the cut is too high
+    magnitude: AnyArray  # Σ|gradient| in its own unit; NaN if an x is not finite
+    length: AnyArray  # Σg²
+    noise: AnyArray  # Σn²
+    fresh: AnyArray  # how many were never active before
+    variance: AnyArray
+    moved: AnyArray  # how many are off their start
+    distance: AnyArray  # Σ(x − start)²
+    scaled_distance: AnyArray  # Σ(x − start)²/scale
+    size: AnyArray  # Σ scale·g² where free
+    pushed_size: AnyArray  # Σ scale·(g + push)² where free
+    agreement: AnyArray  # Σ scale·g·previous where free: negative if the gradient has turned
+    gain: AnyArray  # Σ g·sign(x − start)·deviation where free: negative if the cut is too high
 
 
 class Updated(NamedTuple):
-    passed: Any  # how many passed the test
-    moved: Any
-    distance: Any
-    move: Any  # Σ(the step)²
+    passed: AnyArray  # how many passed the test
+    moved: AnyArray
+    distance: AnyArray
+    move: AnyArray  # Σ(the step)²
 
 
-def _common(xp: Any, b: Block, c: Coefficients) -> tuple[Any, ...]:
+def _common(xp: Namespace, b: Block, c: Coefficients) -> tuple[AnyArray, ...]:
     active, new = b.gradient != 0, b.previous == 0
     gradient = c.clip * b.gradient
     noise = (gradient - b.previous) * 0.5**0.5 if b.noise is None else c.clip * b.noise
@@ -85,16 +86,16 @@ def _common(xp: Any, b: Block, c: Coefficients) -> tuple[Any, ...]:
     return active, active & new, gradient, noise, scale, away
 
 
-def _total(xp: Any, terms: Any, like: Any) -> Any:
+def _total(xp: Namespace, terms: AnyArray, like: AnyArray) -> AnyArray:
     """Counts are added up as floats too, so that all sums fit in one array."""
     return xp.sum(terms, dtype=like.dtype)
 
 
-def measure(xp: Any, b: Block, c: Coefficients) -> Measured:
+def measure(xp: Namespace, b: Block, c: Coefficients) -> Measured:
     active, new, gradient, noise, scale, away = _common(xp, b, c)
     g, free = gradient * c.gradient_unit, away != 0
     if b.push is not None:  # a projection moves every coordinate by its rounding
-        free = free & (xp.abs(b.x - b.start) > _ROUNDING * xp.finfo(g.dtype).eps * xp.abs(b.start))
+        free = free & (xp.abs(b.x - b.start) > default_slack(g.dtype, xp) * xp.abs(b.start))
     if b.lower is not None:
         free = free & (b.lower < b.x) & (b.x < b.upper)
     pushed = g if b.push is None else g + b.push * c.gradient_unit
@@ -103,7 +104,7 @@ def measure(xp: Any, b: Block, c: Coefficients) -> Measured:
         magnitude=xp.abs(b.gradient) + (b.x - b.x),
         length=g * g,
         noise=noise * noise,
-        new=new,
+        fresh=new,
         variance=xp.where(active, b.variance, 0.0),
         moved=away != 0,
         distance=away * away,
@@ -119,7 +120,7 @@ def measure(xp: Any, b: Block, c: Coefficients) -> Measured:
     return Measured(*(_total(xp, term, g) for term in terms))
 
 
-def update(xp: Any, b: Block, c: Coefficients) -> Updated:
+def update(xp: Namespace, b: Block, c: Coefficients) -> Updated:
     """Writes x and the state in place."""
     active, new, gradient, noise, scale, away = _common(xp, b, c)
     step = c.stepsize * scale * (gradient * c.gradient_unit)

@@ -1,18 +1,19 @@
-"""The untuned step's numbers: its stepsize and its threshold. docs/untuned.md has the equations.
+"""The untuned step's numbers: its stepsize and its threshold. docs/adaptive.md has the equations.
 
-`make bench-untuned` takes each mechanism out in turn, by changing the constants below.
+`make bench-adaptive` takes each mechanism out in turn, by changing the constants below.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from scipy.special import ndtri
 
 from disfom._adaptive.array_form import Coefficients
 from disfom._adaptive.passes import Vector
 from disfom._checks import checks
+from disfom._checks.types import AnyArray
 from disfom._sets import ConvexSet
 
 SHARE = 0.75  # of DoWG's stepsize
@@ -29,7 +30,7 @@ SHORTEST, GROWTH, TURNS, LONGEST = 1e-3, 1.5, 4, 0.05
 
 
 @dataclass
-class Numbers:
+class ScalarState:
     """The state that belongs to no coordinate. The order of the fields is a stored format.
 
     All but the units themselves are in those units.
@@ -67,7 +68,7 @@ class Settings(NamedTuple):
     # The share of the batch that was never seen before; None if the gradient's error is not new.
     fresh: float | None = 1.0
     # With finite data the noise comes back in every pass, which adds this many times its variance.
-    lasting: float = 0.0
+    reuse_variance: float = 0.0
     # An equality shifts all coordinates, whatever they do. That is no evidence for any of them.
     has_equality: bool = False
 
@@ -84,11 +85,11 @@ def has_equality(region: ConvexSet | None) -> bool:
     return "total" in data or ("A" in data and _any(data["row_lower"] == data["row_upper"]))
 
 
-def _any(flags: Any) -> bool:
+def _any(flags: AnyArray) -> bool:
     return flags if isinstance(flags, bool) else bool(flags.any())
 
 
-class Step:
+class AdaptiveStep:
     """One step. To build it changes nothing, and raises OverflowError if it would not be finite.
 
     `x_norm` gives ‖x‖, and `probe` a first stepsize or None. Each is called only as a run opens.
@@ -96,7 +97,7 @@ class Step:
 
     def __init__(
         self,
-        last: Numbers,
+        last: ScalarState,
         vector: Vector,
         settings: Settings,
         x_norm: Callable[[], float],
@@ -121,7 +122,7 @@ class Step:
                 self._relax(settings.fresh)
         self._finish()
 
-    def take(self) -> Numbers:
+    def take(self) -> ScalarState:
         """Writes x and the blocks' state."""
         n, m, u = self.numbers, self._sums, self._vector.update(self._c)
         if m.magnitude > 0 and self._settings.lr > 0:
@@ -155,7 +156,7 @@ class Step:
         move = SHORTEST * (1 + x_norm) if probed is None else SHARE * probed * (length / unit)
         x_unit = min(max(1 / move if move else most, 4 / most), most / 4)
         self._c = self._c._replace(x_unit=x_unit)
-        self.numbers = Numbers(
+        self.numbers = ScalarState(
             1, unit, x_unit, length, move * x_unit / length, 0 if probed is None else TURNS,
             (1 + x_norm) * x_unit, self._settings.lr, count=self.numbers.count,
         )  # fmt: skip
@@ -215,8 +216,8 @@ class Step:
         n, m, s = self.numbers, self._sums, self._settings
         stepsize, keep = s.lr * n.stepsize, (1 - 1 / max(n.steps - 1, 1)) ** FORGET
         # The second step's noise stands for the first's too.
-        gain = stepsize * math.sqrt(2 if n.steps == 2 else 1 + s.lasting)
-        n.count, n.squares = n.count + m.new, n.squares + m.noise
+        gain = stepsize * math.sqrt(2 if n.steps == 2 else 1 + s.reuse_variance)
+        n.count, n.squares = n.count + m.fresh, n.squares + m.noise
         n.variance = max(n.variance - (1 - keep * keep) * m.variance, 0.0) + gain * gain * m.noise
         # Benjamini and Hochberg's level is the fixed point of this, followed from step to step.
         rate = (1 - s.selectivity) * max(n.passed, 1) / max(n.count, 1)

@@ -1,1 +1,2 @@
-"""What the layers of torch and JAX share: their arguments, the way to the host, and derivatives."""
+"""What the layers of torch and JAX share: their arguments, their work on the host, and its
+derivative."""

@@ -12,131 +12,181 @@ can differentiate either again.
 """
 
 from collections.abc import Callable, Collection
-from typing import Any
 
-from disfom._autodiff import face
-from disfom._problem.penalties import L1, L1_SQUARED, NONE, Penalty
-from disfom._problem.record import Problem
+from disfom._autodiff import host, locate
+from disfom._checks.types import AnyArray, Namespace
+from disfom._problem.penalties import L1, L1_SQUARED, NONE
+from disfom._problem.record import Fields, Problem
 
-# The penalty's signs count as spanned by the binding constraints if this share of them is left.
+# `face.project` on the located face, as a linear operation of the framework.
+Project = Callable[[Fields], Fields]
+
+# A normal counts as spanned by the binding constraints if this share of it is left.
 _SPANNED = 1e-10
 
 
-class Derivative:
-    """`p` has the answer for v, and is all of its dtype. `project` is `face.project` with `p` and
-    `signs` filled in, as a linear operation of the framework."""
+def derivative_of(
+    xp: Namespace, p: Problem, answer: Fields, face: Fields, project: Project
+) -> "Derivative | L2BallDerivative":
+    """`answer` and `face` are the arrays of `host.solve` and `locate`. `p` has their dtype."""
+    p = p.replace(v=answer["x"])
+    if p.l2_radius is None:
+        return Derivative(xp, p, face, project)
+    shrinkage = answer["shrinkage"] + face["shrinkage_change"]
+    return L2BallDerivative(xp, p, shrinkage, face, project)
 
-    def __init__(
-        self, xp: Any, penalty: Penalty, p: Problem, signs: Any, project: Callable[..., Any]
-    ) -> None:
-        self._xp, self._p, self._signs, self._project = xp, p, signs, project
-        self._penalised = penalty.code != NONE.code
+
+def _dot(xp: Namespace, a: AnyArray, b: AnyArray) -> AnyArray:
+    return xp.sum(a * b, axis=-1, keepdims=True)
+
+
+def _unless_spanned(xp: Namespace, projected: AnyArray, normal: AnyArray, face: Fields) -> AnyArray:
+    least = max(_SPANNED, 4 * xp.finfo(projected.dtype).eps) ** 2
+    free = xp.where(face["position"] % 2 == 1, normal, 0.0)
+    return xp.where(_dot(xp, projected, projected) > least * _dot(xp, free, free), projected, 0.0)
+
+
+class Derivative:
+    """With no Euclidean ball. `p.v` is the answer."""
+
+    def __init__(self, xp: Namespace, p: Problem, face: Fields, project: Project) -> None:
+        self._xp, self._p, self._face, self._project = xp, p, face, project
+        self._slots, self._penalised = host.slots(p), p.penalty != NONE
         if not self._penalised:
             return
-        away = p.v if p.center is None else p.v - p.center
-        self._s = self._norm_signs(p.center, p.weights)
-        (t,) = project(self._s, None, None)
-        least = max(_SPANNED, 4 * xp.finfo(t.dtype).eps) ** 2
-        free = xp.where(face.free_coordinates(p, signs), self._s, 0.0)
-        self._t = xp.where(self._dot(t, t) > least * self._dot(free, free), t, 0.0)
-        k = self._dot(self._t, self._t)
-        if penalty.code == L1.code:
+        self._s = face["parameter_normal"]
+        self._t = _unless_spanned(xp, project({"force": self._s})["force"], self._s, face)
+        k = _dot(xp, self._t, self._t)
+        if p.penalty == L1:
             self._alpha, self._beta = 0.0, 1.0
-        elif penalty.code == L1_SQUARED.code:
+        elif p.penalty == L1_SQUARED:
             self._alpha = p.parameter / (1 + p.parameter * k)
-            self._beta = self._dot(self._s, away) / (1 + p.parameter * k)
+            self._beta = _dot(xp, self._s, p.v - p.or_default("center")) / (1 + p.parameter * k)
         else:
-            binds = (signs[..., :1] > 0) & (k > 0)
+            binds = (self._binds("parameter") != 0) & (k > 0)
             self._alpha = xp.where(binds, 1 / xp.where(binds, k, 1.0), 0.0)
             self._beta = -self._alpha
 
-    def push_forward(self, tangents: dict[str, Any]) -> Any:
-        """From the tangents of some fields to that of x."""
+    def push_forward(self, tangents: Fields) -> Fields:
+        """From the tangents of some fields to that of the answer."""
         xp, zero = self._xp, self._xp.zeros_like(self._p.v)
-        force = zero + tangents.get("v", 0.0)
-        if all(role in ("v", "parameter") for role in tangents):
-            (y,) = self._project(force, None, None)
-        else:
-            pins, targets = zero, xp.zeros_like(self._signs[..., 1:], dtype=zero.dtype)
-            for role, follows in self._pins(tangents).items():
-                pins = xp.where(follows, tangents[role], pins)
-            for role, (picks, padded) in self._targets(tangents).items():
-                targets = targets + xp.where(picks, padded(tangents[role]), 0.0)
-            y = self._project(force, pins, targets)[0]
+        vectors = {"force": zero + tangents.get("v", 0.0)}
+        if not _only_forces(tangents):
+            pins = zero
+            for name, follows in self._pins(tangents).items():
+                pins = xp.where(follows, tangents[name], pins)
+            vectors |= {"pins": pins, "targets": self._targets(tangents)}
+        y = self._project(vectors)["force"]
         if not self._penalised:
-            return y
-        of_norm = self._dot(self._s, y - tangents.get("center", 0.0))
-        return y - self._t * (self._alpha * of_norm + self._beta * tangents.get("parameter", 0.0))
+            return {"x": y}
+        of_norm = _dot(xp, self._s, y - tangents.get("center", 0.0))
+        of_tau = self._alpha * of_norm + self._beta * tangents.get("parameter", 0.0)
+        return {"x": y - self._t * of_tau}
 
-    def pull_back(self, g: Any, wanted: Collection[str]) -> dict[str, Any]:
-        """From the cotangent of x to those of the wanted fields, before broadcasting is undone."""
-        xp, found = self._xp, {}
+    def pull_back(self, cotangents: Fields, wanted: Collection[str]) -> Fields:
+        """From the answer's cotangent to those of the wanted fields, with broadcasting left in."""
+        xp, g, found = self._xp, cotangents["x"], {}
         if self._penalised:
             # Where a coordinate is pinned g may be infinite, as after the log of a zero.
-            of_tau = -self._dot(self._t, xp.where(self._t != 0, g, 0.0))
+            of_tau = -_dot(xp, self._t, xp.where(self._t != 0, g, 0.0))
             of_norm = self._alpha * of_tau * self._s
             g, found = g + of_norm, {"parameter": self._beta * of_tau, "center": -of_norm}
-        if all(role in ("v", "parameter") for role in wanted):
-            (found["v"],) = self._project(g, None, None)
-            return found
-        no_targets = xp.zeros_like(self._signs[..., 1:], dtype=g.dtype)
-        found["v"], of_pins, of_targets = self._project(g, xp.zeros_like(g), no_targets)
-        for role, follows in self._pins(wanted).items():
-            found[role] = found.get(role, 0.0) + xp.where(follows, of_pins, 0.0)
-        for role, (picks, _) in self._targets(wanted).items():
-            picked = xp.where(picks, of_targets, 0.0)
-            if role == "ball_center":
-                found[role] = found[role] + picked[..., :1] * self._ball_signs()
-            elif role.startswith("row"):
-                found[role] = picked[..., 1 : 1 + self._p.row_lower.shape[-1]]
-            else:
-                found[role] = self._dot(picked, 1.0)
+        if _only_forces(wanted):
+            return found | {"v": self._project({"force": g})["force"]}
+        no_targets = xp.zeros_like(self._face["binds"], dtype=g.dtype)
+        of = self._project({"force": g, "pins": xp.zeros_like(g), "targets": no_targets})
+        found["v"] = of["force"]
+        for name, follows in self._pins(wanted).items():
+            found[name] = found.get(name, 0.0) + xp.where(follows, of["pins"], 0.0)
+        for name in ("ball_radius", "total"):
+            if name in self._slots:
+                found[name] = of["targets"][..., self._slots[name]]
+        if "ball_center" in wanted:
+            along = found["ball_radius"] * self._face["ball_radius_normal"]
+            found["ball_center"] = found["ball_center"] + along
+        if "rows" in self._slots:
+            of_rows, at_lower = of["targets"][..., self._slots["rows"]], self._binds("rows") > 0
+            found["row_lower"] = xp.where(at_lower, of_rows, 0.0)
+            found["row_upper"] = xp.where(at_lower, 0.0, of_rows)
         return found
 
-    def _dot(self, a: Any, b: Any) -> Any:
-        return self._xp.sum(a * b, axis=-1, keepdims=True)
+    def _binds(self, name: str) -> AnyArray:
+        return self._face["binds"][..., self._slots[name]]
 
-    def _pins(self, roles: Collection[str]) -> dict[str, Any]:
-        """Which pinned coordinates follow each field. A bound comes before a center."""
-        p, x = self._p, self._p.v
-        holds = {} if p.lower is None else {"lower": x == p.lower, "upper": x == p.upper}
-        if p.total is not None:
-            holds["zero"] = x == 0
-        holds["center"] = face.kinks(x, p.center, p.weights, self._signs[..., :1])
-        if p.radius is not None:
-            holds["ball_center"] = face.kinks(
-                x, p.ball_center, p.ball_weights, self._signs[..., 1:2]
-            )
-        follows, taken = {}, self._xp.zeros_like(x, dtype=self._xp.bool)
-        for role, held in holds.items():
-            follows[role], taken = held & ~taken, held | taken
-        return {role: mask for role, mask in follows.items() if role in roles}
+    def _pins(self, names: Collection[str]) -> Fields:
+        """For each of these fields, the coordinates that follow it."""
+        pins = {k: self._face["position"] == at for k, at in locate.PINS.items() if k in names}
+        if "lower" in pins and self._p.total is not None:  # A simplex has its own bound of 0.
+            pins["lower"] = pins["lower"] & (self._p.lower >= 0)
+        return pins
 
-    def _ball_signs(self) -> Any:
-        return self._norm_signs(self._p.ball_center, self._p.ball_weights)
+    def _targets(self, tangents: Fields) -> AnyArray:
+        """By how much each constraint's level changes, in the order of the multipliers."""
+        xp, dtype = self._xp, self._p.v.dtype
+        changes = {name: tangents.get(name, 0.0) for name in ("ball_radius", "total")}
+        if "ball_center" in tangents:
+            along = _dot(xp, self._face["ball_radius_normal"], tangents["ball_center"])
+            changes["ball_radius"] = changes["ball_radius"] + along
+        parts = [xp.zeros_like(self._face["binds"][..., :0], dtype=dtype)]
+        for name in self._slots:
+            zero = xp.zeros_like(self._binds(name), dtype=dtype)
+            if name == "rows":
+                lower, upper = (zero + tangents.get(k, 0.0) for k in ("row_lower", "row_upper"))
+                parts.append(xp.where(self._binds(name) > 0, lower, upper))
+            else:
+                parts.append(zero + changes.get(name, 0.0))
+        return xp.concatenate(parts, axis=-1)
 
-    def _norm_signs(self, center: Any, weights: Any) -> Any:
-        """At a center that is a product, a compiler's fused x − center need not be 0."""
-        xp, x, center = self._xp, self._p.v, 0.0 if center is None else center
-        signs = xp.where(x == center, 0.0, xp.sign(x - center))
-        return signs if weights is None else signs * weights
 
-    def _targets(self, roles: Collection[str]) -> dict[str, tuple[Any, Callable[[Any], Any]]]:
-        """Which targets each field sets, and how its tangent is lined up with them."""
-        xp, signs = self._xp, self._signs[..., 1:]
-        place = xp.cumsum(xp.ones_like(signs, dtype=xp.int32), -1) - 1
-        rows = 0 if self._p.row_lower is None else self._p.row_lower.shape[-1]
-        is_row = (place > 0) & (place <= rows)
+def _only_forces(names: Collection[str]) -> bool:
+    return all(name in ("v", "parameter") for name in names)
 
-        def among_rows(tangent: Any) -> Any:
-            edge = xp.zeros_like(tangent[..., :1])
-            return xp.concatenate([edge, tangent, edge], axis=-1)[..., : signs.shape[-1]]
 
-        targets = {
-            "radius": (place == 0, lambda tangent: tangent),
-            "ball_center": (place == 0, lambda tangent: self._dot(self._ball_signs(), tangent)),
-            "row_lower": (is_row & (signs > 0), among_rows),
-            "row_upper": (is_row & (signs <= 0), among_rows),
-            "total": (place > rows, lambda tangent: tangent),
-        }
-        return {role: target for role, target in targets.items() if role in roles}
+class L2BallDerivative:
+    """With a Euclidean ball about b, the answer is that of the rest at b + σ(v − b), with ρ or the
+    penalty times the shrinkage σ.
+
+    Let dx₀ be its change for a fixed σ, n the ball's unit normal, and q the derivative in that
+    point along n. A change of σ moves x along q, until x is on the sphere again:
+
+        dx = dx₀ + q·c,    dσ = σ·c/radius,    c = (dradius + n·db − n·dx₀)/(n·q).
+    """
+
+    def __init__(
+        self, xp: Namespace, p: Problem, shrinkage: AnyArray, face: Fields, project: Project
+    ) -> None:
+        self._xp, self._shrinkage = xp, shrinkage
+        self._factors = {"v": shrinkage}
+        if p.penalty in (L1, L1_SQUARED):
+            self._factors["parameter"] = shrinkage
+            p = p.replace(parameter=shrinkage * p.parameter)
+        self._rest = Derivative(xp, p, face, project)
+        binds = face["binds"][..., host.slots(p)["l2_radius"]] != 0
+        has_size = binds & (p.l2_radius > 0)
+        self._radius = xp.where(has_size, p.l2_radius, 1.0)
+        normal = (p.v - p.or_default("l2_center")) / self._radius
+        self._n = xp.where(has_size, normal, xp.where(binds, face["l2_radius_normal"], 0.0))
+        self._q = _unless_spanned(xp, self._rest.push_forward({"v": self._n})["x"], self._n, face)
+        rate = _dot(xp, self._n, self._q)
+        self._per_rate = xp.where(rate > 0, 1 / xp.where(rate > 0, rate, 1.0), 0.0)
+
+    def push_forward(self, tangents: Fields) -> Fields:
+        """From the tangents of some fields to those of the answer and the shrinkage."""
+        own = {k: t * self._factors.get(k, 1.0) for k, t in tangents.items() if k[:3] != "l2_"}
+        of_center = tangents.get("l2_center", 0.0)
+        own["v"] = own.get("v", 0.0) + (1 - self._shrinkage) * of_center
+        y = self._rest.push_forward(own)["x"]
+        gap = tangents.get("l2_radius", 0.0) + _dot(self._xp, self._n, of_center - y)
+        c = gap * self._per_rate
+        return {"x": y + self._q * c, "shrinkage": self._shrinkage * c / self._radius}
+
+    def pull_back(self, cotangents: Fields, wanted: Collection[str]) -> Fields:
+        xp, g = self._xp, cotangents["x"]
+        of_c = _dot(xp, self._q, xp.where(self._q != 0, g, 0.0))
+        of_c = of_c + cotangents.get("shrinkage", 0.0) * self._shrinkage / self._radius
+        of_gap = of_c * self._per_rate
+        others = [name for name in wanted if name[:3] != "l2_"]
+        found = self._rest.pull_back({"x": g - of_gap * self._n}, others)
+        of_center = of_gap * self._n + (1 - self._shrinkage) * found["v"]
+        found = {name: a * self._factors.get(name, 1.0) for name, a in found.items()}
+        return found | {"l2_radius": of_gap, "l2_center": of_center}

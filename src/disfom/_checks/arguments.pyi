@@ -1,5 +1,3 @@
-from typing import Any
-
 from disfom._checks.types import Array
 
 def plain_number(value: object) -> float | None:
@@ -8,7 +6,7 @@ def plain_number(value: object) -> float | None:
 def working_array(value: object, name: str) -> Array:
     """The argument that sets a call's dtype, as native float32 or float64."""
 
-def amounts(value: object, name: str, most: float = ...) -> Any:
+def amounts(value: object, name: str, most: float = ...) -> float | Array:
     """A float, or an array of float64, from 0 up to `most`, which is by default any finite one."""
 
 def thread_count(workers: object) -> int:

@@ -3,11 +3,11 @@
 import math
 import numbers
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
-from disfom._checks.types import Array
+from disfom._checks.types import AnyArray, Array, SparseMatrix
 
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
@@ -18,7 +18,7 @@ def is_a(value: object, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def is_sparse(value: object) -> bool:
+def is_sparse(value: object) -> TypeGuard[SparseMatrix]:
     return is_a(value, "scipy.sparse", "sparray") or is_a(value, "scipy.sparse", "spmatrix")
 
 
@@ -62,7 +62,7 @@ def real_array(value: object, name: str) -> Array:
         raise ValueError(f"{name} holds a number too large for float64") from error
 
 
-def without_bfloat16(value: Any) -> Any:
+def without_bfloat16(value: AnyArray) -> AnyArray:
     """NumPy lacks that type, and float32 holds each of its values."""
     dtype = getattr(value, "dtype", None)
     if dtype is None or getattr(dtype, "kind", "") == "f" or "bfloat16" not in str(dtype):
@@ -86,8 +86,7 @@ def finite(array: Array, name: str) -> Array:
 
 def shaped_like(value: object, name: str, x: Array) -> Array:
     """A gradient at `x`, dense and in its own precision."""
-    dense: Any = value
-    array = real_array(dense.toarray() if is_sparse(dense) else dense, name)
+    array = real_array(value.toarray() if is_sparse(value) else value, name)
     if array.shape != x.shape:
         raise ValueError(f"{name} has shape {array.shape}, but x has shape {x.shape}")
     return array
@@ -142,7 +141,9 @@ def count(value: object, name: str, least: int = 1) -> int:
     return result
 
 
-def generator(rng: Any) -> "np.random.Generator":
+def generator(
+    rng: "int | np.random.SeedSequence | np.random.Generator | None",
+) -> "np.random.Generator":
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:

@@ -1,15 +1,15 @@
 """Recognises the arrays of torch and JAX, without importing either."""
 
 import sys
-from typing import Any
 
 import numpy as np
 
 from disfom._checks.checks import is_a
+from disfom._checks.types import AnyArray, Namespace
 
 
 def is_compiling() -> bool:
-    """Whether `torch.compile` is reading this code, and so can follow no call into C."""
+    """True if `torch.compile` is reading this code, and so can follow no call into C."""
     torch = sys.modules.get("torch")
     return torch is not None and bool(torch.compiler.is_dynamo_compiling())
 
@@ -18,8 +18,8 @@ def is_framework_array(value: object) -> bool:
     return is_a(value, "torch", "Tensor") or is_a(value, "jax", "Array")
 
 
-def is_live(value: Any) -> bool:
-    """Whether a copy in NumPy would lose something: a gradient, a trace or a device."""
+def is_live(value: AnyArray) -> bool:
+    """True if a copy in NumPy would lose something: a gradient, a trace or a device."""
     if is_a(value, "torch", "Tensor"):
         torch = sys.modules["torch"]
         return bool(
@@ -36,7 +36,7 @@ def is_live(value: Any) -> bool:
     return is_a(value, "jax", "Array") and any(d.platform != "cpu" for d in value.devices())
 
 
-def namespace(*values: object) -> Any:
+def namespace(*values: object) -> Namespace:
     """`torch` or `jax.numpy` if a value is one of its arrays, and otherwise `numpy`."""
     for value in values:
         if is_a(value, "torch", "Tensor"):
@@ -46,13 +46,13 @@ def namespace(*values: object) -> Any:
     return np
 
 
-def as_tensor(value: Any) -> Any:
+def as_tensor(value: AnyArray) -> AnyArray:
     """An array is copied, since `torch.export.save` mixes up constants that share memory."""
     torch = sys.modules["torch"]
     return value if isinstance(value, torch.Tensor) else torch.as_tensor(np.array(value))
 
 
-def together(*values: Any) -> tuple[Any, list[Any]]:
+def together(*values: AnyArray) -> tuple[Namespace, list[AnyArray]]:
     """The values' namespace, and all of them as its arrays, in one dtype and on one device."""
     xp = namespace(*values)
     if xp.__name__ != "torch":
@@ -69,7 +69,7 @@ def _holds_framework_array(value: object) -> bool:
     return is_framework_array(value)
 
 
-def joined(value: Any) -> Any:
+def joined(value: AnyArray) -> AnyArray:
     """A list that holds a framework's arrays as one such array, which keeps their gradients."""
     if not isinstance(value, (list, tuple)) or not _holds_framework_array(value):
         return value

@@ -11,8 +11,8 @@ Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 DType: TypeAlias = np.dtype[Any]
 Axis: TypeAlias = int | tuple[int, ...] | None
 Shape: TypeAlias = tuple[int, ...]
-# A dense matrix, or one of SciPy's sparse ones.
-Matrix: TypeAlias = "Array | scipy.sparse.sparray"
+SparseMatrix: TypeAlias = "scipy.sparse.sparray"
+Matrix: TypeAlias = "Array | SparseMatrix"
 # An array of NumPy, torch or JAX. The three have no type in common.
 AnyArray: TypeAlias = Any
 # The module that works on such an array: `numpy`, `torch` or `jax.numpy`.

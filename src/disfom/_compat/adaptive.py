@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from disfom._adaptive.array_form import STATE
 from disfom._adaptive.probe import norm
-from disfom._adaptive.rule import SHARE, TURNS, Numbers
+from disfom._adaptive.rule import SHARE, TURNS, ScalarState
 from disfom._checks.types import Array
 
 OLD_VECTORS = ("anchor", "carry", "spread", "previous", "pressure")
@@ -20,7 +20,7 @@ OLD_VECTORS = ("anchor", "carry", "spread", "previous", "pressure")
 
 def upgraded(
     old: Mapping[str, Array | float], selectivity: float
-) -> tuple[dict[str, Array], Numbers]:
+) -> tuple[dict[str, Array], ScalarState]:
     """Returns the new state: its vectors, flat and in their old dtype, and its scalars."""
     anchor, carry, spread, previous, pressure = (np.asarray(old[name]) for name in OLD_VECTORS)
     vectors = {"push": -pressure} if pressure.size else {}
@@ -28,7 +28,7 @@ def upgraded(
     active = (previous != 0) | (carry != 0)
     steps = int(old["steps"])
     if not (steps and previous.any()):
-        return vectors | {name: np.zeros_like(anchor) for name in STATE}, Numbers()
+        return vectors | {name: np.zeros_like(anchor) for name in STATE}, ScalarState()
 
     reach, level, strictness = (float(old[name]) for name in ("reach", "level", "strictness"))
     count, length = float(np.count_nonzero(active)), norm(previous)
@@ -43,7 +43,7 @@ def upgraded(
         "variance": active * np.maximum(spread**2 - old["pool"], 0) * noise**2,
         "previous": np.where(active & (previous == 0), np.finfo(anchor.dtype).tiny, previous),
     }
-    numbers = Numbers(
+    numbers = ScalarState(
         steps=steps,
         gradient_unit=1 / length,
         x_unit=1 / reach,

@@ -54,7 +54,7 @@ class ScaledModel:
     # The other axes are the column, which the intercepts lack, and the score.
     slopes: Array
     intercepts: Array
-    numbers: rule.Numbers
+    numbers: rule.ScalarState
 
     @classmethod
     def empty(cls, scores: int) -> "ScaledModel":
@@ -67,13 +67,13 @@ class ScaledModel:
             factor=none,
             slopes=np.zeros((depth, 0, scores)),
             intercepts=np.zeros((depth, scores)),
-            numbers=rule.Numbers(),
+            numbers=rule.ScalarState(),
         )
 
     def restarted(self) -> "ScaledModel":
         """Returns a model with the same scales, which has learnt nothing."""
         slopes, intercepts = np.zeros_like(self.slopes), np.zeros_like(self.intercepts)
-        return replace(self, slopes=slopes, intercepts=intercepts, numbers=rule.Numbers())
+        return replace(self, slopes=slopes, intercepts=intercepts, numbers=rule.ScalarState())
 
     def coefficients(self) -> tuple[Array, Array]:
         """Returns the slopes of `columns` and the intercepts, in the data's own units."""
@@ -169,7 +169,7 @@ class ScaledModel:
                 thresholded=False
             ),
         ]
-        step = rule.Step(
+        step = rule.AdaptiveStep(
             self.numbers, Vector(blocks, _FLOAT_MAX), batch.settings, x_norm, first_stepsize
         )
         self.numbers = step.take()

@@ -74,7 +74,7 @@ def decode(stored: StoredModel) -> ScaledModel:
         factor=stored["factor"],
         slopes=stored["slopes"],
         intercepts=stored["intercepts"],
-        numbers=rule.Numbers(*stored["numbers"]),
+        numbers=rule.ScalarState(*stored["numbers"]),
     )
 
 

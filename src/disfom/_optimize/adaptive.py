@@ -10,8 +10,8 @@ from disfom._adaptive.array_form import STATE, Block
 from disfom._adaptive.passes import Vector
 from disfom._checks.types import Array
 from disfom._optimize.steps import Run, Step, Take
-from disfom._problem.layout import Layout
-from disfom._sets import Box, parts_of
+from disfom._sets.base import projection_of
+from disfom._sets.box import Box
 
 # Entries between the state's vectors, so that they do not compete for the same lines of the cache.
 _SKEW = 80
@@ -58,16 +58,17 @@ class _AdaptiveRun:
     def __init__(self, run: Run, selectivity: float) -> None:
         self._run, self._selectivity, x = run, selectivity, run.x0
         self._separable = run.constraint is None or isinstance(run.constraint, Box)
-        parts = parts_of(run.constraint, x.dtype, Layout(x.shape, None))
+        bounds = projection_of(x, run.constraint).bounds()
         self._has_equality = rule.has_equality(run.constraint)
-        self._lower, self._upper = [np.asarray(b, x.dtype).ravel() for b in parts.bounds()]
+        self._lower, self._upper = [np.asarray(b, x.dtype).ravel() for b in bounds]
         self._reset()
 
     def _reset(self) -> None:
-        self._numbers = rule.Numbers()
+        self._numbers = rule.ScalarState()
         x = self._run.x0
-        self._state = list(np.zeros((len(STATE), x.size + _SKEW), x.dtype)[:, : x.size])
-        self._push = None if self._separable else np.zeros_like(self._state[0])
+        arrays = np.zeros((len(STATE), x.size + _SKEW), x.dtype)[:, : x.size]
+        self._state = dict(zip(STATE, arrays, strict=True))
+        self._push = None if self._separable else np.zeros(x.size, x.dtype)
 
     def take(self, k: int, x: Array, gradient: Array) -> tuple[Array, float]:
         run, noise = self._run, self._run.estimates.noise()
@@ -75,7 +76,7 @@ class _AdaptiveRun:
             gradient = gradient.copy()  # `again` may reuse its memory
         if self._numbers.steps == 1:
             # Back at the start, the change in the gradient is noise alone.
-            at_start, first = run.estimates.again(run.x0.copy()).copy(), self._state[-1]
+            at_start, first = run.estimates.again(run.x0.copy()).copy(), self._state["previous"]
             if rule.OUTLIER * probe.norm(first) < probe.norm(at_start) < math.inf:
                 self._reset()  # the first batch showed only a flat direction
                 x, gradient = run.x0, at_start
@@ -84,22 +85,17 @@ class _AdaptiveRun:
 
         new = x.copy()
         flat = [a if a is None else np.require(a, x.dtype, ["C", "A"]) for a in (gradient, noise)]
-        start, held, squares, variance, previous = self._state
         block = Block(
-            new,
-            flat[0],
-            start,
-            held,
-            squares,
-            variance,
-            previous,
-            self._push,
-            flat[1],
-            self._lower,
-            self._upper,
+            x=new,
+            gradient=flat[0],
+            noise=flat[1],
+            push=self._push,
+            lower=self._lower,
+            upper=self._upper,
+            **self._state,
         )
         lr, fresh = 1 - (k - 1) / run.max_iter, run.estimates.fresh_share()
-        step = rule.Step(
+        step = rule.AdaptiveStep(
             self._numbers,
             Vector([block], float(np.finfo(x.dtype).max)),
             rule.Settings(

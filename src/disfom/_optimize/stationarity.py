@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,14 +11,17 @@ from numpy.typing import ArrayLike
 from disfom._checks import checks
 from disfom._checks.arguments import working_array
 from disfom._checks.errors import ConvergenceWarning, SolverError
-from disfom._checks.types import Array
-from disfom._problem.layout import Layout
-from disfom._sets import Constraint, Parts, as_set, parts_of
-from disfom._sets.ball import ball_excess
-from disfom._sets.bounds import touching
-from disfom._sets.rows import ROW_SLACK
+from disfom._checks.types import Array, Matrix
+from disfom._problem.record import Problem, fields_of, require
+from disfom._sets import Constraint, as_set
+from disfom._sets.base import projection_of
+from disfom._sets.l1_ball import l1_excess
+from disfom._sets.l2_ball import l2_excess
+from disfom._sets.rows import row_sizes, row_values
+from disfom._sets.slack import row_slack, touching
 from disfom._solvers.linear_program import least_excess
 
+_ACCEPTED = fields_of("Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron") | {"v"}
 # Each round of the linear program gains some nine digits.
 _ROUNDS = 2
 
@@ -37,7 +39,7 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
     gradient : array_like
         Of the shape of `x`.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
+        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
 
     Returns
@@ -62,21 +64,20 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
     slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
     slope = checks.finite(slope, "gradient").ravel()
     region = as_set(constraint)
+    p = projection_of(point, region)
+    require(p.fields, _ACCEPTED, "residual")
     if region is not None and not region.contains(point):
         raise ValueError("x is outside the constraint, where the residual is not defined")
-    layout = Layout(point.shape, None)
-    parts = parts_of(region, point.dtype, layout)
-    row = layout.as_rows(point)
-    size = float(np.abs(row).max(initial=0))
+    size = float(np.abs(point).max(initial=0))
 
     with np.errstate(all="ignore"):
         # The box's normal cone absorbs any positive entry at a lower bound, and any negative entry
         # at an upper bound. The entries that it cannot absorb are exposed.
-        at_lower, at_upper = touching(row, *parts.bounds(), size, parts.slack)
+        at_lower, at_upper = touching(p.v, *p.bounds(), size, p.slack)
         exposed = np.flatnonzero(~at_lower), np.flatnonzero(~at_upper)
         entries = np.concatenate([slope[exposed[0]], -slope[exposed[1]]])
         plain = float(entries.max(initial=0))
-        normals = list(_normals(row, exposed, parts, size)) if plain else []
+        normals = list(_normals(p, exposed, size)) if plain else []
         if not normals:
             return plain
         rates, lower, upper = zip(*normals, strict=True)
@@ -89,26 +90,37 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
 
 
 def _normals(
-    row: Array, exposed: tuple[Array, Array], parts: Parts, size: float
-) -> Iterator[tuple[Any, Any, Any]]:
+    p: Problem, exposed: tuple[Array, Array], size: float
+) -> Iterator[tuple[Matrix, ArrayLike, ArrayLike]]:
     """For each set that binds: how its multipliers change the exposed entries, and their range."""
-    above, below = exposed
-    if parts.total is not None:
+    x, (above, below) = p.v, exposed
+    if p.total is not None:
         yield np.repeat([1.0, -1.0], [above.size, below.size])[:, None], [-math.inf], [math.inf]
-    if parts.radius is not None:
-        excess, slack = ball_excess(row, parts, parts.slack)
+    if p.ball_radius is not None:
+        excess, slack = l1_excess(p, p.slack)
         if excess[0] >= -slack[0]:
-            center = 0.0 if parts.ball_center is None else parts.ball_center
-            weights = np.full(row.shape, 1.0 if parts.ball_weights is None else parts.ball_weights)
-            not_above, not_below = touching(row, center, center, size, parts.slack)
+            center, weights = (
+                p.or_default("ball_center"),
+                np.full(x.shape, p.or_default("ball_weights")),
+            )
+            not_above, not_below = touching(x, center, center, size, p.slack)
             rates = [np.where(side, -weights, weights)[0] for side in (not_above, not_below)]
             yield np.concatenate([rates[0][above], rates[1][below]])[:, None], [0.0], [math.inf]
-    if (rows := parts.rows) is not None:
-        values, sizes, slack = rows.values(row)[0], rows.sizes(row)[0], max(parts.slack, ROW_SLACK)
-        at_lower, at_upper = touching(values, rows.lower, rows.upper, sizes, slack)
+    if p.l2_radius is not None:
+        excess, slack = l2_excess(p, p.slack)
+        if excess[0] >= -slack[0]:
+            away = x[0].astype(np.float64) - np.ravel(p.or_default("l2_center"))
+            if away.any():
+                away /= np.abs(away).max()
+                yield np.concatenate([away[above], -away[below]])[:, None], [0.0], [math.inf]
+            else:  # The ball is one point, whose normal cone is all of space.
+                yield -np.ones((above.size + below.size, 1)), [0.0], [math.inf]
+    if p.A is not None:
+        values, sizes = row_values(p.A, x)[0], row_sizes(p.A, x)[0]
+        at_lower, at_upper = touching(values, p.row_lower, p.row_upper, sizes, row_slack(p.slack))
         active = np.flatnonzero(at_lower | at_upper)
         if active.size:
-            columns = scipy.sparse.csr_array(rows.A[active].T)
+            columns = scipy.sparse.csr_array(p.A[active].T)
             yield (
                 scipy.sparse.vstack([columns[above], -columns[below]]),
                 np.where(at_lower[active], -math.inf, 0),
@@ -139,7 +151,7 @@ def _along_one(entries: Array, rates: Array, least: float, most: float) -> float
     return max(height, floor)
 
 
-def _along_many(entries: Array, rates: Any, least: Array, most: Array) -> float:
+def _along_many(entries: Array, rates: Matrix, least: Array, most: Array) -> float:
     """The same for several multipliers. The value returned is one that they attain."""
     # An entry that can never be positive is left out, lest its rates hide far smaller ones.
     rises = (rates > 0) @ (most > 0) | (rates < 0) @ (least < 0)
@@ -160,16 +172,16 @@ def _along_many(entries: Array, rates: Any, least: Array, most: Array) -> float:
     return value
 
 
-def measures(problem: Any, x: Array, constraint: Constraint) -> dict[str, float]:
+def measures(problem: object, x: Array, constraint: Constraint) -> dict[str, float]:
     """`fun` and `residual` at an iterate, as far as the problem can give them."""
     result = {}
-    if callable(getattr(problem, "value", None)):
-        value = checks.real_array(problem.value(x), "the problem's value")
+    if callable(value_at := getattr(problem, "value", None)):
+        value = checks.real_array(value_at(x), "the problem's value")
         if value.size != 1:
             raise ValueError(f"the problem's value must be one number, but has shape {value.shape}")
         result["fun"] = float(value.item())
-    if callable(getattr(problem, "full_gradient", None)):
-        gradient = checks.shaped_like(problem.full_gradient(x), "the full gradient", x)
+    if callable(full_gradient := getattr(problem, "full_gradient", None)):
+        gradient = checks.shaped_like(full_gradient(x), "the full gradient", x)
         result["residual"] = math.nan
         try:
             if np.isfinite(gradient).all():

@@ -1,28 +1,122 @@
-"""A subproblem as a flat tuple of arrays, which is what a framework can trace."""
+"""The one description of a problem, which is the only input of every solver."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Collection
 
+import numpy as np
 
-class Problem(NamedTuple):
-    """None stands for what is absent. The last axis is the vector's, and the others broadcast."""
+from disfom._checks.types import AnyArray, Array
+from disfom._problem.fields import AMOUNT, FIELDS, LOWER, RADIUS, UPPER, Field, Scope
+from disfom._problem.penalties import Penalty
 
-    v: Any
-    parameter: Any = None  # the penalty's; its last axis has length 1, as for `radius` and `total`
-    center: Any = None
-    weights: Any = None
-    lower: Any = None
-    upper: Any = None
-    radius: Any = None  # an L1Ball's
-    ball_center: Any = None
-    ball_weights: Any = None
-    total: Any = None  # a Simplex's
-    row_lower: Any = None  # a Polyhedron's, with an entry for each row on the last axis
-    row_upper: Any = None
-    A: Any = None  # dense, with one axis more; or with the next two, the arrays of a CSR matrix
-    A_indices: Any = None
-    A_indptr: Any = None
+Fields = dict[str, AnyArray]
 
 
-PER_COORDINATE = ("v", "center", "weights", "lower", "upper", "ball_center", "ball_weights")
-PER_VECTOR = ("parameter", "radius", "total")
-CONSTANT = ("weights", "ball_weights", "A", "A_indices", "A_indptr")
+class Problem:
+    """For each vector v of a batch: minimise ½‖x − v‖² + penalty(x − center) over the sets.
+
+    `fields` holds only what is present. Once a problem is arranged, each array has the batch's axes
+    and then its own, which for a number of each vector is one axis of length 1. The solvers on the
+    host get at most one axis for the batch, and plain floats as they are.
+
+    Exported torch graphs store the fields' names, so a name never changes.
+    """
+
+    v = Field(Scope.COORDINATE, None, "v")
+    parameter = Field(Scope.VECTOR, None, "", AMOUNT, default=0.0)
+    center = Field(Scope.COORDINATE, None, "center", default=0.0)
+    weights = Field(Scope.COORDINATE, None, "weights", AMOUNT, default=1.0, has_gradient=False)
+
+    lower = Field(Scope.COORDINATE, "Box", "lower", LOWER, default=-math.inf)
+    upper = Field(Scope.COORDINATE, "Box", "upper", UPPER, default=math.inf)
+
+    total = Field(Scope.VECTOR, "Simplex", "total", AMOUNT)
+
+    ball_radius = Field(Scope.VECTOR, "L1Ball", "radius", RADIUS, default=math.inf)
+    ball_center = Field(Scope.COORDINATE, "L1Ball", "center", default=0.0)
+    ball_weights = Field(
+        Scope.COORDINATE, "L1Ball", "weights", AMOUNT, default=1.0, has_gradient=False
+    )
+
+    l2_radius = Field(Scope.VECTOR, "L2Ball", "radius", RADIUS, default=math.inf)
+    l2_center = Field(Scope.COORDINATE, "L2Ball", "center", default=0.0)
+
+    A = Field(Scope.MATRIX, "Polyhedron", "A", has_gradient=False)  # Dense, or SciPy's CSR.
+    row_lower = Field(Scope.ROW, "Polyhedron", "lower", LOWER)
+    row_upper = Field(Scope.ROW, "Polyhedron", "upper", UPPER)
+    # In a framework, which cannot trace a SciPy matrix, these three take the place of a sparse A.
+    A_data = Field(Scope.BATCH, "Polyhedron", "A.data", has_gradient=False)
+    A_indices = Field(Scope.BATCH, "Polyhedron", "A.indices", has_gradient=False)
+    A_indptr = Field(Scope.BATCH, "Polyhedron", "A.indptr", has_gradient=False)
+    # A dict in which the set keeps what the solver derives from A.
+    A_cache = Field(Scope.BATCH, "Polyhedron", "cache", has_gradient=False)
+
+    # On the host: sets that miss each other by this share of their size count as touching.
+    slack = 0.0
+    # The vectors' places in the user's batch, if these are only some of them.
+    indices: Array | None = None
+
+    def __init__(self, penalty: Penalty, fields: Fields) -> None:
+        self.penalty, self.fields = penalty, fields
+
+    def or_default(self, name: str) -> AnyArray:
+        return self.fields.get(name, FIELDS[name].default)
+
+    def with_fields(self, fields: Fields) -> "Problem":
+        """The same problem with only these fields."""
+        other = Problem(self.penalty, fields)
+        other.slack, other.indices = self.slack, self.indices
+        return other
+
+    def replace(self, **changes: AnyArray) -> "Problem":
+        """A copy with some fields changed. None removes one."""
+        merged = {**self.fields, **changes}
+        return self.with_fields({k: value for k, value in merged.items() if value is not None})
+
+    def without(self, owner: str) -> "Problem":
+        """A copy without the fields of this kind of set."""
+        return self.with_fields({k: a for k, a in self.fields.items() if FIELDS[k].owner != owner})
+
+    def bounds(self) -> tuple[AnyArray, AnyArray]:
+        """On the host, the bounds on each coordinate, those of a simplex included."""
+        if self.lower is None and self.total is not None:
+            return 0.0, math.inf
+        return self.or_default("lower"), self.or_default("upper")
+
+    def vectors(self, chosen: Array) -> "Problem":
+        """On the host, the problem for the vectors with these indices."""
+
+        def taken(field: Field, value: AnyArray) -> AnyArray:
+            has_batch = field.scope is not Scope.BATCH and np.ndim(value) > field.own_axes
+            return value[chosen] if has_batch and len(value) > 1 else value
+
+        other = self.with_fields({k: taken(FIELDS[k], a) for k, a in self.fields.items()})
+        if len(self.v) > 1:
+            other.indices = chosen if self.indices is None else self.indices[chosen]
+        return other
+
+    def place(self, i: int) -> str:
+        """On the host, the words with which an error names vector i."""
+        if self.indices is None and len(self.v) == 1:
+            return ""
+        return f" in vector {i if self.indices is None else self.indices[i]} of the batch"
+
+
+def fields_of(*owners: str | None) -> frozenset[str]:
+    """The names of the fields that these sets fill."""
+    return frozenset(name for name, field in FIELDS.items() if field.owner in owners)
+
+
+def require(
+    names: Collection[str], accepted: Collection[str], solver: str, advice: str = ""
+) -> None:
+    """Refuses any field that the solver has not listed, since it would be ignored."""
+    for name in names:
+        if name not in accepted:
+            field = FIELDS[name]
+            what = field.keyword or "a penalty"
+            if field.owner is not None:
+                what = f"the constraint's {field.owner}"
+                if any(FIELDS[other].owner == field.owner for other in accepted):
+                    what += f" with {field.keyword}"
+            raise ValueError(f"{solver} cannot take {what}{advice}")

@@ -1,18 +1,21 @@
 """What the sets share, and how & combines them. It knows each kind only through its methods."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
 from disfom import _prox
 from disfom._checks import checks, frameworks
-from disfom._checks.arguments import working_array
-from disfom._checks.errors import InfeasibleError
-from disfom._checks.types import Array, Axis
+from disfom._checks.arguments import amounts, frozen, plain_number, working_array
+from disfom._checks.types import AnyArray, Array, Axis, DType
 from disfom._checks.value import Value
-from disfom._problem.layout import Layout
-from disfom._sets.parts import NO_PARTS, SLACKS, Parts
+from disfom._problem import matrices, values
+from disfom._problem.fields import FIELDS, Field, Scope
+from disfom._problem.penalties import NONE
+from disfom._problem.record import Fields, Problem
+from disfom._sets.slack import default_slack
 
 if TYPE_CHECKING:
     import scipy.optimize
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
 
 Constraint: TypeAlias = "ConvexSet | scipy.optimize.Bounds | scipy.optimize.LinearConstraint | None"
 _PLAIN = frozenset({float, int, type(None), np.ndarray})
+# Each class of set, by its public name.
+KINDS: dict[str, type["ConvexSet"]] = {}
 
 
 class ConvexSet(Value):
@@ -29,66 +34,77 @@ class ConvexSet(Value):
     This is no ABC, because that would slow the `isinstance` in each call of `disfom.prox`.
     """
 
+    # The public class, which for a user's subclass is its base.
     _kind: ClassVar[str]
-    # What the layers' `Problem` calls each field.
-    _roles: ClassVar[tuple[str, ...]]
-    # The data by those names: floats, writable NumPy arrays, a SciPy matrix, or live arrays.
-    _data: dict[str, Any]
+    # The fields of `Problem` that the constructor's keywords fill, in the same order.
+    _filled: ClassVar[tuple[Field, ...]]
+    # The data by those fields' names: floats, writable NumPy arrays, a SciPy matrix or live arrays.
+    _data: Fields
     _is_checked: bool
-    _parts_by_dtype: dict[np.dtype[Any], tuple[Parts, bool]]
+    _rounded: dict[DType, Fields]
 
-    def _hold(self, *given: Any) -> None:
-        """The constructor's work. `given` are the fields, in order."""
+    def __init_subclass__(cls) -> None:
+        if ConvexSet in cls.__bases__:
+            cls._kind, KINDS[cls.__name__] = cls.__name__, cls
+            own = {field.keyword: field for field in FIELDS.values() if field.owner == cls._kind}
+            cls._filled = tuple(own[keyword] for keyword in cls._fields) if own else ()
+
+    def _hold(self, *given: object) -> None:
+        """The constructor's work. `given` are its arguments, in order."""
         live = frameworks.is_compiling()
         if live or not _PLAIN.issuperset(map(type, given)):
             given = tuple([frameworks.joined(value) for value in given])
             live = live or any(frameworks.is_live(value) for value in given)
             given = given if live else tuple(map(checks.without_bfloat16, given))
-        values = given if live else self._checked(*given)
         data = {}
-        for field, role, value in zip(self._fields, self._roles, values, strict=True):
-            object.__setattr__(self, field, value)
+        for field, value in zip(
+            self._filled, given if live else self._checked(*given), strict=True
+        ):
+            # Value's own __setattr__ would double the time that a small set takes to build.
+            object.__setattr__(self, field.keyword, value)
             if value is not None:
-                data[role] = value if live else _for_frameworks(value)
-        # Value's own __setattr__ would double the time that a small set takes to build.
+                data[field.name] = value if live else _for_frameworks(value)
         object.__setattr__(self, "_data", data)
         object.__setattr__(self, "_is_checked", not live)
-        object.__setattr__(self, "_parts_by_dtype", {})
+        object.__setattr__(self, "_rounded", {})
 
-    def _constant(self) -> "ConvexSet":
-        """This set with checked data in NumPy, or an error if they are live."""
+    def _checked(self, *given: object) -> Sequence[AnyArray]:
+        """The constructor's arguments as they are stored, once they are found in range."""
+        return list(map(_checked_copy, self._filled, given))
+
+    def _constant_data(self) -> Fields:
+        """The fields with checked data in NumPy, or an error if they are live."""
         if self._is_checked:
-            return self
-        given = [getattr(self, field) for field in self._fields]
-        for field, value in zip(self._fields, given, strict=True):
+            return self._data
+        given = [getattr(self, field.keyword) for field in self._filled]
+        for field, value in zip(self._filled, given, strict=True):
             if frameworks.is_live(value):
                 raise ValueError(
-                    f"constraint's {field} is learnable, traced or on a device, but must be a "
+                    f"{field.label(NONE)} is learnable, traced or on a device, but must be a "
                     "constant on the CPU here; use the layers in disfom.torch or disfom.jax"
                 )
-        result = object.__new__(type(self))
-        result._set(**dict(zip(self._fields, self._checked(*given), strict=True)))
-        return result
+        pairs = zip(self._filled, self._checked(*given), strict=True)
+        return {field.name: _for_frameworks(value) for field, value in pairs if value is not None}
 
-    @staticmethod
-    def _checked(*given: Any) -> tuple[Any, ...]:
-        """The fields as they are stored."""
-        return given
+    def _host_fields(self, dtype: DType) -> Fields:
+        """The fields for the solvers on the host, for a vector of this dtype."""
+        fields = self._rounded.get(dtype)
+        if fields is None:
+            fields = _rounded_in_default_mode(self._constant_data(), dtype)
+            if self._is_checked:  # Other data may change.
+                fields = self._rounded.setdefault(dtype, fields)
+        return fields
 
     @abstractmethod
-    def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
-        """The fields of `Parts` that this set fills."""
+    def _holds(self, p: Problem, tol: float | None) -> AnyArray:
+        """For each finite vector of `p.v`, True if it is in the set."""
 
-    @abstractmethod
-    def _holds(self, x: Array, parts: Parts, tol: float | None) -> Any:
-        """Whether each row of the finite matrix `x` is in the set."""
-
-    def _merged_with(self, others: list[Any]) -> "ConvexSet":
+    def _merged_with(self, others: Sequence[Self]) -> "ConvexSet":
         """The intersection with more sets of this kind, as one set of this kind."""
         raise TypeError(f"an intersection can hold only one {self._kind}")
 
     @classmethod
-    def _from_scipy(cls, constraint: Any) -> "ConvexSet | None":
+    def _from_scipy(cls, constraint: object) -> "ConvexSet | None":
         return None
 
     def _members(self) -> tuple["ConvexSet", ...]:
@@ -127,12 +143,11 @@ class ConvexSet(Value):
         """
         array = working_array(x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
-        layout = Layout(array.shape, axis)
-        rows = layout.as_rows(array)
-        parts = parts_of(self, array.dtype, layout)
+        axes = matrices.axes_of(array, axis)
+        p = projection_of(array, self, axis)
         with np.errstate(all="ignore"):
-            inside = self._holds(rows, parts, tol) & np.isfinite(rows).all(axis=1)
-        return layout.per_vector(inside) if layout.batch_shape else bool(inside[0])
+            inside = self._holds(p, tol) & np.isfinite(p.v).all(axis=1)
+        return matrices.per_vector(inside, axes) if axes.batch_shape else bool(inside[0])
 
     def __and__(self, other: Constraint) -> "ConvexSet":
         return _intersect(self, other)
@@ -141,7 +156,36 @@ class ConvexSet(Value):
         return _intersect(other, self)
 
 
-def _for_frameworks(value: Any) -> Any:
+_rounded_in_default_mode = _prox.in_default_mode(values.rounded)
+
+
+def projection_of(x: Array, region: ConvexSet | None, axis: Axis = None) -> Problem:
+    """The problem of projecting `x` onto the set, arranged for the host."""
+    axes = matrices.axes_of(x, axis)
+    fields = {"v": x} if region is None else {"v": x, **region._host_fields(x.dtype)}
+    return matrices.arranged(NONE, fields, axes, default_slack(x.dtype))
+
+
+def stored(value: object, name: str) -> Array:
+    """A read-only copy in float32 or float64."""
+    number = plain_number(value)
+    if number is not None:
+        return frozen(number)
+    array = checks.real_array(value, name)
+    return frozen(checks.rounded(array, np.float32 if array.dtype.char == "f" else np.float64))
+
+
+def _checked_copy(field: Field, value: object) -> Array | None:
+    if field.scope is Scope.VECTOR:
+        return frozen(amounts(value, field.keyword, field.limits[1]))
+    if value is None:
+        return None
+    array = stored(value, field.keyword)
+    values.check_range(field, array, field.keyword)
+    return array
+
+
+def _for_frameworks(value: AnyArray) -> AnyArray:
     if not isinstance(value, np.ndarray):
         return value
     return value.base if value.ndim else value.item()
@@ -152,16 +196,16 @@ class Intersection(ConvexSet):
 
     Parameters
     ----------
-    region : L1Ball, Simplex, Polyhedron or a tuple of them
-        The sets that are no boxes, in the order written: any number of polyhedra, one `L1Ball`
-        and one `Simplex`.
+    region : a set or a tuple of sets
+        The sets that are no boxes, in the order written: any number of polyhedra, and one of each
+        other kind.
     box : Box, optional
         All the boxes, merged into one.
 
     Raises
     ------
     TypeError
-        If there are two balls or two simplices.
+        If a kind other than `Polyhedron` occurs twice.
 
     Examples
     --------
@@ -172,32 +216,36 @@ class Intersection(ConvexSet):
     """
 
     __module__ = "disfom"
-    _kind = "Intersection"
     _fields = ("region", "box")
     region: Any
     box: Any
     _regions: tuple[ConvexSet, ...]
-    _merged: tuple[ConvexSet, ...]  # one set of each kind
+    _merged: tuple[ConvexSet, ...]  # One set of each kind.
 
-    def __init__(self, region: Any, box: Any = None) -> None:
-        regions = tuple(region) if isinstance(region, (tuple, list)) else (region,)
-        kinds = ("L1Ball", "Simplex", "Polyhedron")
-        if not regions or not all(getattr(r, "_kind", None) in kinds for r in regions):
-            raise TypeError(
-                "region must be an L1Ball, a Simplex, a Polyhedron or a tuple of them, "
-                f"but is {region!r}"
-            )
+    def __init__(
+        self, region: ConvexSet | Sequence[ConvexSet], box: ConvexSet | None = None
+    ) -> None:
+        regions = (region,) if not isinstance(region, (tuple, list)) else tuple(region)
+        by_kind: dict[str, list[ConvexSet]] = {}
+        for member in regions or (None,):
+            if not isinstance(member, ConvexSet) or member._kind in ("Box", "Intersection"):
+                raise TypeError(
+                    "region must be a set that is no Box or Intersection, or a tuple of such sets, "
+                    f"but is {region!r}"
+                )
+            by_kind.setdefault(member._kind, []).append(member)
         if box is not None and getattr(box, "_kind", None) != "Box":
             raise TypeError(f"box must be a Box or None, but is {box!r}")
-        by_kind = [[r for r in regions if r._kind == kind] for kind in kinds]
-        self._join(regions, [_merged(alike) for alike in by_kind if alike], box)
+        self._join(regions, [_merged(alike) for alike in by_kind.values()], box)
 
-    def _join(self, regions: tuple[ConvexSet, ...], merged: list[ConvexSet], box: Any) -> None:
+    def _join(
+        self, regions: tuple[Any, ...], merged: list[ConvexSet], box: ConvexSet | None
+    ) -> None:
         object.__setattr__(self, "region", regions if len(regions) > 1 else regions[0])
         object.__setattr__(self, "box", box)
         self._regions, self._merged = regions, tuple(merged if box is None else [*merged, box])
         self._data = {k: v for member in self._merged for k, v in member._data.items()}
-        self._is_checked, self._parts_by_dtype = all(m._is_checked for m in self._merged), {}
+        self._is_checked, self._rounded = all(m._is_checked for m in self._merged), {}
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._members()))
@@ -211,21 +259,11 @@ class Intersection(ConvexSet):
         result._join(self._regions, [m for m in self._merged if m is not self.box], box)
         return result
 
-    def _constant(self) -> ConvexSet:
-        return self
+    def _constant_data(self) -> Fields:
+        return {k: v for member in self._merged for k, v in member._constant_data().items()}
 
-    def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
-        parts = {k: v for m in self._merged for k, v in m._constant()._take_apart(dtype).items()}
-        if "total" in parts and self.box is not None:
-            if (parts["upper"] < 0).any():
-                raise InfeasibleError(
-                    "the feasible set is empty: constraint's upper is below 0, on a Simplex"
-                )
-            parts["lower"] = np.where(parts["lower"] >= 0, parts["lower"], dtype.type(0))
-        return parts
-
-    def _holds(self, x: Array, parts: Parts, tol: float | None) -> Any:
-        return np.all([member._holds(x, parts, tol) for member in self._merged], axis=0)
+    def _holds(self, p: Problem, tol: float | None) -> AnyArray:
+        return np.all([member._holds(p, tol) for member in self._merged], axis=0)
 
 
 def _merged(alike: list[ConvexSet]) -> ConvexSet:
@@ -244,36 +282,15 @@ def _intersect(first: Constraint, second: Constraint) -> ConvexSet:
     return Intersection(regions, _merged(boxes) if boxes else None)
 
 
-def as_set(constraint: Any) -> ConvexSet | None:
+def as_set(constraint: object) -> ConvexSet | None:
     """The `constraint` argument as one of our sets."""
     if constraint is None or isinstance(constraint, ConvexSet):
         return constraint
-    for kind in ConvexSet.__subclasses__():
+    for kind in KINDS.values():
         if (found := kind._from_scipy(constraint)) is not None:
             return found
+    kinds = ", ".join(sorted(KINDS.keys() - {"Intersection"}))
     raise TypeError(
-        "constraint must be a Box, L1Ball, Simplex, Polyhedron, an intersection made with &, or "
-        f"SciPy's Bounds or LinearConstraint, but is a {type(constraint).__name__}"
+        f"constraint must be a {kinds}, an intersection made with &, or SciPy's Bounds or "
+        f"LinearConstraint, but is a {type(constraint).__name__}"
     )
-
-
-@_prox.in_default_mode
-def _take_apart(constraint: ConvexSet, dtype: np.dtype[Any]) -> tuple[Parts, bool]:
-    """The parts, and whether they are all scalars and so fit any layout."""
-    fields = constraint._constant()._take_apart(dtype)
-    scalars = "rows" not in fields
-    for value in fields.values():
-        scalars = scalars and not getattr(value, "ndim", 0)
-    return Parts(SLACKS[dtype], **fields), scalars
-
-
-def parts_of(constraint: ConvexSet | None, dtype: np.dtype[Any], layout: Layout) -> Parts:
-    if constraint is None:
-        return NO_PARTS
-    known = constraint._parts_by_dtype.get(dtype)
-    if known is None:
-        known = _take_apart(constraint, dtype)
-        if constraint._is_checked:  # other data may change
-            known = constraint._parts_by_dtype.setdefault(dtype, known)
-    parts, scalars = known
-    return parts if scalars else parts.arranged(layout)

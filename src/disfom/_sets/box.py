@@ -2,16 +2,17 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from disfom._checks import checks, frameworks
-from disfom._checks.errors import InfeasibleError
-from disfom._checks.types import Array
-from disfom._sets.base import ConvexSet
-from disfom._sets.bounds import between, checked_bounds, leave_room, row_maxima
-from disfom._sets.parts import Parts
+from disfom._checks.types import AnyArray, Array
+from disfom._problem.record import Problem
+from disfom._problem.values import check_bounds
+from disfom._sets.base import ConvexSet, stored
+from disfom._sets.slack import between, largest_magnitudes
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -41,37 +42,36 @@ class Box(ConvexSet):
     """
 
     __module__ = "disfom"
-    _kind = "Box"
-    _fields = _roles = ("lower", "upper")
+    _fields = ("lower", "upper")
     lower: Array
     upper: Array
 
     def __init__(self, lower: "ArrayLike" = -math.inf, upper: "ArrayLike" = math.inf) -> None:
         self._hold(lower, upper)
 
-    @staticmethod
-    def _checked(*given: Any) -> tuple[Any, ...]:
+    def _checked(self, *given: object) -> Sequence[Array]:
         return checked_bounds(*given)
 
-    def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
-        lower, upper = checks.rounded(self.lower, dtype), checks.rounded(self.upper, dtype)
-        if (lower is not self.lower or upper is not self.upper) and not leave_room(lower, upper):
-            raise InfeasibleError(f"constraint's lower or upper leaves no finite {dtype} value")
-        return {"lower": lower, "upper": upper}
+    def _holds(self, p: Problem, tol: float | None) -> AnyArray:
+        slack = p.slack if tol is None else tol
+        return between(p.v, p.lower, p.upper, largest_magnitudes(p.v), slack)
 
-    def _holds(self, x: Array, parts: Parts, tol: float | None) -> Any:
-        slack = parts.slack if tol is None else tol
-        return between(x, parts.lower, parts.upper, row_maxima(x), slack)
-
-    def _merged_with(self, others: list[Any]) -> "Box":
+    def _merged_with(self, others: Sequence[Self]) -> "Box":
         boxes = [self, *others]
         xp, bounds = frameworks.together(*[b._data[end] for b in boxes for end in self._fields])
         lower = functools.reduce(xp.maximum, bounds[::2])
         return Box(lower, functools.reduce(xp.minimum, bounds[1::2]))
 
     @classmethod
-    def _from_scipy(cls, constraint: Any) -> "Box | None":
+    def _from_scipy(cls, constraint: AnyArray) -> "Box | None":
         if not checks.is_a(constraint, "scipy.optimize", "Bounds"):
             return None
         # SciPy stores a scalar bound with shape (1,).
         return Box(*(b[0] if np.shape(b) == (1,) else b for b in (constraint.lb, constraint.ub)))
+
+
+def checked_bounds(lower: object, upper: object) -> tuple[Array, Array]:
+    """Read-only copies of a pair of bounds, on coordinates or on rows."""
+    low, high = stored(lower, "lower"), stored(upper, "upper")
+    check_bounds(low, high)
+    return low, high

@@ -1,17 +1,19 @@
 """Bounds on linear functions of x."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import frozen
-from disfom._checks.types import Array
+from disfom._checks.types import AnyArray, Array, Matrix, Shape
+from disfom._problem.record import Fields, Problem
 from disfom._sets.base import ConvexSet
-from disfom._sets.bounds import between, checked_bounds
-from disfom._sets.parts import Parts
-from disfom._sets.rows import ROW_SLACK, Rows
+from disfom._sets.box import checked_bounds
+from disfom._sets.rows import row_sizes, row_values
+from disfom._sets.slack import between, row_slack
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -47,39 +49,34 @@ class Polyhedron(ConvexSet):
     """
 
     __module__ = "disfom"
-    _kind = "Polyhedron"
     _fields = ("A", "lower", "upper")
-    _roles = ("A", "row_lower", "row_upper")
-    A: Any
+    A: Matrix
     lower: Array
     upper: Array
 
     def __init__(
-        self, A: Any, lower: "ArrayLike" = -math.inf, upper: "ArrayLike" = math.inf
+        self, A: "ArrayLike | Matrix", lower: "ArrayLike" = -math.inf, upper: "ArrayLike" = math.inf
     ) -> None:
         self._hold(A, lower, upper)
-        self._cache: dict[Any, Any] = {}
+        self._cache: dict[object, object] = {}
 
-    @staticmethod
-    def _checked(*given: Any) -> tuple[Any, ...]:
-        A = _checked_matrix(given[0])
-        bounds = []
-        for name, bound in zip(("lower", "upper"), checked_bounds(*given[1:]), strict=True):
+    def _checked(self, *given: object) -> Sequence[AnyArray]:
+        matrix, lower, upper = given
+        A, bounds = _checked_matrix(matrix), []
+        for name, bound in zip(("lower", "upper"), checked_bounds(lower, upper), strict=True):
             shape = (*bound.shape[:-1], A.shape[-2])
             bound = checks.broadcast(bound.astype(np.float64), shape, name, "the rows of A,")
             bounds.append(frozen(bound))
         return A, *bounds
 
-    def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
-        return {"rows": Rows(self.A, self.lower, self.upper, getattr(self, "_cache", {}))}
+    def _constant_data(self) -> Fields:
+        return super()._constant_data() | {"A_cache": self._cache if self._is_checked else {}}
 
-    def _holds(self, x: Array, parts: Parts, tol: float | None) -> Any:
-        rows = parts.rows
-        assert rows is not None
-        tol = max(parts.slack, ROW_SLACK) if tol is None else tol
-        return between(rows.values(x), rows.lower, rows.upper, rows.sizes(x), tol)
+    def _holds(self, p: Problem, tol: float | None) -> AnyArray:
+        tol = row_slack(p.slack) if tol is None else tol
+        return between(row_values(p.A, p.v), p.row_lower, p.row_upper, row_sizes(p.A, p.v), tol)
 
-    def _merged_with(self, others: list[Any]) -> "Polyhedron":
+    def _merged_with(self, others: Sequence[Self]) -> "Polyhedron":
         """All their rows in order. The matrix is sparse if one of theirs is and none is a batch."""
         data = [polyhedron._data for polyhedron in (self, *others)]
         matrices = [d["A"] for d in data]
@@ -103,13 +100,13 @@ class Polyhedron(ConvexSet):
         return Polyhedron(A, lower, upper)
 
     @classmethod
-    def _from_scipy(cls, constraint: Any) -> "Polyhedron | None":
+    def _from_scipy(cls, constraint: AnyArray) -> "Polyhedron | None":
         if not checks.is_a(constraint, "scipy.optimize", "LinearConstraint"):
             return None
         return Polyhedron(constraint.A, constraint.lb, constraint.ub)
 
 
-def _checked_matrix(A: Any) -> Any:
+def _checked_matrix(A: AnyArray) -> Matrix:
     if not checks.is_sparse(A):
         dense = checks.rounded(np.atleast_2d(checks.real_array(A, "A")), np.float64)
         return frozen(checks.finite(dense, "A"))
@@ -120,12 +117,12 @@ def _checked_matrix(A: Any) -> Any:
     return A
 
 
-def _as_matrix(A: Any) -> Any:
+def _as_matrix(A: AnyArray) -> AnyArray:
     xp, (array,) = frameworks.together(A)
     return xp.atleast_2d(array)
 
 
-def _stacked(values: list[Any], shapes: list[tuple[int, ...]]) -> Any:
+def _stacked(values: list[AnyArray], shapes: list[Shape]) -> AnyArray:
     """Each value has its shape, after any axes of a batch. They join along that shape's first."""
     xp, arrays = frameworks.together(*values)
     own = len(shapes[0])

@@ -1,14 +1,13 @@
 """The simplex."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from disfom._checks.arguments import amounts, frozen
-from disfom._checks.types import Array
+from disfom._checks.types import AnyArray, Array
+from disfom._problem.record import Problem
 from disfom._sets.base import ConvexSet
-from disfom._sets.bounds import row_maxima
-from disfom._sets.parts import Parts, unwrapped
+from disfom._sets.slack import largest_magnitudes
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -36,25 +35,16 @@ class Simplex(ConvexSet):
     """
 
     __module__ = "disfom"
-    _kind = "Simplex"
-    _fields = _roles = ("total",)
+    _fields = ("total",)
     total: Array
 
     def __init__(self, total: "ArrayLike" = 1.0) -> None:
         self._hold(total)
 
-    @staticmethod
-    def _checked(*given: Any) -> tuple[Any, ...]:
-        return (frozen(amounts(given[0], "total")),)
-
-    def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
-        return {"total": unwrapped(self.total)}
-
-    def _holds(self, x: Array, parts: Parts, tol: float | None) -> Any:
-        tol = parts.slack if tol is None else tol
-        total = np.ravel(parts.total)
+    def _holds(self, p: Problem, tol: float | None) -> AnyArray:
+        x, total, tol = p.v, np.ravel(p.total), p.slack if tol is None else tol
         subnormals = x.shape[1] * float(np.finfo(x.dtype).smallest_subnormal) if tol else 0.0
         wide = x.astype(np.float64, copy=False)
         slack = tol * total + (tol * np.abs(wide)).sum(axis=1) + subnormals
         fits = np.abs(wide.sum(axis=1) - total) <= slack
-        return fits & (x.min(axis=1, initial=0) >= -tol * row_maxima(x)[:, 0])
+        return fits & (x.min(axis=1, initial=0) >= -tol * largest_magnitudes(x)[:, 0])

@@ -1,15 +1,14 @@
 """The multipliers that come with an answer."""
 
-from typing import Any
-
+from disfom._checks.types import AnyArray
 from disfom._checks.value import Value
 
 
 class Info(Value):
     """The multipliers that `return_info=True` adds to an answer. Each has the batch's shape.
 
-    Off the box's bounds, v + Aᵀy − x lies in tau·∂‖x − center‖₁ + mu·∂‖x − the ball's center‖₁,
-    with each norm's weights.
+    Off the box's bounds, v + Aᵀy − x − nu·(x − b) lies in tau·∂‖x − center‖₁ + mu·∂‖x − c‖₁, with
+    each norm's weights. Here b is the center of an `L2Ball`, and c that of an `L1Ball`.
 
     Parameters
     ----------
@@ -23,6 +22,9 @@ class Info(Value):
     y : ndarray or None
         On a further axis, one for each row of the polyhedra in the order written, and then one for
         a simplex's sum. It is positive at a lower bound and negative at an upper one.
+    nu : ndarray or None
+        The multiplier of ½‖x − b‖² for an `L2Ball`. It is infinite if the ball only touches the
+        rest of the set.
 
     Examples
     --------
@@ -32,11 +34,21 @@ class Info(Value):
     """
 
     __module__ = "disfom.prox"
-    _fields = ("tau", "mu", "iterations", "y")
-    tau: Any
-    mu: Any
-    iterations: Any
-    y: Any
+    _fields = ("tau", "mu", "iterations", "y", "nu")
+    _optional = ("nu",)
+    tau: AnyArray
+    mu: AnyArray
+    iterations: AnyArray
+    y: AnyArray
+    nu: AnyArray
 
-    def __init__(self, *, tau: Any, mu: Any, iterations: Any, y: Any = None) -> None:
-        self.__dict__.update(tau=tau, mu=mu, iterations=iterations, y=y)
+    def __init__(
+        self,
+        *,
+        tau: AnyArray,
+        mu: AnyArray,
+        iterations: AnyArray,
+        y: AnyArray = None,
+        nu: AnyArray = None,
+    ) -> None:
+        self.__dict__.update(tau=tau, mu=mu, iterations=iterations, y=y, nu=nu)

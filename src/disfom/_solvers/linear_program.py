@@ -1,12 +1,12 @@
 """Linear programs, by SciPy's HiGHS."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from disfom._checks.types import Array
+from disfom._checks.types import Array, Matrix, SparseMatrix
 
 # The tightest that HiGHS accepts.
 _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -22,7 +22,7 @@ class Optimum(NamedTuple):
     multipliers: Array  # at least 0, one for each row
 
 
-def _balancing(matrix: Any) -> tuple[Array, Array]:
+def _balancing(matrix: SparseMatrix) -> tuple[Array, Array]:
     """Powers of two that bring the largest entry of each column, and then of each row, near to 1.
 
     HiGHS drops entries under 1e-9 before it scales anything, and these are then negligible.
@@ -37,7 +37,7 @@ def _balancing(matrix: Any) -> tuple[Array, Array]:
 
 
 def least_excess(
-    matrix: Any, limits: Array, shares: Array, lower: Array, upper: Array
+    matrix: Matrix, limits: Array, shares: Array, lower: Array, upper: Array
 ) -> Optimum | None:
     """Minimises t ≥ 0 for matrix·z ≤ limits + t·shares and lower ≤ z ≤ upper. None on failure."""
     full = scipy.sparse.coo_array(

@@ -1,21 +1,40 @@
-from typing import Any
+from collections.abc import Mapping
+from typing import Literal, overload
 
-from disfom._checks.types import Axis
+from disfom._checks.types import Array, Axis
 from disfom._problem.penalties import Penalty
+from disfom._problem.record import Fields, Problem
+from disfom._sets import Constraint
+from disfom._solvers.info import Info
 
+@overload
 def solve(
-    v: Any,
     penalty: Penalty,
-    parameter: Any,
-    center: Any,
-    weights: Any,
-    constraint: Any,
-    axis: Axis,
-    out: Any,
-    method: str,
-    options: Any,
-    workers: int,
+    given: Fields,
+    constraint: Constraint,
+    *,
+    axis: Axis = None,
+    out: Array | None = None,
+    workers: int = 1,
+    return_info: Literal[False] = False,
+) -> Array: ...
+@overload
+def solve(
+    penalty: Penalty,
+    given: Fields,
+    constraint: Constraint,
+    *,
+    axis: Axis = None,
+    out: Array | None = None,
+    method: str = "auto",
+    options: Mapping[str, object] | None = None,
+    workers: int = 1,
     return_info: bool,
-    /,
-) -> Any:
-    """The one path of every operator. The arguments are those of `prox.l1_squared`."""
+) -> Array | tuple[Array, Info]:
+    """The one path of every operator, with the keywords and the results of `prox.l1_squared`.
+
+    `given` has the operator's own fields as the user passed them, with None for an absent one.
+    """
+
+def solve_record(problem: Problem, workers: int) -> tuple[Array, Info]:
+    """The same for a record of unchecked NumPy arrays, whose vectors lie along the last axis."""

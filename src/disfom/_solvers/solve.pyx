@@ -1,138 +1,107 @@
 # cython: language_level=3, auto_pickle=False
-"""Checks a subproblem's arguments once, shapes the batch, and chooses a solver.
+"""Checks an operator's arguments once, arranges the batch, and chooses a solver on the host.
 
 It is compiled because the interpreter would take longer over it than a small kernel does.
+`solve.pyi` gives each function's contract.
 """
 
 cimport numpy as cnp
 
+from disfom._c_library cimport disfom_enter_default_mode, disfom_mode, disfom_restore_mode
 from disfom._checks.arguments cimport amounts, thread_count, working_array
-from disfom._problem.layout cimport Layout
+from disfom._problem.matrices cimport arranged, axes_of, deliver, per_vector, workspace
 from disfom._prox cimport solve as by_kernel
 
-import warnings
+import functools
 
 import numpy as np
 
-from disfom._checks.checks import real_array, rounded
-from disfom._checks.errors import ConvergenceWarning
-from disfom._prox import in_default_mode
-from disfom._sets import parts as set_parts
-from disfom._sets.base import as_set, parts_of
-from disfom._sets.parts import widened
+from disfom._checks import checks
+from disfom._problem import fields as _fields, values
+from disfom._sets import as_set
+from disfom._sets.slack import default_slack
+from disfom._solvers import choice, papers_methods
 from disfom._solvers.info import Info
-from disfom._solvers.options import solver_options
-from disfom._problem.penalties import NONE
-from disfom._solvers.polyhedral import solve as by_newton
 
 cnp.import_array()
 
-cdef object NO_PARTS = set_parts.NO_PARTS  # a C variable needs no look-up
-cdef object FLOAT64 = np.dtype(np.float64)
+# A C variable needs no look-up.
+cdef dict FIELDS = _fields.FIELDS
+cdef object VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
+cdef object is_for_kernel = choice.is_for_kernel
+cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.float64)
 
 
-@in_default_mode
 def solve(
-    given, penalty, parameter, center, weights, constraint, axis, out, method, options, workers,
-    bint return_info,
+    penalty, dict given, constraint, *, axis=None, out=None, method="auto", options=None,
+    workers=1, bint return_info=False,
 ):
-    # The kernels check the values of v, center and weights.
-    cdef cnp.ndarray v = working_array(given, "v")
-    cdef Layout layout = Layout.__new__(Layout, (<object>v).shape, axis)
-    code, name, most = <tuple>penalty
-    parameter = amounts(parameter, name, most)
-    center = None if center is None else real_array(center, "center")
-    weights = None if weights is None else real_array(weights, "weights")
-    constraint = None if constraint is None else as_set(constraint)
-    parts = NO_PARTS if constraint is None else parts_of(constraint, v.dtype, layout)
-    if not (type(method) is str and method == "auto" and options is None):
-        options = solver_options(method, options, penalty, weights, parts)
-    cdef size_t threads = thread_count(workers)
-    cdef cnp.ndarray x = layout.workspace(out, options is None, (v, center, weights, parameter))
+    cdef disfom_mode mode
+    disfom_enter_default_mode(&mode)
+    try:
+        set_fields = None if constraint is None else as_set(constraint)._host_fields
+        return run(penalty, given, set_fields, axis, out, method, options, workers, return_info)
+    finally:
+        disfom_restore_mode(&mode)
 
-    v = layout.ordered(v)
-    parameter = layout.parameter(parameter, name)
-    if center is not None:
-        center = layout.operand(rounded(center, v.dtype), "center")
-    if weights is not None:
-        weights = layout.operand(rounded(weights, v.dtype), "weights")
+
+def solve_record(problem, workers):
+    cdef dict given = {}, of_sets = {}
+    for name, value in problem.fields.items():
+        field = FIELDS[name]
+        if field.scope is VECTOR:
+            value = value.item() if value.size == 1 else value[..., 0]
+        (given if field.owner is None else of_sets)[name] = value
+    cdef disfom_mode mode
+    disfom_enter_default_mode(&mode)
+    try:
+        values.check_fields(of_sets)
+        set_fields = functools.partial(values.rounded, of_sets) if of_sets else None
+        return run(problem.penalty, given, set_fields, -1, None, "auto", None, workers, True)
+    finally:
+        disfom_restore_mode(&mode)
+
+
+cdef dict read(penalty, dict given):
+    """The operator's own fields as arrays and floats. The kernels check each coordinate's values."""
+    cdef cnp.ndarray v = working_array(given["v"], "v")
+    cdef dict fields = {"v": v}
+    for name, value in given.items():
+        if <str>name == "parameter":
+            fields[name] = amounts(value, penalty.parameter, penalty.most)
+        elif value is not None and <str>name != "v":
+            if not (cnp.PyArray_CheckExact(value) and value.dtype is v.dtype):
+                value = checks.rounded(checks.real_array(value, FIELDS[name].keyword), v.dtype)
+            fields[name] = value
+    return fields
+
+
+cdef run(penalty, dict given, set_fields, axis, out, method, options, workers, bint return_info):
+    """`set_fields` gives the constraint's fields for a dtype."""
+    cdef dict fields = read(penalty, given), multipliers
+    cdef cnp.ndarray v = fields["v"]
+    cdef double slack = SLACK32 if cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32 else SLACK64
+    cdef size_t threads = thread_count(workers)
+    cdef bint is_auto = type(method) is str and <str>method == "auto" and options is None
+    axes = axes_of(v, axis)
+    cdef cnp.ndarray x = workspace(out, axes, fields, is_auto)
+    if set_fields is not None:
+        fields.update(set_fields(v.dtype))
+    if not is_auto:
+        options = papers_methods.checked_options(method, options, penalty, fields)
 
     if options is not None:
-        records = by_method(layout, v, penalty, parameter, center, parts, x, threads, options)
-    elif parts is NO_PARTS or (parts.rows is None and has_kernel(penalty, parts)):
-        records, _ = by_kernel(
-            layout, v, code, parameter, center, weights, parts, x, threads, return_info, None
-        )
+        multipliers = papers_methods.solve(arranged(penalty, fields, axes, slack), x, threads, options)
+    elif set_fields is None or is_for_kernel(penalty, fields):
+        multipliers = by_kernel(arranged(penalty, fields, axes, slack), x, threads, return_info)[0]
     else:
-        records = with_rows(
-            layout, v, penalty, parameter, center, weights, constraint, parts, x, threads
-        )
+        # The set is taken as it was given, so that no rounding decides whether it is empty.
+        fields = values.widened(fields) | set_fields(FLOAT64)
+        answer = x if cnp.PyArray_TYPE(x) == cnp.NPY_FLOAT64 else np.empty_like(x, FLOAT64)
+        multipliers = choice.solve(arranged(penalty, fields, axes, slack), answer, threads)
+        values.narrow(answer, x)
 
-    result = layout.deliver(x, out)
+    result = deliver(x, axes, out)
     if not return_info:
         return result
-    tau, mu, iterations, y = records
-    has_rows = parts.rows is not None or parts.total is not None
-    return result, Info(
-        tau=layout.per_vector(tau),
-        mu=layout.per_vector(mu),
-        iterations=layout.per_vector(iterations),
-        y=layout.per_vector(y) if has_rows else None,
-    )
-
-
-cdef bint has_kernel(penalty, parts) except -1:
-    """Beside a box, the kernels take a ball or a simplex, or one row in a projection."""
-    if parts.rows is None:
-        return parts.radius is None or parts.total is None
-    alone = parts.radius is None and parts.total is None
-    return alone and penalty is NONE and parts.rows.A.shape[-2] == 1
-
-
-cdef with_rows(
-    Layout layout, v, penalty, parameter, center, weights, constraint, parts, x, size_t threads
-):
-    """Works in float64 on the set as it was given, so no rounding decides whether it is empty."""
-    answer = x
-    if v.dtype != FLOAT64:
-        v, center, weights = v.astype(FLOAT64), widened(center), widened(weights)
-        parts = parts_of(constraint, FLOAT64, layout)._replace(slack=parts.slack)
-        answer = np.empty_like(v)
-    if has_kernel(penalty, parts):
-        records, _ = by_kernel(
-            layout, v, penalty.code, parameter, center, weights, parts, answer, threads, True, None
-        )
-    else:
-        answer, records = by_newton(layout, v, penalty, parameter, center, weights, parts, threads)
-    if answer is not x:
-        narrow(answer.reshape(x.shape), x)
-    return records
-
-
-cdef narrow(answer, x):
-    try:
-        with np.errstate(over="raise", under="ignore"):
-            x[...] = answer.astype(x.dtype, copy=False)
-    except FloatingPointError:
-        raise OverflowError("the answer is too large for v's dtype") from None
-
-
-cdef by_method(Layout layout, v, penalty, parameter, center, parts, x, size_t threads, options):
-    """One of the paper's own solvers. Bisection and ADMM work in float64."""
-    answer = x
-    if options["method"] != "sort" and v.dtype != np.float64:
-        v, center, parts = v.astype(np.float64), widened(center), parts.in_float64()
-        answer = np.empty_like(v)
-    records, converged = by_kernel(
-        layout, v, penalty.code, parameter, center, None, parts, answer, threads, True, options
-    )
-    if not converged:
-        warnings.warn(
-            f"method {options['method']!r} stopped short of its tolerance; loosen the limits in "
-            "options, or use method 'auto'",
-            ConvergenceWarning,
-            stacklevel=2,  # compiled code has no frames
-        )
-    if answer is not x:
-        narrow(answer, x)
-    return records
+    return result, Info(**{name: per_vector(found, axes) for name, found in multipliers.items()})

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from disfom._autodiff import face, host
-from disfom._autodiff.derivative import Derivative
+from disfom._autodiff import face, host, locate
+from disfom._autodiff.derivative import derivative_of
+from disfom._checks.types import AnyArray
+from disfom._problem.fields import FIELDS
 from disfom._problem.penalties import Penalty
-from disfom._problem.record import Problem
+from disfom._problem.record import Fields, Problem
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -21,14 +23,14 @@ except ImportError:  # the earliest releases that we support
 _typeof: Any = getattr(jax, "typeof", lambda array: None)
 
 
-def _varying_axes(array: Any) -> frozenset[Any]:
+def _varying_axes(array: AnyArray) -> frozenset[str]:
     """The axes of `shard_map`'s mesh along which it differs. JAX has had two names for them."""
     kind = _typeof(array)
     manual = getattr(kind, "manual_axis_type", None)
     return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
 
 
-def varying_like(array: Any, *others: Any) -> Any:
+def varying_like(array: AnyArray, *others: AnyArray) -> AnyArray:
     """Tells `shard_map` that `array` differs between the devices wherever one of `others` does."""
     axes = tuple(frozenset().union(*map(_varying_axes, others)) - _varying_axes(array))
     if not axes:
@@ -37,7 +39,7 @@ def varying_like(array: Any, *others: Any) -> Any:
     return lax.pcast(array, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(array, axes)
 
 
-def _packed(array: Any) -> Any:
+def _packed(array: AnyArray) -> AnyArray:
     """A float64 travels as two uint32. JAX would round it unless `jax_enable_x64` is on, and in the
     callback's thread even inside a `jax.enable_x64` block."""
     if isinstance(array, np.ndarray):
@@ -47,42 +49,55 @@ def _packed(array: Any) -> Any:
     return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype == np.float64 else array
 
 
-def _unpacked(sent: Any) -> Any:
+def _unpacked(sent: AnyArray) -> AnyArray:
     array = np.asarray(sent)
     return (
         np.ascontiguousarray(array).view(np.float64)[..., 0] if array.dtype == np.uint32 else array
     )
 
 
-def _on_host(function: Callable[..., Any], results: list[tuple[Any, Any]], *packed: Any) -> Any:
-    """`function` of NumPy arrays. `results` has the shape and dtype of each that it returns."""
+def _on_host(
+    work: Callable[[Fields], Fields], results: host.Results, like: jax.Array, packed: Fields
+) -> Fields:
+    """Runs `work` on NumPy arrays. What it returns has the batch of `like`, and by default its
+    dtype."""
+    dtypes = [np.dtype(kind or like.dtype) for _, kind in results.values()]
     shapes = [
-        jax.ShapeDtypeStruct(*(((*s, 2), np.uint32) if dtype == np.float64 else (s, dtype)))
-        for s, dtype in results
+        jax.ShapeDtypeStruct(*(((*shape, 2), np.uint32) if dtype == np.float64 else (shape, dtype)))
+        for (shape, _), dtype in zip(results.values(), dtypes, strict=True)
     ]
 
-    def returning(*sent: Any) -> list[Any]:
-        return [_packed(result) for result in function(*jax.tree.map(_unpacked, sent))]
+    def returning(sent: Fields) -> list[AnyArray]:
+        found = work({name: _unpacked(array) for name, array in sent.items()})
+        return [_packed(found[name]) for name in results]
 
-    def writing(context: Any, outputs: Any, *sent: Any) -> None:
-        for output, result in zip(outputs, returning(*sent), strict=True):
+    def writing(context: object, outputs: list[AnyArray], sent: Fields) -> None:
+        for output, result in zip(outputs, returning(sent), strict=True):
             np.asarray(output)[...] = result
 
-    def by_buffers(*sent: Any) -> Any:
-        return buffer_callback(writing, shapes, vmap_method="broadcast_all")(*sent)
+    def by_buffers(sent: Fields) -> AnyArray:
+        return buffer_callback(writing, shapes, vmap_method="broadcast_all")(sent)
 
-    def by_arrays(*sent: Any) -> Any:
-        return jax.pure_callback(returning, shapes, *sent, vmap_method="broadcast_all")
+    def by_arrays(sent: Fields) -> AnyArray:
+        return jax.pure_callback(returning, shapes, sent, vmap_method="broadcast_all")
 
     # On the CPU, to read the JAX arrays of `pure_callback` can wait for the thread that runs it.
     on_cpu = buffer_callback is not None and jax.default_backend() == "cpu"
-    returned = (by_buffers if on_cpu else by_arrays)(*packed)
-    returned = [varying_like(r, *jax.tree.leaves(packed)) for r in returned]
-    cast = jax.lax.bitcast_convert_type
-    return [cast(r, np.float64) if r.dtype == np.uint32 else r for r in returned]
+    found = {}
+    for name, array in zip(results, (by_buffers if on_cpu else by_arrays)(packed), strict=True):
+        array = varying_like(array, *packed.values())
+        if array.dtype == np.uint32:
+            array = jax.lax.bitcast_convert_type(array, np.float64)
+        found[name] = _sharded_like(array, like)
+    return found
 
 
-def _sharded_like(array: Any, like: Any) -> Any:
+def _split(penalty: Penalty, arrays: Fields) -> Problem:
+    """The problem among these arrays."""
+    return Problem(penalty, {name: array for name, array in arrays.items() if name in FIELDS})
+
+
+def _sharded_like(array: AnyArray, like: AnyArray) -> AnyArray:
     """Under explicit sharding a callback's result has lost that of the batch."""
     sharding = getattr(_typeof(like), "sharding", None)
     if sharding is None or not any(sharding.spec):
@@ -93,55 +108,71 @@ def _sharded_like(array: Any, like: Any) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _layer(penalty: Penalty, empty_rows: bool, p: Problem, packed: Problem) -> Any:
-    """`p` is in v's dtype and carries the tangents. `packed` has the exact data."""
-    signs = (*p.v.shape[:-1], host.multiplier_count(packed._replace(row_lower=p.row_lower)))
-    results = [(p.v.shape, p.v.dtype), (signs, np.int8)]
-    found = _on_host(lambda sent: host.solve(penalty, sent, empty_rows, 1), results, packed)
-    return tuple(_sharded_like(array, p.v).astype(p.v.dtype) for array in found)
+def _layer(penalty: Penalty, empty_vectors: bool, fields: Fields, packed: Fields) -> Fields:
+    """`fields` are in v's dtype and carry the tangents. `packed` has the exact data."""
+
+    def work(sent: Fields) -> Fields:
+        return host.solve(Problem(penalty, sent), empty_vectors, 1)
+
+    return _on_host(work, host.results_of_solve(Problem(penalty, fields)), fields["v"], packed)
 
 
-def _push_forward(penalty: Penalty, empty_rows: bool, primals: Any, tangents: Any) -> Any:
-    p, packed = primals
-    x, signs = _layer(penalty, empty_rows, p, packed)
-    at, signs = packed._replace(v=_packed(x)), jax.lax.stop_gradient(signs)
+def _push_forward(
+    penalty: Penalty,
+    empty_vectors: bool,
+    primals: tuple[Fields, Fields],
+    tangents: tuple[Fields, Fields],
+) -> tuple[Fields, Fields]:
+    (fields, packed), zero = primals, jax.custom_derivatives.SymbolicZero
+    varied = {name: t for name, t in tangents[0].items() if not isinstance(t, zero)}
+    p, answer = Problem(penalty, fields), _layer(penalty, empty_vectors, fields, packed)
+    x, located = answer["x"], {"multipliers": jax.lax.stop_gradient(answer["multipliers"])}
+    if face.must_locate(_split(penalty, packed | fields), varied):
+        located = _on_host(
+            lambda sent: locate.locate(_split(penalty, sent), sent["x"], sent["multipliers"]),
+            locate.results_of_locate(p),
+            x,
+            packed | {"x": _packed(x), "multipliers": _packed(located["multipliers"])},
+        )
+    constants = packed | {name: _packed(array) for name, array in (located | {"v": x}).items()}
 
-    def on_host(vectors: list[Any]) -> Any:
-        results = [(vector.shape, vector.dtype) for vector in vectors]
-        sent = [*map(_packed, vectors), None, None][:3]
-        found = _on_host(face.project, results, at, signs.astype(np.int8), *sent)
-        return [_sharded_like(array, x) for array in found]
-
-    def project(*vectors: Any) -> Any:
+    def project(vectors: Fields) -> Fields:
         # JAX transposes a symmetric solve by calling it again. It wants all of the right-hand side
         # linear in the tangents, which a separate vector of zeros is not, so they are joined.
-        given = [varying_like(vector, x) for vector in vectors if vector is not None]
-        ends = np.cumsum([vector.shape[-1] for vector in given[:-1]], dtype=int)
+        ends = np.cumsum([vector.shape[-1] for vector in vectors.values()][:-1], dtype=int)
 
-        def solve(_: Any, whole: Any) -> Any:
-            return jnp.concatenate(on_host(jnp.split(whole, ends, -1)), -1)
+        def parts(whole: jax.Array) -> Fields:
+            return dict(zip(vectors, jnp.split(whole, ends, -1), strict=True))
 
-        whole = jnp.concatenate(given, -1)
-        return jnp.split(
-            jax.lax.custom_linear_solve(lambda a: a, whole, solve, symmetric=True), ends, -1
-        )
+        def solve(_: object, whole: jax.Array) -> jax.Array:
+            given = parts(whole)
+            found = _on_host(
+                lambda sent: face.project(_split(penalty, sent), sent),
+                {name: (vector.shape, None) for name, vector in given.items()},
+                x,
+                constants | {name: _packed(vector) for name, vector in given.items()},
+            )
+            return jnp.concatenate(list(found.values()), -1)
 
-    zero = jax.custom_derivatives.SymbolicZero
-    varied = {k: t for k, t in tangents[0]._asdict().items() if not isinstance(t, zero | None)}
-    tangent = Derivative(jnp, penalty, p._replace(v=x), signs, project).push_forward(varied)
+        whole = jnp.concatenate([varying_like(vector, x) for vector in vectors.values()], -1)
+        return parts(jax.lax.custom_linear_solve(lambda a: a, whole, solve, symmetric=True))
+
+    changes = derivative_of(jnp, p, answer, located, project).push_forward(varied)
+    changes["multipliers"] = varying_like(jnp.zeros_like(answer["multipliers"]), x)
     # JAX 0.6 wants each result typed with its tangent's mesh, which a callback's result has lost.
-    return (jnp.where(True, x, p.v), signs), (tangent, varying_like(jnp.zeros_like(signs), signs))
+    return answer | {"x": jnp.where(True, x, p.v)}, changes
 
 
 _layer.defjvp(_push_forward, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(penalty: Penalty, empty_rows: bool, p: Problem, packed: Problem) -> Any:
+def _compiled(penalty: Penalty, empty_vectors: bool, fields: Fields, packed: Fields) -> AnyArray:
     """One `jit` for all calls, so that an outer `vmap` or `grad` compiles nothing anew."""
-    return _layer(penalty, empty_rows, jax.tree.map(lambda a: a.astype(p.v.dtype), p), packed)[0]
+    fields = {name: array.astype(fields["v"].dtype) for name, array in fields.items()}
+    return _layer(penalty, empty_vectors, fields, packed)["x"]
 
 
-def solve(penalty: Penalty, empty_rows: bool, p: Problem) -> Any:
-    traced = p._replace(A=None, A_indices=None, A_indptr=None)
-    return _compiled(penalty, empty_rows, traced, jax.tree.map(_packed, p))
+def solve(p: Problem, empty_vectors: bool) -> AnyArray:
+    varied = {name: array for name, array in p.fields.items() if FIELDS[name].has_gradient}
+    return _compiled(p.penalty, empty_vectors, varied, jax.tree.map(_packed, p.fields))

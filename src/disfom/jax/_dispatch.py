@@ -2,18 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from disfom._autodiff import host
-from disfom._autodiff.arguments import Axes, is_native, name_of, problem_of
+from disfom._autodiff.arguments import INDICES, fields_of_call, is_native, problem_of
 from disfom._checks import checks, frameworks
-from disfom._checks.types import Axis
+from disfom._checks.types import AnyArray, Axis
+from disfom._problem.axes import Axes
+from disfom._problem.fields import Field
 from disfom._problem.penalties import Penalty
-from disfom._problem.record import CONSTANT, Problem
+from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, as_set
 from disfom._solvers.array import operators, search
 from disfom._solvers.array.backend import Backend, State
@@ -26,11 +27,11 @@ _SHORT = 32
 class _JaxBackend(Backend):
     xp = jnp
 
-    def constant(self, array: Any) -> Any:
+    def constant(self, array: AnyArray) -> AnyArray:
         return jax.lax.stop_gradient(array)
 
     def repeat(
-        self, step: Callable[[State], State], state: State, is_done: Callable[[State], Any]
+        self, step: Callable[[State], State], state: State, is_done: Callable[[State], AnyArray]
     ) -> State:
         # One step gives the state its final shapes, and its sharding.
         state = step(state)
@@ -40,29 +41,27 @@ class _JaxBackend(Backend):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _natively(penalty: Penalty, empty_rows: bool, p: Problem) -> Any:
-    length = p.v.shape[-1]
+def _natively(penalty: Penalty, empty_vectors: bool, fields: Fields) -> AnyArray:
+    v, length = fields["v"], fields["v"].shape[-1]
     if length == 0:
-        return p.v
-    p = jax.tree.map(lambda a: a.astype(p.v.dtype), p)
+        return v
+    p = Problem(penalty, {name: array.astype(v.dtype) for name, array in fields.items()})
     short = isinstance(length, int) and length <= _SHORT
     find = search.by_all_pairs if short else search.by_newton
-    return operators.solve(_JaxBackend(), find, penalty, p, empty_rows)[0]
+    return operators.solve(_JaxBackend(), find, p, empty_vectors)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _as_constant(name: str, array: Any) -> Any:
+def _as_constant(name: str, array: AnyArray) -> AnyArray:
     return array
 
 
 @_as_constant.defjvp
-def _refuse_tangent(name: str, primals: Any, tangents: Any) -> Any:
+def _refuse_tangent(name: str, primals: AnyArray, tangents: AnyArray) -> AnyArray:
     raise ValueError(f"{name} is being differentiated, but weights and A are constants")
 
 
-def _is_on_host(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(type(item) is float or _is_on_host(item) for item in value)
+def _is_on_host(value: AnyArray) -> bool:
     return not isinstance(value, jax.Array) or (
         not frameworks.is_live(value) and len(value.devices()) == 1
     )
@@ -70,42 +69,44 @@ def _is_on_host(value: Any) -> bool:
 
 def apply(
     penalty: Penalty,
-    given: dict[str, Any],
+    given: Fields,
     constraint: Constraint,
     axis: Axis,
     method: str,
-    empty_rows: bool = False,
+    empty_vectors: bool = False,
 ) -> jax.Array:
     v = frameworks.joined(given["v"])
     if not isinstance(v, jax.Array):
         is_array = isinstance(v, np.ndarray) and jnp.issubdtype(v.dtype, jnp.number)
         v = jnp.asarray(v if is_array else checks.real_array(v, "v"))
     v = v if jnp.issubdtype(v.dtype, jnp.inexact) else v.astype(float)
-    given, region, axes = given | {"v": v}, as_set(constraint), Axes(v.shape, axis, "axis")
-    values = [*given.values(), *(() if region is None else region._data.values())]
-    on_host = all(map(_is_on_host, values))
-    native = is_native(method, not on_host, penalty, region)
+    axes, fields = (
+        Axes(v.shape, axis),
+        fields_of_call(penalty, given | {"v": v}, as_set(constraint)),
+    )
+    on_host = all(map(_is_on_host, fields.values()))
+    native = is_native(method, not on_host, penalty, fields)
     dtype = np.dtype(np.float64 if v.dtype == np.float64 else np.float32)
 
-    def convert(value: Any, role: str) -> Any:
+    def convert(value: AnyArray, field: Field) -> AnyArray:
         """Constants stay in NumPy, which keeps their float64 whatever JAX's mode."""
         if jnp.iscomplexobj(value):
-            raise TypeError(f"{name_of(role, penalty)} must be real, but is complex")
+            raise TypeError(f"{field.label(penalty)} must be real, but is complex")
         array = value if isinstance(value, jax.Array) and not on_host else np.asarray(value)
-        if role in CONSTANT and isinstance(array, jax.core.Tracer):
-            array = _as_constant(name_of(role, penalty), array)
-        if role in ("A_indices", "A_indptr"):
+        if not field.has_gradient and isinstance(array, jax.core.Tracer):
+            array = _as_constant(field.label(penalty), array)
+        if field.name in INDICES:
             return array
-        keeps = role not in ("v", "center", "weights") and array.dtype == np.float64
+        keeps = not (field.owner is None and field.is_rounded) and array.dtype == np.float64
         return array if keeps else array.astype(dtype)
 
-    p = problem_of(axes, penalty, given, region, convert)
+    p = problem_of(penalty, fields, axes, convert)
     if native:
-        x = axes.restored(_natively(penalty, empty_rows, p))
+        x = axes.restored(_natively(penalty, empty_vectors, p.fields))
     elif on_host:
-        x = axes.restored(host.solve(penalty, p, empty_rows, 1)[0])
+        x = axes.restored(host.solve(p, empty_vectors, 1)["x"])
         x = jax.device_put(x, v.sharding if v.committed else None)
     else:
-        x = axes.restored(_callbacks.solve(penalty, empty_rows, p))
+        x = axes.restored(_callbacks.solve(p, empty_vectors))
     result: jax.Array = x if x.dtype == v.dtype else x.astype(v.dtype)
     return result

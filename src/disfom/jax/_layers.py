@@ -1,23 +1,26 @@
 """The operators as differentiable functions of JAX arrays."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
+from numpy.typing import ArrayLike
 
 from disfom._checks.types import Axis
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
-from disfom._sets import Constraint, Simplex
+from disfom._sets import Constraint
+from disfom._sets.simplex import Simplex
 from disfom.jax._dispatch import apply
 
+Operand: TypeAlias = jax.Array | ArrayLike
 _UNIT_SIMPLEX = Simplex()
 
 
 def l1(
-    v: Any,
-    penalty: Any,
+    v: Operand,
+    penalty: Operand,
     *,
-    center: Any = None,
-    weights: Any = None,
+    center: Operand | None = None,
+    weights: Operand | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     method: str = "auto",
@@ -34,14 +37,14 @@ def l1(
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+    constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in JAX's own operations.
-        "auto" runs the C kernel on a concrete array on the CPU, and the array form under any
-        transformation. A case that the array form lacks goes to the host.
+        "native" runs in JAX's own operations.
+        "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
+        transformation. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -52,7 +55,7 @@ def l1(
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -65,11 +68,11 @@ def l1(
 
 
 def l1_squared(
-    v: Any,
-    rho: Any,
+    v: Operand,
+    rho: Operand,
     *,
-    center: Any = None,
-    weights: Any = None,
+    center: Operand | None = None,
+    weights: Operand | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     method: str = "auto",
@@ -86,14 +89,14 @@ def l1_squared(
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+    constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in JAX's own operations.
-        "auto" runs the C kernel on a concrete array on the CPU, and the array form under any
-        transformation. A case that the array form lacks goes to the host.
+        "native" runs in JAX's own operations.
+        "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
+        transformation. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -104,7 +107,7 @@ def l1_squared(
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -117,11 +120,11 @@ def l1_squared(
 
 
 def l1_ball(
-    v: Any,
-    radius: Any,
+    v: Operand,
+    radius: Operand,
     *,
-    center: Any = None,
-    weights: Any = None,
+    center: Operand | None = None,
+    weights: Operand | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     method: str = "auto",
@@ -138,14 +141,14 @@ def l1_ball(
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+    constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in JAX's own operations.
-        "auto" runs the C kernel on a concrete array on the CPU, and the array form under any
-        transformation. A case that the array form lacks goes to the host.
+        "native" runs in JAX's own operations.
+        "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
+        transformation. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -156,7 +159,7 @@ def l1_ball(
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -169,7 +172,7 @@ def l1_ball(
 
 
 def project(
-    v: Any, constraint: Constraint, *, axis: Axis = None, method: str = "auto"
+    v: Operand, constraint: Constraint, *, axis: Axis = None, method: str = "auto"
 ) -> jax.Array:
     """The point of `constraint` nearest to `v`, with gradients.
 
@@ -177,14 +180,14 @@ def project(
     ----------
     v : array_like
         On a `Simplex`, with or without a `Box`, −inf puts a coordinate at its lower bound.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection
+    constraint : a set such as a Box or a Simplex, or several joined by &
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in JAX's own operations.
-        "auto" runs the C kernel on a concrete array on the CPU, and the array form under any
-        transformation. A case that the array form lacks goes to the host.
+        "native" runs in JAX's own operations.
+        "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
+        transformation. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -195,7 +198,7 @@ def project(
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -207,7 +210,7 @@ def project(
     return apply(NONE, {"v": v}, constraint, axis, method)
 
 
-def sparsemax(v: Any, axis: Axis = -1, *, method: str = "auto") -> jax.Array:
+def sparsemax(v: Operand, axis: Axis = -1, *, method: str = "auto") -> jax.Array:
     """The point nearest to `v` with x ≥ 0 and Σx = 1: like softmax, but with exact zeros.
 
     Parameters
@@ -217,9 +220,9 @@ def sparsemax(v: Any, axis: Axis = -1, *, method: str = "auto") -> jax.Array:
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. The default is the last axis.
     method : {"auto", "native"}
-        "native" runs the array form, in JAX's own operations.
-        "auto" runs the C kernel on a concrete array on the CPU, and the array form under any
-        transformation. A case that the array form lacks goes to the host.
+        "native" runs in JAX's own operations.
+        "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
+        transformation. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -237,4 +240,4 @@ def sparsemax(v: Any, axis: Axis = -1, *, method: str = "auto") -> jax.Array:
     >>> sparsemax(jnp.array([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, axis, method, empty_rows=True)
+    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, axis, method, empty_vectors=True)

@@ -10,7 +10,7 @@ from disfom import prox
 from disfom._checks import checks
 from disfom._checks.errors import ConvergenceWarning
 from disfom._checks.types import Array
-from disfom._sets import Box
+from disfom._sets.box import Box
 
 # This is the size of the covariance's random block in the paper's experiments.
 _BLOCK_SIZE = 100

@@ -1,37 +1,39 @@
 """What the array forms need of a framework beyond NumPy's names for elementwise operations."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+
+from disfom._checks.types import AnyArray, Namespace
 
 State = TypeVar("State")
 
 
 class Backend:
-    """NumPy's. A framework overrides what it does differently.
+    """Array operations for NumPy. torch and JAX subclass this.
 
     Reductions run over the last axis, and keep it. Each takes several arrays, so that a vector
     that is spread over processes needs one exchange for them all.
     """
 
-    xp: Any = np
+    xp: Namespace = np
 
-    def sums(self, *arrays: Any) -> list[Any]:
+    def sums(self, *arrays: AnyArray) -> list[AnyArray]:
         return [self.xp.sum(array, axis=-1, keepdims=True) for array in arrays]
 
-    def maxima(self, *arrays: Any) -> list[Any]:
+    def maxima(self, *arrays: AnyArray) -> list[AnyArray]:
         return [self.xp.amax(array, axis=-1, keepdims=True) for array in arrays]
 
-    def cast(self, array: Any, dtype: Any) -> Any:
+    def cast(self, array: AnyArray, dtype: object) -> AnyArray:
         return array.astype(dtype)
 
-    def constant(self, array: Any) -> Any:
+    def constant(self, array: AnyArray) -> AnyArray:
         """The same values, with no gradient."""
         return array
 
     def repeat(
-        self, step: Callable[[State], State], state: State, is_done: Callable[[State], Any]
+        self, step: Callable[[State], State], state: State, is_done: Callable[[State], AnyArray]
     ) -> State:
         """Steps until `is_done` holds for every vector."""
         while not is_done(state).all():

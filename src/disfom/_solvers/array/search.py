@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from disfom._checks.types import AnyArray, Namespace
 from disfom._solvers.array.backend import Backend
 from disfom._solvers.array.ramps import Ramps
 
@@ -13,8 +14,12 @@ _FREE_STEPS = 12
 
 
 def by_bisection(
-    backend: Backend, ramps: Ramps, descending: Any, rounds: int, take: Callable[[Any, Any], Any]
-) -> tuple[Any, Any]:
+    backend: Backend,
+    ramps: Ramps,
+    descending: AnyArray,
+    rounds: int,
+    take: Callable[[AnyArray, AnyArray], AnyArray],
+) -> tuple[AnyArray, AnyArray]:
     """Over the sorted breakpoints, of which there are at most 2**rounds. It reads no value, and
     its shape is fixed, so it suits export and devices. `take` indexes the last axis."""
     xp = backend.xp
@@ -29,7 +34,7 @@ def by_bisection(
     return take(descending, index), xp.where(index < last, following, -math.inf)
 
 
-def by_all_pairs(backend: Backend, ramps: Ramps, floor: Any) -> tuple[Any, Any]:
+def by_all_pairs(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Evaluates N at every breakpoint at once, which is the quickest for a short vector."""
     xp = backend.xp
     points = xp.concatenate(ramps.breakpoints(), axis=-1)
@@ -44,16 +49,16 @@ def by_all_pairs(backend: Backend, ramps: Ramps, floor: Any) -> tuple[Any, Any]:
 
 
 class _Bracket(NamedTuple):
-    t: Any  # the next point to try, and in the end the upper end
-    lo: Any
-    hi: Any
-    count_lo: Any  # how many breakpoints are at or above lo
-    count_hi: Any
-    steps: Any
-    done: Any
+    t: AnyArray  # the next point to try, and in the end the upper end
+    lo: AnyArray
+    hi: AnyArray
+    count_lo: AnyArray  # how many breakpoints are at or above lo
+    count_hi: AnyArray
+    steps: AnyArray
+    done: AnyArray
 
 
-def by_newton(backend: Backend, ramps: Ramps, floor: Any) -> tuple[Any, Any]:
+def by_newton(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Newton's steps on N inside a bracket. It needs only sums, so it suits a sharded vector."""
     xp, points = backend.xp, ramps.breakpoints()
     info = xp.finfo(ramps.tops.dtype)
@@ -100,7 +105,7 @@ def by_newton(backend: Backend, ramps: Ramps, floor: Any) -> tuple[Any, Any]:
     return found.t, xp.maximum(found.lo, floor)
 
 
-def _slopes(xp: Any, ramps: Ramps, passed: list[Any]) -> list[Any]:
+def _slopes(xp: Namespace, ramps: Ramps, passed: list[AnyArray]) -> list[AnyArray]:
     """The terms of −N′ just below t. Without weights the counts give it."""
     if ramps.weights is None:
         return []
@@ -108,7 +113,7 @@ def _slopes(xp: Any, ramps: Ramps, passed: list[Any]) -> list[Any]:
     return [xp.where(rising, ramps.weights * ramps.weights, 0.0)]
 
 
-def _middle(xp: Any, lo: Any, hi: Any, by_exponent: Any) -> Any:
+def _middle(xp: Namespace, lo: AnyArray, hi: AnyArray, by_exponent: AnyArray) -> AnyArray:
     """The midpoint; or with `by_exponent`, that of the exponents while they differ."""
     tiny = xp.finfo(hi.dtype).tiny
     near = xp.clip(xp.minimum(xp.abs(lo), xp.abs(hi)), tiny, None)

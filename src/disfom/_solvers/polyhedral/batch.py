@@ -1,34 +1,20 @@
 """A batch of subproblems on polyhedra, and one run of the C solver on it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from disfom import _prox
 from disfom._checks.errors import InfeasibleError
 from disfom._checks.types import Array
-from disfom._problem.layout import Layout
-from disfom._problem.penalties import L1_BALL, Penalty
-from disfom._sets import Parts
-from disfom._solvers.polyhedral.matrix import Matrix
+from disfom._problem.penalties import L1_BALL
+from disfom._problem.record import Problem
+from disfom._solvers.polyhedral.matrix import PreparedMatrix
 
-# `disfom_outcome`, with the words for its phases and for its reasons to stop.
-_OUTCOME = np.dtype([("gap", np.float64), ("phase", np.intc), ("stop", np.intc)])
-SOLVED, GAP, STEP_LIMIT = range(3)
-_PHASES = (
-    "Newton's method on the rows as given",
-    "Newton's method on rows widened within their slack",
-    "the projection that removes the rounding of a large v",
-)
-_REASONS = (
-    "it reached its limit of steps",
-    "the rows are too ill-conditioned or too badly scaled",
-    "a number overflowed",
-)
 _ROWS_NAMED = 8
 
 
-class Run(NamedTuple):
+class NewtonRun(NamedTuple):
     """Each array has an entry for each vector. The rows are in the solver's order."""
 
     x: Array
@@ -36,43 +22,46 @@ class Run(NamedTuple):
     mu: Array
     steps: Array
     y: Array
-    outcomes: Any
+    outcomes: Array
 
     @property
-    def solved(self) -> bool:
-        return bool((self.outcomes["stop"] == SOLVED).all())
+    def unsolved(self) -> Array:
+        """The indices of the vectors that are not solved."""
+        return np.flatnonzero(self.outcomes["stop"] != _prox.SOLVED)
 
     def why_it_gave_up(self) -> str:
-        _, phase, stop = self.outcomes[0]
-        return f"{_PHASES[phase]} gave up, because {_REASONS[stop - STEP_LIMIT]}"
+        (outcome,) = self.outcomes
+        phase, reason = _prox.PHASES[outcome["phase"]], _prox.REASONS[outcome["stop"]]
+        return f"{phase} gave up, because {reason}"
 
 
-class Batch(NamedTuple):
-    """The arrays are in float64, and broadcast against the matrix v."""
+class _Constraints(NamedTuple):
+    """What fills a `disfom_polyhedron`."""
 
-    penalty: Penalty
-    v: Array
-    parameter: Any
-    center: Array | None
-    weights: Array | None
+    matrix: PreparedMatrix
+    lower: Array
+    upper: Array
+    ends_with_sum: bool
+    y: Array
+    outcomes: Array
+    earlier: Array | None
+
+
+class PolyhedralBatch(NamedTuple):
+    """Vectors on floor ≤ Ax ≤ ceiling. A simplex's sum is the last row."""
+
+    rest: Problem  # Without the rows, so it has a box and perhaps a ball.
+    matrix: PreparedMatrix
     floor: Array
     ceiling: Array
-    parts: Parts  # a box, and perhaps a ball
-    matrix: Matrix
     ends_with_sum: bool
-    place: str = ""  # which vector this is, if it was taken out of a larger batch
 
-    def vector(self, i: int) -> "Batch":
-        arrays: dict[str, Any] = {
-            name: row_of(getattr(self, name), i) for name in self._fields[1:7]
-        }
-        parts = Parts(*(row_of(part, i) for part in self.parts))
+    def vector(self, i: int) -> "PolyhedralBatch":
         A = self.matrix.A
-        matrix = self.matrix if A.ndim == 2 else Matrix(A[i], A[i], slice(None))
-        return self._replace(**arrays, parts=parts, matrix=matrix, place=self._place(i))
-
-    def _place(self, i: int) -> str:
-        return f" in vector {i} of the batch" if len(self.v) > 1 else self.place
+        floor, ceiling = (b if b.ndim == 1 else b[i % len(b)] for b in (self.floor, self.ceiling))
+        matrix = self.matrix if A.ndim == 2 else self.matrix._replace(A=A[i])
+        rest = self.rest.vectors(np.array([i]))
+        return PolyhedralBatch(rest, matrix, floor, ceiling, self.ends_with_sum)
 
     def run(
         self,
@@ -80,28 +69,26 @@ class Batch(NamedTuple):
         workers: int = 1,
         start: Array | None = None,
         earlier: Array | None = None,
-    ) -> Run:
-        """`start` has multipliers, and `earlier` is where a run gave up.
+    ) -> NewtonRun:
+        """Runs Newton's method from the multipliers `start`. `earlier` is where a run gave up.
 
         Raises InfeasibleError if a set is proven empty.
         """
-        x, outcomes = np.empty_like(self.v), np.zeros(len(self.v), _OUTCOME)
-        y = np.zeros((len(self.v), self.floor.shape[-1]))
+        x = np.empty_like(self.rest.v)
+        y, outcomes = np.zeros((len(x), self.floor.shape[-1])), np.zeros(len(x), _prox.OUTCOME)
         if start is not None:
             y[:] = start
-        rows = (self.matrix.for_solver, self.floor, self.ceiling, self.ends_with_sum, y, outcomes)
+        constraints = _Constraints(
+            self.matrix, self.floor, self.ceiling, self.ends_with_sum, y, outcomes, earlier
+        )
+        options = {"method": "auto", "max_iter": most_steps}
         try:
-            (tau, mu, steps, _), _ = _prox.solve(
-                Layout(x.shape, 1), self.v, self.penalty.code, self.parameter, self.center,
-                self.weights, self.parts, x, workers, True,
-                {"method": "auto", "max_iter": most_steps}, (*rows, earlier),
-            )  # fmt: skip
-        except ValueError as error:
-            for i in np.flatnonzero(outcomes["stop"] == GAP)[:1]:
+            found, _ = _prox.solve(self.rest, x, workers, True, options, constraints)
+        except InfeasibleError:
+            for i in np.flatnonzero(outcomes["stop"] == _prox.GAP)[:1]:
                 raise self._emptiness(i, y[i], outcomes["gap"][i]) from None
-            error.args = (f"{error}{self.place}",)
             raise
-        return Run(x, tau, mu, steps, y, outcomes)
+        return NewtonRun(x, found["tau"], found["mu"], found["iterations"], y, outcomes)
 
     def _emptiness(self, i: int, weights: Array, gap: float) -> InfeasibleError:
         heaviest = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
@@ -113,19 +100,14 @@ class Batch(NamedTuple):
         limits = [
             words
             for words, present in (
-                ("the bounds on x", any(np.isfinite(b).any() for b in self.parts.bounds())),
-                ("the L1Ball", self.parts.radius is not None),
-                ("radius of center", self.penalty is L1_BALL),
+                ("the bounds on x", any(np.isfinite(b).any() for b in self.rest.bounds())),
+                ("the L1Ball", self.rest.ball_radius is not None),
+                ("radius of center", self.rest.penalty is L1_BALL),
             )
             if present
         ]
         within = f" within {' and '.join(limits)}" if limits else ""
         return InfeasibleError(
-            f"the feasible set is empty{self._place(i)}: each point{within} misses one of these "
-            f"rows of constraint by at least {gap:.3g}: {names}"
+            f"the feasible set is empty{self.rest.place(i)}: each point{within} misses one of "
+            f"these rows of constraint by at least {gap:.3g}: {names}"
         )
-
-
-def row_of(operand: Any, i: int) -> Any:
-    """Row i of what the layout has arranged, still a matrix."""
-    return operand[i % len(operand)][None] if getattr(operand, "ndim", 0) == 2 else operand

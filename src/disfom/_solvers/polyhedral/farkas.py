@@ -7,14 +7,14 @@ import scipy.sparse
 
 from disfom._checks.types import Array
 from disfom._solvers.linear_program import least_excess
-from disfom._solvers.polyhedral.model import ROUNDING, Model, largest
+from disfom._solvers.polyhedral.model import ROUNDING, QuadraticProgram, largest
 from disfom._solvers.polyhedral.segments import cut
 
 # The second round works in units of the first one's miss, and so sees below HiGHS's tolerance.
 _ROUNDS = 2
 
 
-def ray(model: Model) -> Array | None:
+def ray(model: QuadraticProgram) -> Array | None:
     """Those of the point that misses the rows least, or None if it meets them."""
     limited = model.radius < math.inf
     segments = cut(model, model.into_box(model.center if limited else None), limited)

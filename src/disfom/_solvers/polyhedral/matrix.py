@@ -1,12 +1,12 @@
 """A set's rows in the form that the C solver takes."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from disfom._checks import checks
-from disfom._checks.types import Array
+from disfom._checks.types import Array, Matrix, SparseMatrix
 
 # A matrix counts as dense if this share of it is nonzero, or if it has no more entries than this.
 _DENSE_SHARE, _FEW_ENTRIES = 0.15, 2000
@@ -14,14 +14,24 @@ _DENSE_SHARE, _FEW_ENTRIES = 0.15, 2000
 _LONG_COLUMN = 200
 
 
-class Matrix(NamedTuple):
-    A: Any  # dense or CSR, with its rows in the solver's order
-    for_solver: Any
-    order: Any  # where the solver's rows stand among the given ones
+class Compressed(NamedTuple):
+    """A sparse matrix by rows or by columns, as `disfom_sparse` reads it."""
+
+    values: Array
+    indices: Array
+    starts: Array
 
 
-def is_dense(A: Any) -> bool:
-    """Whether the matrix does, or each of a batch. The bits of an answer depend on it."""
+class PreparedMatrix(NamedTuple):
+    A: Matrix  # Dense or CSR, with its rows in the solver's order.
+    order: Array | slice  # Where the solver's rows stand among the given ones.
+    by_row: Compressed | None = None  # This and what follows are for a sparse matrix.
+    by_column: Compressed | None = None
+    long_column: int = 0
+
+
+def is_dense(A: Matrix) -> bool:
+    """True if every matrix is small, or at least 15% nonzero. An answer's bits depend on this."""
     size = A.shape[-2] * A.shape[-1]
     if size <= _FEW_ENTRIES:
         return True
@@ -29,14 +39,14 @@ def is_dense(A: Any) -> bool:
     return bool(np.all(nonzeros >= _DENSE_SHARE * size))
 
 
-def matrix_of(A: Any, with_sum: bool) -> Matrix:
+def prepared(A: Matrix, with_sum: bool) -> PreparedMatrix:
     """The rows of A, and then with `with_sum` a row of ones."""
     if is_dense(A):
         dense = A.toarray() if checks.is_sparse(A) else A
         if with_sum:
             dense = np.concatenate([dense, np.ones((*A.shape[:-2], 1, A.shape[-1]))], axis=-2)
         dense = np.ascontiguousarray(dense)
-        return Matrix(dense, dense, slice(None))
+        return PreparedMatrix(dense, slice(None))
     import scipy.sparse
 
     rows = scipy.sparse.csr_array(A, copy=True)
@@ -47,15 +57,17 @@ def matrix_of(A: Any, with_sum: bool) -> Matrix:
     if with_sum:
         rows = scipy.sparse.vstack([rows, scipy.sparse.csr_array(np.ones((1, A.shape[1])))], "csr")
         order = np.append(order, order.size)
-    return Matrix(rows, (_arrays(rows), _arrays(rows.tocsc()), long_column), order)
+    return PreparedMatrix(rows, order, _arrays(rows), _arrays(rows.tocsc()), long_column)
 
 
-def _arrays(compressed: Any) -> tuple[Array, Array, Array]:
+def _arrays(compressed: SparseMatrix) -> Compressed:
     compressed.sort_indices()
-    return compressed.data, compressed.indices.astype(np.intp), compressed.indptr.astype(np.intp)
+    return Compressed(
+        compressed.data, compressed.indices.astype(np.intp), compressed.indptr.astype(np.intp)
+    )
 
 
-def _order_with_little_fill(A: Any, long_column: int) -> Any:
+def _order_with_little_fill(A: Matrix, long_column: int) -> Array:
     """SuperLU's minimum degree ordering of A·Aᵀ. SciPy offers it only with a factorisation, so
     this asks for one that drops every entry."""
     import scipy.sparse.linalg

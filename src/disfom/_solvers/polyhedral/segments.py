@@ -5,12 +5,12 @@ variable z for each segment, x is an anchor plus its segments' variables.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from disfom._checks.types import Array
-from disfom._solvers.polyhedral.model import Model
+from disfom._checks.types import AnyArray, Array, Matrix
+from disfom._solvers.polyhedral.model import QuadraticProgram
 
 
 class Norm(NamedTuple):
@@ -30,14 +30,14 @@ class Segments(NamedTuple):
     penalty: Norm | None
     ball: Norm | None
 
-    def pick(self, values: Any) -> Any:
+    def pick(self, values: Matrix) -> Matrix:
         """From a vector's entries or a matrix's columns, the one for each segment."""
         if self.coordinate is None:
             return values
         return values[self.coordinate] if values.ndim == 1 else values[:, self.coordinate]
 
 
-def cut(model: Model, anchor: Array, penalised: bool) -> Segments:
+def cut(model: QuadraticProgram, anchor: Array, penalised: bool) -> Segments:
     """`anchor` is a point of the box, and `penalised` says whether the penalty's norm counts."""
     ball = model.ball_radius is not None and model.ball_radius < math.inf
     cuts = [model.into_box(c) for c in [model.center] * penalised + [model.ball_center] * ball]
@@ -50,7 +50,7 @@ def cut(model: Model, anchor: Array, penalised: bool) -> Segments:
     start, stop = ends[level, coordinate], ends[level + 1, coordinate]
     origin = np.clip(anchor[coordinate], start, stop)
 
-    def norm(center: Array | None, weights: Array | None, limit: Any) -> Norm:
+    def norm(center: Array | None, weights: Array | None, limit: AnyArray) -> Norm:
         center = np.zeros(anchor.size) if center is None else center
         weights = np.ones(anchor.size) if weights is None else weights
         rates = np.where(start >= center[coordinate], 1, -1) * weights[coordinate]

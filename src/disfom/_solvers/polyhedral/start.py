@@ -6,14 +6,13 @@ and its matrix is diagonal.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from disfom._checks.types import Array
+from disfom._checks.types import Array, Matrix
 from disfom._problem.penalties import L1, L1_SQUARED, NONE
-from disfom._solvers.polyhedral.model import ROUNDING, Model, largest
+from disfom._solvers.polyhedral.model import ROUNDING, QuadraticProgram, largest
 from disfom._solvers.polyhedral.segments import Norm, cut
 
 # Tight enough to show which rows are active; Newton's method supplies the remaining digits.
@@ -24,12 +23,12 @@ _MOST_ITERATIONS = 100
 _FAR = 1e4
 
 
-def _near(bounds: Array, terms: Any) -> Array:
+def _near(bounds: Array, terms: Array | int) -> Array:
     """`terms` is the size of what each bound limits, if every coordinate moves by 1."""
     return np.where(np.abs(bounds) > _FAR * terms, np.copysign(math.inf, bounds), bounds)
 
 
-def _with_norms(equalities: Any, others: Any, norms: list[Norm]) -> tuple[Any, Any]:
+def _with_norms(equalities: Matrix, others: Matrix, norms: list[Norm]) -> tuple[Matrix, Matrix]:
     """Adds a variable for each norm, and the equality that defines it."""
     rates = scipy.sparse.csc_matrix(np.array([norm.rates for norm in norms]))
     blocks = [[equalities, None], [rates, -scipy.sparse.identity(len(norms))]]
@@ -38,11 +37,11 @@ def _with_norms(equalities: Any, others: Any, norms: list[Norm]) -> tuple[Any, A
     return scipy.sparse.csc_matrix(scipy.sparse.bmat(blocks)), others
 
 
-def estimate(model: Model, anchor: Array, last: Array) -> tuple[Array | None, int]:
+def estimate(model: QuadraticProgram, anchor: Array, last: Array) -> tuple[Array | None, int]:
     """Multipliers, or None after a failure, and the count of iterations.
 
     It solves the QP about the point `anchor`, which has the multipliers `last`, in units of its
-    defect. So a second estimate, from where the first led, resolves what lay below the tolerance.
+    residual. So a second estimate, from where the first led, resolves what lay below the tolerance.
     """
     try:
         import piqp  # loads a large binary that only hard polyhedra need

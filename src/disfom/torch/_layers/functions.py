@@ -1,23 +1,26 @@
 """The operators as differentiable functions of tensors."""
 
-from typing import Any
+from typing import TypeAlias
 
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
-from disfom._sets import Constraint, Simplex
+from disfom._sets import Constraint
+from disfom._sets.simplex import Simplex
 from disfom.torch._layers import eager
 from disfom.torch._layers.dispatch import Dim, apply
 
+Operand: TypeAlias = Tensor | ArrayLike
 _UNIT_SIMPLEX = Simplex()
 
 
 def l1(
     v: Tensor,
-    penalty: Any,
+    penalty: Operand,
     *,
-    center: Any = None,
-    weights: Any = None,
+    center: Operand | None = None,
+    weights: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
     method: str = "auto",
@@ -34,14 +37,14 @@ def l1(
         Broadcasts to the shape of `v`. The default is the origin.
     weights : Tensor, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+    constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
-        exporting or tracing. A case that the array form lacks goes to the host.
+        "native" runs in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
+        exporting or tracing. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -52,7 +55,7 @@ def l1(
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -66,10 +69,10 @@ def l1(
 
 def l1_squared(
     v: Tensor,
-    rho: Any,
+    rho: Operand,
     *,
-    center: Any = None,
-    weights: Any = None,
+    center: Operand | None = None,
+    weights: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
     method: str = "auto",
@@ -86,14 +89,14 @@ def l1_squared(
         Broadcasts to the shape of `v`. The default is the origin.
     weights : Tensor, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+    constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
-        exporting or tracing. A case that the array form lacks goes to the host.
+        "native" runs in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
+        exporting or tracing. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -104,7 +107,7 @@ def l1_squared(
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -118,10 +121,10 @@ def l1_squared(
 
 def l1_ball(
     v: Tensor,
-    radius: Any,
+    radius: Operand,
     *,
-    center: Any = None,
-    weights: Any = None,
+    center: Operand | None = None,
+    weights: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
     method: str = "auto",
@@ -138,14 +141,14 @@ def l1_ball(
         Broadcasts to the shape of `v`. The default is the origin.
     weights : Tensor, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection, optional
+    constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
-        exporting or tracing. A case that the array form lacks goes to the host.
+        "native" runs in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
+        exporting or tracing. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -156,7 +159,7 @@ def l1_ball(
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -175,14 +178,14 @@ def project(v: Tensor, constraint: Constraint, *, dim: Dim = None, method: str =
     ----------
     v : Tensor
         On a `Simplex`, with or without a `Box`, −inf puts a coordinate at its lower bound.
-    constraint : Box, L1Ball, Simplex, Polyhedron or an intersection
+    constraint : a set such as a Box or a Simplex, or several joined by &
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     method : {"auto", "native"}
-        "native" runs the array form, in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
-        exporting or tracing. A case that the array form lacks goes to the host.
+        "native" runs in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
+        exporting or tracing. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -193,7 +196,7 @@ def project(v: Tensor, constraint: Constraint, *, dim: Dim = None, method: str =
     ------
     ValueError
         If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; the array form gives NaN in that vector.
+        empty set, if the values can be seen; "native" gives NaN in that vector.
 
     Examples
     --------
@@ -215,9 +218,9 @@ def sparsemax(v: Tensor, dim: Dim = -1, *, method: str = "auto") -> Tensor:
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. The default is the last axis.
     method : {"auto", "native"}
-        "native" runs the array form, in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and the array form on another device and while
-        exporting or tracing. A case that the array form lacks goes to the host.
+        "native" runs in torch's own operations.
+        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
+        exporting or tracing. A case that "native" lacks goes to the host.
 
     Returns
     -------
@@ -237,4 +240,4 @@ def sparsemax(v: Tensor, dim: Dim = -1, *, method: str = "auto") -> Tensor:
     """
     if method == "auto" and (x := eager.sparsemax(v, dim)) is not None:
         return x
-    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, dim, method, empty_rows=True)
+    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, dim, method, empty_vectors=True)

@@ -18,11 +18,11 @@ from disfom._problem.penalties import NONE
 from disfom._sets import Constraint
 from disfom.torch._optim import parameters, shards, solve
 from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range
-from disfom.torch._optim.pieces import Group, Layout, Piece
+from disfom.torch._optim.pieces import Group, GroupLayout, Piece
 
 # An lr up to this is far more likely to be Adam's than to be meant.
 _ADAMS_LR = 0.01
-_FRESH = dataclasses.astuple(rule.Numbers())
+_FRESH = dataclasses.astuple(rule.ScalarState())
 
 
 class Adaptive(GroupOptimizer):
@@ -104,24 +104,24 @@ class Adaptive(GroupOptimizer):
         """As for any optimiser. It holds only tensors and plain values, constraints included."""
         # A distributed checkpoint must have the keys of each parameter that could get a gradient.
         for group in self.param_groups if self.state else ():
-            layout = Layout(parameters.distinct(group), group["constraint"])
+            layout = GroupLayout(parameters.distinct(group), group["constraint"])
             for p in layout.params:
                 if p.requires_grad:
                     self._complete(p, layout)
         return super().state_dict()
 
-    def _complete(self, p: Tensor, layout: Layout) -> list[Tensor]:
+    def _complete(self, p: Tensor, layout: GroupLayout) -> list[Tensor]:
         """The tensors of a parameter's state, which are made if need be."""
         if p.dtype != layout.dtype and "master" not in self.state[p]:
             self.state[p]["master"] = p.detach().to(layout.dtype).contiguous()
         names = STATE if layout.separable else (*STATE, "push")
         return [self._stored(p, name, layout.dtype) for name in names]
 
-    def _plan(self, group: Group, layout: Layout, pieces: list[Piece]) -> Commit:
+    def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
         live = next(g for g in self.param_groups if g["params"] is group["params"])
         if not any("start" in self.state.get(p, {}) for p in layout.params):
             live["numbers"] = _FRESH  # the user may have cleared the state
-        numbers = rule.Numbers(*live.get("numbers", _FRESH))
+        numbers = rule.ScalarState(*live.get("numbers", _FRESH))
         # In place is the rule. A step that may yet be refused after its update works on copies.
         may_fail = not layout.separable or any(
             torch.finfo(c.p.dtype).max < torch.finfo(layout.dtype).max / 2 for c in pieces
@@ -146,7 +146,7 @@ class Adaptive(GroupOptimizer):
             layout.separable,
             has_equality=rule.has_equality(layout.region),
         )
-        step = rule.Step(numbers, vector, settings, lambda: _norm(layout, moving))
+        step = rule.AdaptiveStep(numbers, vector, settings, lambda: _norm(layout, moving))
         if group["lr"] == 0:
             return lambda: None
 
@@ -205,12 +205,12 @@ def _block(piece: Piece, state: list[Tensor], has_floor: bool) -> Block:
     return Block(**dict(zip(names, arrays, strict=True)), share=piece.share)
 
 
-def _project(layout: Layout, pieces: list[Piece]) -> None:
+def _project(layout: GroupLayout, pieces: list[Piece]) -> None:
     for piece, value in zip(pieces, solve.solve(layout, pieces, NONE, 0.0, 0.0), strict=True):
         piece.x.copy_(value)
 
 
-def _norm(layout: Layout, pieces: list[Piece]) -> float:
+def _norm(layout: GroupLayout, pieces: list[Piece]) -> float:
     """‖x‖ over the parameters that move, whole even where the gradient is sparse."""
     wholes = [c.x if c.rows is None else shards.local(c.p) for c in pieces]
     norms = [float(torch.linalg.vector_norm(x, dtype=layout.dtype)) for x in wholes]

@@ -13,7 +13,7 @@ from disfom._checks import checks
 from disfom._checks.errors import InfeasibleError
 from disfom._sets import as_set
 from disfom.torch._optim import parameters, precision, shards, stored
-from disfom.torch._optim.pieces import Group, Layout, Piece
+from disfom.torch._optim.pieces import Group, GroupLayout, Piece
 
 # Writes a group's step. None is called until every group has one.
 Commit = Callable[[], None]
@@ -31,11 +31,11 @@ class GroupOptimizer(torch.optim.Optimizer):
         # A checkpoint of torch.distributed cannot be loaded into a group with keys that it lacks.
         extras = {"weight_decay": weight_decay, "maximize": maximize}
         defaults = defaults | {key: value for key, value in extras.items() if value}
-        self._layouts: dict[int, Layout] = {}
+        self._layouts: dict[int, GroupLayout] = {}
         super().__init__(params, self._checked(defaults, new=True))
 
     @abstractmethod
-    def _plan(self, group: Group, layout: Layout, pieces: list[Piece]) -> Commit:
+    def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
         """Changes nothing. It raises OverflowError if a value is not finite."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -129,7 +129,7 @@ class GroupOptimizer(torch.optim.Optimizer):
         group["lr"] = max(float(group["lr"]), 0.0)
         layout = self._layouts.get(index)
         if layout is None or not layout.fits(params, region):
-            layout = self._layouts[index] = Layout(params, region)
+            layout = self._layouts[index] = GroupLayout(params, region)
         try:
             commit: Commit = torch.compiler.disable(
                 self._plan(group, layout, layout.pieces(group, self.state))
@@ -145,7 +145,7 @@ class GroupOptimizer(torch.optim.Optimizer):
             raise ValueError(f"in parameter group {index}, {reason}") from None
 
     def _write(
-        self, layout: Layout, pieces: list[Piece], values: list[Tensor], with_masters: bool
+        self, layout: GroupLayout, pieces: list[Piece], values: list[Tensor], with_masters: bool
     ) -> None:
         for piece, value in zip(pieces, values, strict=True):
             p = piece.p
@@ -169,7 +169,7 @@ class GroupOptimizer(torch.optim.Optimizer):
         return found
 
 
-def require_range(layout: Layout, pieces: list[Piece], values: list[Tensor]) -> None:
+def require_range(layout: GroupLayout, pieces: list[Piece], values: list[Tensor]) -> None:
     """Raises OverflowError, on every process, if a value is too large for its parameter's dtype."""
     for dtype in dict.fromkeys(c.p.dtype for c in pieces if c.gradient is not None):
         if dtype != layout.dtype:

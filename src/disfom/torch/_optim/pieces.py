@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from disfom._checks import frameworks
-from disfom._problem.record import PER_COORDINATE
-from disfom._sets import Box, ConvexSet
+from disfom._problem.fields import FIELDS, Scope
+from disfom._sets import ConvexSet
+from disfom._sets.box import Box
 from disfom.torch._optim import precision, shards
 
 Group = dict[str, Any]
@@ -48,7 +49,7 @@ class Piece:
         torch.autograd.graph.increment_version(tensor)
 
 
-class Layout:
+class GroupLayout:
     """What stays the same from step to step, while a group keeps its parameters and its set."""
 
     def __init__(self, params: list[Tensor], region: ConvexSet | None) -> None:
@@ -70,7 +71,9 @@ class Layout:
             return {}
         if p not in self._data or not self.region._is_checked:
             given = self.region._data.items()
-            self._data[p] = {k: self._cut(k, v, p) for k, v in given if k in PER_COORDINATE}
+            self._data[p] = {
+                k: self._cut(k, v, p) for k, v in given if FIELDS[k].scope is Scope.COORDINATE
+            }
         return self._data[p]
 
     def _cut(self, role: str, value: Any, p: Tensor) -> Tensor:
@@ -83,7 +86,7 @@ class Layout:
             return whole.reshape(()).to(p.device, self.dtype)
         if whole.shape != (sum(sizes),):
             raise ValueError(
-                f"constraint's {role.removeprefix('ball_')} has shape {tuple(whole.shape)}, "
+                f"constraint's {FIELDS[role].keyword} has shape {tuple(whole.shape)}, "
                 f"which does not broadcast to the group's ({sum(sizes)},)"
             )
         first = sum(sizes[: [id(other) for other in self.params].index(id(p))])

@@ -10,7 +10,7 @@ from disfom._problem.penalties import L1_BALL, L1_SQUARED
 from disfom._sets import Constraint
 from disfom.torch._optim import solve
 from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range
-from disfom.torch._optim.pieces import Group, Layout, Piece
+from disfom.torch._optim.pieces import Group, GroupLayout, Piece
 
 
 class DISFOM(GroupOptimizer):
@@ -76,7 +76,7 @@ class DISFOM(GroupOptimizer):
         defaults = {"lr": lr, "rho": rho, "radius": radius, "constraint": constraint}
         super().__init__(params, defaults, weight_decay, maximize)
 
-    def _plan(self, group: Group, layout: Layout, pieces: list[Piece]) -> Commit:
+    def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
         term = (L1_SQUARED, group["rho"]) if group["radius"] is None else (L1_BALL, group["radius"])
         values = solve.solve(layout, pieces, *term, group["lr"])
         require_range(layout, pieces, values)

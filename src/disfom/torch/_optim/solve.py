@@ -13,11 +13,13 @@ from disfom._checks.errors import InfeasibleError, SolverError
 from disfom._checks.types import Array
 from disfom._problem.penalties import NONE, Penalty
 from disfom._problem.record import Problem
-from disfom._sets import Box, ConvexSet, Intersection, Polyhedron
+from disfom._sets import ConvexSet, Intersection
+from disfom._sets.box import Box
+from disfom._sets.polyhedron import Polyhedron
 from disfom._solvers.array import operators, search
 from disfom._solvers.solve import solve as solve_checked
 from disfom.torch._optim import shards, stored
-from disfom.torch._optim.pieces import Layout, Piece
+from disfom.torch._optim.pieces import GroupLayout, Piece
 
 
 def is_on_host(tensor: Tensor) -> bool:
@@ -25,20 +27,24 @@ def is_on_host(tensor: Tensor) -> bool:
 
 
 def solve(
-    layout: Layout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
+    layout: GroupLayout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
 ) -> list[Tensor]:
     """The operator at x − lr·gradient, with x for its center, as one tensor for each piece.
 
     The results last until the next call. Raises OverflowError if that point is not finite.
     """
     elsewhere = layout.processes.mesh is not None or not all(is_on_host(c.x) for c in pieces)
-    if elsewhere and operators.covers(penalty, layout.region._data if layout.region else ()):
+    # A parameter with no gradient is held by bounds.
+    names = {"lower", "upper"} if any(c.gradient is None for c in pieces) else set()
+    if elsewhere and operators.covers(
+        penalty, names.union(layout.region._data if layout.region else ())
+    ):
         return _by_array_form(layout, pieces, penalty, parameter, lr)
     return _on_host(layout, pieces, penalty, parameter, lr)
 
 
 def _by_array_form(
-    layout: Layout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
+    layout: GroupLayout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
 ) -> list[Tensor]:
     device = next((c.x.device for c in pieces if not c.x.is_cpu), pieces[0].x.device)
 
@@ -64,7 +70,7 @@ def _by_array_form(
     backend = shards.ShardedBackend(layout.processes, [(c.x.numel(), c.share) for c in pieces])
     # To a simplex −inf would be a mask.
     data["v"] = torch.where(data["v"] == -math.inf, math.nan, data["v"])
-    x, spoilt = operators.solve(backend, search.by_newton, penalty, Problem(**data))
+    x, spoilt = operators.solve(backend, search.by_newton, Problem(penalty, data))
     if spoilt.item():
         if backend.sums(~data["v"].isfinite())[0].item():
             raise OverflowError
@@ -74,7 +80,7 @@ def _by_array_form(
 
 
 def _on_host(
-    layout: Layout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
+    layout: GroupLayout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
 ) -> list[Tensor]:
     """Each process gathers the whole vector, and solves the same problem."""
     shapes = [c.x.shape if c.rows is not None else c.p.shape for c in pieces]
@@ -108,8 +114,8 @@ def _on_host(
 
     def run(region: Any) -> None:
         region = _pinned(region, x, np.repeat(fixed, sizes)) if any(fixed) else region
-        center = None if penalty is NONE else x
-        solve_checked(v, penalty, parameter, center, None, region, None, v, "auto", None, 1, False)
+        given = {"v": v} if penalty is NONE else {"v": v, "parameter": parameter, "center": x}
+        solve_checked(penalty, given, region, out=v)
 
     if not np.isfinite([v.min(initial=0), v.max(initial=0)]).all():
         raise OverflowError
@@ -124,7 +130,7 @@ def _on_host(
     return [shards.local(part.view(shape), c.p).to(c.x.device) for part, shape, c in parts]
 
 
-def _any(layout: Layout, flags: list[bool]) -> bool:
+def _any(layout: GroupLayout, flags: list[bool]) -> bool:
     return bool(layout.processes.all_reduce(np.array([float(any(flags))]))[0])
 
 

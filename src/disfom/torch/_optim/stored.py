@@ -6,7 +6,7 @@ constructor's keywords}. Arrays are tensors, and several regions are a list. A s
 
 Format 2 added only what may be absent. In format 3, `Adaptive` keeps for each parameter
 the tensors that `Block` names, and "push" for a set that is no box. Its group has "numbers", which
-is `Numbers` as a tuple.
+is `ScalarState` as a tuple.
 """
 
 from typing import Any
@@ -17,12 +17,12 @@ import torch
 
 from disfom._adaptive.array_form import STATE
 from disfom._compat.adaptive import OLD_VECTORS
-from disfom._sets import Box, ConvexSet, Intersection, L1Ball, Polyhedron, Simplex, as_set
+from disfom._sets import ConvexSet, as_set
+from disfom._sets.base import KINDS
 from disfom.torch._optim import shards
 from disfom.torch._optim.parameters import distinct
 
 FORMAT = 3
-_SETS = {kind.__name__: kind for kind in (Box, L1Ball, Simplex, Polyhedron, Intersection)}
 
 
 def encode(group: dict[str, Any]) -> dict[str, Any]:
@@ -105,4 +105,4 @@ def _restored(value: Any) -> Any:
     if value["type"] == "csr":
         arrays = (fields["data"], fields["indices"], fields["indptr"])
         return scipy.sparse.csr_array(arrays, shape=tuple(fields["shape"]))
-    return _SETS[value["type"]](**fields)
+    return KINDS[value["type"]](**fields)

@@ -1,16 +1,13 @@
 """The ℓ1 ball."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from disfom._checks import checks
-from disfom._checks.arguments import amounts, frozen
-from disfom._checks.types import Array
+from disfom._checks.types import AnyArray, Array
+from disfom._problem.record import Problem
 from disfom._sets.base import ConvexSet
-from disfom._sets.bounds import stored
-from disfom._sets.parts import Parts, unwrapped
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -42,9 +39,7 @@ class L1Ball(ConvexSet):
     """
 
     __module__ = "disfom"
-    _kind = "L1Ball"
     _fields = ("radius", "center", "weights")
-    _roles = ("radius", "ball_center", "ball_weights")
     _optional = ("weights",)
     radius: Array
     center: Array | None
@@ -59,42 +54,22 @@ class L1Ball(ConvexSet):
     ) -> None:
         self._hold(radius, center, weights)
 
-    @staticmethod
-    def _checked(*given: Any) -> tuple[Any, ...]:
-        radius, center, weights = given
-        radius = frozen(amounts(radius, "radius", math.inf))
-        if center is not None:
-            center = checks.finite(stored(center, "center"), "center")
-        if weights is not None:
-            weights = stored(weights, "weights")
-            amounts(weights, "weights")
-        return radius, center, weights
-
-    def _take_apart(self, dtype: np.dtype[Any]) -> dict[str, Any]:
-        parts = {"radius": unwrapped(self.radius)}
-        for name, array in (("center", self.center), ("weights", self.weights)):
-            if array is not None:
-                rounded = checks.rounded(array, dtype)
-                parts[f"ball_{name}"] = checks.finite(rounded, f"constraint's {name}")
-        return parts
-
-    def _holds(self, x: Array, parts: Parts, tol: float | None) -> Any:
-        excess, slack = ball_excess(x, parts, parts.slack if tol is None else tol)
+    def _holds(self, p: Problem, tol: float | None) -> AnyArray:
+        excess, slack = l1_excess(p, p.slack if tol is None else tol)
         return excess <= slack
 
 
-def ball_excess(x: Array, parts: Parts, tol: float) -> tuple[Any, Any]:
-    """By how much each row lies outside the ball, and how much rounding can account for.
+def l1_excess(p: Problem, tol: float) -> tuple[Array, Array]:
+    """By how much each vector lies outside the ball, and how much rounding can account for.
 
     A coordinate that equals the center's was not rounded, and earns no slack.
     """
-    center = 0.0 if parts.ball_center is None else parts.ball_center.astype(np.float64)
-    radius = np.ravel(parts.radius)
-    subnormal = float(np.finfo(x.dtype).smallest_subnormal) if tol else 0.0
-    x = x.astype(np.float64, copy=False)
+    center, radius = np.asarray(p.or_default("ball_center"), np.float64), np.ravel(p.ball_radius)
+    subnormal = float(np.finfo(p.v.dtype).smallest_subnormal) if tol else 0.0
+    x = p.v.astype(np.float64, copy=False)
 
-    def norm(magnitudes: Array) -> Any:
-        weights = parts.ball_weights
+    def norm(magnitudes: Array) -> AnyArray:
+        weights = p.ball_weights
         return (magnitudes if weights is None else weights * magnitudes).sum(axis=1)
 
     excess = norm(np.abs(x - center)) - radius

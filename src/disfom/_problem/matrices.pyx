@@ -1,0 +1,206 @@
+# cython: language_level=3, auto_pickle=False
+"""Maps NumPy arrays of any shape to the matrices that the solvers on the host take, and back.
+
+It is compiled because it runs in every call. `matrices.pyi` gives each function's contract.
+"""
+
+cimport numpy as cnp
+
+import math
+
+import numpy as np
+
+from disfom._checks.checks import broadcast, refuse_masked
+from disfom._problem import axes as _axes, fields as _fields, record
+
+cnp.import_array()
+
+# A C variable needs no look-up.
+cdef object NDARRAY = np.ndarray, Axes = _axes.Axes, Problem = record.Problem
+cdef object COORDINATE = _fields.Scope.COORDINATE, VECTOR = _fields.Scope.VECTOR
+cdef object MATRIX = _fields.Scope.MATRIX, BATCH = _fields.Scope.BATCH
+cdef dict FIELDS = _fields.FIELDS
+
+# To build an `Axes` takes twice as long as a whole call on a short vector. This many hold every
+# short length of a loop over ragged data, in about a megabyte.
+cdef Py_ssize_t MOST_KNOWN_AXES = 2048
+cdef dict known_axes = {}
+
+
+cpdef axes_of(cnp.ndarray array, axis):
+    shape = (<object>array).shape
+    # 1.0 would find the entry of 1, though it is no axis.
+    for item in <tuple>axis if type(axis) is tuple else () if axis is None else (axis,):
+        if type(item) is not int:
+            return Axes(shape, axis)
+    key = (shape, axis)
+    axes = known_axes.get(key)
+    if axes is None:
+        if len(known_axes) >= MOST_KNOWN_AXES:
+            known_axes.clear()
+        axes = known_axes[key] = Axes(shape, axis)
+    return axes
+
+
+cdef inline cnp.ndarray plain(cnp.ndarray array):
+    return array if is_plain(array) else array.copy()
+
+
+cdef (char *, char *) extent(cnp.ndarray array) noexcept:
+    cdef char *first = cnp.PyArray_BYTES(array)
+    cdef char *end = first + cnp.PyArray_ITEMSIZE(array)
+    cdef Py_ssize_t reach
+    cdef int a
+    for a in range(cnp.PyArray_NDIM(array)):
+        reach = (cnp.PyArray_DIM(array, a) - 1) * cnp.PyArray_STRIDE(array, a)
+        if reach < 0:
+            first += reach
+        else:
+            end += reach
+    return first, end
+
+
+cdef bint may_overlap(cnp.ndarray a, cnp.ndarray b) noexcept:
+    cdef (char *, char *) one = extent(a), other = extent(b)
+    return one[0] < other[1] and other[0] < one[1]
+
+
+cdef bint is_same_array(cnp.ndarray a, cnp.ndarray b) noexcept:
+    return (
+        cnp.PyArray_BYTES(a) == cnp.PyArray_BYTES(b)
+        and cnp.PyArray_TYPE(a) == cnp.PyArray_TYPE(b)
+        and cnp.PyArray_SAMESHAPE(a, b)
+        and is_plain(a)
+        and is_plain(b)
+    )
+
+
+cdef cnp.ndarray checked_out(out, cnp.ndarray v):
+    if type(out) is not NDARRAY:
+        refuse_masked(out, "out")
+        if not isinstance(out, NDARRAY):
+            raise TypeError(f"out must be a NumPy array, but is a {type(out).__name__}")
+        out = np.asarray(out)
+    if cnp.PyArray_TYPE(<cnp.ndarray>out) != cnp.PyArray_TYPE(v):
+        raise TypeError(f"out has dtype {out.dtype}, but the answer has dtype {v.dtype}")
+    if not cnp.PyArray_SAMESHAPE(<cnp.ndarray>out, v):
+        raise ValueError(f"out has shape {out.shape}, but v has shape {(<object>v).shape}")
+    if not cnp.PyArray_ISWRITEABLE(<cnp.ndarray>out):
+        raise ValueError("out is read-only")
+    return <cnp.ndarray>out
+
+
+cdef inline cnp.ndarray in_order(cnp.ndarray array, axes):
+    order = axes.order
+    return array if order is None else array.transpose(order)
+
+
+cdef cnp.ndarray reshaped(cnp.ndarray array, cnp.npy_intp height, cnp.npy_intp width):
+    """A contiguous matrix."""
+    cdef cnp.npy_intp sizes[2]
+    cdef cnp.PyArray_Dims shape
+    shape.ptr, shape.len = &sizes[0], 2
+    sizes[0], sizes[1] = height, width
+    array = plain(array)
+    if cnp.PyArray_NDIM(array) == 2 and cnp.PyArray_DIM(array, 0) == height:
+        if cnp.PyArray_DIM(array, 1) == width:
+            return array
+    return cnp.PyArray_Newshape(array, &shape, cnp.NPY_CORDER)
+
+
+cpdef cnp.ndarray as_matrix(cnp.ndarray array, axes):
+    return reshaped(in_order(array, axes), axes.n_vectors, axes.length)
+
+
+cpdef of_coordinates(cnp.ndarray array, axes, field, penalty):
+    if cnp.PyArray_NDIM(array) == 0:
+        return plain(array)
+    if axes.order is None and is_plain(array) and (<object>array).shape == axes.shape:
+        return as_matrix(array, axes)
+    view = in_order(broadcast(array, axes.shape, field.label(penalty), "the shape"), axes)
+    if view.size == 0:
+        return np.empty((axes.n_vectors, axes.length), array.dtype)
+    varies = [n > 1 and step != 0 for n, step in zip((<object>view).shape, (<object>view).strides)]
+    split = len(axes.batch_shape)
+    by_vector, by_coordinate = any(varies[:split]), any(varies[split:])
+    index = [slice(None if by_vector else 1)] * split
+    index += [slice(None if by_coordinate else 1)] * (view.ndim - split)
+    return reshaped(
+        view[tuple(index)], axes.n_vectors if by_vector else 1, axes.length if by_coordinate else 1
+    )
+
+
+cdef of_rows(array, axes, int own_axes, str label):
+    if array.ndim == own_axes:
+        return array
+    own = array.shape[array.ndim - own_axes :]
+    whole = broadcast(array, axes.batch_shape + own, label, "the batch's rows,")
+    if array.size == math.prod(own):
+        return array.reshape(own)
+    return np.ascontiguousarray(whole).reshape(axes.n_vectors, *own)
+
+
+cdef arranged_field(field, value, penalty, axes):
+    scope = field.scope
+    if scope is COORDINATE:
+        return of_coordinates(value, axes, field, penalty)
+    if scope is VECTOR:
+        value = broadcast(value, axes.batch_shape, field.label(penalty), "the batch shape")
+        return reshaped(value, axes.n_vectors, 1)
+    if scope is MATRIX:
+        axes.require_columns(value.shape[-1])
+    return value if scope is BATCH else of_rows(value, axes, field.own_axes, field.label(penalty))
+
+
+cpdef arranged(penalty, dict fields, axes, double slack):
+    cdef dict result = fields.copy()
+    for name, value in fields.items():
+        if <str>name == "v":
+            result[name] = as_matrix(value, axes)
+        elif type(value) is not float:
+            result[name] = arranged_field(FIELDS[name], value, penalty, axes)
+    problem = Problem.__new__(Problem)  # Its __init__ would cost a tenth of a short call.
+    problem.penalty, problem.fields, problem.slack = penalty, result, slack
+    return problem
+
+
+cpdef per_vector(cnp.ndarray values, axes):
+    cdef tuple batch_shape = axes.batch_shape
+    if not batch_shape:
+        return values[0]
+    if len(batch_shape) == 1:
+        return plain(values)
+    return plain(values).reshape(batch_shape + (<object>values).shape[1:])
+
+
+cdef cnp.ndarray workspace(out, axes, dict inputs, bint in_place):
+    """Checks `out`, and returns a contiguous array for the answer, with the vector's axes last.
+
+    That is the memory of `out`, unless a vector that fails late could find an input changed.
+    `in_place` says that the solver can write a single vector over an input.
+    """
+    cdef cnp.ndarray x, v = inputs["v"]
+    if out is not None:
+        x = checked_out(out, v)
+        in_place = in_place and axes.n_vectors == 1 and axes.order is None
+        for array in inputs.values():
+            if isinstance(array, cnp.ndarray) and may_overlap(x, <cnp.ndarray>array):
+                if not (in_place and is_same_array(x, <cnp.ndarray>array)):
+                    break
+        else:
+            x = in_order(x, axes)
+            if is_plain(x):
+                return x
+    x = in_order(v, axes)
+    return cnp.PyArray_EMPTY(cnp.PyArray_NDIM(x), cnp.PyArray_DIMS(x), cnp.PyArray_TYPE(x), 0)
+
+
+cdef deliver(cnp.ndarray x, axes, out):
+    """The answer in the shape of v, from the workspace. It is `out` if there is one."""
+    if out is not None and cnp.PyArray_BYTES(x) == cnp.PyArray_BYTES(<cnp.ndarray?>out):
+        return out
+    answer = x if axes.order is None else axes.restored(x)
+    if out is None:
+        return answer
+    np.copyto(out, answer)
+    return out

@@ -1,0 +1,66 @@
+"""The Euclidean ball."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from disfom._checks.types import AnyArray, Array
+from disfom._problem.record import Problem
+from disfom._sets.base import ConvexSet
+from disfom._sets.slack import largest_magnitudes, rounding_of
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+class L2Ball(ConvexSet):
+    """The points x with ‖x − center‖₂ ≤ radius.
+
+    Parameters
+    ----------
+    radius : array_like
+        At least 0. It broadcasts to the batch's shape.
+    center : array_like, optional
+        Broadcasts to the shape of x. The default is the origin. For the layers it and `radius`
+        may be tensors or JAX arrays that are learnable, traced or on a device.
+
+    Raises
+    ------
+    ValueError
+        If `radius` is negative, or `center` is not finite.
+
+    Examples
+    --------
+    >>> from disfom import prox
+    >>> prox.project([6, -8], L2Ball(5)).tolist()
+    [3.0, -4.0]
+    """
+
+    __module__ = "disfom"
+    _fields = ("radius", "center")
+    radius: Array
+    center: Array | None
+
+    def __init__(self, radius: "ArrayLike", center: "ArrayLike | None" = None) -> None:
+        self._hold(radius, center)
+
+    def _holds(self, p: Problem, tol: float | None) -> AnyArray:
+        excess, slack = l2_excess(p, p.slack if tol is None else tol)
+        return excess <= slack
+
+
+def lengths(x: Array) -> Array:
+    """The Euclidean length of each vector of a matrix. It is out of range only if the length is."""
+    _, exponents = np.frexp(largest_magnitudes(x))
+    scaled = np.ldexp(x, -exponents, order="C")
+    result: Array = np.ldexp(np.sqrt(np.square(scaled).sum(axis=1)), exponents[:, 0])
+    return result
+
+
+def l2_excess(p: Problem, tol: float) -> tuple[Array, Array]:
+    """By how much each vector lies outside the ball, and how much rounding can account for."""
+    center, radius = np.asarray(p.or_default("l2_center"), np.float64), np.ravel(p.l2_radius)
+    finite = radius < math.inf
+    excess = np.where(finite, lengths(p.v.astype(np.float64) - center) - radius, -math.inf)
+    return excess, lengths(rounding_of(p.v, center, tol)) + tol * np.where(finite, radius, 0)

@@ -1,0 +1,55 @@
+"""How far rounding may put a point outside a set. docs/promises.md states the rules."""
+
+import numpy as np
+
+from disfom._checks.types import AnyArray, Array, Namespace
+from disfom._prox import ROW_SLACK, SLACK_IN_EPS
+
+
+def default_slack(dtype: object, xp: Namespace = np) -> float:
+    """The share of their size by which a point and a set, or two sets, may miss each other."""
+    return SLACK_IN_EPS * float(xp.finfo(dtype).eps)
+
+
+def row_slack(slack: float) -> float:
+    """The same for the rows of a polyhedron, given the default."""
+    return max(slack, ROW_SLACK)
+
+
+def rounding_of(x: Array, center: Array, tol: float) -> Array:
+    """How far each coordinate may have been rounded away from a ball's center, in float64.
+
+    At the default `tol` that is one rounding. A coordinate that equals the center's has had none.
+    """
+    subnormal = float(np.finfo(x.dtype).smallest_subnormal) if tol else 0.0
+    x = x.astype(np.float64, copy=False)
+    return np.where(x != center, tol / SLACK_IN_EPS * np.abs(x) + subnormal, 0)
+
+
+def largest_magnitudes(x: Array) -> Array:
+    """The largest magnitude in each vector, as a column."""
+    largest: Array = np.abs(x).max(axis=-1, keepdims=True, initial=0)
+    return largest.astype(np.float64)
+
+
+def _allowed(size: AnyArray, bound: AnyArray, tol: float) -> AnyArray:
+    """By how much a value that is made of numbers of this size may pass `bound`."""
+    return tol * np.maximum(size, np.where(np.isfinite(bound), np.abs(bound), 0))
+
+
+def between(values: Array, lower: Array, upper: Array, size: Array, tol: float) -> AnyArray:
+    """For each vector, True if all its values are within their bounds, give or take the slack."""
+    inside = (lower <= values) & (values <= upper)
+    if not inside.all():
+        inside = (lower - values <= _allowed(size, lower, tol)) & (
+            values - upper <= _allowed(size, upper, tol)
+        )
+    return inside.all(axis=1)
+
+
+def touching(
+    values: Array, lower: Array | float, upper: Array | float, size: Array | float, tol: float
+) -> tuple[Array, Array]:
+    """Which values are at or below `lower`, and at or above `upper`, give or take the slack."""
+    at_lower = values - lower <= _allowed(size, lower, tol)
+    return at_lower, upper - values <= _allowed(size, upper, tol)

@@ -1,0 +1,177 @@
+"""The derivatives of the operations on the host, and their rules for vmap.
+
+Each operation stands inside an `autograd.Function`, whose arguments are the operation's with the
+tensors spread out. A graph cannot hold a Function, so `disfom::solve_problem` wraps one in turn.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from disfom._autodiff import face, host, locate
+from disfom._autodiff.derivative import Derivative, L2BallDerivative, derivative_of
+from disfom._problem.fields import FIELDS
+from disfom._problem.record import Fields, Problem
+from disfom.torch._layers import operations
+
+# torch gives no type for a Function's context, or for the one that vmap passes.
+Context = Any
+# How many arguments come before the tensors.
+_SETTINGS = 3
+
+
+def _call(function: type[torch.autograd.Function], p: Problem, others: Fields) -> Sequence[Tensor]:
+    named = others | p.fields
+    found: Sequence[Tensor] = function.apply(
+        p.penalty.operator, False, " ".join(named), *named.values()
+    )
+    return found
+
+
+class _OnHost(torch.autograd.Function):
+    @classmethod
+    def under_vmap(cls, info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+        """The mapped axis goes first, where it is one more axis of the batch."""
+        (_, _, names), tensors = arguments[:_SETTINGS], []
+        given = zip(names.split(), arguments[_SETTINGS:], in_dims[_SETTINGS:], strict=True)
+        for name, tensor, dim in given:
+            moved = tensor.unsqueeze(0) if dim is None else tensor.movedim(dim, 0)
+            broadcasts = name in FIELDS and name != "v"
+            tensors.append(moved if broadcasts else moved.expand(info.batch_size, *moved.shape[1:]))
+        found = cls.apply(*arguments[:_SETTINGS], *tensors)
+        return found, (0,) * len(found)
+
+
+class _Locate(_OnHost):
+    """`locate.locate`. It is only ever given constants."""
+
+    @staticmethod
+    def forward(operator: str, empty: bool, names: str, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(operations.locate_face(operator, empty, names, tensors))
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+        return _Locate.under_vmap(info, in_dims, *arguments)
+
+
+class _Project(_OnHost):
+    """`face.project`. It is linear in the vectors, which come first, and is its own transpose."""
+
+    @staticmethod
+    def forward(operator: str, empty: bool, names: str, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(operations.project(operator, empty, names, tensors))
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.settings, ctx.n_vectors = inputs[:_SETTINGS], len(output)
+        ctx.save_for_backward(*inputs[_SETTINGS + len(output) :])
+        ctx.save_for_forward(*inputs[_SETTINGS + len(output) :])
+
+    @staticmethod
+    def backward(ctx: Context, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        constants = ctx.saved_tensors
+        found = _Project.apply(*ctx.settings, *cotangents, *constants)
+        return (*[None] * _SETTINGS, *found, *[None] * len(constants))
+
+    @staticmethod
+    def jvp(ctx: Context, *tangents: Tensor | None) -> Any:
+        vectors = tangents[_SETTINGS : _SETTINGS + ctx.n_vectors]
+        return _Project.apply(*ctx.settings, *vectors, *ctx.saved_tensors)
+
+    @staticmethod
+    def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+        return _Project.under_vmap(info, in_dims, *arguments)
+
+
+def derivative(
+    p: Problem, answer: Fields, varied: Collection[str]
+) -> Derivative | L2BallDerivative:
+    """`p.v` is read only if the face must be located."""
+    x, fixed = answer["x"], p.with_fields({k: t.detach() for k, t in p.fields.items()})
+    constants = {"multipliers": answer["multipliers"].detach()}
+    if face.must_locate(p, varied):
+        found = _call(_Locate, fixed, constants | {"x": x.detach()})
+        constants = dict(zip(locate.results_of_locate(p), found, strict=True))
+    at_answer = fixed.replace(v=x.detach())
+
+    def project(vectors: Fields) -> Fields:
+        return dict(zip(vectors, _call(_Project, at_answer, vectors | constants), strict=True))
+
+    own = {k: t.to(x.dtype) if FIELDS[k].has_gradient else t for k, t in p.fields.items()}
+    return derivative_of(torch, p.with_fields(own), answer, constants, project)
+
+
+class _Solve(_OnHost):
+    @staticmethod
+    def forward(operator: str, empty: bool, names: str, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(operations.solve(operator, empty, names, tensors))
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.operator, _, ctx.names = inputs[:_SETTINGS]
+        p, _ = operations.split(ctx.operator, ctx.names, inputs[_SETTINGS:])
+        ctx.results = list(host.results_of_solve(p))
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(output[ctx.results.index("multipliers")])
+        ctx.save_for_forward(*p.fields.values(), *output)
+        # The user may change v before the backward pass, so that keeps a copy if it reads v at all.
+        varied = [name for name, tensor in p.fields.items() if tensor.requires_grad]
+        kept = p.v.detach().clone() if varied and face.must_locate(p, varied) else output[0]
+        ctx.save_for_backward(*p.replace(v=kept).fields.values(), *output)
+
+    @staticmethod
+    def backward(ctx: Context, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        p, answer = _saved(ctx, ctx.saved_tensors)
+        needs = zip(p.fields, ctx.needs_input_grad[_SETTINGS:], strict=True)
+        wanted = [name for name, needed in needs if needed]
+        given, found = {k: g for k, g in zip(answer, cotangents, strict=True) if g is not None}, {}
+        if given:
+            given = given if "x" in given else given | {"x": torch.zeros_like(answer["x"])}
+            found = derivative(p, answer, wanted).pull_back(given, wanted)
+        return (*[None] * _SETTINGS, *[found.get(k) if k in wanted else None for k in p.fields])
+
+    @staticmethod
+    def jvp(ctx: Context, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        # torch turns forward mode off here, which would hide this tangent from an outer `jvp`.
+        with forward_ad._set_fwd_grad_enabled(True):
+            p, answer = _saved(ctx, [forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors])
+            pairs = zip(p.fields, tangents[_SETTINGS:], strict=True)
+            given = {name: t.to(p.v.dtype) for name, t in pairs if t is not None}
+            found = derivative(p, answer, given).push_forward(given)
+        return tuple(found.get(name) for name in answer)
+
+    @staticmethod
+    def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+        return _Solve.under_vmap(info, in_dims, *arguments)
+
+
+def _saved(ctx: Context, tensors: Sequence[Tensor]) -> tuple[Problem, Fields]:
+    return operations.split(ctx.operator, " ".join([ctx.names, *ctx.results]), tensors)
+
+
+def _differentiable(
+    operator: str, empty_vectors: bool, names: str, tensors: Sequence[Tensor]
+) -> list[Tensor]:
+    return list(_Solve.apply(operator, empty_vectors, names, *tensors))
+
+
+operations.define_solve("solve_problem")
+for _key in ("Autograd", "FuncTorchDynamicLayerFrontMode"):
+    operations.LIBRARY.impl("solve_problem", _differentiable, _key)
+
+
+def solve(p: Problem, empty_vectors: bool) -> list[Tensor]:
+    """The tensors that `host.results_of_solve` lists. The answer is the first."""
+    in_graph = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    run = torch.ops.disfom.solve_problem if in_graph else _differentiable
+    found: list[Tensor] = run(
+        p.penalty.operator, empty_vectors, " ".join(p.fields), list(p.fields.values())
+    )
+    return found
