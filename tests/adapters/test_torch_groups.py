@@ -4,7 +4,8 @@ import copy
 
 import pytest
 
-from disfom import Box, L1Ball, Polyhedron
+from disfom import Box, L1Ball, L2Ball, Polyhedron, Simplex
+from disfom._problem.fields import FIELDS, Field, Scope
 
 torch = pytest.importorskip("torch")
 import torch.distributed.checkpoint as checkpoint  # noqa: E402
@@ -44,6 +45,21 @@ def test_a_sparse_gradient_takes_the_step_of_its_dense_form(kind, region, dtype)
     torch.testing.assert_close(train(True), train(False))
 
 
+@pytest.mark.parametrize("region", [None, L2Ball(1e6)])
+@pytest.mark.parametrize(("dtype", "entry"), [(torch.bfloat16, 1), (torch.float16, 32)])
+def test_the_repeats_of_a_sparse_gradient_add_up_in_float32(kind, region, dtype, entry):
+    """In its own dtype the sum would stall at 256, or pass the largest float16."""
+    narrow, wide = (nn.Parameter(torch.zeros(2, dtype=own)) for own in (dtype, torch.float32))
+    indices, entries = torch.tensor([[0] * 4096 + [1]]), torch.full((4097,), entry, dtype=dtype)
+    narrow.grad = torch.sparse_coo_tensor(indices, entries, (2,), check_invariants=True)
+    wide.grad = torch.tensor([4096.0 * entry, entry])
+    optimizers = [kind([p], 1 / 16, constraint=region) for p in (narrow, wide)]
+    for _ in range(2):  # The first step is dense, and without a set the second goes by rows.
+        for optimizer in optimizers:
+            optimizer.step()
+        torch.testing.assert_close(optimizers[0].state[narrow]["master"], wide.detach())
+
+
 def test_a_sparse_step_touches_only_its_rows(kind):
     table = nn.Embedding(100_000, 8, sparse=True)
     optimizer = kind(table.parameters(), 0.5, constraint=Box(-9, 9))
@@ -76,6 +92,34 @@ def test_frozen_float32_weights_may_meet_their_row_only_to_rounding(kind):
     region = Polyhedron([[1, 1, 1, 0, 0], [0, 0, 0, 1, 1]], [1, 0], [1, 0])
     pull(kind([frozen, w], 0.5, constraint=region), [w], 80)
     torch.testing.assert_close(w.detach(), torch.tensor([-1.53, 1.53]), rtol=0, atol=0.1)
+
+
+@pytest.mark.parametrize(("box", "expected"), [(None, 4), (Box(-9, 9), 4), (Box(-9, 3.5), 3.5)])
+def test_a_frozen_weight_takes_its_part_of_an_l2_ball(kind, box, expected):
+    frozen, w = nn.Parameter(torch.tensor([3.0]), requires_grad=False), nn.Parameter(torch.zeros(1))
+    optimizer = kind([frozen, w], 0.5, constraint=L2Ball(5) & box)
+    for _ in range(80):
+        w.grad = w.detach() - 10
+        optimizer.step()
+    assert (frozen.item(), w.item()) == (3, pytest.approx(expected))
+
+
+def test_a_field_that_the_optimisers_do_not_know_is_refused(kind, monkeypatch):
+    monkeypatch.setitem(FIELDS, "spacing", Field(Scope.COORDINATE, "Box", "spacing"))
+    box, w = Box(0, 1), nn.Parameter(torch.zeros(2))
+    box._data["spacing"] = 0.5
+    with pytest.raises(ValueError, match="cannot take the constraint's Box with spacing"):
+        kind([w], 0.5, constraint=box)
+    optimizer = kind([w], 0.5)
+    optimizer.param_groups[0]["constraint"] = box
+    with pytest.raises(ValueError, match="cannot take the constraint's Box with spacing"):
+        pull(optimizer, [w], 1)
+
+
+@pytest.mark.parametrize("region", [L2Ball([1, 2]), L1Ball([1, 2]), Simplex([1, 2])])
+def test_a_batch_of_sets_is_refused(kind, region):
+    with pytest.raises(ValueError, match=r"^constraint's (radius|total) has shape \(2,\), but"):
+        kind([nn.Parameter(torch.zeros(2))], 0.5, constraint=region)
 
 
 def test_a_run_with_a_layer_frozen_midway_resumes_exactly(kind, tmp_path):

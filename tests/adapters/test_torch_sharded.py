@@ -6,19 +6,32 @@ from processes import python
 pytest.importorskip("torch")
 
 
-def launch(processes, check, folder):
+def launch(processes, folder, *checks):
     options = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     command = ["torch.distributed.run", *options, f"--nproc-per-node={processes}"]
-    return python("-m", *command, "tests/support/ranks.py", check, folder, GLOO_SOCKET_IFNAME="lo")
+    script = ["tests/support/ranks.py", folder, *checks]
+    return python("-m", *command, *script, GLOO_SOCKET_IFNAME="lo").stdout
 
 
-@pytest.mark.parametrize(
-    "check", ["every_set_matches_one_process", "a_bad_gradient_on_one_rank_raises_on_all"]
-)
-def test_on_two_ranks(tmp_path, check):
-    assert launch(2, check, tmp_path).returncode == 0
+ON_TWO_RANKS = [
+    "every_set_matches_one_process",
+    "a_bad_gradient_on_one_rank_raises_on_all",
+    "an_l2_ball_resumes_beside_a_frozen_shard",
+    "shards_may_be_offloaded_from_their_device",
+]
+ON_FOUR_RANKS = [
+    "each_dimension_of_a_mesh_may_shard_a_parameter",
+    "any_slices_of_a_mesh_match_one_process",
+    "a_mesh_that_leaves_out_a_rank_is_refused_on_all",
+]
+
+
+@pytest.mark.parametrize(("processes", "checks"), [(2, ON_TWO_RANKS), (4, ON_FOUR_RANKS)])
+def test_every_rank_passes_the_checks(tmp_path, processes, checks):
+    printed = launch(processes, tmp_path, *checks)
+    assert [printed.count(f"passed {check}") for check in checks] == [processes] * len(checks)
 
 
 def test_a_checkpoint_goes_from_two_ranks_to_one_and_back(tmp_path):
     for done, processes in ((5, 2), (10, 1), (15, 2)):
-        assert f"done {done}" in launch(processes, "resume_and_save", tmp_path).stdout
+        assert f"done {done}" in launch(processes, tmp_path, "resume_and_save")

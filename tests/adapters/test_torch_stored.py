@@ -9,7 +9,7 @@ import released
 from processes import ROOT, script
 from regions import NAMES, regions
 
-from disfom import Box, L1Ball, Simplex
+from disfom import Box, L1Ball, L2Ball, Simplex
 
 torch = pytest.importorskip("torch")
 import torch.distributed.checkpoint as checkpoint  # noqa: E402
@@ -83,6 +83,38 @@ def test_a_distributed_checkpoint_makes_the_round_trip(tmp_path, kind, flatten):
     load(tmp_path, other := model(), resumed := optimizer_of(other, kind, size=2), options)
     other.load_state_dict(layer.state_dict())
     assert torch.equal(train(resumed, 4), train(optimizer, 4))
+
+
+@pytest.mark.parametrize(
+    "make", [DISFOM, lambda *args, **keywords: DISFOM(*args, radius=0.01, **keywords), Adaptive]
+)
+@pytest.mark.parametrize("region", [Box(1, 2), Simplex(9), L2Ball(0.01), L2Ball(9) & Box(1, 2)])
+@pytest.mark.parametrize("initialised", [True, False])
+def test_saving_and_resuming_move_nothing(make, region, initialised):
+    layer = model()
+    if not initialised:  # `to_empty` leaves any bits.
+        layer.bias.data[0] = torch.nan
+    before = parameters_to_vector(layer.parameters()).detach()
+    saved, resumed = (make(layer.parameters(), 0.5, constraint=region) for _ in range(2))
+    set_optimizer_state_dict(layer, resumed, get_optimizer_state_dict(layer, saved))
+    after = parameters_to_vector(layer.parameters()).detach()
+    torch.testing.assert_close(after, before, rtol=0, atol=0, equal_nan=True)
+    assert saved.param_groups[0]["lr"] == resumed.param_groups[0]["lr"] == 0.5
+
+
+def test_a_step_at_lr_0_with_a_gradient_still_projects():
+    w = torch.zeros(2, requires_grad=True)
+    w.grad = torch.tensor([0.0, 1])
+    DISFOM([w], 0, constraint=Simplex()).step()
+    assert w.tolist() == [0.5, 0.5]
+
+
+def test_a_cleared_state_starts_afresh_though_it_is_saved_first():
+    train(optimizer := Adaptive((layer := model()).parameters()), 3)
+    optimizer.state.clear()
+    get_optimizer_state_dict(layer, optimizer)
+    layer.load_state_dict(model().state_dict())
+    assert torch.equal(train(optimizer, 3), train(Adaptive(model().parameters()), 3))
 
 
 def test_a_load_hook_sees_the_stored_form_before_it_is_read():

@@ -7,13 +7,16 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as checkpoint
+from device import DEVICE, accelerator
 from regions import NAMES, regions
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor, Replicate, distribute_tensor
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
+from disfom import Box, L2Ball
 from disfom.torch import DISFOM, Adaptive
 
 D = 37
@@ -49,9 +52,12 @@ def train(model, params, optimizer, steps):
     for k in steps:
         backward(model, params, k)
         optimizer.step()
-    return torch.cat(
-        [(p.full_tensor() if isinstance(p, DTensor) else p).detach().ravel() for p in params]
-    )
+    return flat(params)
+
+
+def flat(params):
+    wholes = [p.full_tensor() if isinstance(p, DTensor) else p for p in params]
+    return torch.cat([whole.detach().cpu().ravel() for whole in wholes])
 
 
 class Exchanges(TorchDispatchMode):
@@ -87,8 +93,8 @@ def every_set_matches_one_process(_):
             backward(model, params, 11)
             with Exchanges() as exchanges:
                 optimizer.step()
-            one_threshold = ("ball", "weighted ball and box", "simplex", "capped simplex")
-            if name in ("none", "box") or (kind == "adaptive" and name in one_threshold):
+            in_place = ("ball", "weighted ball and box", "simplex", "capped simplex", "l2 ball")
+            if name in ("none", "box") or (kind == "adaptive" and name in in_place):
                 assert exchanges.seen
                 assert all("allreduce" in op and n <= 12 for op, n in exchanges.seen), (
                     exchanges.seen
@@ -134,8 +140,116 @@ def resume_and_save(folder):
     print("done", done)
 
 
+def pulled(make, region, placers, steps=3):
+    """The weights after some steps. Each placer turns a whole tensor into a parameter's data."""
+    start = torch.full((3, 2), 1 / (6 * len(placers)), dtype=torch.float64)
+    params = [nn.Parameter(place(start.clone())) for place in placers]
+    optimizer = make(params, region)
+    for k in range(steps):
+        gradients = torch.randn(len(params), 3, 2, generator=torch.manual_seed(k)).double()
+        for p, place, gradient in zip(params, placers, gradients, strict=True):
+            p.grad = place(gradient)
+        optimizer.step()
+        if k == 1:
+            optimizer.load_state_dict(gathered_state(optimizer))
+    return flat(params)
+
+
+def gathered_state(optimizer):
+    return tree_map_only(DTensor, DTensor.full_tensor, optimizer.state_dict())
+
+
+def placer(mesh, *placements):
+    return lambda whole: distribute_tensor(whole, mesh, placements, src_data_rank=None)
+
+
+def assert_match_one_process(placers, sets):
+    for name, region in sets.items():
+        for kind, make in MAKERS.items():
+            expected = pulled(make, region, [torch.clone] * len(placers))
+            found = pulled(make, region, placers)
+            message = f"{name}, {kind}: {{}}".format
+            torch.testing.assert_close(found, expected, rtol=0, atol=1e-9, msg=message)
+
+
+def square_mesh():
+    return dist.init_device_mesh("cpu", (2, 2), mesh_dim_names=("rows", "columns"))
+
+
+def each_dimension_of_a_mesh_may_shard_a_parameter(_):
+    mesh, gradient = square_mesh(), torch.tensor([-4.0, 0])
+    placers = [placer(mesh[name], Shard(0)) for name in ("rows", "columns")]
+    params = [nn.Parameter(place(torch.zeros(2))) for place in placers]
+    for p, place in zip(params, placers, strict=True):
+        p.grad = place(gradient)
+    DISFOM(params, 1, radius=2).step()
+    assert flat(params).tolist() == [1, 0, 1, 0]
+
+
+def any_slices_of_a_mesh_match_one_process(_):
+    mesh, line = square_mesh(), dist.init_device_mesh("cpu", (4,))
+    crossed = [placer(mesh["rows"], Shard(0)), placer(mesh["columns"], Shard(1)), torch.clone]
+    names = ("none", "simplex", "l2 ball", "l2 ball and box")
+    assert_match_one_process(crossed, {name: regions(18)[name] for name in names})
+    nested = [crossed[0], placer(mesh, Replicate(), Shard(0)), placer(line, Shard(0))]
+    assert_match_one_process(nested, {"ball": regions(18)["ball"]})
+
+
+def a_mesh_that_leaves_out_a_rank_is_refused_on_all(_):
+    low, high, line = (dist.DeviceMesh("cpu", ranks) for ranks in ([0, 1], [2, 3], [0, 1, 2, 3]))
+    for other in (high, line):
+        for make in MAKERS.values():
+            with pytest.raises(ValueError, match=r"^params holds DTensors whose meshes leave out"):
+                pulled(make, None, [placer(low, Shard(0)), placer(other, Shard(0))])
+    with pytest.raises(TypeError, match=r"^params holds a DTensor that is Partial"):
+        Adaptive([nn.Parameter(DTensor.from_local(torch.ones(2), line, [Partial()]))])
+
+
+def shards_may_be_offloaded_from_their_device(_):
+    """FSDP's CPUOffloadPolicy leaves DTensors whose mesh is the device's, with parts on the CPU."""
+    sets = {name: regions(12)[name] for name in ("none", "ball", "l2 ball", "l2 ball and box")}
+    sets["vector box"] = Box(-torch.linspace(0, 0.01, 12), 0.1)
+    with accelerator():
+        place = placer(dist.DeviceMesh.from_group(dist.group.WORLD, DEVICE.type), Shard(0))
+
+        def offloaded(whole):
+            return place(whole).cpu()
+
+        example = offloaded(torch.ones(2))
+        assert (example.to_local().is_cpu, example.device_mesh.device_type) == (True, DEVICE.type)
+        assert_match_one_process([offloaded, offloaded], sets)
+
+
+def an_l2_ball_resumes_beside_a_frozen_shard(folder):
+    """The weights start outside the ball. The resumed run has another until it has loaded."""
+    center = torch.full((D - 6,), 1 / D, dtype=torch.float64)
+
+    def start(make, sharded, radius):
+        model, params = network(sharded)
+        params[1].requires_grad_(False)
+        return model, params[:4], make(params[:4], L2Ball(radius, center))
+
+    for kind, make in MAKERS.items():
+        model, params, optimizer = start(make, True, 0.006)
+        train(model, params, optimizer, range(4))
+        whole = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+        checkpoint.save(whole, checkpoint_id=f"{folder}/{kind}")
+
+        model, params, optimizer = start(make, True, 1e-6)
+        weights, state = get_state_dict(model, optimizer)
+        checkpoint.load({"model": weights, "optimizer": state}, checkpoint_id=f"{folder}/{kind}")
+        set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state)
+        found = train(model, params, optimizer, range(4, 8))
+        expected = train(*start(make, False, 0.006), range(8))
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
+        assert (found - center).norm().item() <= 0.006 * (1 + 1e-9)
+        assert torch.equal(found[20:25], flat(network(False)[1][1:2]))
+
+
 if __name__ == "__main__":
     dist.init_process_group("gloo")
-    globals()[sys.argv[1]](sys.argv[2])
+    for check in sys.argv[2:]:
+        globals()[check](sys.argv[1])
+        print(f"passed {check}", flush=True)
     dist.barrier()
     dist.destroy_process_group()

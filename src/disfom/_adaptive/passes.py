@@ -13,9 +13,11 @@ from disfom._checks.types import AnyArray, Array, Namespace
 
 
 class Vector(NamedTuple):
+    """The coordinates that a step works on. Each pass returns its sums over all of them."""
+
     blocks: Sequence[Block]
     largest: float  # The largest finite number of the blocks' dtype.
-    # Adds up an array of sums over the processes that share the vector.
+    # This adds up an array of sums over the processes that share the vector.
     all_reduce: Callable[[Array], Array] | None = None
 
     def measure(self, c: Coefficients) -> Measured:
@@ -27,7 +29,7 @@ class Vector(NamedTuple):
     def _run(
         self,
         on_host: Callable[[Block, Coefficients], dict[str, float]],
-        elsewhere: Callable[[Namespace, Block, Coefficients], tuple[AnyArray, ...]],
+        on_device: Callable[[Namespace, Block, Coefficients], tuple[AnyArray, ...]],
         c: Coefficients,
         names: tuple[str, ...],
     ) -> list[float]:
@@ -40,7 +42,7 @@ class Vector(NamedTuple):
                 totals = [t + b.share * sums[name] for t, name in zip(totals, names, strict=True)]
             else:
                 xp = frameworks.namespace(b.x)
-                stacked = b.share * xp.stack(elsewhere(xp, b, own))
+                stacked = b.share * xp.stack(on_device(xp, b, own))
                 by_device[b.x.device] = stacked + by_device.get(b.x.device, 0)
         for stacked in by_device.values():
             totals = [t + more for t, more in zip(totals, stacked.tolist(), strict=True)]

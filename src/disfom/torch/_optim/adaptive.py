@@ -1,24 +1,26 @@
-"""The untuned step as a PyTorch optimiser."""
+"""`Adaptive` as a PyTorch optimiser."""
 
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT, StateDict
 
 from disfom._adaptive import rule
 from disfom._adaptive.array_form import STATE, Block
 from disfom._adaptive.passes import Vector
+from disfom._checks.types import AnyArray
 from disfom._compat import adaptive as migration
 from disfom._problem.penalties import NONE
-from disfom._sets import Constraint
-from disfom.torch._optim import parameters, shards, solve
+from disfom._sets import Constraint, as_set
+from disfom.torch._optim import parameters, shards, solve, transfers
 from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range
-from disfom.torch._optim.pieces import Group, GroupLayout, Piece
+from disfom.torch._optim.parameters import Group
+from disfom.torch._optim.pieces import GroupLayout, Piece
 
 # An lr up to this is far more likely to be Adam's than to be meant.
 _ADAMS_LR = 0.01
@@ -74,7 +76,7 @@ class Adaptive(GroupOptimizer):
 
     def __init__(
         self,
-        params: Iterable[Any],
+        params: ParamsT,
         lr: float | torch.Tensor = 1.0,
         *,
         selectivity: float = 0.8,
@@ -95,20 +97,30 @@ class Adaptive(GroupOptimizer):
                 stacklevel=5,
             )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: StateDict) -> None:
         super().__setstate__(state)
-        if "defaults" in state:  # from a pickle, and not from `load_state_dict`
+        if "defaults" in state:  # It comes from a pickle, and not from `load_state_dict`.
             self._upgrade()
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StateDict:
         """As for any optimiser. It holds only tensors and plain values, constraints included."""
-        # A distributed checkpoint must have the keys of each parameter that could get a gradient.
         for group in self.param_groups if self.state else ():
-            layout = GroupLayout(parameters.distinct(group), group["constraint"])
-            for p in layout.params:
-                if p.requires_grad:
-                    self._complete(p, layout)
+            layout = GroupLayout(parameters.distinct(group), as_set(group["constraint"]))
+            self._create_state(group, layout)
         return super().state_dict()
+
+    def _live_group(self, group: Group, layout: GroupLayout) -> Group:
+        """The group that this is a copy of. Its numbers start afresh if its state was cleared."""
+        live = next(g for g in self.param_groups if g["params"] is group["params"])
+        if not any("start" in self.state.get(p, {}) for p in layout.params):
+            live["numbers"] = _FRESH
+        return live
+
+    def _create_state(self, group: Group, layout: GroupLayout) -> None:
+        self._live_group(group, layout)
+        for p in layout.params:
+            if p.requires_grad:
+                self._complete(p, layout)
 
     def _complete(self, p: Tensor, layout: GroupLayout) -> list[Tensor]:
         """The tensors of a parameter's state, which are made if need be."""
@@ -118,9 +130,7 @@ class Adaptive(GroupOptimizer):
         return [self._stored(p, name, layout.dtype) for name in names]
 
     def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
-        live = next(g for g in self.param_groups if g["params"] is group["params"])
-        if not any("start" in self.state.get(p, {}) for p in layout.params):
-            live["numbers"] = _FRESH  # the user may have cleared the state
+        live = self._live_group(group, layout)
         numbers = rule.ScalarState(*live.get("numbers", _FRESH))
         # In place is the rule. A step that may yet be refused after its update works on copies.
         may_fail = not layout.separable or any(
@@ -135,11 +145,9 @@ class Adaptive(GroupOptimizer):
         states = [[c.pick(t) for t in own] for c, own in zip(moving, stored, strict=True)]
         states = [[t.clone() for t in state] for state in states] if may_fail else states
 
-        roles = layout.region._data if layout.region else {}
-        blocks = [
-            _block(c, state, "total" in roles) for c, state in zip(moving, states, strict=True)
-        ]
-        vector = Vector(blocks, torch.finfo(layout.dtype).max, layout.processes.all_reduce)
+        in_simplex = layout.region is not None and "total" in layout.region._data
+        blocks = [_block(c, state, in_simplex) for c, state in zip(moving, states, strict=True)]
+        vector = Vector(blocks, torch.finfo(layout.dtype).max, layout.processes.sum)
         settings = rule.Settings(
             group["lr"],
             group["selectivity"],
@@ -168,7 +176,7 @@ class Adaptive(GroupOptimizer):
         def commit() -> None:
             if not may_fail:
                 advance()
-            self._write(layout, moving, [c.x for c in moving], with_masters=True)
+            self._write(layout, moving, [c.x for c in moving])
             live["numbers"] = tuple(vars(step.numbers).values())
             for c, own, state in zip(moving, stored, states, strict=True):
                 if may_fail or c.rows is not None:
@@ -178,7 +186,7 @@ class Adaptive(GroupOptimizer):
         return commit
 
     def _upgrade(self) -> None:
-        """Format 2 had the whole group's vectors under one parameter."""
+        """Cuts up the vectors of format 2, which lay under one parameter for the whole group."""
         for group in self.param_groups:
             params = parameters.distinct(group)
             group.setdefault("numbers", _FRESH)
@@ -193,13 +201,13 @@ class Adaptive(GroupOptimizer):
                 group["numbers"] = dataclasses.astuple(numbers)
 
 
-def _block(piece: Piece, state: list[Tensor], has_floor: bool) -> Block:
-    bounds: Any = piece.bounds
-    if has_floor:  # a simplex's
+def _block(piece: Piece, state: list[Tensor], in_simplex: bool) -> Block:
+    bounds = piece.bounds
+    if in_simplex:
         lower, upper = bounds or (piece.x.new_zeros(()), piece.x.new_full((), math.inf))
         bounds = lower.clamp(min=0), upper
     names = ("x", "gradient", *(*STATE, "push")[: len(state)], *("lower", "upper") * bool(bounds))
-    arrays: list[Any] = [piece.x, piece.gradient, *state, *(bounds or ())]
+    arrays: list[AnyArray] = [piece.x, piece.gradient, *state, *(bounds or ())]
     if solve.is_on_host(piece.x):
         arrays = [tensor.numpy().reshape(-1) for tensor in arrays]
     return Block(**dict(zip(names, arrays, strict=True)), share=piece.share)
@@ -213,6 +221,6 @@ def _project(layout: GroupLayout, pieces: list[Piece]) -> None:
 def _norm(layout: GroupLayout, pieces: list[Piece]) -> float:
     """‖x‖ over the parameters that move, whole even where the gradient is sparse."""
     wholes = [c.x if c.rows is None else shards.local(c.p) for c in pieces]
-    norms = [float(torch.linalg.vector_norm(x, dtype=layout.dtype)) for x in wholes]
+    norms = transfers.read([torch.linalg.vector_norm(x, dtype=layout.dtype) for x in wholes])
     squares = sum(c.share * norm * norm for c, norm in zip(pieces, norms, strict=True))
-    return math.sqrt(layout.processes.all_reduce(np.array([squares]))[0])
+    return math.sqrt(layout.processes.sum(np.array([squares]))[0])

@@ -3,9 +3,9 @@
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import torch
+from torch.optim.optimizer import StateDict
 
 # What torch's wrappers add to a parameter's name, and its checkpoints leave out.
 _WRAPPERS = ("_orig_mod.", "_checkpoint_wrapped_module.")
@@ -51,7 +51,7 @@ def load_old_checkpoint(
     """
     from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, torch.device("cpu"):
         dcp_to_torch_save(folder, Path(scratch) / "whole.pt")
         saved = torch.load(Path(scratch) / "whole.pt", weights_only=False)
     for part in (key,) if isinstance(key, str) else key:
@@ -78,7 +78,7 @@ def load_old_checkpoint(
     optimizer.load_state_dict({"state": state, "param_groups": groups})
 
 
-def _under(flat: dict[str, Any], prefix: str) -> dict[str, Any]:
+def _under(flat: StateDict, prefix: str) -> StateDict:
     return {
         key.removeprefix(prefix): value for key, value in flat.items() if key.startswith(prefix)
     }

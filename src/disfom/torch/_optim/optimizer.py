@@ -1,32 +1,45 @@
 """What the torch optimisers share: settings, a stored form, and an all-or-nothing step."""
 
+import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, overload
+from collections.abc import Callable
+from typing import ClassVar, overload
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.optimizer import ParamsT, StateDict
 
 from disfom._checks import checks
 from disfom._checks.errors import InfeasibleError
-from disfom._sets import as_set
-from disfom.torch._optim import parameters, precision, shards, stored
-from disfom.torch._optim.pieces import Group, GroupLayout, Piece
+from disfom._problem.fields import FIELDS, Scope
+from disfom._problem.record import require
+from disfom._sets import Constraint, ConvexSet, as_set
+from disfom.torch._optim import parameters, precision, shards, stored, transfers
+from disfom.torch._optim.parameters import Group
+from disfom.torch._optim.pieces import GroupLayout, Piece
 
-# Writes a group's step. None is called until every group has one.
+# A commit writes a group's step. No commit is called until every group has one.
 Commit = Callable[[], None]
+
+# The optimisers cut, pin and store these fields. They are spelt out, so that a field that a set
+# gains is refused until the optimisers have learnt it.
+_KNOWN_FIELDS = frozenset(
+    {"lower", "upper", "total", "ball_radius", "ball_center", "ball_weights"}
+    | {"l2_radius", "l2_center", "A", "row_lower", "row_upper"}
+    | {"A_data", "A_indices", "A_indptr", "A_cache"}
+)
 
 
 class GroupOptimizer(torch.optim.Optimizer):
     """A subclass names its settings, and plans the step of a group."""
 
     # The keys that a group has beside "params", "lr" and "constraint", with their checks.
-    _settings: ClassVar[dict[str, Callable[[object, str], Any]]]
+    _settings: ClassVar[dict[str, Callable[[object, str], float | None]]]
 
     def __init__(
-        self, params: Iterable[Any], defaults: Group, weight_decay: float, maximize: bool
+        self, params: ParamsT, defaults: Group, weight_decay: float, maximize: bool
     ) -> None:
         # A checkpoint of torch.distributed cannot be loaded into a group with keys that it lacks.
         extras = {"weight_decay": weight_decay, "maximize": maximize}
@@ -36,9 +49,12 @@ class GroupOptimizer(torch.optim.Optimizer):
 
     @abstractmethod
     def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
-        """Changes nothing. It raises OverflowError if a value is not finite."""
+        """Works out a step, and changes nothing. Raises OverflowError if a value is not finite."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def _create_state(self, group: Group, layout: GroupLayout) -> None:
+        """Makes the tensors that a distributed checkpoint of this group must have."""
+
+    def __setstate__(self, state: StateDict) -> None:
         super().__setstate__(state)
         self._layouts = {}
 
@@ -53,12 +69,24 @@ class GroupOptimizer(torch.optim.Optimizer):
         checks.nonnegative(value if new else max(value, 0), "lr")
         group["lr"] = lr if isinstance(lr, torch.Tensor) else value
         group.update({key: check(group[key], key) for key, check in self._settings.items()})
-        group["constraint"] = as_set(group["constraint"])
+        group["constraint"] = self._checked_set(group["constraint"])
         if "weight_decay" in group:
             group["weight_decay"] = checks.nonnegative(group["weight_decay"], "weight_decay")
         if group.get("momentum"):
             warnings.warn(f"{type(self).__name__} has no momentum, and ignores it", stacklevel=3)
         return group
+
+    def _checked_set(self, constraint: Constraint) -> ConvexSet | None:
+        region = as_set(constraint)
+        fields = region._data if region else {}
+        require(fields, _KNOWN_FIELDS, type(self).__name__)
+        for name, value in fields.items():
+            if FIELDS[name].scope is Scope.VECTOR and math.prod(shape := np.shape(value)) != 1:
+                raise ValueError(
+                    f"constraint's {FIELDS[name].keyword} has shape {tuple(shape)}, but must be "
+                    "one number, since a group is one vector"
+                )
+        return region
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -66,20 +94,17 @@ class GroupOptimizer(torch.optim.Optimizer):
         parameters.check_kinds([p for p in group["params"] if p.requires_grad or p.is_complex()])
         self.param_groups.append(self._checked(group, new=True))
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> StateDict:
         """As for any optimiser. It holds only tensors and plain values, constraints included."""
-
-        def encode(_: object, state: dict[str, Any]) -> dict[str, Any]:
-            return state | {"param_groups": [stored.encode(g) for g in state["param_groups"]]}
-
-        with self.register_state_dict_post_hook(encode, prepend=True):
+        with self.register_state_dict_post_hook(lambda _, s: stored.encode(s), prepend=True):
             return super().state_dict()
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: StateDict) -> None:
         # The user's hooks see the stored form before it is read, and the whole result after.
-        exact: dict[torch.Tensor, dict[str, Any]] = {}
+        exact: dict[Tensor, dict[str, Tensor | None]] = {}
 
-        def decode(_: object, state: dict[str, Any]) -> dict[str, Any]:
+        def decode(_: object, state: StateDict) -> StateDict:
+            state = {"state": {}} | state  # torch.distributed drops an empty dict.
             keys = ["lr", "constraint", *self._settings]
             groups = [self._checked(stored.decode(g, keys)) for g in state["param_groups"]]
             exact.update(stored.own_tensors(state, self.param_groups))
@@ -130,6 +155,10 @@ class GroupOptimizer(torch.optim.Optimizer):
         layout = self._layouts.get(index)
         if layout is None or not layout.fits(params, region):
             layout = self._layouts[index] = GroupLayout(params, region)
+        if group["lr"] == 0 and parameters.gradients_are_zero(params, layout.processes):
+            # torch.distributed takes such a step to learn the state's keys, before it saves or
+            # loads. The weights may then be outside the set, or not even initialised.
+            return lambda: self._create_state(group, layout)
         try:
             commit: Commit = torch.compiler.disable(
                 self._plan(group, layout, layout.pieces(group, self.state))
@@ -144,16 +173,14 @@ class GroupOptimizer(torch.optim.Optimizer):
             reason = reason or str(error) or "lr times the gradient overflows"
             raise ValueError(f"in parameter group {index}, {reason}") from None
 
-    def _write(
-        self, layout: GroupLayout, pieces: list[Piece], values: list[Tensor], with_masters: bool
-    ) -> None:
+    def _write(self, layout: GroupLayout, pieces: list[Piece], values: list[Tensor]) -> None:
+        """Writes new values to the parameters that move, and to their masters."""
         for piece, value in zip(pieces, values, strict=True):
             p = piece.p
             if piece.gradient is None:
                 continue
             if p.dtype != layout.dtype:
-                if with_masters or "master" in self.state.get(p, {}):
-                    piece.put(self._stored(p, "master", layout.dtype), value)
+                piece.put(self._stored(p, "master", layout.dtype), value)
                 value = precision.shown(value, p.dtype, piece.bounds)
             piece.put(p, value)
             layout.inside.add(p)
@@ -174,18 +201,17 @@ def require_range(layout: GroupLayout, pieces: list[Piece], values: list[Tensor]
     for dtype in dict.fromkeys(c.p.dtype for c in pieces if c.gradient is not None):
         if dtype != layout.dtype:
             own = [v for c, v in zip(pieces, values, strict=True) if c.p.dtype == dtype]
-            over = any(v.numel() and v.abs().max() > torch.finfo(dtype).max for v in own)
-            if layout.processes.all_reduce(np.array([float(over)]))[0]:
+            sizes = transfers.read([v.abs().max() for v in own if v.numel()])
+            if layout.processes.any(any(size > torch.finfo(dtype).max for size in sizes)):
                 raise OverflowError(f"the step overflows {dtype}")
 
 
 def _why_empty(error: InfeasibleError, group: Group, params: list[Tensor]) -> str:
-    if group.get("radius") is None:
+    region = stored.constant(group["constraint"])
+    if group.get("radius") is None or region is None:
         return str(error)
     x = torch.cat([shards.whole(shards.local(p), p).cpu().reshape(-1) for p in params])
-    if stored.constant(group["constraint"]).contains(
-        x.to(torch.promote_types(x.dtype, torch.float32))
-    ):
+    if region.contains(x.to(torch.promote_types(x.dtype, torch.float32))):
         return str(error)
     return (
         "the weights are outside the constraint, and no step of this radius reaches it. Project "

@@ -1,4 +1,4 @@
-"""The parameters that a step cannot take."""
+"""Checks of a group's parameters and their gradients."""
 
 import itertools
 from types import SimpleNamespace
@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from disfom.torch._optim import shards
+from disfom._checks.types import Array
+from disfom.torch._optim import shards, transfers
 
+# A parameter group holds whatever the user and the schedulers put there.
+Group = dict[str, Any]
 _SHARDED_TYPES = frozenset(["ShardedTensor", "FlatParameter"])
 
 
@@ -20,16 +23,18 @@ def check_kinds(params: list[torch.Tensor]) -> None:
                 "params holds a parameter that is sharded but is no DTensor; use fully_shard or "
                 "DistributedDataParallel"
             )
+        if shards.is_sharded(p) and any(placement.is_partial() for placement in p.placements):
+            raise TypeError("params holds a DTensor that is Partial; shard or replicate it")
         if not p.is_floating_point() or p.layout != torch.strided:
             raise TypeError(f"params must be dense real floats, but holds a {p.layout} {p.dtype}")
 
 
-def distinct(group: dict[str, Any]) -> list[torch.Tensor]:
-    """A tensor that is listed twice, as tied weights may be, is one parameter."""
+def distinct(group: Group) -> list[torch.Tensor]:
+    """The group's parameters. One that is listed twice, as tied weights may be, counts once."""
     return list(dict.fromkeys(group["params"]))
 
 
-def _footprint(p: torch.Tensor) -> Any:
+def _footprint(p: torch.Tensor) -> Array:
     """An array with the addresses of `p`, on whatever device. It is never read."""
     size = p.element_size()
     layout = {"shape": tuple(p.shape), "strides": tuple(size * s for s in p.stride())}
@@ -37,8 +42,8 @@ def _footprint(p: torch.Tensor) -> Any:
     return np.asarray(SimpleNamespace(__array_interface__=interface))
 
 
-def check_separate(groups: list[dict[str, Any]]) -> None:
-    """Two parameters on the same memory would write over each other's step."""
+def check_separate(groups: list[Group]) -> None:
+    """Refuses two parameters on the same memory, which would write over each other's step."""
     spans = []
     for index, group in enumerate(groups):
         for given in distinct(group):
@@ -66,17 +71,28 @@ def check_separate(groups: list[dict[str, Any]]) -> None:
                 )
 
 
+def _entries(gradient: torch.Tensor) -> torch.Tensor:
+    """This process's entries of a gradient, or only the stored ones of a sparse gradient."""
+    if gradient.is_sparse:
+        wide = torch.promote_types(gradient.dtype, torch.float32)
+        return gradient.to(wide).coalesce().values()
+    return shards.local(gradient).to_dense()
+
+
+def gradients_are_zero(params: list[torch.Tensor], processes: shards.Processes) -> bool:
+    """True, on every process, if no gradient on any of them has an entry other than zero."""
+    gradients = [p.grad for p in params if p.grad is not None and not p.grad.is_meta]
+    return not processes.any(any(transfers.read([_entries(g).any() for g in gradients])))
+
+
 def why_not_finite(params: list[torch.Tensor], processes: shards.Processes, separable: bool) -> str:
-    """The same words on every process, or none if all is finite."""
+    """Names the first value that is not finite, alike on every process. It is empty if none is."""
     flaws = np.zeros((len(params), 2))
     for i, p in enumerate(params):
         if p.grad is not None:
-            values = (
-                p.grad.coalesce().values() if p.grad.is_sparse else shards.local(p.grad).to_dense()
-            )
-            flaws[i, 0] = not values.isfinite().all()
+            flaws[i, 0] = not _entries(p.grad).isfinite().all()
         if p.grad is not None or not separable:
             flaws[i, 1] = not shards.local(p).isfinite().all()
-    for i, of_weights in np.argwhere(processes.all_reduce(flaws))[:1]:
+    for i, of_weights in np.argwhere(processes.sum(flaws))[:1]:
         return f"{'' if of_weights else 'the gradient of '}parameter {i} is not finite"
     return ""

@@ -1,19 +1,19 @@
 """A parameter group as one vector, in the pieces of it that a step works on."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from disfom._checks import frameworks
+from disfom._checks.types import AnyArray
 from disfom._problem.fields import FIELDS, Scope
 from disfom._sets import ConvexSet
 from disfom._sets.box import Box
-from disfom.torch._optim import precision, shards
-
-Group = dict[str, Any]
+from disfom.torch._optim import precision, shards, transfers
+from disfom.torch._optim.parameters import Group
 
 
 @dataclass
@@ -25,22 +25,23 @@ class Piece:
 
     p: Tensor
     rows: Tensor | None
-    data: dict[str, Tensor]  # the set's, for these coordinates or as scalars
-    share: float
-    x: Tensor  # the parameter's own memory, where that will do
-    gradient: Tensor | None = None  # None for a parameter that stays fixed
-    cell: precision.Bounds = None  # the range that x was rounded from, if it has no master
+    data: dict[str, Tensor]  # The set's fields, for these coordinates or as scalars.
+    share: float  # See `Processes.share`.
+    x: Tensor  # This is the parameter's own memory, where that will do.
+    gradient: Tensor | None = None  # It is None for a parameter that stays fixed.
+    rounded_from: precision.Bounds = None  # The range of each x, if any has no master.
 
     @property
     def bounds(self) -> precision.Bounds:
         return (self.data["lower"], self.data["upper"]) if "lower" in self.data else None
 
     def pick(self, tensor: Tensor) -> Tensor:
-        """From a tensor like the parameter."""
+        """This piece of a tensor that is shaped and sharded like the parameter."""
         part = shards.local(tensor)
         return part if self.rows is None else part.index_select(0, self.rows)
 
     def put(self, tensor: Tensor, values: Tensor) -> None:
+        """Writes what `pick` would read."""
         part = shards.local(tensor)
         if self.rows is not None:
             part.index_copy_(0, self.rows, values)
@@ -57,10 +58,14 @@ class GroupLayout:
         self.separable = region is None or isinstance(region, Box)
         wide = any(p.dtype == torch.float64 for p in params)
         self.dtype = torch.float64 if wide else torch.float32
-        self.processes = shards.Processes(params)
-        self.inside: set[Tensor] = set()  # parameters that a step has brought into the box
-        self.buffer = torch.empty(0)  # for the flat vector on the host
+        self.inside: set[Tensor] = set()  # A step has brought these parameters into the box.
+        self.buffer = torch.empty(0, device="cpu")  # It holds the flat vector on the host.
         self._data: dict[Tensor, dict[str, Tensor]] = {}
+
+    @functools.cached_property
+    def processes(self) -> shards.Processes:
+        """The first use may exchange numbers, so only a step may ask for this."""
+        return shards.Processes(self.params)
 
     def fits(self, params: list[Tensor], region: ConvexSet | None) -> bool:
         return region is self.region and _signature(params) == self._signature
@@ -76,35 +81,53 @@ class GroupLayout:
             }
         return self._data[p]
 
-    def _cut(self, role: str, value: Any, p: Tensor) -> Tensor:
-        sizes = [other.numel() for other in self.params]
-        if frameworks.is_framework_array(value):
-            whole: Tensor = frameworks.as_tensor(value).detach()
-        else:
-            whole = torch.as_tensor(value, dtype=torch.float64)
+    def _cut(self, field: str, value: AnyArray, p: Tensor) -> Tensor:
+        sizes, whole = [other.numel() for other in self.params], as_tensor(value)
         if whole.numel() == 1:
             return whole.reshape(()).to(p.device, self.dtype)
         if whole.shape != (sum(sizes),):
             raise ValueError(
-                f"constraint's {FIELDS[role].keyword} has shape {tuple(whole.shape)}, "
+                f"constraint's {FIELDS[field].keyword} has shape {tuple(whole.shape)}, "
                 f"which does not broadcast to the group's ({sum(sizes)},)"
             )
         first = sum(sizes[: [id(other) for other in self.params].index(id(p))])
         own = whole[first : first + p.numel()].reshape(p.shape).to(p.device, self.dtype)
         return shards.local(own, p).contiguous()
 
-    def pieces(self, group: Group, state: Mapping[Tensor, dict[str, Any]]) -> list[Piece]:
-        """A parameter without a gradient matters only to a set that couples coordinates."""
-        used = [p for p in self.params if p.grad is not None or not self.separable]
-        return [self._piece(p, group, state.get(p, {}).get("master")) for p in used]
+    def pieces(self, group: Group, state: Mapping[Tensor, Mapping[str, Tensor]]) -> list[Piece]:
+        """The pieces of a step. A fixed parameter has one only if the set couples coordinates."""
+        pieces, narrow = [], []
+        for p in self.params:
+            if p.grad is None and self.separable:
+                continue
+            master = state.get(p, {}).get("master")
+            is_narrow = p.dtype != self.dtype and p.is_floating_point()
+            pieces.append(c := self._piece(p, group, lacks_master=is_narrow and master is None))
+            if is_narrow:
+                master = None if master is None else c.pick(shards.spread_like(master, p))
+                c.x, changed = precision.read(c.x, master, c.bounds, self.dtype)
+                narrow.append((c, changed))
+            else:
+                c.x = c.x.to(self.dtype).contiguous()
+        flags = transfers.read([changed.any() for _, changed in narrow])
+        for (c, changed), has_changed in zip(narrow, flags, strict=True):
+            if has_changed:
+                c.x, c.rounded_from = precision.unrounded(c.pick(c.p), c.x, changed, c.bounds)
+        for c in pieces:
+            if c.gradient is not None:
+                gradient = -c.gradient if group.get("maximize") else c.gradient
+                if group.get("weight_decay"):
+                    gradient = gradient.add(c.x, alpha=group["weight_decay"])
+                c.gradient = gradient.contiguous()
+        return pieces
 
-    def _piece(self, p: Tensor, group: Group, master: Tensor | None) -> Piece:
-        gradient, rows, data = p.grad, None, self.data(p)
-        is_narrow = p.dtype != self.dtype and p.is_floating_point()
+    def _piece(self, p: Tensor, group: Group, lacks_master: bool) -> Piece:
+        """The piece with its plain gradient, and with x still in the parameter's dtype."""
+        # A sparse gradient is widened before its repeated indices are added up.
+        gradient = None if p.grad is None else p.grad.to(self.dtype)
+        rows, data = None, self.data(p)
         if gradient is not None and gradient.layout != torch.strided:
-            settled = (self.region is None or p in self.inside) and (
-                master is not None or not is_narrow
-            )
+            settled = (self.region is None or p in self.inside) and not lacks_master
             by_rows = gradient.is_sparse and gradient.sparse_dim() == 1 and not shards.is_sharded(p)
             if by_rows and settled and self.separable and not group.get("weight_decay"):
                 gradient = gradient.coalesce()
@@ -113,19 +136,17 @@ class GroupLayout:
             else:
                 gradient = gradient.to_dense()
         piece = Piece(p, rows, data, self.processes.share(p), p)
-        if is_narrow:
-            master = None if master is None else piece.pick(shards.spread_like(master, p))
-            piece.x, piece.cell = precision.read(piece.pick(p), master, piece.bounds, self.dtype)
-        else:
-            piece.x = piece.pick(p).to(self.dtype).contiguous()
-        if gradient is not None:
-            gradient = shards.local(gradient, p).to(self.dtype)
-            gradient = -gradient if group.get("maximize") else gradient
-            if group.get("weight_decay"):
-                gradient = gradient.add(piece.x, alpha=group["weight_decay"])
-            piece.gradient = gradient.contiguous()
+        piece.x = piece.pick(p)
+        piece.gradient = None if gradient is None else shards.local(gradient, p)
         return piece
 
 
-def _signature(params: list[Tensor]) -> list[Any]:
+def as_tensor(value: AnyArray) -> Tensor:
+    """A set's field as a tensor. What is no tensor yet goes to the CPU, whatever the default."""
+    if isinstance(value, Tensor):
+        return value.detach()
+    return torch.from_numpy(np.require(value, np.float64, ["C", "W"]))
+
+
+def _signature(params: list[Tensor]) -> list[tuple[int, torch.Size, torch.dtype, torch.device]]:
     return [(id(p), p.shape, p.dtype, p.device) for p in params]

@@ -31,20 +31,22 @@ def shown(master: Tensor, dtype: torch.dtype, bounds: Bounds) -> Tensor:
 
 def read(
     stored: Tensor, master: Tensor | None, bounds: Bounds, dtype: torch.dtype
-) -> tuple[Tensor, Bounds]:
-    """The values to work on; and if any has no master, the range that each was rounded from.
+) -> tuple[Tensor, Tensor]:
+    """The values to work on, and a mask of those that have no master."""
+    x = stored.to(dtype, memory_format=torch.contiguous_format)
+    if master is None:
+        return x, torch.ones_like(x, dtype=torch.bool)
+    changed = shown(master.to(dtype), stored.dtype, bounds) != stored
+    return torch.where(changed, x, master.to(dtype)).contiguous(), changed
+
+
+def unrounded(stored: Tensor, x: Tensor, changed: Tensor, bounds: Bounds) -> tuple[Tensor, Bounds]:
+    """Takes the results of `read`, and returns x with the range that each value was rounded from.
 
     A value that only its rounding put outside the box is moved in, which a step should not pay for.
     """
-    x = stored.to(dtype, memory_format=torch.contiguous_format)
-    changed = torch.ones_like(x, dtype=torch.bool)
-    if master is not None:
-        changed = shown(master.to(dtype), stored.dtype, bounds) != stored
-        x = torch.where(changed, x, master.to(dtype)).contiguous()
-        if not changed.any():
-            return x, None
     least, most = (
-        torch.where(changed, x / 2 + _neighbour(stored, side).to(dtype) / 2, x)
+        torch.where(changed, x / 2 + _neighbour(stored, side).to(x.dtype) / 2, x)
         for side in (-math.inf, math.inf)
     )
     if bounds is not None:

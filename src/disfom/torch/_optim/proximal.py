@@ -1,16 +1,17 @@
 """DISFOM as a PyTorch optimiser."""
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
+from torch.optim.optimizer import ParamsT
 
 from disfom._checks import checks
 from disfom._problem.penalties import L1_BALL, L1_SQUARED
 from disfom._sets import Constraint
 from disfom.torch._optim import solve
 from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range
-from disfom.torch._optim.pieces import Group, GroupLayout, Piece
+from disfom.torch._optim.parameters import Group
+from disfom.torch._optim.pieces import GroupLayout, Piece
 
 
 class DISFOM(GroupOptimizer):
@@ -64,7 +65,7 @@ class DISFOM(GroupOptimizer):
 
     def __init__(
         self,
-        params: Iterable[Any],
+        params: ParamsT,
         lr: float | torch.Tensor,
         *,
         rho: float = 2.0,
@@ -80,5 +81,4 @@ class DISFOM(GroupOptimizer):
         term = (L1_SQUARED, group["rho"]) if group["radius"] is None else (L1_BALL, group["radius"])
         values = solve.solve(layout, pieces, *term, group["lr"])
         require_range(layout, pieces, values)
-        # torch.distributed learns the keys from a step at lr 0, and format 1 has no masters.
-        return lambda: self._write(layout, pieces, values, with_masters=group["lr"] > 0)
+        return lambda: self._write(layout, pieces, values)

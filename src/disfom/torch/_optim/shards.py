@@ -3,104 +3,153 @@
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from disfom._checks.checks import is_a
+from disfom._checks.types import Array
 from disfom.torch._backend import TorchBackend
+from disfom.torch._optim import transfers
 
+if TYPE_CHECKING:
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import DTensor
+
+# This module is slow to import, and whoever has a DTensor has imported it.
 _MODULE = "torch.distributed.tensor"
 
 
-def is_sharded(tensor: Any) -> bool:
+def is_sharded(tensor: Tensor) -> TypeGuard["DTensor"]:
     return type(tensor) not in (Tensor, torch.nn.Parameter) and is_a(tensor, _MODULE, "DTensor")
 
 
-def local(tensor: Any, like: Any = None) -> Tensor:
+def local(tensor: Tensor, like: Tensor | None = None) -> Tensor:
     """This process's part, which shares its memory; or the part that it holds of `like`."""
     tensor = tensor.detach()
-    if is_sharded(like):
+    if like is not None and is_sharded(like):
         tensor = spread_like(tensor, like)
-    part: Tensor = tensor.to_local() if is_sharded(tensor) else tensor
-    return part
+    return tensor.to_local() if is_sharded(tensor) else tensor
 
 
-def spread_like(tensor: Any, like: Any) -> Any:
-    """A plain tensor is whole on each process, so to cut it up needs no exchange."""
+def spread_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """The tensor, cut up as `like` is and on its device. A plain tensor needs no exchange.
+
+    That device may not be the mesh's, since FSDP can offload the shards to the CPU.
+    """
     if not is_sharded(like):
         return (tensor.full_tensor() if is_sharded(tensor) else tensor).to(like.device)
-    if not is_sharded(tensor):
-        module, mesh = sys.modules[_MODULE], like.device_mesh
+    module, mesh = sys.modules[_MODULE], like.device_mesh
+    if is_sharded(tensor):
+        spread = tensor
+    else:
         copies = [module.Replicate()] * mesh.ndim
-        tensor = module.DTensor.from_local(tensor.to(like.device), mesh, copies, run_check=False)
-    same = tensor.placements == like.placements
-    return tensor if same else tensor.redistribute(like.device_mesh, like.placements)
+        spread = module.DTensor.from_local(tensor, mesh, copies, run_check=False)
+    if spread.placements != like.placements:
+        spread = spread.redistribute(mesh, like.placements)
+    return spread.to(like.device)
 
 
-def whole(part: Tensor, like: Any) -> Tensor:
+def whole(part: Tensor, like: Tensor) -> Tensor:
     """Gathers a tensor from its parts, which are cut as those of `like`."""
     if not is_sharded(like):
         return part
     stride = torch.empty(like.shape, device="meta").stride()
-    result: Tensor = (
-        sys.modules[_MODULE]
-        .DTensor.from_local(
-            part, like.device_mesh, like.placements, shape=like.shape, stride=stride
-        )
-        .full_tensor()
+    spread: DTensor = sys.modules[_MODULE].DTensor.from_local(
+        part, like.device_mesh, like.placements, shape=like.shape, stride=stride
     )
-    return result
+    return spread.full_tensor()
+
+
+def _ranks(mesh: "DeviceMesh") -> set[int]:
+    with torch.device("cpu"):
+        return set(mesh.mesh.flatten().tolist())
 
 
 class Processes:
-    """Those that share a group: the largest mesh of any of its parameters."""
+    """The processes that share a group's vector: all that its parameters' meshes connect.
 
-    def __init__(self, params: Sequence[Any]) -> None:
-        meshes = [p.device_mesh for p in params if is_sharded(p)]
-        self.mesh = max(meshes, key=lambda mesh: mesh.size(), default=None)
+    A sum runs along each dimension of each mesh in turn. On slices of one mesh, that counts every
+    connected process equally often. All those processes must build this together.
+    """
 
-    def share(self, p: Any) -> float:
-        """1/n if n processes hold each part, so that a sum over all counts it once."""
-        if self.mesh is None:
-            return 1.0
-        placements = enumerate(p.placements if is_sharded(p) else ())
-        parts = math.prod(p.device_mesh.size(i) for i, how in placements if not how.is_replicate())
-        return float(parts / self.mesh.size())
-
-    def all_reduce(self, numbers: Any, operation: str = "SUM") -> Any:
-        """Of a few numbers, in a tensor or in a NumPy array."""
-        if self.mesh is None:
-            return numbers
-        sent = torch.as_tensor(numbers, device=self.mesh.device_type)
-        for group in self.mesh.get_all_groups():
-            torch.distributed.all_reduce(
-                sent, getattr(torch.distributed.ReduceOp, operation), group
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        meshes = list(dict.fromkeys(p.device_mesh for p in params if is_sharded(p)))
+        own = [mesh for mesh in meshes if mesh.get_coordinate() is not None]
+        self.meshes: list[DeviceMesh] = []
+        for mesh in sorted(own, key=lambda mesh: -mesh.size()):
+            if not any(_ranks(mesh) <= _ranks(larger) for larger in self.meshes):
+                self.meshes.append(mesh)
+        self._n_terms = math.prod(mesh.size() for mesh in self.meshes)
+        is_flawed = len(own) < len(meshes)
+        if len(meshes) > 1:
+            is_flawed = self.any(not self._counts_all_equally() or is_flawed)
+        if is_flawed:
+            raise ValueError(
+                "params holds DTensors whose meshes leave out a process, or are not slices of one "
+                "mesh; give the parameters of each mesh a group of their own, on its processes only"
             )
-        return sent if isinstance(numbers, Tensor) else sent.cpu().numpy()
+
+    def _counts_all_equally(self) -> bool:
+        """True if a sum is a multiple of a mean, which a second sum only multiplies again."""
+        distributed = torch.distributed
+        is_this = np.arange(distributed.get_world_size()) == distributed.get_rank()
+        counts = self.sum(is_this.astype(np.float64))
+        return np.array_equal(self.sum(counts.copy()), self._n_terms * counts)
+
+    def share(self, p: Tensor) -> float:
+        """1/n if a sum meets each part of p n times, so that with this factor it counts once."""
+        if not is_sharded(p):
+            return 1 / self._n_terms
+        cut = [i for i, placement in enumerate(p.placements) if not placement.is_replicate()]
+        return math.prod(p.device_mesh.size(i) for i in cut) / self._n_terms
+
+    def all_reduce(self, numbers: Tensor, operation: str = "SUM") -> Tensor:
+        """Reduces a few numbers, which it may overwrite. The result is on their device."""
+        sent = numbers
+        for mesh in self.meshes:
+            sent = sent if sent.device.type == mesh.device_type else sent.to(mesh.device_type)
+            for group in mesh.get_all_groups():
+                torch.distributed.all_reduce(
+                    sent, getattr(torch.distributed.ReduceOp, operation), group
+                )
+        return sent.to(numbers.device)
+
+    def sum(self, numbers: Array) -> Array:
+        """Adds up a few numbers of the host, which it may overwrite."""
+        return self.all_reduce(torch.from_numpy(numbers)).numpy() if self.meshes else numbers
+
+    def any(self, flag: bool) -> bool:
+        """True, on every process, if the flag is true on one."""
+        return bool(self.sum(np.array([float(flag)]))[0])
 
 
 class ShardedBackend(TorchBackend):
-    """For a vector of which this process has some runs, each with its share."""
+    """Array operations on a vector of which this process has some runs, each with its share."""
 
-    def __init__(self, processes: Processes, runs: Sequence[tuple[int, float]]) -> None:
+    def __init__(
+        self, processes: Processes, runs: Sequence[tuple[int, float]], device: torch.device
+    ) -> None:
         self._processes, self._runs = processes, list[tuple[int, float]]()
+        self._wide = torch.float64 if transfers.has_float64(device) else torch.float32
         for length, share in runs:
             joins = self._runs and self._runs[-1][1] == share
             self._runs.append((length + (self._runs.pop()[0] if joins else 0), share))
 
-    def sums(self, *arrays: Any) -> list[Any]:
-        wide = torch.float32 if arrays[0].device.type == "mps" else torch.float64
+    def _local_sum(self, array: Tensor) -> Tensor:
         lengths, shares = zip(*self._runs, strict=True)
-        own = [
-            sum(run.sum().to(wide) * s for run, s in zip(a.split(lengths), shares, strict=True))
-            for a in arrays
-        ]
-        totals = self._processes.all_reduce(torch.stack(own)).split(1)  # type: ignore[arg-type]
-        pairs = zip(totals, arrays, strict=True)
+        runs = zip(torch.split(array, list(lengths)), shares, strict=True)
+        first, *others = [run.sum().to(self._wide) * share for run, share in runs]
+        total: Tensor = sum(others, first)
+        return total
+
+    def sums(self, *arrays: Tensor) -> list[Tensor]:
+        totals = self._processes.all_reduce(torch.stack([self._local_sum(a) for a in arrays]))
+        pairs = zip(totals[:, None], arrays, strict=True)
         return [total.to(a.dtype) if a.is_floating_point() else total for total, a in pairs]
 
-    def maxima(self, *arrays: Any) -> list[Any]:
+    def maxima(self, *arrays: Tensor) -> list[Tensor]:
         own = [a.amax() if a.numel() else a.new_full((), -math.inf) for a in arrays]
-        return list(self._processes.all_reduce(torch.stack(own), "MAX").split(1))
+        return list(self._processes.all_reduce(torch.stack(own), "MAX")[:, None])

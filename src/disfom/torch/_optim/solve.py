@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from disfom import prox
 from disfom._checks.errors import InfeasibleError, SolverError
-from disfom._checks.types import Array
+from disfom._checks.types import AnyArray, Array
 from disfom._problem.penalties import NONE, Penalty
 from disfom._problem.record import Problem
 from disfom._sets import ConvexSet, Intersection
@@ -18,8 +17,8 @@ from disfom._sets.box import Box
 from disfom._sets.polyhedron import Polyhedron
 from disfom._solvers.array import operators, search
 from disfom._solvers.solve import solve as solve_checked
-from disfom.torch._optim import shards, stored
-from disfom.torch._optim.pieces import GroupLayout, Piece
+from disfom.torch._optim import shards, stored, transfers
+from disfom.torch._optim.pieces import GroupLayout, Piece, as_tensor
 
 
 def is_on_host(tensor: Tensor) -> bool:
@@ -33,7 +32,7 @@ def solve(
 
     The results last until the next call. Raises OverflowError if that point is not finite.
     """
-    elsewhere = layout.processes.mesh is not None or not all(is_on_host(c.x) for c in pieces)
+    elsewhere = bool(layout.processes.meshes) or not all(is_on_host(c.x) for c in pieces)
     # A parameter with no gradient is held by bounds.
     names = {"lower", "upper"} if any(c.gradient is None for c in pieces) else set()
     if elsewhere and operators.covers(
@@ -52,22 +51,23 @@ def _by_array_form(
         pairs = zip(tensors, pieces, strict=True)
         return torch.cat([t.to(device).expand_as(c.x).reshape(-1) for t, c in pairs])
 
-    def number(value: Any) -> Tensor:
-        return torch.as_tensor(value, dtype=layout.dtype, device=device).detach().reshape(1)
+    def number(value: AnyArray) -> Tensor:
+        return as_tensor(value).to(device, layout.dtype).reshape(1)
 
     data = {"v": joined([c.x if c.gradient is None else c.x - lr * c.gradient for c in pieces])}
     if penalty is not NONE:
         data |= {"center": joined([c.x for c in pieces]), "parameter": number(parameter)}
-    for role, value in layout.region._data.items() if layout.region else ():
-        is_scalar = role not in pieces[0].data or math.prod(np.shape(value)) == 1
-        data[role] = number(value) if is_scalar else joined([c.data[role] for c in pieces])
+    for field, value in layout.region._data.items() if layout.region else ():
+        is_scalar = field not in pieces[0].data or math.prod(np.shape(value)) == 1
+        data[field] = number(value) if is_scalar else joined([c.data[field] for c in pieces])
     if any(c.gradient is None for c in pieces):
-        for role, absent in (("lower", -math.inf), ("upper", math.inf)):
-            ends = [
-                c.x if c.gradient is None else c.data.get(role, number(absent)[0]) for c in pieces
-            ]
-            data[role] = joined(ends)
-    backend = shards.ShardedBackend(layout.processes, [(c.x.numel(), c.share) for c in pieces])
+        for field, absent in (("lower", -math.inf), ("upper", math.inf)):
+            no_bound = data["v"].new_full((), absent)
+            data[field] = joined(
+                [c.x if c.gradient is None else c.data.get(field, no_bound) for c in pieces]
+            )
+    runs = [(c.x.numel(), c.share) for c in pieces]
+    backend = shards.ShardedBackend(layout.processes, runs, device)
     # To a simplex −inf would be a mask.
     data["v"] = torch.where(data["v"] == -math.inf, math.nan, data["v"])
     x, spoilt = operators.solve(backend, search.by_newton, Problem(penalty, data))
@@ -89,12 +89,15 @@ def _on_host(
         layout.buffer = torch.empty(2 * sum(sizes), dtype=layout.dtype, device="cpu")
     centers, points = layout.buffer[: 2 * sum(sizes)].view(2, sum(sizes))
 
-    def gather(parts: list[Any], into: Tensor) -> Array:
-        for c, part, shape, to in zip(pieces, parts, shapes, into.split(sizes), strict=True):
-            to.view(shape).copy_(part if part.ndim == 0 else shards.whole(part.to(into.dtype), c.p))
+    def gather(parts: list[Tensor], into: Tensor) -> Array:
+        wholes = (
+            shards.whole(part.to(into.dtype), c.p) if part.ndim else part.expand(shape)
+            for c, part, shape in zip(pieces, parts, shapes, strict=True)
+        )
+        transfers.concatenate(wholes, into)
         return into.numpy()
 
-    def gathered(parts: list[Any]) -> Array:
+    def gathered(parts: list[Tensor]) -> Array:
         return gather(parts, torch.empty_like(centers))
 
     x, region = gather([c.x for c in pieces], centers), stored.constant(layout.region)
@@ -102,18 +105,19 @@ def _on_host(
         if sum(sizes) < sum(p.numel() for p in layout.params):
             region = Box(*(gathered([c.data[end] for c in pieces]) for end in ("lower", "upper")))
     elif (
-        not layout.separable
+        region is not None
+        and not layout.separable
         and penalty is not NONE
-        and _any(layout, [c.cell is not None for c in pieces])
+        and layout.processes.any(any(c.rounded_from is not None for c in pieces))
     ):
-        cells = [gathered([c.cell[end] if c.cell else c.x for c in pieces]) for end in (0, 1)]
-        _undo_rounding(x, region, *cells)
+        ranges = [c.rounded_from or (c.x, c.x) for c in pieces]
+        _undo_rounding(x, region, *(gathered(list(ends)) for ends in zip(*ranges, strict=True)))
     v = gather([c.x.new_zeros(()) if c.gradient is None else c.gradient for c in pieces], points)
     points.mul_(-lr).add_(centers)
     fixed = [c.gradient is None for c in pieces]
 
-    def run(region: Any) -> None:
-        region = _pinned(region, x, np.repeat(fixed, sizes)) if any(fixed) else region
+    def run(region: ConvexSet | None) -> None:
+        region = _pinned(region, x, np.repeat(fixed, sizes)) if region and any(fixed) else region
         given = {"v": v} if penalty is NONE else {"v": v, "parameter": parameter, "center": x}
         solve_checked(penalty, given, region, out=v)
 
@@ -123,18 +127,16 @@ def _on_host(
         run(region)
     except InfeasibleError:
         # Fixed weights meet the rows only to their own rounding, which is no reason to stop.
-        if not (any(fixed) and region.contains(now := gathered([c.pick(c.p) for c in pieces]))):
+        if region is None or not any(fixed):
+            raise
+        if not region.contains(now := gathered([c.pick(c.p) for c in pieces])):
             raise
         run(_through(region, now))
     parts = zip(points.split(sizes), shapes, pieces, strict=True)
     return [shards.local(part.view(shape), c.p).to(c.x.device) for part, shape, c in parts]
 
 
-def _any(layout: GroupLayout, flags: list[bool]) -> bool:
-    return bool(layout.processes.all_reduce(np.array([float(any(flags))]))[0])
-
-
-def _undo_rounding(x: Array, region: Any, least: Array, most: Array) -> None:
+def _undo_rounding(x: Array, region: ConvexSet, least: Array, most: Array) -> None:
     """Moves x into the set if only its rounding put it outside, which a step should not pay for."""
     if np.isfinite(x).all() and not region.contains(x):
         with contextlib.suppress(InfeasibleError, SolverError):
@@ -149,7 +151,7 @@ def _pinned(region: ConvexSet, x: Array, fixed: Array) -> ConvexSet:
     return region._with_box(pins) if isinstance(region, Intersection) else region & pins
 
 
-def _through(region: Any, x: Array) -> Any:
+def _through(region: ConvexSet, x: Array) -> ConvexSet:
     """The set, with its rows widened to hold x exactly."""
     if isinstance(region, Intersection):
         members = region.region if isinstance(region.region, tuple) else (region.region,)

@@ -14,24 +14,39 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from torch import Tensor
+from torch.optim.optimizer import StateDict
 
 from disfom._adaptive.array_form import STATE
 from disfom._compat.adaptive import OLD_VECTORS
 from disfom._sets import ConvexSet, as_set
 from disfom._sets.base import KINDS
-from disfom.torch._optim import shards
-from disfom.torch._optim.parameters import distinct
+from disfom.torch._optim import shards, transfers
+from disfom.torch._optim.parameters import Group, distinct
 
 FORMAT = 3
+_HOST = torch.device("cpu")
 
 
-def encode(group: dict[str, Any]) -> dict[str, Any]:
-    stored = group | {"constraint": as_set(group["constraint"]), "format": FORMAT}
-    return {key: _plain(value) for key, value in stored.items()}
+def encode(state: StateDict) -> StateDict:
+    """The stored form of what torch's own `state_dict` returns.
+
+    To load a full state dict, torch.distributed needs all its tensors on one device. So the sets'
+    arrays join the state's tensors, unless that device could not hold them exactly.
+    """
+    tensors = [t for own in state["state"].values() for t in own.values() if isinstance(t, Tensor)]
+    device = next((t.device for t in tensors if t.ndim and not t.is_meta), _HOST)
+    device = device if transfers.has_float64(device) else _HOST
+    groups = [
+        group | {"constraint": as_set(group["constraint"]), "format": FORMAT}
+        for group in state["param_groups"]
+    ]
+    plain = [{key: _plain(value, device) for key, value in group.items()} for group in groups]
+    return state | {"param_groups": plain}
 
 
-def decode(stored: dict[str, Any], keys: list[str]) -> dict[str, Any]:
-    """`keys` tell a group as ours where torch.distributed has dropped its format."""
+def decode(stored: Group, keys: list[str]) -> Group:
+    """A group from its stored form. `keys` tell it as ours if its format has been dropped."""
     group = dict(stored)
     version = group.pop("format", None)
     if version not in (None, *range(1, FORMAT + 1)) or not all(key in group for key in keys):
@@ -42,11 +57,9 @@ def decode(stored: dict[str, Any], keys: list[str]) -> dict[str, Any]:
     return group | {"constraint": _restored(group["constraint"])}
 
 
-def own_tensors(
-    stored: dict[str, Any], groups: list[dict[str, Any]]
-) -> dict[torch.Tensor, dict[str, Any]]:
+def own_tensors(stored: StateDict, groups: list[Group]) -> dict[Tensor, dict[str, Tensor | None]]:
     """Copies of the state's tensors, which torch would cast to each parameter's dtype."""
-    found: dict[torch.Tensor, dict[str, Any]] = {}
+    found: dict[Tensor, dict[str, Tensor | None]] = {}
     for saved, group in zip(stored["param_groups"], groups, strict=False):
         length = sum(p.numel() for p in distinct(group))
         for key, p in zip(saved["params"], group["params"], strict=False):
@@ -56,7 +69,7 @@ def own_tensors(
                 if name not in ("master", "push", *STATE, *OLD_VECTORS):
                     continue
                 # torch.distributed leaves an empty dict for what a checkpoint lacks.
-                if not isinstance(value, torch.Tensor):
+                if not isinstance(value, Tensor):
                     found.setdefault(p, {})[name] = None
                     continue
                 is_flat = is_old and name != "master"
@@ -72,30 +85,35 @@ def own_tensors(
     return found
 
 
-def constant(region: ConvexSet | None) -> Any:
+def constant(region: ConvexSet | None) -> ConvexSet | None:
     """The set with its data in NumPy, wherever they were."""
-    return region if region is None or region._is_checked else _restored(_plain(region))
+    return region if region is None or region._is_checked else _restored(_plain(region, _HOST))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, device: torch.device) -> Any:
+    """The value in tensors and plain values. A tensor with axes goes to the device."""
     if isinstance(value, ConvexSet):
         fields = {
-            name: list(map(_plain, field)) if isinstance(field, tuple) else _plain(field)
+            name: [_plain(member, device) for member in field]
+            if isinstance(field, tuple)
+            else _plain(field, device)
             for name, field in value.__getstate__().items()
         }
         return {"type": type(value).__name__, **fields}
     if scipy.sparse.issparse(value):
-        arrays = {name: _plain(getattr(value, name)) for name in ("data", "indices", "indptr")}
+        names = ("data", "indices", "indptr")
+        arrays = {name: _plain(getattr(value, name), device) for name in names}
         return {"type": "csr", "shape": [int(n) for n in value.shape], **arrays}
     if isinstance(value, np.ndarray):
-        return torch.from_numpy(value.copy())
-    if isinstance(value, torch.nn.Parameter):
-        return value.detach()
+        value = torch.from_numpy(value.copy())
+    if isinstance(value, Tensor):
+        value = value.detach() if isinstance(value, torch.nn.Parameter) else value
+        return value.to(device) if value.ndim else value
     return value.item() if isinstance(value, np.generic) else value
 
 
 def _restored(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
+    if isinstance(value, Tensor):
         return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if isinstance(value, list):
         return list(map(_restored, value))

@@ -1,0 +1,130 @@
+"""The optimisers on the simulated accelerator. The kernels on the CPU give the expected values."""
+
+import contextlib
+
+import numpy as np
+import pytest
+from processes import ROOT
+from regions import NAMES, regions
+
+from disfom import Box, L2Ball
+
+torch = pytest.importorskip("torch")
+from device import DEVICE, accelerator  # noqa: E402
+from torch import nn  # noqa: E402
+from torch.distributed.checkpoint.state_dict import (  # noqa: E402
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
+
+from disfom.torch import DISFOM, Adaptive, load_old_checkpoint  # noqa: E402
+from disfom.torch._optim import transfers  # noqa: E402
+
+D = 12
+SETS = regions(D) | {"vector box": Box(-np.linspace(0, 0.1, D), 0.09)}
+# Their noise is small, since `Adaptive` takes back a step that does not stand out from it.
+NOISE = torch.randn(3, D, generator=torch.Generator().manual_seed(0)) / 16
+GRADIENTS = torch.linspace(-2, 1, D) + NOISE
+both_kinds = pytest.mark.parametrize("kind", [DISFOM, Adaptive])
+
+
+def weights(device, n_tensors=2, dtype=torch.float32):
+    parts = torch.full((n_tensors, D // n_tensors), 1 / D, dtype=dtype, device="cpu")
+    return nn.ParameterList(part.clone().to(device) for part in parts)
+
+
+def set_gradients(params, gradient):
+    for p, part in zip(params, gradient.chunk(len(params)), strict=True):
+        p.grad = part.to(p.device, p.dtype) if p.requires_grad else None
+
+
+def train(params, optimizer, gradients):
+    for gradient in gradients:
+        set_gradients(params, gradient)
+        optimizer.step()
+    return torch.cat([p.detach().cpu() for p in params])
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    ("name", "frozen"),
+    [(name, False) for name in SETS]
+    + [(name, True) for name in NAMES if name.startswith("l2") or name == "simplex"],
+)
+def test_every_set_works_on_a_default_device_without_float64(kind, name, frozen):
+    def run(device, context):
+        params = weights(device)
+        params[0].requires_grad_(not frozen)
+        with context:
+            train(params, first := kind(params, 0.5, constraint=SETS[name]), GRADIENTS[:1])
+            (resumed := kind(params, 9)).load_state_dict(first.state_dict())
+            return train(params, resumed, GRADIENTS[1:2])
+
+    expected = run("cpu", contextlib.nullcontext())
+    with accelerator(float64=False):
+        found = run(DEVICE, torch.device(DEVICE))
+    assert (expected != 1 / D).any()
+    torch.testing.assert_close(found, expected, rtol=0, atol=32 * torch.finfo(found.dtype).eps)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_an_old_checkpoint_opens_under_a_default_device():
+    optimizer = Adaptive((layer := nn.Linear(40, 1).double()).parameters())
+    with accelerator(float64=False), torch.device(DEVICE):
+        load_old_checkpoint(ROOT / "tests/stored/format-2-checkpoint", layer, optimizer)
+    assert optimizer.param_groups[0]["numbers"][0] == 60
+
+
+def test_adaptive_keeps_the_weights_of_an_l2_ball_on_the_device():
+    with accelerator() as traffic:
+        params = nn.ParameterList([torch.ones(100).to(DEVICE)])
+        set_gradients(params, -torch.ones(100))
+        Adaptive(params, constraint=L2Ball(2, np.full(100, 0.5))).step()
+        assert traffic.longest_read < 100
+        assert params[0].tolist() == pytest.approx([0.7] * 100)
+
+
+@both_kinds
+@pytest.mark.parametrize("name", ["vector box", "l2 ball, ball and rows"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_full_state_dict_resumes_a_set_with_vectors(kind, name, dtype):
+    options = StateDictOptions(full_state_dict=True)
+    with accelerator():
+        params = weights(DEVICE, dtype=dtype)
+        train(params, optimizer := kind(params, 0.5, constraint=SETS[name]), GRADIENTS[:1])
+        state = get_optimizer_state_dict(params, optimizer, options=options)
+        others = nn.ParameterList(p.detach().clone() for p in params)
+        train(others, resumed := kind(others, 0.25, constraint=SETS[name]), GRADIENTS[2:3])
+        others.load_state_dict(params.state_dict())
+        set_optimizer_state_dict(others, resumed, state, options=options)
+        expected = train(params, optimizer, GRADIENTS[1:2])
+        assert torch.equal(train(others, resumed, GRADIENTS[1:2]), expected)
+
+
+@both_kinds
+@pytest.mark.parametrize("name", ["none", "box", "simplex", "l2 ball", "l2 ball and box"])
+def test_the_host_reads_no_more_often_for_more_tensors(kind, name):
+    def reads(n_tensors):
+        params, counts = weights(DEVICE, n_tensors, torch.bfloat16), []
+        optimizer = kind(params, 0.5, constraint=SETS[name])
+        for gradient in GRADIENTS[:2]:
+            set_gradients(params, gradient)
+            traffic.clear()
+            optimizer.step()
+            counts.append(traffic.reads)
+        return counts
+
+    with accelerator() as traffic:
+        assert reads(6) == reads(1)
+
+
+def test_tensors_of_mixed_devices_reach_the_host_in_order_and_in_bounded_batches(monkeypatch):
+    monkeypatch.setattr(transfers, "_JOINED_ENTRIES", 4)
+    with accelerator() as traffic:
+        parts = enumerate(torch.arange(14.0).split(2))
+        transfers.concatenate(
+            [t if i == 1 else t.to(DEVICE) for i, t in parts], out := torch.empty(14)
+        )
+    assert out.tolist() == list(range(14))
+    assert (traffic.reads, traffic.longest_read) == (4, 4)
