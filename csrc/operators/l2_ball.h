@@ -117,7 +117,7 @@ static bool box_touches_l2_ball(const instance *p, wide radius)
         const wide b = entry(p->center, i), x = clamp(b, entry(p->lower, i), entry(p->upper, i));
         if (x != b) {
             distance = hypot(distance, x - b);
-            rounding = hypot(rounding, REAL_EPSILON * fabs(x) + REAL_TRUE_MIN);
+            rounding = hypot(rounding, p->slack / DISFOM_SLACK_IN_EPS * fabs(x) + REAL_TRUE_MIN);
         }
     }
     return distance <= radius + p->slack * radius + rounding;

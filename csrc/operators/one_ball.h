@@ -26,7 +26,8 @@ static disfom_status finish_one_ball(const instance *p, equation d, search_resul
         return DISFOM_INFEASIBLE;
     info->tau = (double)greater(f.root.t, 0);
     info->iterations = f.root.rounds;
-    const answer a = answer_of(f, x);
+    answer a = answer_of(f, x);
+    a.inward = d.rate == 0;
     write_answer(p, &a);
     return DISFOM_OK;
 }

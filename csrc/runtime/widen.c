@@ -32,17 +32,44 @@ static char *widen(disfom_operand *operand, size_t vector, size_t length, disfom
     return to + count * (extended ? sizeof(long double) : sizeof(double));
 }
 
+/* The center of the ball that limits x, if there is one. */
+static disfom_operand center_of_radius(const disfom_problem *p)
+{
+    return p->penalty == DISFOM_L1_BALL ? p->center
+           : p->l2_radius.data          ? p->l2_center
+                                        : p->ball_center;
+}
+
+static long double rounded(long double x, disfom_dtype dtype)
+{
+    return dtype == DISFOM_FLOAT32 ? (float)x : (double)x;
+}
+
+/* As in the kernels, a move that counts against a radius is rounded towards the center. */
+static long double rounded_towards(long double x, long double center, disfom_dtype dtype)
+{
+    const long double nearest = rounded(x, dtype);
+    if (fabsl(nearest - center) <= fabsl(x - center))
+        return nearest;
+    return dtype == DISFOM_FLOAT32 ? nextafterf((float)nearest, (float)center)
+                                   : nextafter((double)nearest, (double)center);
+}
+
 static disfom_status narrow(const void *from, bool extended, const disfom_task *task)
 {
-    const size_t length = task->problem->length, first = task->vector * length;
-    const bool single = task->problem->dtype == DISFOM_FLOAT32;
+    const disfom_problem *p = task->problem;
+    const disfom_operand center = center_of_radius(p);
+    const size_t first = task->vector * p->length;
     for (int write = 0; write < 2; write++) {
-        for (size_t i = 0; i < length; i++) {
-            const long double x =
-                extended ? ((const long double *)from)[i] : ((const double *)from)[i];
-            if (single ? isinf((float)x) : isinf((double)x))
+        for (size_t i = 0; i < p->length; i++) {
+            long double x = extended ? ((const long double *)from)[i] : ((const double *)from)[i];
+            if (isinf(rounded(x, p->dtype)))
                 return DISFOM_OUT_OF_RANGE;
-            if (write && single)
+            if (center.data) {
+                const size_t at = task->vector * center.stride + (center.per_coordinate ? i : 0);
+                x = rounded_towards(x, get(center.data, at, p->dtype), p->dtype);
+            }
+            if (write && p->dtype == DISFOM_FLOAT32)
                 ((float *)task->x)[first + i] = (float)x;
             else if (write)
                 ((double *)task->x)[first + i] = (double)x;

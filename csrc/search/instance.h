@@ -12,6 +12,7 @@ typedef enum {
     HAS_WEIGHTS = 8,
     ONE_WAY = 16, /* the moves have a given direction, and the threshold may be negative */
     PAST_CENTERS = 32,
+    INWARD = 64, /* in writing: the moves count against a radius, so none is rounded up */
 
     PLAIN = 0,
     CENTERED = HAS_CENTER,
@@ -156,7 +157,8 @@ static bool within_slack(const instance *p, wide distance, wide radius, stream f
     for (size_t i = 0; i < p->length; i++) {
         wide x = clamp(entry(to, i), entry(p->lower, i), entry(p->upper, i));
         if (x != entry(from, i))
-            allowed += entry(weights, i) * (p->slack * fabs(x) + REAL_TRUE_MIN);
+            allowed +=
+                entry(weights, i) * (p->slack / DISFOM_SLACK_IN_EPS * fabs(x) + REAL_TRUE_MIN);
     }
     return distance <= allowed;
 }

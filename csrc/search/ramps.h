@@ -127,7 +127,7 @@ INLINE vec advance(ramps r, real pivot, real delta, shape_kind shape)
     if (shape & HAS_CENTER) {
         if (shape & HAS_BOX)
             moves = mand(moves, vless(vset(0), r.height));
-        x = vadd(r.from, x);
+        x = shape & INWARD ? add_no_further(r.from, x) : vadd(r.from, x);
         if (shape & HAS_WEIGHTS)
             x = vclip(x, vmin(r.from, r.to), vmax(r.from, r.to));
         x = vselect(moves, vselect(vless(ramp, r.height), x, r.to), r.from);

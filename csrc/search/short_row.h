@@ -88,7 +88,10 @@ INLINE bool solve_short_row(const instance *p, equation d, real *x, threshold *r
     for (size_t i = 0; i < length; i += LANES) {
         const size_t count = lesser_size(length - i, LANES);
         const ramps r = ramps_of(load(p, i, count, shape), shape);
-        store_array(x + i, count, advance(r, root->pivot, root->delta, shape));
+        store_array(x + i, count,
+                    d.rate == 0 && shape == CENTERED
+                        ? advance(r, root->pivot, root->delta, shape | INWARD)
+                        : advance(r, root->pivot, root->delta, shape));
     }
     return true;
 }

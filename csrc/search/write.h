@@ -6,6 +6,7 @@
 typedef struct {
     real *x;
     bool unthresholded; /* the answer is v, clipped to the box */
+    bool inward;        /* the moves count against a radius */
     threshold root;     /* for the shape BEYOND, that of the moves past the centers */
     threshold between;  /* for the shape BEYOND alone */
 } answer;
@@ -49,6 +50,12 @@ static pass_result write_chunk(const instance *p, const void *argument, size_t b
     shortlist *list = shortlist_of(p, begin);
     if (list && list->complete && !a.unthresholded)
         write_from_shortlist(list, a.root, a.x + begin, end - begin, p->shape);
+    else if (a.inward && p->shape == CENTERED)
+        write_as(*p, a, begin, end, CENTERED | INWARD);
+    else if (a.inward && p->shape == BOXED)
+        write_as(*p, a, begin, end, BOXED | INWARD);
+    else if (a.inward && p->shape == WEIGHTED_BOXED)
+        write_as(*p, a, begin, end, WEIGHTED_BOXED | INWARD);
     else
         SPECIALISE(p->shape, write_as, *p, a, begin, end);
     return (pass_result){0};

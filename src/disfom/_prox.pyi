@@ -2,7 +2,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from disfom._checks.types import Array, DType
-from disfom._problem.record import Problem
+from disfom._problem.record import Fields, Problem
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -18,6 +18,9 @@ REASONS: dict[int, str]
 def isa() -> str: ...
 def in_default_mode(function: _Function) -> _Function:
     """Makes a function of positional arguments round as IEEE 754 does by default."""
+
+def takes(fields: Fields) -> bool:
+    """True if `solve` takes these fields together, in the dtype of v."""
 
 def solve(
     problem: Problem,

@@ -157,13 +157,13 @@ cdef raise_for(disfom_status status, str where="", str reason=""):
     raise SystemError(f"the solver returned the unexpected status {status}")
 
 
-cdef str why_empty(const disfom_problem *problem):
+cdef str why_empty(const disfom_problem *problem, bint has_masks):
     reason = "the constraint has no point"
     if problem.l2_radius.data != NULL:
         reason = "no point within the constraint's bounds is in its L2Ball"
     if problem.total.data != NULL:
         reason = "the constraint's lower and upper bounds cannot make up its total"
-        if problem.penalty == DISFOM_NONE:
+        if has_masks:
             reason += ", with each coordinate that is -inf in v at its lower bound"
     if problem.penalty == DISFOM_L1_BALL:
         reason += ", or no point of it is within radius of center"
@@ -181,9 +181,11 @@ cdef void *data_of(cnp.ndarray array, int type_number, size_t size) except NULL:
 cdef disfom_operand bind(
     cnp.ndarray array, int type_number, size_t n_vectors, size_t length
 ) except *:
-    """A scalar, vector or matrix that broadcasts against a matrix of vectors."""
+    """All the vectors' values in any shape, or what broadcasts against a matrix of them."""
     if array is None:
         return disfom_operand(NULL, 0, False)
+    if <size_t>cnp.PyArray_SIZE(array) == n_vectors * length:
+        return disfom_operand(data_of(array, type_number, n_vectors * length), length, True)
     cdef int ndim = cnp.PyArray_NDIM(array)
     cdef size_t height = n_vectors if ndim == 2 and cnp.PyArray_DIM(array, 0) != 1 else 1
     cdef size_t width = length if ndim and cnp.PyArray_DIM(array, ndim - 1) != 1 else 1
@@ -242,11 +244,34 @@ cdef disfom_polyhedron bind_polyhedron(given, size_t n_vectors, size_t length) e
     return p
 
 
+cdef unsigned long long mask_of(names) except? 0:
+    """A bit for each of these fields. One that the kernel does not know sets them all."""
+    cdef unsigned long long mask = 0
+    cdef Member member
+    for name in names:
+        member = MEMBERS.get(name)
+        mask |= ~0ULL if member is None else 1ULL << member.index
+    return mask
+
+
+# The sets that the kernel takes together: under any penalty, and in a projection.
+cdef unsigned long long IN_BALL = mask_of(record.fields_of(None, "Box", "L1Ball"))
+cdef unsigned long long ON_SIMPLEX = mask_of(record.fields_of(None, "Box", "Simplex"))
+cdef unsigned long long ONTO_L2_BALL = mask_of(record.fields_of("Box", "L2Ball") | {"v"})
+
+
+cpdef bint takes(dict fields) except -1:
+    cdef unsigned long long mask = mask_of(fields)
+    return not (mask & ~IN_BALL and mask & ~ON_SIMPLEX and mask & ~ONTO_L2_BALL)
+
+
 cdef bind_fields(disfom_problem *c, dict fields, double *numbers):
     """`numbers` has room for a plain float of each member."""
     cdef Member member
     cdef disfom_operand *operand
     for name, value in fields.items():
+        if value is None:
+            continue
         member = MEMBERS.get(name)
         if member is None:
             record.require(fields, MEMBERS, "the kernel")
@@ -290,15 +315,25 @@ cdef dict unpack(const disfom_problem *c, const disfom_info *info):
 cpdef tuple solve(
     problem, cnp.ndarray x, size_t workers, bint with_info, dict options=None, constraints=None
 ):
-    cdef dict fields = problem.fields
-    cdef cnp.ndarray v = fields["v"]
+    cdef cnp.ndarray v = problem.v
     if cnp.PyArray_NDIM(v) != 2:
         raise SystemError("the problem is not arranged for the host")
+    return solve_fields(
+        problem.penalty, problem.fields, problem.slack, cnp.PyArray_DIM(v, 0), cnp.PyArray_DIM(v, 1),
+        x, workers, with_info, options, constraints, problem.indices,
+    )
+
+
+cdef tuple solve_fields(
+    penalty, dict fields, double slack, size_t n_vectors, size_t length, cnp.ndarray x,
+    size_t workers, bint with_info, dict options, constraints, indices,
+):
+    """`solve` on the record's parts. A call on a short vector cannot afford the record itself."""
     cdef disfom_problem c
     cdef double numbers[MOST_MEMBERS]
     memset(&c, 0, sizeof(c))
-    c.dtype, c.penalty, c.slack = dtype_of(v), PENALTIES[problem.penalty.operator], problem.slack
-    c.n_vectors, c.length = cnp.PyArray_DIM(v, 0), cnp.PyArray_DIM(v, 1)
+    c.dtype, c.penalty, c.slack = dtype_of(x), PENALTIES[penalty.operator], slack
+    c.n_vectors, c.length = n_vectors, length
     bind_fields(&c, fields, numbers)
     cdef disfom_polyhedron polyhedron
     if constraints is not None:
@@ -323,7 +358,8 @@ cpdef tuple solve(
     if caught:
         raise caught.pop()
     if status > DISFOM_UNCONVERGED:
-        raise_for(status, problem.place(failed), why_empty(&c))
+        has_masks = np.isneginf(fields["v"].reshape(n_vectors, length)[failed]).any()
+        raise_for(status, record.place(failed, n_vectors, indices), why_empty(&c, has_masks))
     return unpack(&c, info) if with_info else None, status == DISFOM_OK
 
 

@@ -8,7 +8,6 @@
 /* Has the range for any sum or product of doubles, on x86-64 and on aarch64 Linux. */
 typedef long double wide;
 
-#define SLACK_IN_EPS 64
 /* Bisection's own tolerance, and ADMM's with room for the gap between residual and error. */
 #define BISECT_SHARE 1e-8
 #define ADMM_SHARE 1e-4
@@ -187,12 +186,14 @@ static const char *check_feasible(const example *e, const disfom_problem *p, dis
 {
     for (size_t i = 0; i < e->length; i++) {
         const coordinate k = coordinate_at(e, p, i);
-        const wide x = get(e, answer, i, 0), rounding = p->slack * fabsl(x) + tiny;
+        const wide x = get(e, answer, i, 0),
+                   rounding = p->slack / DISFOM_SLACK_IN_EPS * fabsl(x) + tiny;
         if (!(isfinite(x) && k.lower <= x && x <= k.upper))
             return "x is in the box";
         const bool rests = k.a != 0 && (x == k.lower || x == k.upper);
         t->size = larger(larger(t->size, rests ? 0 : fabsl(k.v)), larger(fabsl(k.c), fabsl(k.b)));
-        t->norm += k.w * fabsl(x - k.c), t->rounding += x != k.c ? k.w * rounding : 0;
+        t->norm += k.w * fabsl(x - k.c),
+            t->rounding += k.w * (k.c < k.lower || k.c > k.upper ? rounding : tiny);
         t->ball_norm += k.u * fabsl(x - k.b), t->ball_rounding += x != k.b ? k.u * rounding : 0;
         t->row += k.a * x, t->row_size += fabsl(k.a), t->terms += fabsl(k.a * x);
         t->steepest = larger(t->steepest, fabsl(k.a)), t->largest = larger(t->largest, fabsl(x));
@@ -200,8 +201,7 @@ static const char *check_feasible(const example *e, const disfom_problem *p, dis
     t->size = larger(larger(t->size, t->largest), e->set == SIMPLEX ? e->amount : 0);
     if (e->method == DISFOM_BISECT || e->method == DISFOM_ADMM)
         return NULL;
-    if (e->set == BALL &&
-        t->ball_norm > e->amount * (1 + 2 * (wide)p->slack) + 2 * t->ball_rounding)
+    if (e->set == BALL && t->ball_norm > e->amount * (1 + (wide)p->slack) + t->ball_rounding)
         return "x is in the ball, however large v is";
     const wide subnormals = t->row_size * tiny;
     if (e->set == SIMPLEX &&
@@ -213,8 +213,9 @@ static const char *check_feasible(const example *e, const disfom_problem *p, dis
             p->slack * larger(larger(t->terms, t->steepest * t->largest), fabsl(nearest)) +
                 subnormals)
         return "x is in the slab, however large v is";
+    /* Only a center outside the box can cost more than the radius allows. */
     if (e->penalty == DISFOM_L1_BALL && e->set == NO_SET &&
-        t->norm > (wide)e->parameter * (1 + 2 * p->slack) + 2 * t->rounding)
+        t->norm > (wide)e->parameter * (1 + (wide)p->slack) + t->rounding)
         return "x is within the radius, however large v is";
     return NULL;
 }
@@ -319,7 +320,8 @@ static const char *check_idle_ball(const example *e, disfom_problem p,
 
 const char *check(const example *e)
 {
-    const double slack = SLACK_IN_EPS * (e->dtype == DISFOM_FLOAT32 ? FLT_EPSILON : DBL_EPSILON);
+    const double slack =
+        DISFOM_SLACK_IN_EPS * (e->dtype == DISFOM_FLOAT32 ? FLT_EPSILON : DBL_EPSILON);
     const double most = e->amount + e->width;
     disfom_problem p = {
         .dtype = e->dtype,

@@ -9,7 +9,7 @@ import numpy as np
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
-from disfom._problem.axes import Axes
+from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.fields import FIELDS, Field, Scope
 from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
@@ -63,7 +63,7 @@ def _arranged(array: AnyArray, field: Field, penalty: Penalty, axes: Axes, rows:
     def aligned(shape: Sequence[int], tail: tuple[int, ...] = ()) -> AnyArray:
         """With as many axes as `shape`, to which it must broadcast, and then those of `tail`."""
         own, missing = tuple(array.shape), len(shape) - array.ndim
-        if missing < 0 or any(n != shape[missing + a] and n != 1 for a, n in enumerate(own)):
+        if not broadcasts(own, shape):
             raise ValueError(
                 f"{field.label(penalty)} has shape {own}, "
                 f"which does not broadcast to {tuple(shape)}"
@@ -73,7 +73,10 @@ def _arranged(array: AnyArray, field: Field, penalty: Penalty, axes: Axes, rows:
     if field.scope is Scope.COORDINATE:
         return axes.merged(array if field.name == "v" else aligned(axes.shape))
     if field.scope is Scope.VECTOR:
+        array = axes.for_vectors(array, field, penalty)
         return aligned(axes.batch_shape, (1,))
+    if field.scope is not Scope.BATCH:
+        axes.require_batch_of_rows(array, field, penalty)
     if field.scope is Scope.ROW:
         bounds = aligned((*axes.batch_shape, rows))
         return frameworks.namespace(bounds).broadcast_to(bounds, (*bounds.shape[:-1], rows))

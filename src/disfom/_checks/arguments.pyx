@@ -10,7 +10,7 @@ import os
 
 import numpy as np
 
-from disfom._checks.checks import real_array, rounded
+from disfom._checks.checks import is_bfloat16, real_array, rounded
 
 cnp.import_array()
 
@@ -27,6 +27,8 @@ cpdef plain_number(value):
 cpdef cnp.ndarray working_array(value, str name):
     cdef cnp.ndarray array = value if cnp.PyArray_CheckExact(value) else None
     if array is None or not cnp.PyArray_ISFLOAT(array):
+        if is_bfloat16(value):
+            raise TypeError(f"{name} has dtype bfloat16; convert it to float32 or float64")
         array = real_array(value, name)
     if cnp.PyArray_TYPE(array) not in (cnp.NPY_FLOAT32, cnp.NPY_FLOAT64):
         raise TypeError(f"{name} has dtype {array.dtype}; convert it to float32 or float64")

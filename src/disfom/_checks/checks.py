@@ -37,7 +37,7 @@ def real_array(value: object, name: str) -> Array:
         if is_sparse(value):
             raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
     try:
-        array = np.asarray(value)
+        array = np.asarray(without_bfloat16(value))
     except (TypeError, ValueError, RuntimeError) as error:
         if getattr(value, "requires_grad", False) or is_a(value, "jax.core", "Tracer"):
             raise ValueError(
@@ -62,10 +62,14 @@ def real_array(value: object, name: str) -> Array:
         raise ValueError(f"{name} holds a number too large for float64") from error
 
 
+def is_bfloat16(value: object) -> bool:
+    dtype = getattr(value, "dtype", None)
+    return dtype is not None and getattr(dtype, "kind", "V") == "V" and "bfloat16" in str(dtype)
+
+
 def without_bfloat16(value: AnyArray) -> AnyArray:
     """NumPy lacks that type, and float32 holds each of its values."""
-    dtype = getattr(value, "dtype", None)
-    if dtype is None or getattr(dtype, "kind", "") == "f" or "bfloat16" not in str(dtype):
+    if not is_bfloat16(value):
         return value
     return value.float() if is_a(value, "torch", "Tensor") else value.astype(np.float32)
 

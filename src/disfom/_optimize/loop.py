@@ -18,7 +18,9 @@ from disfom._optimize.estimators import Estimator, Minibatch, Oracle, Stochastic
 from disfom._optimize.random_output import RandomOutput
 from disfom._optimize.stationarity import measures
 from disfom._optimize.steps import Run, Step
+from disfom._problem.axes import Axes
 from disfom._sets import Constraint, ConvexSet, as_set
+from disfom._sets.base import check_labels
 
 _DEFAULT_STEP, _DEFAULT_ESTIMATOR = Adaptive(), Minibatch(64)
 
@@ -182,6 +184,7 @@ def _check_roles(step: object, estimator: object, callback: object) -> None:
 
 def _starting_point(x0: ArrayLike, region: ConvexSet | None) -> Array:
     x = checks.finite(working_array(x0, "x0"), "x0").copy()
+    check_labels({"x0": x0}, region, Axes(x.shape, None))
     if region is not None and not region.contains(x):
         raise ValueError(
             "x0 is outside the constraint; start from disfom.prox.project(x0, constraint)"

@@ -12,9 +12,10 @@ from disfom._checks import checks
 from disfom._checks.arguments import working_array
 from disfom._checks.errors import ConvergenceWarning, SolverError
 from disfom._checks.types import Array, Matrix
+from disfom._problem.axes import Axes
 from disfom._problem.record import Problem, fields_of, require
 from disfom._sets import Constraint, as_set
-from disfom._sets.base import projection_of
+from disfom._sets.base import check_labels, projection_of
 from disfom._sets.l1_ball import l1_excess
 from disfom._sets.l2_ball import l2_excess
 from disfom._sets.rows import row_sizes, row_values
@@ -30,7 +31,7 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
     """How far `x` is from stationary, by the paper's measure.
 
     It is the ℓ∞ distance from 0 to `gradient` + the normal cone of `constraint` at `x`. A
-    constraint counts as active if `x` is within the default slack of `contains` from it.
+    constraint counts as active if `x` is within about 64 roundings of it.
 
     Parameters
     ----------
@@ -64,6 +65,7 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
     slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
     slope = checks.finite(slope, "gradient").ravel()
     region = as_set(constraint)
+    check_labels({"x": x, "gradient": gradient}, region, Axes(point.shape, None))
     p = projection_of(point, region)
     require(p.fields, _ACCEPTED, "residual")
     if region is not None and not region.contains(point):
@@ -97,7 +99,7 @@ def _normals(
     if p.total is not None:
         yield np.repeat([1.0, -1.0], [above.size, below.size])[:, None], [-math.inf], [math.inf]
     if p.ball_radius is not None:
-        excess, slack = l1_excess(p, p.slack)
+        excess, slack = l1_excess(p, p.slack, p.slack)
         if excess[0] >= -slack[0]:
             center, weights = (
                 p.or_default("ball_center"),
@@ -107,7 +109,7 @@ def _normals(
             rates = [np.where(side, -weights, weights)[0] for side in (not_above, not_below)]
             yield np.concatenate([rates[0][above], rates[1][below]])[:, None], [0.0], [math.inf]
     if p.l2_radius is not None:
-        excess, slack = l2_excess(p, p.slack)
+        excess, slack = l2_excess(p, p.slack, p.slack)
         if excess[0] >= -slack[0]:
             away = x[0].astype(np.float64) - np.ravel(p.or_default("l2_center"))
             if away.any():

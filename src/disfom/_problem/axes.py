@@ -8,6 +8,8 @@ import numpy as np
 
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
+from disfom._problem.fields import Field
+from disfom._problem.penalties import LINF, Penalty
 
 
 class Axes:
@@ -19,21 +21,21 @@ class Axes:
 
     def __init__(self, shape: Sequence[int], axis: object, name: str = "axis") -> None:
         ndim = len(shape)
-        self.shape, self._own = tuple(shape), _vector_axes(axis, ndim, name)
-        batch = [a for a in range(ndim) if a not in self._own]
+        self.shape, self.vector_axes = tuple(shape), _vector_axes(axis, ndim, name)
+        batch = self.batch_axes = [a for a in range(ndim) if a not in self.vector_axes]
         self._last = list(range(len(batch), ndim))
         # The batch's axes and then the vector's, or None if they stand so already.
-        self.order = None if self._own == self._last else batch + self._own
+        self.order = None if self.vector_axes == self._last else batch + self.vector_axes
         self.batch_shape = tuple([shape[a] for a in batch])
-        self.vector_shape = tuple([shape[a] for a in self._own])
+        self.vector_shape = tuple([shape[a] for a in self.vector_axes])
         self.n_vectors, self.length = math.prod(self.batch_shape), math.prod(self.vector_shape)
 
     def merged(self, array: AnyArray) -> AnyArray:
         """`array` with the vector's axes as one, at the end. It has as many axes as the shape, and
         broadcasts to it."""
         if self.order is not None:
-            array = frameworks.namespace(array).moveaxis(array, self._own, self._last)
-        if len(self._own) == 1:
+            array = frameworks.namespace(array).moveaxis(array, self.vector_axes, self._last)
+        if len(self.vector_axes) == 1:
             return array
         batch, vector = array.shape[: len(self.batch_shape)], array.shape[len(self.batch_shape) :]
         if all(n == 1 for n in vector):
@@ -43,17 +45,48 @@ class Axes:
 
     def restored(self, x: AnyArray) -> AnyArray:
         """An answer with its vectors at the end, in the original shape again."""
-        if len(self._own) != 1 or x.ndim != len(self.shape):
+        if len(self.vector_axes) != 1 or x.ndim != len(self.shape):
             x = x.reshape(self.batch_shape + self.vector_shape)
         if self.order is not None:
-            x = frameworks.namespace(x).moveaxis(x, self._last, self._own)
+            x = frameworks.namespace(x).moveaxis(x, self._last, self.vector_axes)
         return x
+
+    def for_vectors(self, array: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
+        """A number for each vector, in a shape that broadcasts to the batch's. It may have kept
+        the vector's axes with length 1."""
+        shape = tuple(array.shape)
+        if len(shape) == len(self.shape) and all(shape[a] == 1 for a in self.vector_axes):
+            array = array.reshape(tuple([shape[a] for a in self.batch_axes]))
+        if not broadcasts(array.shape, self.batch_shape):
+            takes_weights = field.name == "parameter" and penalty != LINF
+            advice = takes_weights and broadcasts(shape, self.shape)
+            raise ValueError(
+                f"{field.label(penalty)} has shape {shape}, which does not broadcast to the batch "
+                f"shape {self.batch_shape}"
+                + ("; to treat each coordinate differently, use weights" if advice else "")
+            )
+        return array
+
+    def require_batch_of_rows(self, array: AnyArray, field: Field, penalty: Penalty) -> None:
+        """Checks the axes that come before a polyhedron's own, in its matrix or its bounds."""
+        batch = tuple(array.shape[: -field.own_axes])
+        if not broadcasts(batch, self.batch_shape):
+            raise ValueError(
+                f"{field.label(penalty)} has the batch shape {batch}, which does not broadcast "
+                f"to that of v, {self.batch_shape}"
+                + ("; only its last axis runs over the rows of A" if field.own_axes == 1 else "")
+            )
 
     def require_columns(self, count: int) -> None:
         if count != self.length:
             raise ValueError(
                 f"constraint's A has {count} columns, but the vector has {self.length} coordinates"
             )
+
+
+def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
+    missing = len(target) - len(shape)
+    return missing >= 0 and all(n == target[missing + a] or n == 1 for a, n in enumerate(shape))
 
 
 def _vector_axes(axis: object, ndim: int, name: str) -> list[int]:

@@ -1,6 +1,7 @@
 cimport numpy as cnp
 
 cpdef axes_of(cnp.ndarray array, axis)
+cdef Py_ssize_t length_as_it_is(dict fields, axis) except -2
 cpdef cnp.ndarray as_matrix(cnp.ndarray array, axes)
 cpdef of_coordinates(cnp.ndarray array, axes, field, penalty)
 cpdef arranged(penalty, dict fields, axes, double slack)

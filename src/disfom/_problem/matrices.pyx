@@ -6,6 +6,7 @@ It is compiled because it runs in every call. `matrices.pyi` gives each function
 
 cimport numpy as cnp
 
+import functools
 import math
 
 import numpy as np
@@ -20,26 +21,36 @@ cdef object NDARRAY = np.ndarray, Axes = _axes.Axes, Problem = record.Problem
 cdef object COORDINATE = _fields.Scope.COORDINATE, VECTOR = _fields.Scope.VECTOR
 cdef object MATRIX = _fields.Scope.MATRIX, BATCH = _fields.Scope.BATCH
 cdef dict FIELDS = _fields.FIELDS
+cdef frozenset OF_COORDINATES = frozenset(k for k in FIELDS if FIELDS[k].scope is COORDINATE)
 
-# To build an `Axes` takes twice as long as a whole call on a short vector. This many hold every
-# short length of a loop over ragged data, in about a megabyte.
-cdef Py_ssize_t MOST_KNOWN_AXES = 2048
-cdef dict known_axes = {}
+# To build an `Axes` takes longer than a whole call on a short vector, so this many are kept.
+cdef object known_axes = functools.lru_cache(maxsize=1024)(Axes)
 
 
 cpdef axes_of(cnp.ndarray array, axis):
-    shape = (<object>array).shape
     # 1.0 would find the entry of 1, though it is no axis.
-    for item in <tuple>axis if type(axis) is tuple else () if axis is None else (axis,):
-        if type(item) is not int:
-            return Axes(shape, axis)
-    key = (shape, axis)
-    axes = known_axes.get(key)
-    if axes is None:
-        if len(known_axes) >= MOST_KNOWN_AXES:
-            known_axes.clear()
-        axes = known_axes[key] = Axes(shape, axis)
-    return axes
+    is_key = axis is None or type(axis) is int
+    return (known_axes if is_key else Axes)((<object>array).shape, axis)
+
+
+cdef Py_ssize_t length_as_it_is(dict fields, axis) except -2:
+    """The length of a vector if the kernel can read the fields with no arranging, and else -1.
+
+    The vectors then lie one after another in v, and each field is one number or is like v.
+    """
+    cdef cnp.ndarray v = fields["v"]
+    cdef int ndim = cnp.PyArray_NDIM(v)
+    cdef bint is_last = type(axis) is int and ndim > 0 and (axis == -1 or axis == ndim - 1)
+    if not (axis is None or is_last) or cnp.PyArray_SIZE(v) == 0:
+        return -1
+    for name, value in fields.items():
+        if value is not None and type(value) is not float:
+            if not (cnp.PyArray_CheckExact(value) and is_plain(<cnp.ndarray>value)):
+                return -1
+            if <str>name != "v" and cnp.PyArray_NDIM(<cnp.ndarray>value):
+                if not (cnp.PyArray_SAMESHAPE(<cnp.ndarray>value, v) and name in OF_COORDINATES):
+                    return -1
+    return cnp.PyArray_DIM(v, ndim - 1) if is_last else cnp.PyArray_SIZE(v)
 
 
 cdef inline cnp.ndarray plain(cnp.ndarray array):
@@ -91,7 +102,7 @@ cdef cnp.ndarray checked_out(out, cnp.ndarray v):
 
 
 cdef inline cnp.ndarray in_order(cnp.ndarray array, axes):
-    order = axes.order
+    order = None if axes is None else axes.order
     return array if order is None else array.transpose(order)
 
 
@@ -130,14 +141,15 @@ cpdef of_coordinates(cnp.ndarray array, axes, field, penalty):
     )
 
 
-cdef of_rows(array, axes, int own_axes, str label):
+cdef of_rows(array, axes, field, penalty):
+    cdef int own_axes = field.own_axes
     if array.ndim == own_axes:
         return array
+    axes.require_batch_of_rows(array, field, penalty)
     own = array.shape[array.ndim - own_axes :]
-    whole = broadcast(array, axes.batch_shape + own, label, "the batch's rows,")
     if array.size == math.prod(own):
         return array.reshape(own)
-    return np.ascontiguousarray(whole).reshape(axes.n_vectors, *own)
+    return plain(np.broadcast_to(array, axes.batch_shape + own)).reshape(axes.n_vectors, *own)
 
 
 cdef arranged_field(field, value, penalty, axes):
@@ -145,22 +157,23 @@ cdef arranged_field(field, value, penalty, axes):
     if scope is COORDINATE:
         return of_coordinates(value, axes, field, penalty)
     if scope is VECTOR:
-        value = broadcast(value, axes.batch_shape, field.label(penalty), "the batch shape")
+        if value.shape != axes.batch_shape:
+            value = np.broadcast_to(axes.for_vectors(value, field, penalty), axes.batch_shape)
         return reshaped(value, axes.n_vectors, 1)
     if scope is MATRIX:
         axes.require_columns(value.shape[-1])
-    return value if scope is BATCH else of_rows(value, axes, field.own_axes, field.label(penalty))
+    return value if scope is BATCH else of_rows(value, axes, field, penalty)
 
 
 cpdef arranged(penalty, dict fields, axes, double slack):
-    cdef dict result = fields.copy()
+    cdef dict result = {"v": as_matrix(fields["v"], axes)}
     for name, value in fields.items():
-        if <str>name == "v":
-            result[name] = as_matrix(value, axes)
-        elif type(value) is not float:
+        if type(value) is float:
+            result[name] = value
+        elif value is not None and name not in result:
             result[name] = arranged_field(FIELDS[name], value, penalty, axes)
-    problem = Problem.__new__(Problem)  # Its __init__ would cost a tenth of a short call.
-    problem.penalty, problem.fields, problem.slack = penalty, result, slack
+    problem = Problem(penalty, result)
+    problem.slack = slack
     return problem
 
 
@@ -177,12 +190,13 @@ cdef cnp.ndarray workspace(out, axes, dict inputs, bint in_place):
     """Checks `out`, and returns a contiguous array for the answer, with the vector's axes last.
 
     That is the memory of `out`, unless a vector that fails late could find an input changed.
-    `in_place` says that the solver can write a single vector over an input.
+    `in_place` says that there is one vector, and the solver can write it over an input. `axes` is
+    None if they are in order.
     """
     cdef cnp.ndarray x, v = inputs["v"]
     if out is not None:
         x = checked_out(out, v)
-        in_place = in_place and axes.n_vectors == 1 and axes.order is None
+        in_place = in_place and (axes is None or axes.order is None)
         for array in inputs.values():
             if isinstance(array, cnp.ndarray) and may_overlap(x, <cnp.ndarray>array):
                 if not (in_place and is_same_array(x, <cnp.ndarray>array)):
@@ -199,7 +213,7 @@ cdef deliver(cnp.ndarray x, axes, out):
     """The answer in the shape of v, from the workspace. It is `out` if there is one."""
     if out is not None and cnp.PyArray_BYTES(x) == cnp.PyArray_BYTES(<cnp.ndarray?>out):
         return out
-    answer = x if axes.order is None else axes.restored(x)
+    answer = x if axes is None or axes.order is None else axes.restored(x)
     if out is None:
         return answer
     np.copyto(out, answer)

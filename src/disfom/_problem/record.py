@@ -97,9 +97,13 @@ class Problem:
 
     def place(self, i: int) -> str:
         """On the host, the words with which an error names vector i."""
-        if self.indices is None and len(self.v) == 1:
-            return ""
-        return f" in vector {i if self.indices is None else self.indices[i]} of the batch"
+        return place(i, len(self.v), self.indices)
+
+
+def place(i: int, n_vectors: int, indices: Array | None) -> str:
+    if indices is None and n_vectors == 1:
+        return ""
+    return f" in vector {i if indices is None else indices[i]} of the batch"
 
 
 def fields_of(*owners: str | None) -> frozenset[str]:

@@ -61,15 +61,18 @@ def check_fields(fields: Fields) -> None:
             check_bounds(fields[lower], fields[upper])
 
 
+def _narrowed(field: Field, value: Array | float, dtype: DType) -> Array:
+    array = checks.rounded(np.asarray(value), dtype)
+    return checks.finite(array, field.label(NONE)) if field.limits in (FINITE, AMOUNT) else array
+
+
 def rounded(fields: Fields, dtype: DType) -> Fields:
     """A set's checked fields for a vector of this dtype. On a simplex, `lower` is at least 0."""
-    result, narrows = dict(fields), dtype != _FLOAT64
+    result, narrows = dict(fields), dtype.itemsize < 8
     for name, value in fields.items():
         field = FIELDS[name]
         if field.is_rounded:
-            result[name] = checks.rounded(np.asarray(value), dtype)
-            if narrows and field.limits in (FINITE, AMOUNT):
-                checks.finite(result[name], field.label(NONE))
+            result[name] = _narrowed(field, value, dtype) if narrows else np.asarray(value, dtype)
         elif type(value) is np.ndarray:
             result[name] = checks.rounded(value, _FLOAT64)
     if "lower" in result:

@@ -1,7 +1,7 @@
 """What the sets share, and how & combines them. It knows each kind only through its methods."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -11,7 +11,8 @@ from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts, frozen, plain_number, working_array
 from disfom._checks.types import AnyArray, Array, Axis, DType
 from disfom._checks.value import Value
-from disfom._problem import matrices, values
+from disfom._problem import labels, matrices, values
+from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Field, Scope
 from disfom._problem.penalties import NONE
 from disfom._problem.record import Fields, Problem
@@ -42,6 +43,8 @@ class ConvexSet(Value):
     _data: Fields
     _is_checked: bool
     _rounded: dict[DType, Fields]
+    # The arguments that had labels, which are not pickled.
+    _labelled: Sequence[labels.Labelled] = ()
 
     def __init_subclass__(cls) -> None:
         if ConvexSet in cls.__bases__:
@@ -53,6 +56,10 @@ class ConvexSet(Value):
         """The constructor's work. `given` are its arguments, in order."""
         live = frameworks.is_compiling()
         if live or not _PLAIN.issuperset(map(type, given)):
+            if not live:
+                named = {field.name: a for field, a in zip(self._filled, given, strict=True)}
+                self._labelled = labels.of_fields(NONE, named)
+                labels.check_aligned(self._labelled)
             given = tuple([frameworks.joined(value) for value in given])
             live = live or any(frameworks.is_live(value) for value in given)
             given = given if live else tuple(map(checks.without_bfloat16, given))
@@ -144,6 +151,8 @@ class ConvexSet(Value):
         array = working_array(x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         axes = matrices.axes_of(array, axis)
+        if self._labelled:
+            check_labels({"x": x}, self, axes)
         p = projection_of(array, self, axis)
         with np.errstate(all="ignore"):
             inside = self._holds(p, tol) & np.isfinite(p.v).all(axis=1)
@@ -164,6 +173,11 @@ def projection_of(x: Array, region: ConvexSet | None, axis: Axis = None) -> Prob
     axes = matrices.axes_of(x, axis)
     fields = {"v": x} if region is None else {"v": x, **region._host_fields(x.dtype)}
     return matrices.arranged(NONE, fields, axes, default_slack(x.dtype))
+
+
+def check_labels(points: Mapping[str, object], region: ConvexSet | None, axes: Axes) -> None:
+    """Raises ValueError if the set and these arrays like x have their labels in other orders."""
+    labels.check_aligned([*labels.of_points(points), *(region._labelled if region else ())], axes)
 
 
 def stored(value: object, name: str) -> Array:
@@ -245,6 +259,7 @@ class Intersection(ConvexSet):
         object.__setattr__(self, "box", box)
         self._regions, self._merged = regions, tuple(merged if box is None else [*merged, box])
         self._data = {k: v for member in self._merged for k, v in member._data.items()}
+        self._labelled = [found for member in self._merged for found in member._labelled]
         self._is_checked, self._rounded = all(m._is_checked for m in self._merged), {}
 
     def __repr__(self) -> str:
@@ -267,7 +282,15 @@ class Intersection(ConvexSet):
 
 
 def _merged(alike: list[ConvexSet]) -> ConvexSet:
-    return alike[0]._merged_with(alike[1:]) if len(alike) > 1 else alike[0]
+    if len(alike) == 1:
+        return alike[0]
+    # Each polyhedron has rows of its own, so their labels need not agree.
+    found = [labels.without_rows(own) for member in alike for own in member._labelled]
+    labels.check_aligned(found)
+    merged = alike[0]._merged_with(alike[1:])
+    if found:
+        merged._labelled = found
+    return merged
 
 
 def _intersect(first: Constraint, second: Constraint) -> ConvexSet:

@@ -24,8 +24,8 @@ class Box(ConvexSet):
     Parameters
     ----------
     lower, upper : array_like
-        They broadcast to the shape of x, and may be infinite. For the layers they may be tensors
-        or JAX arrays that are learnable, traced or on a device.
+        They broadcast to the shape of x, and an infinity or None is no bound. For the layers they
+        may be tensors or JAX arrays that are learnable, traced or on a device.
 
     Raises
     ------
@@ -46,8 +46,10 @@ class Box(ConvexSet):
     lower: Array
     upper: Array
 
-    def __init__(self, lower: "ArrayLike" = -math.inf, upper: "ArrayLike" = math.inf) -> None:
-        self._hold(lower, upper)
+    def __init__(
+        self, lower: "ArrayLike | None" = -math.inf, upper: "ArrayLike | None" = math.inf
+    ) -> None:
+        self._hold(or_infinite(lower, -math.inf), or_infinite(upper, math.inf))
 
     def _checked(self, *given: object) -> Sequence[Array]:
         return checked_bounds(*given)
@@ -68,6 +70,13 @@ class Box(ConvexSet):
             return None
         # SciPy stores a scalar bound with shape (1,).
         return Box(*(b[0] if np.shape(b) == (1,) else b for b in (constraint.lb, constraint.ub)))
+
+
+def or_infinite(bound: object, infinity: float) -> object:
+    """A bound with this infinity for None, also among the items of a list."""
+    if type(bound) is list or type(bound) is tuple:
+        return [item if type(item) is float else or_infinite(item, infinity) for item in bound]
+    return infinity if bound is None else bound
 
 
 def checked_bounds(lower: object, upper: object) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import numpy as np
 from disfom._checks.types import AnyArray, Array
 from disfom._problem.record import Problem
 from disfom._sets.base import ConvexSet
+from disfom._sets.slack import ball_slack, rounding_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -55,17 +56,13 @@ class L1Ball(ConvexSet):
         self._hold(radius, center, weights)
 
     def _holds(self, p: Problem, tol: float | None) -> AnyArray:
-        excess, slack = l1_excess(p, p.slack if tol is None else tol)
+        excess, slack = l1_excess(p, *ball_slack(p.slack, tol))
         return excess <= slack
 
 
-def l1_excess(p: Problem, tol: float) -> tuple[Array, Array]:
-    """By how much each vector lies outside the ball, and how much rounding can account for.
-
-    A coordinate that equals the center's was not rounded, and earns no slack.
-    """
+def l1_excess(p: Problem, of_radius: float, of_coordinates: float) -> tuple[Array, Array]:
+    """By how much each vector lies outside the ball, and its slack for these shares."""
     center, radius = np.asarray(p.or_default("ball_center"), np.float64), np.ravel(p.ball_radius)
-    subnormal = float(np.finfo(p.v.dtype).smallest_subnormal) if tol else 0.0
     x = p.v.astype(np.float64, copy=False)
 
     def norm(magnitudes: Array) -> AnyArray:
@@ -77,5 +74,5 @@ def l1_excess(p: Problem, tol: float) -> tuple[Array, Array]:
         unit = 2.0**64
         scaled = (norm(np.abs(x / unit - center / unit)) - radius / unit) * unit
         excess = np.where(np.isfinite(excess), excess, np.where(radius < math.inf, scaled, -radius))
-    slack = norm(np.where(x != center, tol * np.abs(x) + subnormal, 0))
-    return excess, slack + tol * np.where(radius < math.inf, radius, 0)
+    slack = norm(rounding_of(p.v, center, of_coordinates))
+    return excess, slack + of_radius * np.where(radius < math.inf, radius, 0)

@@ -8,7 +8,7 @@ import numpy as np
 from disfom._checks.types import AnyArray, Array
 from disfom._problem.record import Problem
 from disfom._sets.base import ConvexSet
-from disfom._sets.slack import largest_magnitudes, rounding_of
+from disfom._sets.slack import ball_slack, largest_magnitudes, rounding_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -46,7 +46,7 @@ class L2Ball(ConvexSet):
         self._hold(radius, center)
 
     def _holds(self, p: Problem, tol: float | None) -> AnyArray:
-        excess, slack = l2_excess(p, p.slack if tol is None else tol)
+        excess, slack = l2_excess(p, *ball_slack(p.slack, tol))
         return excess <= slack
 
 
@@ -58,9 +58,11 @@ def lengths(x: Array) -> Array:
     return result
 
 
-def l2_excess(p: Problem, tol: float) -> tuple[Array, Array]:
-    """By how much each vector lies outside the ball, and how much rounding can account for."""
+def l2_excess(p: Problem, of_radius: float, of_coordinates: float) -> tuple[Array, Array]:
+    """By how much each vector lies outside the ball, and its slack for these shares."""
     center, radius = np.asarray(p.or_default("l2_center"), np.float64), np.ravel(p.l2_radius)
     finite = radius < math.inf
     excess = np.where(finite, lengths(p.v.astype(np.float64) - center) - radius, -math.inf)
-    return excess, lengths(rounding_of(p.v, center, tol)) + tol * np.where(finite, radius, 0)
+    return excess, lengths(rounding_of(p.v, center, of_coordinates)) + of_radius * np.where(
+        finite, radius, 0
+    )

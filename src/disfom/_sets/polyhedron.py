@@ -11,7 +11,7 @@ from disfom._checks.arguments import frozen
 from disfom._checks.types import AnyArray, Array, Matrix, Shape
 from disfom._problem.record import Fields, Problem
 from disfom._sets.base import ConvexSet
-from disfom._sets.box import checked_bounds
+from disfom._sets.box import checked_bounds, or_infinite
 from disfom._sets.rows import row_sizes, row_values
 from disfom._sets.slack import between, row_slack
 
@@ -28,8 +28,9 @@ class Polyhedron(ConvexSet):
         Of shape (m, d), or (d,) for one row. A dense `A` of shape (..., m, d) gives each vector of
         a batch its own rows.
     lower, upper : array_like
-        They broadcast to (m,), or to (..., m) for each vector's own bounds, and may be infinite.
-        For the layers they may be tensors or JAX arrays that are learnable, traced or on a device.
+        They broadcast to (m,), or to (..., m) for each vector's own bounds. An infinity or None is
+        no bound. For the layers they may be tensors or JAX arrays that are learnable, traced or on
+        a device.
 
     Raises
     ------
@@ -55,9 +56,12 @@ class Polyhedron(ConvexSet):
     upper: Array
 
     def __init__(
-        self, A: "ArrayLike | Matrix", lower: "ArrayLike" = -math.inf, upper: "ArrayLike" = math.inf
+        self,
+        A: "ArrayLike | Matrix",
+        lower: "ArrayLike | None" = -math.inf,
+        upper: "ArrayLike | None" = math.inf,
     ) -> None:
-        self._hold(A, lower, upper)
+        self._hold(A, or_infinite(lower, -math.inf), or_infinite(upper, math.inf))
         self._cache: dict[object, object] = {}
 
     def _checked(self, *given: object) -> Sequence[AnyArray]:

@@ -16,14 +16,22 @@ def row_slack(slack: float) -> float:
     return max(slack, ROW_SLACK)
 
 
-def rounding_of(x: Array, center: Array, tol: float) -> Array:
-    """How far each coordinate may have been rounded away from a ball's center, in float64.
+def rounding_of(x: Array, center: Array, share: float) -> Array:
+    """How far each coordinate may have been moved from a ball's center by rounding, in float64.
 
-    At the default `tol` that is one rounding. A coordinate that equals the center's has had none.
+    That is this share of its size. A coordinate that equals the center's was not rounded.
     """
-    subnormal = float(np.finfo(x.dtype).smallest_subnormal) if tol else 0.0
+    subnormal = float(np.finfo(x.dtype).smallest_subnormal) if share else 0.0
     x = x.astype(np.float64, copy=False)
-    return np.where(x != center, tol / SLACK_IN_EPS * np.abs(x) + subnormal, 0)
+    return np.where(x != center, share * np.abs(x) + subnormal, 0)
+
+
+def ball_slack(default: float, tol: float | None) -> tuple[float, float]:
+    """The shares of the radius and of each coordinate by which a point may miss a ball.
+
+    By default a coordinate has one rounding. With more, many small moves would pass for none.
+    """
+    return (default, default / SLACK_IN_EPS) if tol is None else (tol, tol)
 
 
 def largest_magnitudes(x: Array) -> Array:

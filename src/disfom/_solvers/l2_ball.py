@@ -18,6 +18,7 @@ from disfom._checks.types import Array
 from disfom._problem.penalties import L1, L1_SQUARED
 from disfom._problem.record import Problem
 from disfom._sets.l2_ball import l2_excess, lengths
+from disfom._sets.slack import ball_slack
 
 # Solves a problem with no Euclidean ball into an array, and returns its multipliers.
 Inner = Callable[[Problem, Array], dict[str, Array]]
@@ -83,7 +84,7 @@ def _on_sphere(p: Problem, distances: Array, inner: Inner) -> tuple[Array, dict[
         return x, found, _Trial(t, lengths(x - b))
 
     x, found, lo = attempt(np.arange(n), np.zeros(n))
-    excess, slack = l2_excess(p.replace(v=x), p.slack)
+    excess, slack = l2_excess(p.replace(v=x), *ball_slack(p.slack, None))
     for i in np.flatnonzero(excess > slack)[:1]:
         raise InfeasibleError(
             f"the feasible set is empty{p.place(i)}: the nearest point that meets the other "

@@ -9,15 +9,17 @@ cimport numpy as cnp
 
 from disfom._c_library cimport disfom_enter_default_mode, disfom_mode, disfom_restore_mode
 from disfom._checks.arguments cimport amounts, thread_count, working_array
-from disfom._problem.matrices cimport arranged, axes_of, deliver, per_vector, workspace
-from disfom._prox cimport solve as by_kernel
+from disfom._problem.matrices cimport (
+    arranged, axes_of, deliver, length_as_it_is, per_vector, workspace,
+)
+from disfom._prox cimport solve as by_kernel, solve_fields, takes
 
 import functools
 
 import numpy as np
 
 from disfom._checks import checks
-from disfom._problem import fields as _fields, values
+from disfom._problem import fields as _fields, labels, values
 from disfom._sets import as_set
 from disfom._sets.slack import default_slack
 from disfom._solvers import choice, papers_methods
@@ -28,7 +30,6 @@ cnp.import_array()
 # A C variable needs no look-up.
 cdef dict FIELDS = _fields.FIELDS
 cdef object VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
-cdef object is_for_kernel = choice.is_for_kernel
 cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.float64)
 
 
@@ -39,10 +40,19 @@ def solve(
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
-        set_fields = None if constraint is None else as_set(constraint)._host_fields
-        return run(penalty, given, set_fields, axis, out, method, options, workers, return_info)
+        region = None if constraint is None else as_set(constraint)
+        return run(penalty, read(penalty, given, region, axis), region, axis, out, method, options,
+                   workers, return_info)
     finally:
         disfom_restore_mode(&mode)
+
+
+class _SetFields:
+    """Takes the place of a set, for fields that a layer has passed."""
+
+    def __init__(self, fields):
+        values.check_fields(fields)
+        self._host_fields = functools.partial(values.rounded, fields)
 
 
 def solve_record(problem, workers):
@@ -55,53 +65,77 @@ def solve_record(problem, workers):
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
-        values.check_fields(of_sets)
-        set_fields = functools.partial(values.rounded, of_sets) if of_sets else None
-        return run(problem.penalty, given, set_fields, -1, None, "auto", None, workers, True)
+        region = _SetFields(of_sets) if of_sets else None
+        fields = read(problem.penalty, given, None, -1)
+        return run(problem.penalty, fields, region, -1, None, "auto", None, workers, True)
     finally:
         disfom_restore_mode(&mode)
 
 
-cdef dict read(penalty, dict given):
+cdef dict read(penalty, dict given, region, axis):
     """The operator's own fields as arrays and floats. The kernels check each coordinate's values."""
-    cdef cnp.ndarray v = working_array(given["v"], "v")
+    first = given["v"]
+    cdef cnp.ndarray v = working_array(first, "v")
     cdef dict fields = {"v": v}
+    cdef bint may_have_labels = v is not first or (region is not None and region._labelled)
     for name, value in given.items():
+        if value is None and <str>name != "parameter" or <str>name == "v":
+            continue
+        may_have_labels |= not (type(value) is float or cnp.PyArray_CheckExact(value))
         if <str>name == "parameter":
-            fields[name] = amounts(value, penalty.parameter, penalty.most)
-        elif value is not None and <str>name != "v":
-            if not (cnp.PyArray_CheckExact(value) and value.dtype is v.dtype):
-                value = checks.rounded(checks.real_array(value, FIELDS[name].keyword), v.dtype)
-            fields[name] = value
+            value = amounts(value, penalty.parameter, penalty.most)
+        elif not (cnp.PyArray_CheckExact(value) and value.dtype is v.dtype):
+            value = checks.rounded(checks.real_array(value, FIELDS[name].keyword), v.dtype)
+        fields[name] = value
+    if may_have_labels:
+        check_labels(penalty, given, region, v, axis)
     return fields
 
 
-cdef run(penalty, dict given, set_fields, axis, out, method, options, workers, bint return_info):
-    """`set_fields` gives the constraint's fields for a dtype."""
-    cdef dict fields = read(penalty, given), multipliers
-    cdef cnp.ndarray v = fields["v"]
+cdef check_labels(penalty, dict given, region, v, axis):
+    found = [] if region is None else list(region._labelled)
+    own = [name for name, value in given.items() if hasattr(value, "shape")]
+    if len(found) + len(own) > 1:
+        found = labels.of_fields(penalty, {name: given[name] for name in own}) + found
+        labels.check_aligned(found, axes_of(v, axis))
+
+
+cdef run(penalty, dict fields, region, axis, out, method, options, workers, bint return_info):
+    cdef cnp.ndarray x, v = fields["v"]
     cdef double slack = SLACK32 if cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32 else SLACK64
     cdef size_t threads = thread_count(workers)
-    cdef bint is_auto = type(method) is str and <str>method == "auto" and options is None
-    axes = axes_of(v, axis)
-    cdef cnp.ndarray x = workspace(out, axes, fields, is_auto)
-    if set_fields is not None:
-        fields.update(set_fields(v.dtype))
-    if not is_auto:
+    cdef dict multipliers
+    if region is not None:
+        fields.update(region._host_fields(v.dtype))
+    if not (type(method) is str and <str>method == "auto" and options is None):
         options = papers_methods.checked_options(method, options, penalty, fields)
+    cdef bint is_for_kernel = options is None and (region is None or takes(fields))
+    cdef Py_ssize_t length = length_as_it_is(fields, axis) if is_for_kernel else -1
+    axes = None if length >= 0 else axes_of(v, axis)
+    cdef size_t n_vectors = cnp.PyArray_SIZE(v) // length if axes is None else axes.n_vectors
+    x = workspace(out, axes, fields, options is None and n_vectors == 1)
 
-    if options is not None:
-        multipliers = papers_methods.solve(arranged(penalty, fields, axes, slack), x, threads, options)
-    elif set_fields is None or is_for_kernel(penalty, fields):
+    if axes is None:
+        multipliers = solve_fields(
+            penalty, fields, slack, n_vectors, length, x, threads, return_info, None, None, None
+        )[0]
+    elif is_for_kernel:
         multipliers = by_kernel(arranged(penalty, fields, axes, slack), x, threads, return_info)[0]
+    elif options is not None:
+        problem = arranged(penalty, fields, axes, slack)
+        multipliers = papers_methods.solve(problem, x, threads, options)
+    elif cnp.PyArray_TYPE(x) == cnp.NPY_FLOAT64:
+        multipliers = choice.solve(arranged(penalty, fields, axes, slack), x, threads)
     else:
         # The set is taken as it was given, so that no rounding decides whether it is empty.
-        fields = values.widened(fields) | set_fields(FLOAT64)
-        answer = x if cnp.PyArray_TYPE(x) == cnp.NPY_FLOAT64 else np.empty_like(x, FLOAT64)
+        fields, answer = values.widened(fields) | region._host_fields(FLOAT64), np.empty_like(x, FLOAT64)
         multipliers = choice.solve(arranged(penalty, fields, axes, slack), answer, threads)
         values.narrow(answer, x)
 
     result = deliver(x, axes, out)
     if not return_info:
         return result
-    return result, Info(**{name: per_vector(found, axes) for name, found in multipliers.items()})
+    axes = axes_of(v, axis) if axes is None else axes
+    for name, found in multipliers.items():
+        multipliers[name] = per_vector(found, axes)
+    return result, Info(**multipliers)

@@ -1,0 +1,118 @@
+"""Refuses arguments whose labels say that they do not line up by position.
+
+The labels are those of pandas and xarray, neither of which is imported here.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from disfom._checks.checks import is_a
+from disfom._problem.axes import Axes
+from disfom._problem.fields import FIELDS, Scope
+from disfom._problem.penalties import Penalty
+
+
+class AxisLabels(NamedTuple):
+    dimension: Hashable | None  # xarray's name for the axis.
+    index: Any  # A `pandas.Index`, or None.
+
+
+class Labelled(NamedTuple):
+    """An argument that has labels, by its name in errors."""
+
+    name: str
+    scope: Scope
+    axes: tuple[AxisLabels, ...]
+
+
+def _labelled(arguments: Iterable[tuple[str, Scope, Any]]) -> list[Labelled]:
+    """Those of the named arguments that have labels."""
+    found = []
+    for name, scope, value in arguments:
+        if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
+            found.append(Labelled(name, scope, tuple(AxisLabels(None, i) for i in value.axes)))
+        elif is_a(value, "xarray", "DataArray"):
+            axes = tuple(AxisLabels(d, value.indexes.get(d)) for d in value.dims)
+            found.append(Labelled(name, scope, axes))
+    return found
+
+
+def of_fields(penalty: Penalty, given: Mapping[str, object]) -> list[Labelled]:
+    """Those that have labels among the fields of a problem, as the user passed them."""
+    return _labelled((FIELDS[k].label(penalty), FIELDS[k].scope, a) for k, a in given.items())
+
+
+def of_points(points: Mapping[str, object]) -> list[Labelled]:
+    """Those that have labels among these arguments of the shape of x."""
+    return _labelled((name, Scope.COORDINATE, value) for name, value in points.items())
+
+
+def without_rows(argument: Labelled) -> Labelled:
+    """The same argument with no labels on a polyhedron's rows."""
+    pairs = zip(_places(argument, None), argument.axes, strict=True)
+    kept = [AxisLabels(None, None) if place[0] == "rows" else own for place, own in pairs]
+    return argument._replace(axes=tuple(kept))
+
+
+def check_aligned(arguments: Sequence[Labelled], axes: Axes | None = None) -> None:
+    """Raises ValueError if two have the same labels in another order.
+
+    Without `axes`, only what lines up whatever the shape of v is compared.
+    """
+    placed = [(a.name, dict(zip(_places(a, axes), a.axes, strict=True))) for a in arguments]
+    for (first, ours), (second, theirs) in itertools.combinations(placed, 2):
+        if _are_transposed(ours, theirs):
+            raise ValueError(
+                f"{first} and {second} have the same axes in other places, but arguments line up "
+                "by position; align them first, with `transpose` or `xarray.broadcast`"
+            )
+        for place in ours.keys() & theirs.keys():
+            a, b = ours[place].index, theirs[place].index
+            if _have_same_labels(a, b) and not a.equals(b):
+                raise ValueError(
+                    f"{first} and {second} have the same labels in another order, but arguments "
+                    "line up by position; align them first, with `reindex` or `reindex_like`"
+                )
+
+
+# What an axis stands for: one of v's counted from the end, or one that is not known to be v's.
+_Place = tuple[str, int]
+
+
+def _places(argument: Labelled, axes: Axes | None) -> list[_Place]:
+    ndim = len(argument.axes)
+    of_v = [("v", a - ndim) for a in range(ndim)]
+    if argument.scope is Scope.COORDINATE:
+        return of_v
+    if argument.scope is Scope.VECTOR and axes is not None and ndim == len(axes.shape):
+        return of_v  # It keeps the vector's axes.
+    column, batch = ("columns", 0), [("batch", a - ndim) for a in range(ndim)]
+    if axes is not None:
+        own = [("v", a - len(axes.shape)) for a in axes.vector_axes]
+        column = own[0] if len(own) == 1 else column
+        batch += [("v", a - len(axes.shape)) for a in axes.batch_axes]
+    tail = {Scope.ROW: [("rows", 0)], Scope.MATRIX: [("rows", 0), column]}.get(argument.scope, [])
+    places = batch + tail
+    return places[len(places) - ndim :]
+
+
+def _have_same_labels(a: Any, b: Any) -> bool:
+    if a is None or b is None or len(a) != len(b):
+        return False
+    return bool(a.equals(b) or (a[:1].isin(b).all() and Counter(a) == Counter(b)))
+
+
+def _are_transposed(ours: Mapping[_Place, AxisLabels], theirs: Mapping[_Place, AxisLabels]) -> bool:
+    for (here, a), (there, b) in itertools.product(ours.items(), theirs.items()):
+        if here == there or here[0] != there[0]:
+            continue
+        if a.dimension is not None and a.dimension == b.dimension:
+            return True
+        # Two tables, each with the other's columns for its index.
+        if here in theirs and there in ours and not _have_same_labels(a.index, theirs[here].index):
+            crossed = _have_same_labels(ours[there].index, theirs[here].index)
+            if crossed and _have_same_labels(a.index, b.index):
+                return True
+    return False
