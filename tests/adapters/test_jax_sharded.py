@@ -53,6 +53,28 @@ def test_sharded_batches_give_the_gradients_of_one_device(name):
     )
 
 
+def test_the_host_serves_a_batch_on_an_explicit_mesh():
+    script(
+        PRELUDE
+        + """
+        v, rows = np.float32(ARGUMENTS[0]), Polyhedron(A, -0.1, 0.2)
+        mesh = jax.make_mesh((4,), ("i",), axis_types=(AxisType.Explicit,))
+        placed = jax.device_put(v, NamedSharding(mesh, P("i")))
+        # The gradient of half the squared distance to a set is v less its projection.
+        def loss(v):
+            return jnp.square(v - layers.project(v, rows, axis=-1)).sum() / 2
+        wanted = v - prox.project(v, rows, axis=-1)
+        # In JAX 0.6, even `jnp.where` cannot be mapped over such an axis.
+        mapped = [jax.vmap(jax.grad(loss))] if hasattr(jax, "set_mesh") else []
+        for f in (jax.grad(loss), *mapped):
+            found = jax.jit(f)(placed)
+            close(np.asarray(found), wanted)
+            assert found.sharding.spec[0] == "i"
+        """,
+        **FOUR_DEVICES,
+    )
+
+
 def test_a_vector_that_is_sharded_is_never_gathered():
     script(
         PRELUDE

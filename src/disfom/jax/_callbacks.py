@@ -1,18 +1,19 @@
 """The way to the host from inside a transformation, for what the array form lacks."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from disfom._autodiff import face, host, locate
 from disfom._autodiff.derivative import derivative_of
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import FIELDS
-from disfom._problem.penalties import Penalty
+from disfom._problem.penalties import BY_OPERATOR, Penalty
 from disfom._problem.record import Fields, Problem
 
 try:
@@ -20,12 +21,15 @@ try:
 except ImportError:  # the earliest releases that we support
     buffer_callback = None  # type: ignore[assignment]
 
-_typeof: Any = getattr(jax, "typeof", lambda array: None)
+try:
+    from jax.sharding import reshard as _reshard
+except ImportError:  # It is experimental in JAX 0.6.
+    from jax.experimental.shard import reshard as _reshard  # type: ignore[no-redef,import-not-found]
 
 
 def _varying_axes(array: AnyArray) -> frozenset[str]:
     """The axes of `shard_map`'s mesh along which it differs. JAX has had two names for them."""
-    kind = _typeof(array)
+    kind = jax.typeof(array)
     manual = getattr(kind, "manual_axis_type", None)
     return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
 
@@ -88,7 +92,7 @@ def _on_host(
         array = varying_like(array, *packed.values())
         if array.dtype == np.uint32:
             array = jax.lax.bitcast_convert_type(array, np.float64)
-        found[name] = _sharded_like(array, like)
+        found[name] = _sharded_like(array, like, packed.values())
     return found
 
 
@@ -97,19 +101,29 @@ def _split(penalty: Penalty, arrays: Fields) -> Problem:
     return Problem(penalty, {name: array for name, array in arrays.items() if name in FIELDS})
 
 
-def _sharded_like(array: AnyArray, like: AnyArray) -> AnyArray:
-    """Under explicit sharding a callback's result has lost that of the batch."""
-    sharding = getattr(_typeof(like), "sharding", None)
-    if sharding is None or not any(sharding.spec):
+def _sharded_like(array: AnyArray, like: AnyArray, inputs: Iterable[AnyArray]) -> AnyArray:
+    """Under explicit sharding a callback's result has lost its mesh, and the batch's sharding.
+
+    It needs the mesh even if no axis in sight is sharded, since that of an outer `vmap` may be.
+    """
+    meshes = (jax.typeof(a).sharding.mesh for a in (like, *inputs))
+    mesh = next((m for m in meshes if AxisType.Explicit in m.axis_types), None)
+    if mesh is None:
         return array
-    whole_vector = array.shape[-1] == like.shape[-1]
-    spec = sharding.spec if whole_vector else type(sharding.spec)(*sharding.spec[:-1], None)
-    return jax.sharding.reshard(array, sharding.update(spec=spec))
+    spec = jax.typeof(like).sharding.spec
+    if array.shape[-1] != like.shape[-1]:
+        spec = PartitionSpec(*spec[:-1], None)
+    return _reshard(array, NamedSharding(mesh, spec))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _layer(penalty: Penalty, empty_vectors: bool, fields: Fields, packed: Fields) -> Fields:
-    """`fields` are in v's dtype and carry the tangents. `packed` has the exact data."""
+def _layer(operator: str, empty_vectors: bool, fields: Fields, packed: Fields) -> Fields:
+    """`fields` are in v's dtype and carry the tangents. `packed` has the exact data.
+
+    The penalty goes by its operator's name, since `custom_jvp` would rebuild a tuple, and the
+    solvers know each penalty by its identity.
+    """
+    penalty = BY_OPERATOR[operator]
 
     def work(sent: Fields) -> Fields:
         return host.solve(Problem(penalty, sent), empty_vectors, 1)
@@ -118,14 +132,15 @@ def _layer(penalty: Penalty, empty_vectors: bool, fields: Fields, packed: Fields
 
 
 def _push_forward(
-    penalty: Penalty,
+    operator: str,
     empty_vectors: bool,
     primals: tuple[Fields, Fields],
     tangents: tuple[Fields, Fields],
 ) -> tuple[Fields, Fields]:
     (fields, packed), zero = primals, jax.custom_derivatives.SymbolicZero
     varied = {name: t for name, t in tangents[0].items() if not isinstance(t, zero)}
-    p, answer = Problem(penalty, fields), _layer(penalty, empty_vectors, fields, packed)
+    penalty = BY_OPERATOR[operator]
+    p, answer = Problem(penalty, fields), _layer(operator, empty_vectors, fields, packed)
     x, located = answer["x"], {"multipliers": jax.lax.stop_gradient(answer["multipliers"])}
     if face.must_locate(_split(penalty, packed | fields), varied):
         located = _on_host(
@@ -167,12 +182,12 @@ _layer.defjvp(_push_forward, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(penalty: Penalty, empty_vectors: bool, fields: Fields, packed: Fields) -> AnyArray:
+def _compiled(operator: str, empty_vectors: bool, fields: Fields, packed: Fields) -> AnyArray:
     """One `jit` for all calls, so that an outer `vmap` or `grad` compiles nothing anew."""
     fields = {name: array.astype(fields["v"].dtype) for name, array in fields.items()}
-    return _layer(penalty, empty_vectors, fields, packed)["x"]
+    return _layer(operator, empty_vectors, fields, packed)["x"]
 
 
 def solve(p: Problem, empty_vectors: bool) -> AnyArray:
     varied = {name: array for name, array in p.fields.items() if FIELDS[name].has_gradient}
-    return _compiled(p.penalty, empty_vectors, varied, jax.tree.map(_packed, p.fields))
+    return _compiled(p.penalty.operator, empty_vectors, varied, jax.tree.map(_packed, p.fields))
