@@ -106,6 +106,11 @@ def test_padded_attention_under_vmap(dtype):
     )
 
 
+def test_a_numpy_scalar_in_bfloat16_keeps_its_dtype():
+    x = layers.l1(np.asarray(jnp.full(1, 3, "bfloat16"))[0], 1)
+    assert (x.dtype, x) == ("bfloat16", 2)
+
+
 def test_vmap_takes_any_argument_and_a_set_with_its_own_shape(rng):
     v, radii, region = rng.standard_normal((3, 2, 4)), np.array([0.5, 1, 2]), L1Ball([0.7, 1.1])
 

@@ -100,18 +100,25 @@ class Derivative:
             found[name] = found.get(name, 0.0) + xp.where(follows, of["pins"], 0.0)
         for name in ("ball_radius", "total"):
             if name in self._slots:
-                found[name] = of["targets"][..., self._slots[name]]
+                found[name] = self._slot(of["targets"], name)
         if "ball_center" in wanted:
             along = found["ball_radius"] * self._face["ball_radius_normal"]
             found["ball_center"] = found["ball_center"] + along
         if "rows" in self._slots:
-            of_rows, at_lower = of["targets"][..., self._slots["rows"]], self._binds("rows") > 0
+            of_rows, at_lower = self._slot(of["targets"], "rows"), self._binds("rows") > 0
             found["row_lower"] = xp.where(at_lower, of_rows, 0.0)
             found["row_upper"] = xp.where(at_lower, 0.0, of_rows)
         return found
 
     def _binds(self, name: str) -> AnyArray:
-        return self._face["binds"][..., self._slots[name]]
+        return self._slot(self._face["binds"], name)
+
+    def _slot(self, array: AnyArray, name: str) -> AnyArray:
+        """A constraint's part of an array. torch's `vectorize` cannot take the whole as a slice."""
+        slot = self._slots[name]
+        return (
+            array if slot.start == 0 and slot.stop in (None, array.shape[-1]) else array[..., slot]
+        )
 
     def _pins(self, names: Collection[str]) -> Fields:
         """For each of these fields, the coordinates that follow it."""
@@ -135,7 +142,8 @@ class Derivative:
                 parts.append(xp.where(self._binds(name) > 0, lower, upper))
             else:
                 parts.append(zero + changes.get(name, 0.0))
-        return xp.concatenate(parts, axis=-1)
+        # torch's `vectorize` knows this operation by one name only.
+        return getattr(xp, "cat", xp.concatenate)(parts, -1)
 
 
 def _only_forces(names: Collection[str]) -> bool:

@@ -16,7 +16,7 @@ from disfom._problem.fields import Field
 from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, as_set
-from disfom._solvers.array import operators, search
+from disfom._solvers.array import operators, rounding, search
 from disfom._solvers.array.backend import Backend, State
 from disfom.jax import _callbacks
 
@@ -24,11 +24,25 @@ from disfom.jax import _callbacks
 _SHORT = 32
 
 
+@jax.custom_jvp
+def _with_value(array: AnyArray, value: AnyArray) -> AnyArray:
+    return value
+
+
+@_with_value.defjvp
+def _tangent_of_array(primals: AnyArray, tangents: AnyArray) -> AnyArray:
+    return _with_value(*primals), tangents[0]
+
+
 class _JaxBackend(Backend):
     xp = jnp
+    has_gradients = True
 
     def constant(self, array: AnyArray) -> AnyArray:
         return jax.lax.stop_gradient(array)
+
+    def with_value(self, array: AnyArray, value: AnyArray) -> AnyArray:
+        return _with_value(_callbacks.varying_like(array, value), self.constant(value))
 
     def repeat(
         self, step: Callable[[State], State], state: State, is_done: Callable[[State], AnyArray]
@@ -49,6 +63,12 @@ def _natively(penalty: Penalty, empty_vectors: bool, fields: Fields) -> AnyArray
     short = isinstance(length, int) and length <= _SHORT
     find = search.by_all_pairs if short else search.by_newton
     return operators.solve(_JaxBackend(), find, p, empty_vectors)[0]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _narrowed(x: AnyArray, center: AnyArray, dtype: np.dtype) -> AnyArray:
+    info = jnp.finfo(dtype)  # type: ignore[no-untyped-call]
+    return rounding.narrowed(_JaxBackend(), x, jnp.asarray(center, x.dtype), info)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -77,7 +97,7 @@ def apply(
 ) -> jax.Array:
     v = frameworks.joined(given["v"])
     if not isinstance(v, jax.Array):
-        is_array = isinstance(v, np.ndarray) and jnp.issubdtype(v.dtype, jnp.number)
+        is_array = isinstance(v, np.ndarray | np.generic) and jnp.issubdtype(v.dtype, jnp.number)
         v = jnp.asarray(v if is_array else checks.real_array(v, "v"))
     v = v if jnp.issubdtype(v.dtype, jnp.inexact) else v.astype(float)
     axes, fields = (
@@ -102,11 +122,13 @@ def apply(
 
     p = problem_of(penalty, fields, axes, convert)
     if native:
-        x = axes.restored(_natively(penalty, empty_vectors, p.fields))
-    elif on_host:
-        x = axes.restored(host.solve(p, empty_vectors, 1)["x"])
-        x = jax.device_put(x, v.sharding if v.committed else None)
+        x = _natively(penalty, empty_vectors, p.fields)
     else:
-        x = axes.restored(_callbacks.solve(p, empty_vectors))
+        x = host.solve(p, empty_vectors, 1)["x"] if on_host else _callbacks.solve(p, empty_vectors)
+    if v.dtype != dtype and (center := rounding.center_of_budget(p)) is not None:
+        x = _narrowed(x, center, v.dtype)
+    x = axes.restored(x)
+    if on_host and not native:
+        x = jax.device_put(x, v.sharding if v.committed else None)
     result: jax.Array = x if x.dtype == v.dtype else x.astype(v.dtype)
     return result

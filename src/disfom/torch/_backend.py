@@ -9,6 +9,8 @@ from disfom._solvers.array.ramps import Ramps
 
 # A graph that must serve any length bisects over up to this many bits of an index.
 _INDEX_BITS = 32
+# In any order, a sum of this many terms errs by at most 32 eps. Two levels leave 256 of a million.
+_BLOCK, _LEVELS = 64, 2
 
 
 class TorchBackend(Backend):
@@ -21,13 +23,50 @@ class TorchBackend(Backend):
         return array.detach()
 
 
-def _rounds(count: int) -> int:
+class LayerBackend(TorchBackend):
+    """For an answer that may be differentiated, now or in a recorded graph."""
+
+    has_gradients = True
+
+    def with_value(self, array: AnyArray, value: AnyArray) -> AnyArray:
+        return value.detach() + (array - array.detach())
+
+    def first_largest(self, array: AnyArray) -> AnyArray:
+        return torch.arange(array.shape[-1], device=array.device) == array.argmax(-1, keepdim=True)
+
+
+class ExportBackend(LayerBackend):
+    """Adds in blocks, since ONNX Runtime's own sum of a long vector loses hundreds of epsilons."""
+
+    def sums(self, *arrays: AnyArray) -> list[AnyArray]:
+        return super().sums(*[_in_blocks(a) if a.is_floating_point() else a for a in arrays])
+
+
+def _in_blocks(array: torch.Tensor) -> torch.Tensor:
+    """Fewer terms with the same sum."""
+    for _ in range(_LEVELS):
+        length = array.shape[-1]
+        if _is_at_most(length, 4 * _BLOCK):
+            break
+        # Two blocks at least, or else `export` would treat a single one as a case of its own.
+        count = length // _BLOCK + 2
+        padded = torch.nn.functional.pad(array, (0, count * _BLOCK - length))
+        array = padded.reshape(*array.shape[:-1], count, _BLOCK).sum(-1)
+    return array
+
+
+def _is_at_most(count: int, limit: int) -> bool:
+    """True if that holds for every input that the graph being recorded may get."""
     if torch.jit.is_tracing():  # type: ignore[attr-defined]
-        return _INDEX_BITS
+        return False
     from torch.fx.experimental.symbolic_shapes import statically_known_true
 
+    return statically_known_true(count <= limit)
+
+
+def _rounds(count: int) -> int:
     rounds = 0
-    while rounds < _INDEX_BITS and not statically_known_true(count <= 2**rounds):
+    while rounds < _INDEX_BITS and not _is_at_most(count, 2**rounds):
         rounds += 1
     return rounds
 

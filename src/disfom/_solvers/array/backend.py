@@ -18,6 +18,8 @@ class Backend:
     """
 
     xp: Namespace = np
+    # False if nothing will differentiate the answer, which saves the work that only serves that.
+    has_gradients = False
 
     def sums(self, *arrays: AnyArray) -> list[AnyArray]:
         return [self.xp.sum(array, axis=-1, keepdims=True) for array in arrays]
@@ -31,6 +33,14 @@ class Backend:
     def constant(self, array: AnyArray) -> AnyArray:
         """The same values, with no gradient."""
         return array
+
+    def with_value(self, array: AnyArray, value: AnyArray) -> AnyArray:
+        """`value`, with the derivatives of `array`, which is finite and has the same shape."""
+        return value
+
+    def first_largest(self, array: AnyArray) -> AnyArray:
+        """True at one largest entry of each vector. Only gradients need it."""
+        return self.xp.arange(array.shape[-1]) == self.xp.argmax(array, axis=-1, keepdims=True)
 
     def repeat(
         self, step: Callable[[State], State], state: State, is_done: Callable[[State], AnyArray]

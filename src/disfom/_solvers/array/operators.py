@@ -2,8 +2,12 @@
 
 With gradients stopped, a search brackets the threshold. The upper end is the pivot p. The answer is
 the moves at p, plus the remainder shared among the coordinates that are between their bounds.
-Nothing in that sum cancels, so ties and values of 1e20 stay exact, and automatic differentiation
-of it is right in every input.
+Nothing in that sum cancels, so ties and values of 1e20 stay exact.
+
+The framework differentiates that sum, and never sees the clipping and rounding that follow it. At a
+corner the sum is that of one face, chosen as in `_autodiff/locate.py`. Bounds and a center that
+coincide count as slightly apart, in the order lower, center, upper. At a vertex, the coordinate
+that would move next counts as free.
 
 No value is read, so nothing can be raised: bad data or an empty set give NaN in that vector.
 """
@@ -12,7 +16,6 @@ import functools
 import math
 import operator
 from collections.abc import Collection
-from typing import NamedTuple
 
 from disfom._checks.types import AnyArray, Namespace
 from disfom._problem.fields import FIELDS, LOWER
@@ -20,7 +23,9 @@ from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE, Penalty
 from disfom._problem.record import Problem, fields_of, require
 from disfom._sets.slack import default_slack
 from disfom._solvers.array.backend import Backend
+from disfom._solvers.array.moves import find_moves
 from disfom._solvers.array.ramps import Ramps, Search
+from disfom._solvers.array.rounding import add_no_further
 
 # Data within this factor of overflow are scaled down by it, so that any sum of them is finite.
 _HEADROOM = 2.0**40
@@ -94,12 +99,14 @@ def _onto_l2_ball(backend: Backend, p: Problem) -> AnyArray:
     xp, center = backend.xp, p.or_default("l2_center")
     away = p.v - center
     (unit,) = backend.maxima(backend.constant(xp.abs(away)))
-    unit = xp.where(unit > 0, unit, 1.0)
-    (squares,) = backend.sums(xp.square(away / unit))
-    length = xp.sqrt(xp.where(squares > 0, squares, 1.0))
-    inside = (squares == 0) | (length * unit <= p.l2_radius)
-    move = away / unit * (xp.where(inside, 0.0, p.l2_radius) / length)
-    return xp.where(inside, p.v, center + move)
+    # At the center, any direction serves a ball of radius 0.
+    direction = xp.where(unit > 0, away / xp.where(unit > 0, unit, 1.0), 1.0)
+    length = xp.sqrt(backend.sums(xp.square(direction))[0])
+    inside = (length * unit <= p.l2_radius) & (p.l2_radius > 0)
+    x = direction * (xp.where(inside, 0.0, p.l2_radius) / length)
+    if p.l2_center is not None:
+        x = backend.with_value(center + x, add_no_further(xp, center, x))
+    return xp.where(inside, p.v, x)
 
 
 def _clip(xp: Namespace, x: AnyArray, p: Problem) -> AnyArray:
@@ -115,80 +122,42 @@ def _soft_threshold(xp: Namespace, p: Problem) -> AnyArray:
     center = 0.0 if p.center is None else p.center
     pull = p.parameter if p.weights is None else p.parameter * p.weights
     held = (p.v - pull <= center) & (center <= p.v + pull) & (pull > 0)
-    return xp.where(held, center, p.v - xp.sign(p.v - center) * pull)
-
-
-class _Moves(NamedTuple):
-    size: AnyArray  # of each coordinate that is moving
-    moving: AnyArray
-    full: AnyArray  # at the end of its ramp; None without heights
-    unmet: AnyArray  # what the moves fall short of the target by, where none is left to move
-
-
-def _moves(backend: Backend, search: Search, ramps: Ramps, floor: AnyArray) -> _Moves:
-    xp = backend.xp
-    # A ramp that is narrower than the spacing of the floats at its top is invisible to the first
-    # search. Measured from that search's pivot it is not.
-    for _ in range(1 if ramps.heights is None else 2):
-        fixed = Ramps(*[None if part is None else backend.constant(part) for part in ramps])
-        pivot, lo = search(backend, fixed, floor)
-        pivot = xp.where(xp.abs(pivot) < math.inf, pivot, 0.0)
-        target = ramps.target if ramps.scale is None else ramps.target + ramps.rate * pivot
-        # If a compiler fuses a multiplication into this subtraction, what is left at the pivot is
-        # that product's rounding, which among large values would swamp the target.
-        tops = ramps.tops - pivot
-        tops = tops - backend.constant(xp.where(ramps.tops == pivot, tops, 0.0))
-        ramps = ramps._replace(tops=tops, target=target)
-        floor = None if floor is None else floor - pivot
-
-    # Now the pivot is 0. A coordinate that is just there moves only if there is a remainder. A
-    # compiler may compute its top again, and round it otherwise than the search did. So we look at
-    # the coordinates in the middle of the bracket, where rounding decides nothing.
-    (value,) = backend.sums(ramps.terms(xp, 0.0))
-    below = backend.constant(ramps.excess(value, 0.0)) < 0
-    middle = xp.where(below & (lo < pivot), (lo - pivot) / 2, 0.0)
-    moving = (ramps.tops > middle) | ((ramps.tops == 0) & below)
-    done, full = xp.where(moving, ramps.tops, 0.0), None
-    if ramps.heights is not None:
-        full = moving & ((ramps.tops - ramps.heights > middle) | (ramps.tops >= ramps.heights))
-        moving, done = moving & ~full, xp.where(full, ramps.heights, done)
-
-    # In units of the largest weight that is moving, so that their squares stay in range.
-    shares, unit = xp.where(moving, xp.ones_like(done), 0.0), 1.0
-    if ramps.weights is not None:
-        (unit,) = backend.maxima(shares * ramps.weights)
-        unit = xp.where(unit > 0, unit, 1.0)
-        shares = shares * ramps.weights / unit
-    value, slope = backend.sums(ramps.weighted(done), shares * shares)
-    remainder = -ramps.excess(value, 0.0)
-    stiffness = slope * unit
-    if ramps.scale is not None:
-        stiffness = ramps.scale * stiffness + ramps.rate / unit
-    size = done if ramps.weights is None else ramps.weights * done
-    size = size + shares * (remainder / xp.where(slope > 0, stiffness, 1.0))
-    return _Moves(size, moving, full, xp.where(slope > 0, 0.0, remainder))
+    return xp.where(held, center, xp.where(p.v < center, p.v + pull, p.v - pull))
 
 
 def _onto_simplex(backend: Backend, search: Search, p: Problem, empty_vectors: bool) -> AnyArray:
     """Moves up from the lower bounds. −inf in v is a coordinate that never moves."""
     xp = backend.xp
     slack = 1.5 * default_slack(p.v.dtype, xp) * p.total
+    # A moving coordinate stays above 0, so an infinite gradient of a zero reaches no other.
+    least = float(xp.finfo(p.v.dtype).eps) ** 2 * p.total
     if p.lower is None:
-        m = _moves(backend, search, Ramps(p.v, None, None, p.total), None)
-        return xp.where(m.size > 0, m.size, 0.0), None if empty_vectors else m.unmet > slack
+        # Only a total of 0 gives a vertex, and `empty_vectors` comes with a total of 1.
+        ramps = Ramps(p.v, None, None, p.total)
+        m = find_moves(backend, search, ramps, None, releases=not empty_vectors)
+        x = xp.where(m.moving, xp.where(m.size > 0, m.size, least), 0.0)
+        if backend.has_gradients:
+            x = backend.with_value(xp.where(m.moving, m.size, m.released), x)
+        return x, None if empty_vectors else m.unmet > slack
     start = xp.where(p.lower >= 0, p.lower, 0.0) + xp.zeros_like(p.v)
     used, negative = backend.sums(start, p.upper < start)
-    room = xp.where(used > p.total, 0.0, p.total - used)
-    m = _moves(backend, search, Ramps(p.v - start, p.upper - start, None, room), None)
-    x = xp.where(m.full, p.upper, _clip(xp, start + m.size, p.replace(lower=start)))
+    ramps = Ramps(p.v - start, p.upper - start, None, p.total - used)
+    m = find_moves(backend, search, ramps, None, releases=True)
+    rest = xp.where(m.full, p.upper, start)
+    x = xp.where(m.moving, xp.minimum(start + xp.where(m.size > 0, m.size, least), p.upper), rest)
+    if backend.has_gradients:
+        x = backend.with_value(rest + xp.where(m.moving, m.size, m.released), x)
     return x, (m.unmet > slack) | (used > p.total + slack) | (negative > 0)
 
 
 def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> AnyArray:
     """Moves from the center, or from the point of the box that is nearest to it, towards v."""
     xp, info, w = backend.xp, backend.xp.finfo(p.v.dtype), p.weights
-    center = xp.zeros_like(p.parameter) if p.center is None else p.center
-    start, nearest = _clip(xp, center, p), _clip(xp, p.v, p)
+    start = center = xp.zeros_like(p.parameter) if p.center is None else p.center
+    if p.lower is not None:
+        under, over = center < p.lower, center > p.upper
+        start = xp.where(under, p.lower, xp.where(over, p.upper, center))
+    nearest = _clip(xp, p.v, p)
     (size,) = backend.maxima(backend.constant(xp.maximum(xp.abs(p.v), xp.abs(start))))
     one = xp.ones_like(size)
     unit = xp.where(size > info.max / _HEADROOM, 1 / _HEADROOM, one)
@@ -202,34 +171,44 @@ def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> A
         return a if w is None else xp.where(w > 0, a / xp.where(w > 0, w, 1.0), otherwise)
 
     offset = p.v * unit - start * unit
-    sign = xp.where(offset < 0, -one, one)
+    down = offset < 0 if p.lower is None else (offset < 0) | (p.v <= p.lower)
+    sign = xp.where(down, -one, one)
+    # Only `base` is differentiated. Where one of its terms is 0, `start` is the center itself.
     whole, base, rounding = backend.sums(
         lengths(nearest, center),
         lengths(start + xp.zeros_like(p.v), center),
         xp.where(start != center, lengths(start + xp.zeros_like(p.v), 0 * one), 0.0),
     )
-    end = heights = None
+    tops, heights = per_weight(sign * offset, -math.inf), None
     if p.lower is not None:
-        end = xp.where(offset < 0, p.lower, p.upper)
+        end = xp.where(down, p.lower, p.upper)
         heights = per_weight(sign * (end * unit - start * unit), 0.0)
-    tops = per_weight(sign * offset, -math.inf)
+        # If v and the center lie beyond the same bound, the coordinate never moves.
+        tops = xp.where((down & under) | (~down & over), -math.inf, tops)
 
     if squared:
         rho, empty = p.parameter, None
         scale, rate = xp.where(rho < 1, rho, one), 1 / xp.where(rho < 1, one, rho)
         ramps = Ramps(tops, heights, w, -scale * base, scale, rate)
-        # The threshold is 0 here, but its derivative in rho is not.
         slack = (rho == 0) | (whole == 0)
-        pull = xp.where(slack, rho, 0.0) * whole / unit * xp.sign(p.v - center)
-        nearest = _clip(xp, p.v - (pull if w is None else w * pull), p)
+        m = find_moves(backend, search, ramps, 0 * one, releases=False, ties_move=slack)
+        is_loose = xp.zeros_like(slack)
     else:
         radius = p.parameter * unit
         slack = (whole <= radius) & (radius > 0)
         empty = base > radius + default_slack(p.v.dtype, xp) * (radius + rounding)
-        ramps = Ramps(tops, heights, w, xp.where(slack | (base > radius), 0.0, radius - base))
+        ramps = Ramps(tops, heights, w, xp.where(whole < radius, 0.0, radius - base))
+        m = find_moves(backend, search, ramps, 0 * one, releases=True)
+        # At a vertex the ball binds even with no force, so that the norm follows the radius.
+        is_loose = (whole < radius) | (slack & ~m.at_vertex)
 
-    m = _moves(backend, search, ramps, 0 * one)
-    x = _clip(xp, (start * unit + sign * m.size) / unit, p)
-    x = xp.where(m.moving & (m.size > 0), x, start)
-    x = x if end is None else xp.where(m.full, end, x)
-    return xp.where(slack if w is None else slack | (w == 0), nearest, x), empty
+    move, rest = sign * m.size, start if m.full is None else xp.where(m.full, end, start)
+    is_exact = squared or (p.center is None and p.lower is None)
+    x = (start * unit + move if is_exact else add_no_further(xp, start * unit, move)) / unit
+    x = xp.where(m.moving & (m.size > 0), _clip(xp, x, p), rest)
+    x = xp.where(slack if w is None else slack | (w == 0), nearest, x)
+    if backend.has_gradients:
+        on_face = (rest * unit + sign * xp.where(m.moving, m.size, m.released)) / unit
+        is_loose = is_loose if w is None else is_loose | (w == 0)
+        x = backend.with_value(xp.where(is_loose, nearest, on_face), x)
+    return x, empty

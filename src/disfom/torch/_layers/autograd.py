@@ -15,20 +15,19 @@ from disfom._autodiff import face, host, locate
 from disfom._autodiff.derivative import Derivative, L2BallDerivative, derivative_of
 from disfom._problem.fields import FIELDS
 from disfom._problem.record import Fields, Problem
-from disfom.torch._layers import operations
+from disfom.torch._layers import modes, operations
 
 # torch gives no type for a Function's context, or for the one that vmap passes.
 Context = Any
 # How many arguments come before the tensors.
 _SETTINGS = 3
+# `_Project` takes at most each field, the three vectors, and the six arrays of `locate`.
+_MOST_TENSORS = len(FIELDS) + len(face.VECTORS) + 6
 
 
-def _call(function: type[torch.autograd.Function], p: Problem, others: Fields) -> Sequence[Tensor]:
+def _arguments(p: Problem, others: Fields) -> tuple[Any, ...]:
     named = others | p.fields
-    found: Sequence[Tensor] = function.apply(
-        p.penalty.operator, False, " ".join(named), *named.values()
-    )
-    return found
+    return p.penalty.operator, False, " ".join(named), *named.values()
 
 
 class _OnHost(torch.autograd.Function):
@@ -41,7 +40,7 @@ class _OnHost(torch.autograd.Function):
             moved = tensor.unsqueeze(0) if dim is None else tensor.movedim(dim, 0)
             broadcasts = name in FIELDS and name != "v"
             tensors.append(moved if broadcasts else moved.expand(info.batch_size, *moved.shape[1:]))
-        found = cls.apply(*arguments[:_SETTINGS], *tensors)
+        found = modes.call(cls, *arguments[:_SETTINGS], *tensors)
         return found, (0,) * len(found)
 
 
@@ -77,17 +76,34 @@ class _Project(_OnHost):
     @staticmethod
     def backward(ctx: Context, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         constants = ctx.saved_tensors
-        found = _Project.apply(*ctx.settings, *cotangents, *constants)
+        found = _project(*ctx.settings, *cotangents, *constants)
         return (*[None] * _SETTINGS, *found, *[None] * len(constants))
 
     @staticmethod
-    def jvp(ctx: Context, *tangents: Tensor | None) -> Any:
+    def jvp(ctx: Context, *tangents: Tensor) -> Any:
         vectors = tangents[_SETTINGS : _SETTINGS + ctx.n_vectors]
-        return _Project.apply(*ctx.settings, *vectors, *ctx.saved_tensors)
+        return _project(*ctx.settings, *vectors, *ctx.saved_tensors)
 
     @staticmethod
     def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
         return _Project.under_vmap(info, in_dims, *arguments)
+
+
+def _project(operator: str, empty: bool, names: str, *tensors: Tensor) -> tuple[Tensor, ...]:
+    """Applies `_Project`, also to the batches of `is_grads_batched` and `vectorize`.
+
+    Those have a vmap of their own, which knows no Function. It loops over an operation, if that
+    takes and returns no list.
+    """
+    vectors = [t for name, t in zip(names.split(), tensors, strict=True) if name in face.VECTORS]
+    if not any(map(modes.may_be_batched, vectors)):
+        return tuple(modes.call(_Project, operator, empty, names, *tensors))
+    joined = torch.ops.disfom.project_and_join(operator, empty, names, *tensors)
+    return tuple(joined.split([vector.shape[-1] for vector in vectors], -1))
+
+
+def _project_and_join(*arguments: Any) -> Tensor:
+    return torch.cat(modes.call(_Project, *[a for a in arguments if a is not None]), -1)
 
 
 def derivative(
@@ -97,12 +113,13 @@ def derivative(
     x, fixed = answer["x"], p.with_fields({k: t.detach() for k, t in p.fields.items()})
     constants = {"multipliers": answer["multipliers"].detach()}
     if face.must_locate(p, varied):
-        found = _call(_Locate, fixed, constants | {"x": x.detach()})
+        found = modes.call(_Locate, *_arguments(fixed, constants | {"x": x.detach()}))
         constants = dict(zip(locate.results_of_locate(p), found, strict=True))
     at_answer = fixed.replace(v=x.detach())
 
     def project(vectors: Fields) -> Fields:
-        return dict(zip(vectors, _call(_Project, at_answer, vectors | constants), strict=True))
+        found = _project(*_arguments(at_answer, vectors | constants))
+        return dict(zip(vectors, found, strict=True))
 
     own = {k: t.to(x.dtype) if FIELDS[k].has_gradient else t for k, t in p.fields.items()}
     return derivative_of(torch, p.with_fields(own), answer, constants, project)
@@ -159,18 +176,24 @@ def _saved(ctx: Context, tensors: Sequence[Tensor]) -> tuple[Problem, Fields]:
 def _differentiable(
     operator: str, empty_vectors: bool, names: str, tensors: Sequence[Tensor]
 ) -> list[Tensor]:
-    return list(_Solve.apply(operator, empty_vectors, names, *tensors))
+    return list(modes.call(_Solve, operator, empty_vectors, names, *tensors))
 
 
 operations.define_solve("solve_problem")
+operations.LIBRARY.define(
+    "project_and_join(str operator, bool empty_vectors, str names, "
+    + ", ".join(f"Tensor? t{i}=None" for i in range(_MOST_TENSORS))
+    + ") -> Tensor"
+)
+operations.LIBRARY.impl("project_and_join", _project_and_join, "CompositeImplicitAutograd")
 for _key in ("Autograd", "FuncTorchDynamicLayerFrontMode"):
+    operations.LIBRARY.impl("project_and_join", _project_and_join, _key)
     operations.LIBRARY.impl("solve_problem", _differentiable, _key)
 
 
 def solve(p: Problem, empty_vectors: bool) -> list[Tensor]:
     """The tensors that `host.results_of_solve` lists. The answer is the first."""
-    in_graph = torch.compiler.is_compiling() or torch.jit.is_tracing()  # type: ignore[attr-defined]
-    run = torch.ops.disfom.solve_problem if in_graph else _differentiable
+    run = torch.ops.disfom.solve_problem if modes.is_recording() else _differentiable
     found: list[Tensor] = run(
         p.penalty.operator, empty_vectors, " ".join(p.fields), list(p.fields.values())
     )

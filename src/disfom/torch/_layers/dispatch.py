@@ -14,13 +14,12 @@ from disfom._problem.fields import Field
 from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, as_set
-from disfom._solvers.array import operators
-from disfom.torch._backend import TorchBackend, by_sorting
-from disfom.torch._layers import autograd
+from disfom._solvers.array import operators, rounding
+from disfom.torch._backend import ExportBackend, LayerBackend, by_sorting
+from disfom.torch._layers import autograd, constants, modes
 
 Dim = int | tuple[int, ...] | None
-_BACKEND = TorchBackend()
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # from torch 2.7
+_BACKEND, _EXPORT_BACKEND = LayerBackend(), ExportBackend()
 
 
 def _is_differentiated(tensor: Tensor) -> bool:
@@ -41,18 +40,20 @@ def apply(
     if not isinstance(v, Tensor) or not v.is_floating_point() or v.layout != torch.strided:
         kind = f"a {v.layout} {v.dtype}" if isinstance(v, Tensor) else f"a {type(v).__name__}"
         raise TypeError(f"v must be a dense tensor of real floats, but is {kind}")
-    axes, fields = Axes(v.shape, dim, "dim"), fields_of_call(penalty, given, as_set(constraint))
-    leaves_host = not v.is_cpu or _is_exporting() or torch.jit.is_tracing()  # type: ignore[attr-defined]
+    region = as_set(constraint)
+    axes, fields = Axes(v.shape, dim, "dim"), fields_of_call(penalty, given, region)
+    leaves_host = not v.is_cpu or modes.is_exporting() or any(modes.functionalized())
     native = is_native(method, leaves_host, penalty, fields)
     dtype = torch.float64 if v.dtype == torch.float64 else torch.float32
     device = v.device if native or v.is_meta else torch.device("cpu")
+    kept = constants.on_device(region, v, dtype) if native else {}
 
     def convert(value: AnyArray, field: Field) -> Tensor:
         # The host takes a set's data and the parameter in float64, as `disfom.prox` does.
         wanted = dtype if native or (field.owner is None and field.is_rounded) else torch.float64
         if isinstance(value, (float, int, torch.SymFloat, torch.SymInt)):
             return torch.full((), 1.0, dtype=wanted, device=device).mul(cast(float, value))
-        tensor: Tensor = frameworks.as_tensor(value)
+        tensor: Tensor = frameworks.as_tensor(kept.get(field.name, value))
         if tensor.is_complex():
             raise TypeError(f"{field.label(penalty)} must be real, but is complex")
         if not field.has_gradient and _is_differentiated(tensor):
@@ -65,6 +66,9 @@ def apply(
 
     p = problem_of(penalty, fields, axes, convert)
     x = _natively(p, empty_vectors) if native else autograd.solve(p, empty_vectors)[0]
+    if v.dtype != dtype and (center := rounding.center_of_budget(p)) is not None:
+        center = center.to(dtype) if isinstance(center, Tensor) else center
+        x = rounding.narrowed(_BACKEND, x, center, torch.finfo(v.dtype))
     result: Tensor = axes.restored(x).to(v.device, v.dtype)
     return result
 
@@ -72,4 +76,5 @@ def apply(
 def _natively(p: Problem, empty_vectors: bool) -> AnyArray:
     if not torch.jit.is_tracing() and p.v.shape[-1] == 0:  # type: ignore[attr-defined]
         return p.v.clone()
-    return operators.solve(_BACKEND, by_sorting, p, empty_vectors)[0]
+    backend = _EXPORT_BACKEND if modes.is_exporting() else _BACKEND
+    return operators.solve(backend, by_sorting, p, empty_vectors)[0]

@@ -10,7 +10,7 @@ from disfom._problem.penalties import NONE
 from disfom._problem.record import Problem
 from disfom._sets.simplex import Simplex
 from disfom._solvers.solve import solve
-from disfom.torch._layers import autograd
+from disfom.torch._layers import autograd, modes
 
 _SIMPLEX = Simplex()
 
@@ -18,16 +18,10 @@ _SIMPLEX = Simplex()
 def _is_plain(tensor: Tensor) -> bool:
     """True if it is in the host's memory, with no transform or tracer at work."""
     return (
-        not torch.compiler.is_compiling()
-        and type(tensor) is Tensor
+        modes.is_plain(tensor)
         and tensor.is_cpu
         and tensor.dtype in (torch.float32, torch.float64)
         and tensor.layout == torch.strided
-        and torch.autograd.forward_ad._current_level < 0
-        and torch._C._functorch.maybe_current_level() is None
-        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
-        and not torch._C._len_torch_dispatch_stack()
-        and not torch._C._get_tracing_state()
     )
 
 

@@ -1,0 +1,66 @@
+"""Rounds toward a ball's center, so that a limit on the moves also holds for the stored answer."""
+
+import math
+from typing import Any
+
+from disfom._checks.types import AnyArray, Namespace
+from disfom._problem.penalties import L1_BALL, NONE
+from disfom._problem.record import Problem, fields_of
+from disfom._solvers.array.backend import Backend
+
+_FLOAT32_EPS, _FLOAT32_TINY = 2.0**-23, 2.0**-126
+# For each kind of ball: the penalty, the field of its center, and the fields that may be present.
+_BALLS = (
+    (L1_BALL, "center", fields_of(None, "Box")),
+    (NONE, "ball_center", fields_of("L1Ball", "Box") | {"v"}),
+    (NONE, "l2_center", fields_of("L2Ball", "Box") | {"v"}),
+)
+
+
+def add_no_further(xp: Namespace, start: AnyArray, move: AnyArray) -> AnyArray:
+    """The sum, rounded toward `start`, as in csrc/vector/vector.h.
+
+    Just over half an epsilon of a number leads to its neighbour.
+    """
+    eps = float(xp.finfo(move.dtype).eps)
+    # Without this choice, XLA would cancel a constant `start` out of x − start.
+    x = xp.where(move == 0, start, start + move)
+    back = xp.sign(move) * xp.abs(x) * (eps / 2 * (1 + eps))
+    return xp.where(xp.abs(x - start) > xp.abs(move), x - back, x)
+
+
+def center_of_budget(p: Problem) -> AnyArray:
+    """The center of the problem's ball if that stands alone or in a box, and otherwise None."""
+    if not any(name in p.fields for name in ("parameter", "ball_radius", "l2_radius")):
+        return None
+    for penalty, center, accepted in _BALLS:
+        if p.penalty == penalty and all(name in accepted for name in p.fields):
+            return p.or_default(center)
+    return None
+
+
+def narrowed(backend: Backend, x: AnyArray, center: AnyArray, info: Any) -> AnyArray:
+    """Of the two numbers around x in a narrower dtype, the one that is nearer to `center`.
+
+    `info` is that dtype's `finfo`. x and the result are float32, because a compiler may skip a cast
+    that is followed by its inverse.
+    """
+    xp, eps, tiny = backend.xp, float(info.eps), float(info.tiny)
+
+    def nearest(a: AnyArray) -> AnyArray:
+        """Veltkamp's splitting. Its products are exact, so a fused multiply-add changes nothing."""
+        factor = eps / _FLOAT32_EPS
+        unit = xp.where(xp.abs(a) > 1, 0.5 / factor, xp.ones_like(a))
+        spread = a * unit + a * unit * factor
+        normal = (spread - (spread - a * unit)) / unit
+        if tiny == _FLOAT32_TINY:  # Compilers flush what lies below.
+            return normal
+        return xp.where(xp.abs(a) < tiny, xp.round(a / (eps * tiny)) * (eps * tiny), normal)
+
+    value = backend.constant(x)
+    first = nearest(value)
+    # This is between 5/8 and 5/4 of the gap to either neighbour.
+    gap = xp.clip(xp.abs(first), tiny, math.inf) * (0.625 * eps)
+    second = nearest(first + xp.sign(value - first) * gap)
+    is_nearer = xp.abs(second - center) < xp.abs(first - center)
+    return backend.with_value(x, xp.where(is_nearer, second, first))
