@@ -27,7 +27,7 @@ except ImportError:  # It is experimental in JAX 0.6.
     from jax.experimental.shard import reshard as _reshard  # type: ignore[no-redef,import-not-found]
 
 
-def _varying_axes(array: AnyArray) -> frozenset[str]:
+def varying_axes(array: AnyArray) -> frozenset[str]:
     """The axes of `shard_map`'s mesh along which it differs. JAX has had two names for them."""
     kind = jax.typeof(array)
     manual = getattr(kind, "manual_axis_type", None)
@@ -36,7 +36,7 @@ def _varying_axes(array: AnyArray) -> frozenset[str]:
 
 def varying_like(array: AnyArray, *others: AnyArray) -> AnyArray:
     """Tells `shard_map` that `array` differs between the devices wherever one of `others` does."""
-    axes = tuple(frozenset().union(*map(_varying_axes, others)) - _varying_axes(array))
+    axes = tuple(frozenset().union(*map(varying_axes, others)) - varying_axes(array))
     if not axes:
         return array
     lax: Any = jax.lax
