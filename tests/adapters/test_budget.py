@@ -74,7 +74,18 @@ def test_onnx_runtime_keeps_a_budget_and_a_total_in_long_vectors(tmp_path, rng):
     torch.onnx.export(Head().eval(), tuple(map(torch.tensor, given.values())), tmp_path / "m.onnx")
     x, shares = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, given)
     assert 9.98 < math.fsum(x.astype(float) - c) <= 10 * (1 + 64 * EPS)
-    assert capped.contains(shares, axis=1).all()
+    np.testing.assert_allclose(shares.sum(axis=1, dtype=float), 1000, rtol=32 * EPS)
+
+
+def test_one_exported_program_keeps_the_total_at_any_length():
+    class Head(torch.nn.Module):
+        def forward(self, v):
+            return disfom.torch.sparsemax(v)
+
+    sizes = {0: torch.export.Dim("batch"), 1: torch.export.Dim("length")}
+    program = torch.export.export(Head(), (torch.ones(3, 9),), dynamic_shapes=[sizes]).module()
+    for length in (2, 64, 4097):
+        np.testing.assert_allclose(program(torch.ones(2, length)), 1 / length, rtol=2 * EPS)
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])

@@ -51,7 +51,8 @@ def _in_blocks(array: torch.Tensor) -> torch.Tensor:
         # Two blocks at least, or else `export` would treat a single one as a case of its own.
         count = length // _BLOCK + 2
         padded = torch.nn.functional.pad(array, (0, count * _BLOCK - length))
-        array = padded.reshape(*array.shape[:-1], count, _BLOCK).sum(-1)
+        # With the axes the other way round, `export` cannot prove that any length fits.
+        array = padded.reshape(*array.shape[:-1], _BLOCK, count).sum(-2)
     return array
 
 
