@@ -14,8 +14,9 @@ common_args = ['-ffp-contract=off']
 
 headers = include_directories('include', '.')
 sources = {
-  '32': ['operators/kernel.c', 'runtime/loops.c'],
-  '64': ['operators/kernel.c', 'runtime/loops.c', 'polyhedron/polyhedron.c'],
+  '32': ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c'],
+  '64': ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c',
+         'polyhedron/polyhedron.c'],
   '128': ['operators/kernel.c'],
 }
 kernels = []
@@ -27,6 +28,7 @@ foreach isa, flags : code_paths
       c_args: common_args + flags + [
         '-DDISFOM_BITS=' + bits,
         '-DDISFOM_KERNEL=disfom_kernel_' + suffix,
+        '-DDISFOM_SHORT_VECTORS=disfom_short_vectors_' + suffix,
         '-DDISFOM_LOOPS=disfom_loops_' + suffix,
         '-DDISFOM_POLYHEDRON=disfom_polyhedron_' + isa,
         '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),

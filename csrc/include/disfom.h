@@ -125,6 +125,11 @@ typedef struct {
     disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius;
     disfom_operand normal; /* Doubles. */
     const disfom_polyhedron *polyhedron;
+    /* Optional: the arrays are rows of `length`, and segment j of each row, from offsets[j] up to
+     * offsets[j + 1], is a vector. They rise from 0 to `length`. The arrays' strides then lead from
+     * row to row, and n_vectors is a multiple of n_segments. An empty segment is never an error. */
+    const size_t *offsets;
+    size_t n_segments;
     double slack; /* sets that miss each other by this share of their size count as touching */
 } disfom_problem;
 
@@ -176,6 +181,8 @@ typedef struct {
     const void *x, *g;
     disfom_operand lower, upper, normal; /* of type dtype; an absent normal is all ones */
     const bool *binds;                   /* whether the row does, for each answer */
+    const size_t *offsets;               /* Optional, as in disfom_problem. */
+    size_t n_segments;
 } disfom_face;
 
 /* The gradient of that projection: g less its part along a binding row on the coordinates that are

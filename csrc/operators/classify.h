@@ -1,7 +1,7 @@
 /* Which solver a vector needs. The scratch space and the call both follow from this one answer. */
 #pragma once
 
-#include "runtime/kernel.h"
+#include "search/instance.h"
 
 typedef enum {
     UNSUPPORTED,
@@ -64,4 +64,27 @@ static inline solver_kind classify(const disfom_problem *p, disfom_method method
 static inline solver_kind classify_batch(const disfom_problem *p, disfom_method method)
 {
     return classify(p, method, p->penalty != DISFOM_NONE, p->ball_radius.data);
+}
+
+static inline shape_kind shape_of(bool centered, bool boxed, bool weighted)
+{
+    if (weighted)
+        return centered || boxed ? WEIGHTED_BOXED : WEIGHTED_PLAIN;
+    return boxed ? BOXED : centered ? CENTERED : PLAIN;
+}
+
+/* The shape of the ramps that this solver starts from. */
+static inline shape_kind shape_for(solver_kind kind, const disfom_problem *p)
+{
+    switch (kind) {
+    case ONTO_BALL:
+    case TWO_BALLS:
+        return shape_of(p->center.data || p->ball_center.data, has_box(p), p->ball_weights.data);
+    case ONTO_SIMPLEX:
+        return has_box(p) ? DIRECTED : RISING;
+    case ONTO_L2_BALL:
+        return shape_of(p->l2_center.data, has_box(p), false);
+    default:
+        return shape_of(p->center.data, has_box(p), p->weights.data);
+    }
 }

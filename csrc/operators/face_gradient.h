@@ -43,14 +43,20 @@ INLINE void row_gradient(size_t n, face_row f, bool binds, real *result)
 
 static void face_gradient(const disfom_face *face, void *result)
 {
-    const size_t n = face->length;
+    const size_t count = face->offsets ? face->n_segments : 1;
     real lanes[3][LANES];
-    for (size_t row = 0; row < face->n_vectors; row++) {
-        const face_row f = {array_stream((const real *)face->x + row * n),
-                            array_stream((const real *)face->g + row * n),
-                            open_stream(face->lower, row, -INFINITY, lanes[0]),
-                            open_stream(face->upper, row, INFINITY, lanes[1]),
-                            open_stream(face->normal, row, 1, lanes[2])};
-        row_gradient(n, f, face->binds[row], (real *)result + row * n);
+    for (size_t row = 0; row * count < face->n_vectors; row++) {
+        for (size_t k = 0; k < count; k++) {
+            const size_t start = face->offsets ? face->offsets[k] : 0;
+            const disfom_place at = {row, start,
+                                     (face->offsets ? face->offsets[k + 1] : face->length) - start};
+            const size_t first = row * face->length + start;
+            const face_row f = {array_stream((const real *)face->x + first),
+                                array_stream((const real *)face->g + first),
+                                open_stream_at(face->lower, at, -INFINITY, lanes[0]),
+                                open_stream_at(face->upper, at, INFINITY, lanes[1]),
+                                open_stream_at(face->normal, at, 1, lanes[2])};
+            row_gradient(at.length, f, face->binds[row * count + k], (real *)result + first);
+        }
     }
 }

@@ -5,7 +5,6 @@
 #include "linf.h"
 #include "nested.h"
 #include "reference/sort.h"
-#include "search/short_row.h"
 #include "turnover.h"
 #include "two_balls.h"
 #if DISFOM_BITS >= 64
@@ -22,29 +21,6 @@ static equation equation_of(disfom_penalty penalty, wide parameter)
     if (penalty == DISFOM_NONE || parameter == 0)
         return (equation){INFINITY, 0, 0};
     return (equation){0, penalty == DISFOM_L1_SQUARED ? lesser(1 / parameter, WIDE_MAX) : 0, 0};
-}
-
-static shape_kind shape_of(bool centered, bool boxed, bool weighted)
-{
-    if (weighted)
-        return centered || boxed ? WEIGHTED_BOXED : WEIGHTED_PLAIN;
-    return boxed ? BOXED : centered ? CENTERED : PLAIN;
-}
-
-/* The shape of the ramps that this solver starts from. */
-static shape_kind shape_for(solver_kind kind, const disfom_problem *p)
-{
-    switch (kind) {
-    case ONTO_BALL:
-    case TWO_BALLS:
-        return shape_of(p->center.data || p->ball_center.data, has_box(p), p->ball_weights.data);
-    case ONTO_SIMPLEX:
-        return has_box(p) ? DIRECTED : RISING;
-    case ONTO_L2_BALL:
-        return shape_of(p->l2_center.data, has_box(p), false);
-    default:
-        return shape_of(p->center.data, has_box(p), p->weights.data);
-    }
 }
 
 static scratch_needs needs_of(solver_kind kind, const disfom_problem *p, disfom_method method)
@@ -183,50 +159,23 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     return status == DISFOM_OUT_OF_RANGE && !HAS_WIDE_LONG_DOUBLE ? diagnose(&p) : status;
 }
 
-INLINE size_t solve_short_vectors_as(const disfom_task *task, size_t end, disfom_info *info,
-                                     solver_kind kind, shape_kind shape)
-{
-    const disfom_problem *problem = task->problem;
-    const disfom_operand v = problem->v,
-                         center = kind == ONTO_BALL ? problem->ball_center : problem->center;
-    const disfom_operand amounts = kind == ONE_BALL    ? problem->parameter
-                                   : kind == ONTO_BALL ? problem->ball_radius
-                                                       : problem->total;
-    const disfom_penalty penalty = kind == ONE_BALL ? problem->penalty : DISFOM_L1_BALL;
-    real lanes[2][LANES], *const x = task->x;
-    instance p;
-    p.length = problem->length, p.direction = 1;
-    for (size_t vector = task->vector; vector < end; vector++) {
-        p.v = open_stream(v, vector, 0, lanes[0]);
-        if (shape == CENTERED)
-            p.center = open_stream(center, vector, 0, lanes[1]);
-        const equation d = equation_of(penalty, disfom_number(amounts, vector, 0));
-        threshold root;
-        if (!solve_short_row(&p, d, x + vector * p.length, &root, shape))
-            return vector;
-        if (info)
-            info[vector] = (disfom_info){.tau = kind == ONE_BALL ? (double)root.t : 0,
-                                         .mu = kind == ONTO_BALL ? (double)root.t : 0,
-                                         .y = shape == RISING ? (double)-root.t : 0,
-                                         .iterations = root.rounds};
-    }
-    return end;
-}
+#if !IS_WIDEST
+disfom_short_solver DISFOM_SHORT_VECTORS;
 
-static size_t solve_short_vectors(const disfom_task *task, size_t end, disfom_info *info)
+static void solve_short_vectors(const disfom_problem *p, const disfom_block_of_vectors *block)
 {
-    const disfom_problem *problem = task->problem;
-    const solver_kind kind = classify_batch(problem, task->settings->method);
-    const bool projects = (kind == ONTO_BALL || kind == ONTO_SIMPLEX) && !problem->center.data;
-    if (problem->length > SHORT_LENGTH || has_box(problem) || has_weights(problem) ||
-        !(projects || kind == ONE_BALL))
-        return task->vector;
-    if (kind == ONTO_SIMPLEX)
-        return solve_short_vectors_as(task, end, info, kind, RISING);
-    return (kind == ONTO_BALL ? problem->ball_center : problem->center).data
-               ? solve_short_vectors_as(task, end, info, kind, CENTERED)
-               : solve_short_vectors_as(task, end, info, kind, PLAIN);
+    if (classify_batch(p, DISFOM_AUTO) != SOFT_THRESHOLD)
+        DISFOM_SHORT_VECTORS(p, block);
+    else if (p->n_vectors >
+             1) /* One vector may be written over an input, so it is checked first. */
+        soft_threshold_block(p, block, shape_for(SOFT_THRESHOLD, p));
 }
+#endif
 
 const disfom_kernel DISFOM_KERNEL = {
-    .scratch_size = scratch_size, .solve = solve, .solve_short_vectors = solve_short_vectors};
+    .scratch_size = scratch_size,
+    .solve = solve,
+#if !IS_WIDEST
+    .solve_short_vectors = solve_short_vectors,
+#endif
+};

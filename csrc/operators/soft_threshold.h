@@ -55,12 +55,17 @@ static pass_result soft_threshold_chunk(const instance *p, const void *argument,
                                   : soft_threshold_as(*p, t, begin, end, BOXED);
 }
 
+INLINE bool is_in_range(wide tau, shape_kind shape)
+{
+    return tau <= REAL_MAX && !(shape & HAS_WEIGHTS && 0 < tau && tau < REAL_MIN);
+}
+
 INLINE scratch_needs soft_threshold_needs(void) { return (scratch_needs){0}; }
 
 /* One pass writes and checks, unless x is an input, which an error must leave as it was. */
 static disfom_status solve_soft_threshold(const instance *p, wide tau, real *x, disfom_info *info)
 {
-    if (tau > REAL_MAX || (p->shape & HAS_WEIGHTS && 0 < tau && tau < REAL_MIN))
+    if (!is_in_range(tau, p->shape))
         return DISFOM_OUT_OF_RANGE;
     const bool in_place = x == p->v.data || x == p->center.data || x == p->weights.data;
     const disfom_status status = in_place ? check_data(p) : DISFOM_OK;
@@ -69,4 +74,35 @@ static disfom_status solve_soft_threshold(const instance *p, wide tau, real *x, 
     const given_threshold t = given(tau, x);
     info->tau = (double)tau;
     return sweep(p, soft_threshold_chunk, &t).sums[0] == 0 ? DISFOM_OK : diagnose(p);
+}
+
+/* Vectors that are too short to share among threads. The operator is elementwise, so if all their
+ * data line up they are one run. */
+static inline void soft_threshold_block(const disfom_problem *p, const disfom_block_of_vectors *b,
+                                        shape_kind shape)
+{
+    const disfom_operand data[] = {p->center, p->weights, p->lower, p->upper};
+    bool one_run = !p->parameter.stride;
+    for (size_t k = 0; k < sizeof data / sizeof *data; k++)
+        one_run &= data[k].stride == (data[k].per_coordinate ? p->length : 0);
+    const size_t run = one_run ? b->count : 1;
+    real lanes[5][LANES];
+    instance q = {.shape = shape};
+    for (size_t k = 0; k < b->count; k += run) {
+        const disfom_place at = b->places[k], last = b->places[k + run - 1];
+        const wide tau = p->penalty == DISFOM_L1 ? disfom_number(p->parameter, b->first + k, 0) : 0;
+        q.length = (last.row - at.row) * p->length + last.start + last.length - at.start;
+        if (q.length > run * CHUNK || !is_in_range(tau, q.shape))
+            continue;
+        q.v = open_stream_at(p->v, at, 0, lanes[0]);
+        q.center = open_stream_at(p->center, at, 0, lanes[1]);
+        q.weights = open_stream_at(p->weights, at, 1, lanes[2]);
+        q.lower = open_stream_at(p->lower, at, -INFINITY, lanes[3]);
+        q.upper = open_stream_at(p->upper, at, INFINITY, lanes[4]);
+        const given_threshold t = given(tau, (real *)b->x + at.row * p->length + at.start);
+        const bool solved = soft_threshold_chunk(&q, &t, 0, q.length, 0).sums[0] == 0;
+        memset(b->solved + k, solved, run);
+        for (size_t own = k; b->info && own < k + run; own++)
+            b->info[b->first + own] = (disfom_info){.tau = b->places[own].length ? (double)tau : 0};
+    }
 }

@@ -1,10 +1,12 @@
 /* Hands the vectors of a batch to threads, and reports the first vector that fails. */
 #include <stdlib.h>
+#include <string.h>
 
 #include "kernel.h"
 
-/* The fixed cost of a vector, in coordinates. */
-#define VECTOR_OVERHEAD 256
+/* The fixed cost of a vector, in coordinates: in a kernel, and in the other solvers. */
+#define VECTOR_OVERHEAD 16
+#define ITERATIVE_OVERHEAD 256
 /* A thread claims about this many coordinates at a time: few enough to share the load evenly. */
 #define CLAIM_WORK ((size_t)1 << 14)
 /* The paper's methods and Newton's take at least this many times as long as a kernel. */
@@ -14,15 +16,22 @@
 #define NO_FAILURE UINT64_MAX
 
 typedef struct {
-    disfom_task task; /* each thread fills in its own vector, scratch and watch */
+    const disfom_problem *problem;
+    disfom_task task; /* Each thread fills in its own vector, scratch and watch. */
     const disfom_kernel *kernel;
+    void *x;
     disfom_info *info;
-    size_t vector_work, claim;
+    size_t claim;
     disfom_watch caller_watch;
     atomic_size_t next_vector;
     _Atomic uint64_t failure;
     atomic_bool stop, unconverged;
 } batch;
+
+typedef struct {
+    disfom_task task;
+    size_t scratch_size;
+} worker;
 
 static void record_failure(batch *b, size_t vector, disfom_status status)
 {
@@ -31,36 +40,106 @@ static void record_failure(batch *b, size_t vector, disfom_status status)
     }
 }
 
-/* A thread's scratch space is made when a vector first needs it. */
-static bool make_scratch(const batch *b, disfom_task *task)
+/* A thread's scratch space is made when a vector first needs it, and anew for a longer segment. */
+static bool make_scratch(const batch *b, worker *w)
 {
-    if (task->scratch)
+    disfom_task *task = &w->task;
+    if (task->scratch && !b->problem->offsets)
         return true;
-    task->scratch = malloc(b->kernel->scratch_size(task->problem, task->settings->method));
-    if (task->scratch && b->kernel->open_scratch)
-        b->kernel->open_scratch(task);
+    const size_t size = b->kernel->scratch_size(task->problem, task->settings->method);
+    if (size > w->scratch_size) {
+        free(task->scratch);
+        task->scratch = malloc(w->scratch_size = size);
+        if (task->scratch && b->kernel->open_scratch)
+            b->kernel->open_scratch(task);
+    }
     return task->scratch;
 }
 
-static void solve_claim(batch *b, disfom_task *task, size_t first)
+static size_t item_size(const disfom_problem *p)
 {
-    const size_t vectors = task->problem->n_vectors,
-                 end = first + b->claim < vectors ? first + b->claim : vectors;
-    if (first > 0 && disfom_should_stop(task->watch, b->claim * b->vector_work)) {
+    return p->dtype == DISFOM_FLOAT32 ? sizeof(float) : sizeof(double);
+}
+
+disfom_problem disfom_one_vector(const disfom_problem *batch_problem, size_t vector,
+                                 disfom_place at)
+{
+    disfom_problem p = *batch_problem;
+    disfom_operand *const arrays[] = DISFOM_ARRAYS_OF(p), *const numbers[] = DISFOM_NUMBERS_OF(p);
+    for (size_t k = 0; k < sizeof arrays / sizeof *arrays; k++) {
+        const size_t size = arrays[k] == &p.normal ? sizeof(double) : item_size(&p);
+        if (arrays[k]->data)
+            arrays[k]->data = (const char *)arrays[k]->data + disfom_offset(*arrays[k], at) * size;
+    }
+    for (size_t k = 0; k < sizeof numbers / sizeof *numbers; k++)
+        if (numbers[k]->data)
+            numbers[k]->data = (const double *)numbers[k]->data + vector * numbers[k]->stride;
+    p.n_vectors = 1, p.length = at.length, p.offsets = NULL;
+    return p;
+}
+
+/* A segment is solved as a problem of its own. An empty one has nothing to solve. */
+static disfom_status solve_vector(batch *b, worker *w, size_t vector, disfom_place at,
+                                  disfom_info *info)
+{
+    const disfom_problem *p = b->problem;
+    disfom_task *task = &w->task;
+    disfom_problem segment;
+    task->vector = vector;
+    if (p->offsets) {
+        if (at.length == 0)
+            return DISFOM_OK;
+        segment = disfom_one_vector(p, vector, at);
+        task->problem = &segment, task->vector = 0;
+        task->x = (char *)b->x + (at.row * p->length + at.start) * item_size(p);
+    }
+    disfom_status status = make_scratch(b, w) ? b->kernel->solve(task, info) : DISFOM_NO_MEMORY;
+    if (status == DISFOM_OUT_OF_RANGE)
+        status = disfom_solve_wider(task, info);
+    task->problem = p;
+    return status;
+}
+
+/* Returns the count of their coordinates. */
+static size_t locate_vectors(const disfom_problem *p, size_t first, size_t count,
+                             disfom_place places[])
+{
+    if (!p->offsets) {
+        for (size_t k = 0; k < count; k++)
+            places[k] = (disfom_place){first + k, 0, p->length};
+        return count * p->length;
+    }
+    size_t row = first / p->n_segments, segment = first % p->n_segments, coordinates = 0;
+    for (size_t k = 0; k < count; k++) {
+        const size_t start = p->offsets[segment];
+        places[k] = (disfom_place){row, start, p->offsets[segment + 1] - start};
+        coordinates += places[k].length;
+        if (++segment == p->n_segments)
+            row++, segment = 0;
+    }
+    return coordinates;
+}
+
+static void solve_claim(batch *b, worker *w, size_t first)
+{
+    const disfom_problem *p = b->problem;
+    disfom_place places[DISFOM_BLOCK_VECTORS];
+    bool solved[DISFOM_BLOCK_VECTORS];
+    const size_t count = b->claim < p->n_vectors - first ? b->claim : p->n_vectors - first;
+    const size_t work = locate_vectors(p, first, count, places) + count * ITERATIVE_OVERHEAD;
+    if (first > 0 && disfom_should_stop(w->task.watch, work)) {
         record_failure(b, first, DISFOM_INTERRUPTED);
         return;
     }
-    for (size_t vector = first; vector < end; vector++) {
-        task->vector = vector;
-        if (b->kernel->solve_short_vectors)
-            vector = task->vector = b->kernel->solve_short_vectors(task, end, b->info);
-        if (vector == end)
-            return;
+    memset(solved, false, count);
+    if (b->kernel->solve_short_vectors && w->task.settings->method == DISFOM_AUTO)
+        b->kernel->solve_short_vectors(
+            p, &(disfom_block_of_vectors){first, count, places, b->x, b->info, solved});
+    for (const bool *left = solved; (left = memchr(left, false, count - (size_t)(left - solved)));
+         left++) {
+        const size_t vector = first + (size_t)(left - solved);
         disfom_info info = {0};
-        disfom_status status =
-            make_scratch(b, task) ? b->kernel->solve(task, &info) : DISFOM_NO_MEMORY;
-        if (status == DISFOM_OUT_OF_RANGE)
-            status = disfom_solve_wider(task, &info);
+        const disfom_status status = solve_vector(b, w, vector, places[vector - first], &info);
         if (status > DISFOM_UNCONVERGED) {
             record_failure(b, vector, status);
             return;
@@ -76,49 +155,62 @@ static void solve_claim(batch *b, disfom_task *task, size_t first)
 static void solve_claims(void *context, size_t thread)
 {
     batch *b = context;
-    disfom_task task = b->task;
+    worker w = {b->task, 0};
     disfom_watch own_watch = {.stop = &b->stop};
-    task.watch = thread == 0 ? &b->caller_watch : &own_watch;
+    w.task.watch = thread == 0 ? &b->caller_watch : &own_watch;
     while (atomic_load(&b->failure) == NO_FAILURE) {
         size_t first = atomic_fetch_add(&b->next_vector, b->claim);
-        if (first >= task.problem->n_vectors)
+        if (first >= b->problem->n_vectors)
             break;
-        solve_claim(b, &task, first);
+        solve_claim(b, &w, first);
     }
-    if (task.scratch && b->kernel->close_scratch)
-        b->kernel->close_scratch(&task);
-    free(task.scratch);
+    if (w.task.scratch && b->kernel->close_scratch)
+        b->kernel->close_scratch(&w.task);
+    free(w.task.scratch);
+}
+
+/* Sets the size of a claim, and returns the count of threads. */
+static size_t share_work(batch *b)
+{
+    const disfom_problem *p = b->problem;
+    const disfom_settings *settings = b->task.settings;
+    const size_t length = p->offsets ? p->length / p->n_segments : p->length;
+    const bool direct = settings->method == DISFOM_AUTO && !p->polyhedron;
+    const size_t cost =
+        direct ? length + VECTOR_OVERHEAD : (length + ITERATIVE_OVERHEAD) * ITERATIVE_COST;
+    size_t threads = disfom_useful_threads(settings->workers, p->n_vectors * cost);
+    threads = threads < p->n_vectors ? threads : p->n_vectors;
+    b->claim = CLAIM_WORK / cost + (cost > VECTOR_OVERHEAD);
+    b->task.workers /= threads;
+    return threads;
 }
 
 disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings *settings, void *x,
                            disfom_info *info, size_t *failed)
 {
+    _Static_assert(CLAIM_WORK / VECTOR_OVERHEAD <= DISFOM_BLOCK_VECTORS, "a claim is one block");
     batch b = {
-        .task = {.problem = problem, .settings = settings, .x = x, .wants_info = info},
+        .problem = problem,
+        .task = {.problem = problem,
+                 .settings = settings,
+                 .x = x,
+                 .workers = settings->workers,
+                 .wants_info = info},
         .kernel =
             problem->polyhedron ? disfom_active_polyhedron() : disfom_active_kernel(problem->dtype),
+        .x = x,
         .info = info,
-        .vector_work = problem->length + VECTOR_OVERHEAD,
         .claim = 1,
         .caller_watch = {.stop = &b.stop, .settings = settings},
         .failure = NO_FAILURE,
     };
     if (problem->polyhedron &&
         (problem->dtype != DISFOM_FLOAT64 || problem->total.data || problem->normal.data ||
-         problem->l2_radius.data || settings->method != DISFOM_AUTO))
+         problem->l2_radius.data || problem->offsets || settings->method != DISFOM_AUTO))
         return DISFOM_UNSUPPORTED;
     if (problem->n_vectors == 0)
         return DISFOM_OK;
-    size_t threads = 1;
-    b.task.workers = settings->workers;
-    if (problem->n_vectors > 1) {
-        const bool direct = settings->method == DISFOM_AUTO && !problem->polyhedron;
-        size_t cost = b.vector_work * (direct ? 1 : ITERATIVE_COST);
-        threads = disfom_useful_threads(settings->workers, problem->n_vectors * cost);
-        threads = threads < problem->n_vectors ? threads : problem->n_vectors;
-        b.claim += CLAIM_WORK / cost;
-        b.task.workers /= threads;
-    }
+    const size_t threads = problem->n_vectors > 1 ? share_work(&b) : 1;
     disfom_mode mode;
     disfom_enter_default_mode(&mode);
     disfom_parallel(threads, solve_claims, &b, &b.caller_watch);

@@ -18,13 +18,45 @@ typedef struct {
     disfom_watch *watch;
 } disfom_task;
 
+/* Where a vector's coordinates are. Without segments, each row is a vector. */
+typedef struct {
+    size_t row, start, length;
+} disfom_place;
+
+static inline size_t disfom_offset(disfom_operand operand, disfom_place at)
+{
+    return at.row * operand.stride + (operand.per_coordinate ? at.start : 0);
+}
+
+/* The addresses of a problem's operands that belong to coordinates, and to vectors. */
+#define DISFOM_ARRAYS_OF(p)                                                                        \
+    {&p.v,           &p.center,       &p.weights,   &p.lower, &p.upper,                            \
+     &p.ball_center, &p.ball_weights, &p.l2_center, &p.normal}
+#define DISFOM_NUMBERS_OF(p)                                                                       \
+    {&p.parameter, &p.ball_radius, &p.total, &p.row_lower, &p.row_upper, &p.l2_radius}
+
+/* One vector of a batch as a problem of its own. */
+disfom_problem disfom_one_vector(const disfom_problem *batch, size_t vector, disfom_place at);
+
+#define DISFOM_BLOCK_VECTORS 1024
+
+/* Up to that many vectors in a row. */
+typedef struct {
+    size_t first, count;
+    const disfom_place *places;
+    void *x;           /* The whole batch's. */
+    disfom_info *info; /* NULL, or the whole batch's. */
+    bool *solved;      /* A flag for each vector, which starts as false. */
+} disfom_block_of_vectors;
+
+/* A quick way for short vectors, which needs no scratch space. It flags those that it has solved,
+ * and leaves the others to the kernel's `solve`. */
+typedef void disfom_short_solver(const disfom_problem *, const disfom_block_of_vectors *);
+
 typedef struct {
     size_t (*scratch_size)(const disfom_problem *problem, disfom_method method);
     disfom_status (*solve)(const disfom_task *task, disfom_info *info);
-    /* Optional: a quick way for short vectors with one sum to meet, which needs no scratch space.
-     * It goes from task->vector up to `end`, and returns the first vector that it leaves to
-     * `solve`. `info` is NULL, or is that of the whole batch. */
-    size_t (*solve_short_vectors)(const disfom_task *task, size_t end, disfom_info *info);
+    disfom_short_solver *solve_short_vectors; /* Optional. */
     /* Optional: the first and the last work on a thread's scratch space. */
     void (*open_scratch)(const disfom_task *task), (*close_scratch)(const disfom_task *task);
 } disfom_kernel;

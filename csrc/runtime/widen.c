@@ -8,25 +8,23 @@
 
 #include "kernel.h"
 
-#define OPERANDS 9
-
 static long double get(const void *data, size_t i, disfom_dtype dtype)
 {
     return dtype == DISFOM_FLOAT32 ? ((const float *)data)[i] : ((const double *)data)[i];
 }
 
 /* Returns the end of the copy, which starts at `to`. */
-static char *widen(disfom_operand *operand, size_t vector, size_t length, disfom_dtype dtype,
-                   char *to, bool extended)
+static char *widen(disfom_operand *operand, size_t length, disfom_dtype dtype, char *to,
+                   bool extended)
 {
     if (!operand->data)
         return to;
-    const size_t count = operand->per_coordinate ? length : 1, first = vector * operand->stride;
+    const size_t count = operand->per_coordinate ? length : 1;
     for (size_t i = 0; i < count; i++) {
         if (extended)
-            ((long double *)(void *)to)[i] = get(operand->data, first + i, dtype);
+            ((long double *)(void *)to)[i] = get(operand->data, i, dtype);
         else
-            ((double *)(void *)to)[i] = (double)get(operand->data, first + i, dtype);
+            ((double *)(void *)to)[i] = (double)get(operand->data, i, dtype);
     }
     *operand = (disfom_operand){to, 0, operand->per_coordinate};
     return to + count * (extended ? sizeof(long double) : sizeof(double));
@@ -80,28 +78,22 @@ static disfom_status narrow(const void *from, bool extended, const disfom_task *
 
 static disfom_status solve_in(bool extended, const disfom_task *task, disfom_info *info)
 {
-    disfom_problem p = *task->problem;
+    const disfom_place at = {task->vector, 0, task->problem->length};
+    disfom_problem p = disfom_one_vector(task->problem, task->vector, at);
+    disfom_operand *const arrays[] = DISFOM_ARRAYS_OF(p);
+    const size_t count = sizeof arrays / sizeof *arrays;
     const disfom_kernel *kernel =
         extended ? &disfom_kernel_portable_128 : disfom_active_kernel(DISFOM_FLOAT64);
     const size_t size = extended ? sizeof(long double) : sizeof(double);
-    char *x = malloc((OPERANDS + 1) * (p.length + 1) * size);
+    char *x = malloc((count + 1) * (p.length + 1) * size);
     void *scratch = malloc(kernel->scratch_size(&p, task->settings->method));
     disfom_status status = DISFOM_NO_MEMORY;
     if (x && scratch) {
-        disfom_operand *arrays[OPERANDS] = {&p.v,        &p.center,      &p.weights,      &p.lower,
-                                            &p.upper,    &p.ball_center, &p.ball_weights, &p.normal,
-                                            &p.l2_center};
         char *next = x + p.length * size;
-        for (size_t k = 0; k < OPERANDS; k++) {
+        for (size_t k = 0; k < count; k++) {
             const disfom_dtype dtype = arrays[k] == &p.normal ? DISFOM_FLOAT64 : p.dtype;
-            next = widen(arrays[k], task->vector, p.length, dtype, next, extended);
+            next = widen(arrays[k], p.length, dtype, next, extended);
         }
-        disfom_operand *numbers[] = {&p.parameter, &p.ball_radius, &p.total,
-                                     &p.row_lower, &p.row_upper,   &p.l2_radius};
-        for (size_t k = 0; k < sizeof numbers / sizeof *numbers; k++)
-            if (numbers[k]->data)
-                numbers[k]->data =
-                    (const double *)numbers[k]->data + task->vector * numbers[k]->stride;
 
         disfom_task wider = *task;
         wider.problem = &p, wider.vector = 0, wider.x = x, wider.scratch = scratch;

@@ -140,7 +140,7 @@ static disfom_status check_data(const instance *p)
 
 /* The loops only notice that a sum is too large or no number. This tells bad data from good data
  * that need a wider type. */
-static disfom_status diagnose(const instance *p)
+static inline disfom_status diagnose(const instance *p)
 {
     const disfom_status status = check_data(p);
     return status == DISFOM_OK ? DISFOM_OUT_OF_RANGE : status;
@@ -148,8 +148,8 @@ static disfom_status diagnose(const instance *p)
 
 /* Whether `distance` is within `radius`, give or take rounding. It is the distance from `from` to
  * the point of the box nearest to `to`. The rule is that of L1Ball.contains. */
-static bool within_slack(const instance *p, wide distance, wide radius, stream from, stream to,
-                         stream weights)
+static inline bool within_slack(const instance *p, wide distance, wide radius, stream from,
+                                stream to, stream weights)
 {
     if (distance <= radius)
         return true;

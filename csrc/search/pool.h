@@ -19,13 +19,6 @@ typedef struct {
          ? ((c).slopes ? function(__VA_ARGS__, WEIGHTED_BOXED) : function(__VA_ARGS__, BOXED))     \
          : ((c).slopes ? function(__VA_ARGS__, WEIGHTED_PLAIN) : function(__VA_ARGS__, PLAIN)))
 
-INLINE ramps load_ramps(columns c, size_t i, shape_kind shape)
-{
-    return (ramps){.top = vload(c.tops + i),
-                   .height = shape & HAS_BOX ? vload(c.heights + i) : vset(0),
-                   .slope = shape & HAS_WEIGHTS ? vload(c.slopes + i) : vset(0)};
-}
-
 /* The value and the slope of some ramps. Without weights the slope is a count. */
 typedef struct {
     vector_sum value, slope;

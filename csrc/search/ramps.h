@@ -93,6 +93,13 @@ INLINE ramps ramps_of(operands o, shape_kind shape)
     return r;
 }
 
+INLINE ramps load_ramps(columns c, size_t i, shape_kind shape)
+{
+    return (ramps){.top = vload(c.tops + i),
+                   .height = shape & HAS_BOX ? vload(c.heights + i) : vset(0),
+                   .slope = shape & HAS_WEIGHTS ? vload(c.slopes + i) : vset(0)};
+}
+
 /* The equation to solve is N(t) = target + rate * (t - origin): a radius is a target, and the
  * squared norm has the rate 1/rho. */
 typedef struct {
@@ -116,9 +123,9 @@ typedef struct {
 } threshold;
 
 /* The coordinates at a threshold. One that rests at either end of its ramp has that end's bits. */
-INLINE vec advance(ramps r, real pivot, real delta, shape_kind shape)
+INLINE vec advance_lanes(ramps r, vec pivot, vec delta, shape_kind shape)
 {
-    const vec ramp = vadd(vsub(r.top, vset(pivot)), vset(delta));
+    const vec ramp = vadd(vsub(r.top, pivot), delta);
     const vec move = shape & HAS_WEIGHTS ? vmul(ramp, r.weight) : ramp;
     mask moves = vless(vset(0), ramp);
     if (shape == RISING)
@@ -138,6 +145,11 @@ INLINE vec advance(ramps r, real pivot, real delta, shape_kind shape)
     if (shape & HAS_WEIGHTS && !(shape & ONE_WAY))
         x = vselect(vless(vset(0), r.weight), x, vselect(vequal(r.to, r.from), r.from, r.to));
     return x;
+}
+
+INLINE vec advance(ramps r, real pivot, real delta, shape_kind shape)
+{
+    return advance_lanes(r, vset(pivot), vset(delta), shape);
 }
 
 /* A move made of two legs: the first ends at `start`, and the second goes from `joint` to `end`.

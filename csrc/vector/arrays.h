@@ -1,7 +1,7 @@
 /* Reading and writing arrays of any length and alignment, a vector at a time. */
 #pragma once
 
-#include "disfom.h"
+#include "runtime/kernel.h"
 #include "sums.h"
 
 /* An array, or with index_mask 0 one vector that stands for a scalar at every index. */
@@ -31,11 +31,19 @@ INLINE stream scalar_stream(real value, real lanes[LANES])
 }
 
 /* `lanes` backs the stream if the operand is a scalar or absent. */
-INLINE stream open_stream(disfom_operand operand, size_t vector, real absent, real lanes[LANES])
+INLINE stream open_stream_at(disfom_operand operand, disfom_place at, real absent,
+                             real lanes[LANES])
 {
-    const real *data = operand.data ? (const real *)operand.data + vector * operand.stride : NULL;
+    const real *data =
+        operand.data ? (const real *)operand.data + disfom_offset(operand, at) : NULL;
     return data && operand.per_coordinate ? array_stream(data)
                                           : scalar_stream(data ? *data : absent, lanes);
+}
+
+/* The same for a problem with no segments. */
+INLINE stream open_stream(disfom_operand operand, size_t vector, real absent, real lanes[LANES])
+{
+    return open_stream_at(operand, (disfom_place){.row = vector}, absent, lanes);
 }
 
 INLINE real entry(stream s, size_t i) { return s.data[i & s.index_mask]; }

@@ -64,12 +64,23 @@ INLINE void vstore_first(real *to, size_t count, vec a)
 }
 #endif
 
-/* The first `count` lanes. */
-INLINE mask mfirst(size_t count)
+/* Lane k is from[k][index]. */
+INLINE vec vgather(const real *const from[LANES], size_t index)
+{
+    real lanes[LANES];
+    _Pragma("GCC unroll 16") for (size_t k = 0; k < LANES; k++) lanes[k] = from[k][index];
+    return vload(lanes);
+}
+
+/* Each lane's own index. */
+INLINE vec vindices(void)
 {
     static const real index[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
-    return vless(vload(index), vset((real)(int)count));
+    return vload(index);
 }
+
+/* The first `count` lanes. */
+INLINE mask mfirst(size_t count) { return vless(vindices(), vset((real)(int)count)); }
 
 /* Keeps the bits of `a` when it ties with a bound, and keeps a NaN. */
 INLINE vec vclip(vec a, vec lower, vec upper) { return vmin(upper, vmax(lower, a)); }

@@ -4,6 +4,7 @@
 #include <float.h>
 #include <math.h>
 #include <stdlib.h>
+#include <string.h>
 
 /* Has the range for any sum or product of doubles, on x86-64 and on aarch64 Linux. */
 typedef long double wide;
@@ -73,7 +74,7 @@ static coordinate coordinate_at(const example *e, const disfom_problem *p, size_
     coordinate k = {.v = get(e, p->v, i, 0),
                     .c = get(e, p->center, i, 0),
                     .w = get(e, p->weights, i, 1) + 0, /* not -0 */
-                    .b = get(e, p->ball_center, i, 0),
+                    .b = get(e, e->set == L2_BALL ? p->l2_center : p->ball_center, i, 0),
                     .u = get(e, p->ball_weights, i, 1) + 0,
                     .a = e->set == SLAB ? e->set_weights[i] : e->set == SIMPLEX,
                     .lower = get(e, p->lower, i, e->set == SIMPLEX ? 0 : -INFINITY),
@@ -122,8 +123,21 @@ static wide least_distance(const example *e, const disfom_problem *p)
     return room < 0 || (e->set == SIMPLEX && room > 0) ? INFINITY : distance;
 }
 
+/* The Euclidean distance from the ball's center b to clip(b + s (v - b)). */
+static wide l2_distance(const example *e, const disfom_problem *p, wide s)
+{
+    wide distance = 0;
+    for (size_t i = 0; i < e->length; i++) {
+        const coordinate k = coordinate_at(e, p, i);
+        distance = hypotl(distance, clip(s * (k.v - k.b), k.lower - k.b, k.upper - k.b));
+    }
+    return distance;
+}
+
 static bool is_empty(const example *e, const disfom_problem *p)
 {
+    if (e->set == L2_BALL)
+        return l2_distance(e, p, 0) > e->amount;
     if (e->set != SLAB) {
         const wide distance = least_distance(e, p);
         return isinf(distance) || (e->penalty == DISFOM_L1_BALL && distance > e->parameter);
@@ -237,6 +251,28 @@ static const char *check_largest(const example *e, const disfom_problem *p, disf
     return fits ? NULL : "the penalty is what is cut off";
 }
 
+/* x is v shrunk towards the center and clipped, and is on the sphere if it was shrunk. */
+static const char *check_l2_ball(const example *e, const disfom_problem *p, disfom_operand answer,
+                                 wide nu, totals t, wide tiny)
+{
+    const wide s = 1 / (1 + nu), error = p->slack * t.size + 4 * tiny;
+    wide distance = 0, rounding = 0;
+    for (size_t i = 0; i < e->length; i++) {
+        const coordinate k = coordinate_at(e, p, i);
+        const wide x = get(e, answer, i, 0);
+        if (isfinite(nu) && fabsl(x - clip(k.b + s * (k.v - k.b), k.lower, k.upper)) > error)
+            return "x minimises the Lagrangian";
+        distance = hypotl(distance, x - k.b);
+        rounding = hypotl(rounding, p->slack / DISFOM_SLACK_IN_EPS * fabsl(x) + tiny);
+    }
+    const wide slack = p->slack * (wide)e->amount + rounding;
+    if (distance > e->amount + slack)
+        return "x is in the ball, however large v is";
+    return !(nu >= 0) || (nu > 0 && distance < e->amount - 2 * slack)
+               ? "a ball with a multiplier binds"
+               : NULL;
+}
+
 static const char *check_answer(const example *e, const disfom_problem *p, disfom_operand answer,
                                 disfom_info info)
 {
@@ -249,6 +285,8 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
     const char *failure = check_feasible(e, p, answer, tiny, &t);
     if (failure || e->penalty == DISFOM_LINF)
         return failure ? failure : check_largest(e, p, answer, t, tiny);
+    if (e->set == L2_BALL)
+        return check_l2_ball(e, p, answer, info.nu, t, tiny);
     if (!(tau >= 0 && mu >= 0) || isnan(y))
         return "the multipliers are at least 0";
     if (isinf(tau) || isinf(mu) || isinf(y)) /* too large for a double, so they prove nothing */
@@ -318,11 +356,11 @@ static const char *check_idle_ball(const example *e, disfom_problem p,
                                                   : NULL;
 }
 
-const char *check(const example *e)
+/* `most` is the slab's upper bound. */
+static disfom_problem problem_of(const example *e, const double *most)
 {
     const double slack =
         DISFOM_SLACK_IN_EPS * (e->dtype == DISFOM_FLOAT32 ? FLT_EPSILON : DBL_EPSILON);
-    const double most = e->amount + e->width;
     disfom_problem p = {
         .dtype = e->dtype,
         .penalty = e->penalty,
@@ -333,16 +371,33 @@ const char *check(const example *e)
         .weights = rounded(e, e->weights),
         .ball_center = rounded(e, e->set == BALL ? e->ball_center : NULL),
         .ball_weights = rounded(e, e->set == BALL ? e->set_weights : NULL),
+        .l2_center = rounded(e, e->set == L2_BALL ? e->ball_center : NULL),
+        .l2_radius = {e->set == L2_BALL ? &e->amount : NULL, 0, false},
         .parameter = {&e->parameter, 0, false},
         .ball_radius = {e->set == BALL ? &e->amount : NULL, 0, false},
         .total = {e->set == SIMPLEX ? &e->amount : NULL, 0, false},
         .normal = {e->set == SLAB ? e->set_weights : NULL, 0, true},
         .row_lower = {&e->amount, 0, false},
-        .row_upper = {&most, 0, false},
+        .row_upper = {most, 0, false},
         .slack = e->set == SLAB ? fmax(slack, DISFOM_ROW_SLACK) : slack,
     };
     if (e->lower)
         make_box(e, &p);
+    return p;
+}
+
+static void free_problem(const disfom_problem *p)
+{
+    const disfom_operand owned[] = {p->v,     p->center,      p->weights,      p->lower,
+                                    p->upper, p->ball_center, p->ball_weights, p->l2_center};
+    for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
+        free((void *)owned[i].data);
+}
+
+const char *check(const example *e)
+{
+    const double most = e->amount + e->width;
+    const disfom_problem p = problem_of(e, &most);
     const disfom_settings settings = {.method = e->method,
                                       .workers = e->workers,
                                       .max_iter = 300,
@@ -359,10 +414,48 @@ const char *check(const example *e)
         failure = check_answer(e, &p, (disfom_operand){x, 0, true}, info);
     if (!failure && status == DISFOM_OK && e->set == BALL && e->method == DISFOM_AUTO)
         failure = check_idle_ball(e, p, &settings, (disfom_operand){x, 0, true});
-    const disfom_operand owned[] = {p.v,           p.center,       p.weights, p.lower,
-                                    p.ball_center, p.ball_weights, p.upper};
-    for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
-        free((void *)owned[i].data);
+    free_problem(&p);
     free(x);
+    return failure;
+}
+
+static example segment_of(example e, size_t start, size_t end)
+{
+    const double **const arrays[] = {&e.v,           &e.center, &e.weights, &e.ball_center,
+                                     &e.set_weights, &e.lower,  &e.upper};
+    for (size_t k = 0; k < (e.scalar_bounds ? 5 : 7); k++)
+        *arrays[k] = *arrays[k] ? *arrays[k] + start : NULL;
+    e.length = end - start;
+    return e;
+}
+
+const char *check_segments(const example *e, const size_t offsets[], size_t n_segments)
+{
+    const double most = e->amount + e->width;
+    const size_t size = e->dtype == DISFOM_FLOAT32 ? 4 : 8;
+    const disfom_settings settings = {.workers = e->workers};
+    disfom_problem p = problem_of(e, &most);
+    p.offsets = offsets, p.n_vectors = p.n_segments = n_segments;
+    char *x = allocate(e, e->length), *alone = allocate(e, e->length);
+    disfom_info *info = malloc(n_segments * sizeof *info);
+    size_t failed = n_segments, unused;
+    const disfom_status status = disfom_solve(&p, &settings, x, info, &failed);
+    const char *failure = NULL;
+    for (size_t k = 0; k < n_segments && k <= failed && !failure; k++) {
+        const example part = segment_of(*e, offsets[k], offsets[k + 1]);
+        const disfom_problem q = problem_of(&part, &most);
+        disfom_info own = {0};
+        if ((part.length ? disfom_solve(&q, &settings, alone, &own, &unused) : DISFOM_OK) !=
+            (k == failed ? status : DISFOM_OK))
+            failure = "a segment has the status that it has alone";
+        else if (k < failed && (memcmp(alone, x + offsets[k] * size, part.length * size) ||
+                                memcmp(&own, &info[k], sizeof own)))
+            failure = "a segment has the bits that it has alone";
+        else
+            failure = check(&part);
+        free_problem(&q);
+    }
+    free_problem(&p);
+    free(x), free(alone), free(info);
     return failure;
 }

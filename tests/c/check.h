@@ -4,7 +4,7 @@
 
 #include "disfom.h"
 
-typedef enum { NO_SET, BALL, SIMPLEX, SLAB } set_kind;
+typedef enum { NO_SET, BALL, SIMPLEX, SLAB, L2_BALL, SETS } set_kind;
 
 /* Any values at all. They are rounded to the dtype, and each pair of bounds is put in order. */
 typedef struct {
@@ -14,7 +14,7 @@ typedef struct {
     set_kind set;
     size_t length, workers;
     double parameter;
-    double amount; /* the ball's radius, the simplex's total, or the slab's lower bound */
+    double amount; /* a ball's radius, the simplex's total, or the slab's lower bound */
     double width;  /* of the slab */
     /* NULL where absent. The set's weights are the slab's normal, and must then be finite. */
     const double *v, *center, *weights, *lower, *upper, *ball_center, *set_weights;
@@ -23,6 +23,10 @@ typedef struct {
 
 /* Returns NULL, or the condition that failed. */
 const char *check(const example *e);
+
+/* Likewise with the coordinates cut at these offsets. Each segment must have the bits, the
+ * multipliers and the status that it has alone, where it is checked as above. */
+const char *check_segments(const example *e, const size_t offsets[], size_t n_segments);
 
 /* Likewise for the loops that need no search, with v for x and the center for the gradient. */
 const char *check_loops(const example *e, double p);

@@ -9,6 +9,7 @@
 
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 #define LONGEST ((size_t)270001) /* enough for two threads */
+#define CUT_LENGTH ((size_t)600)
 #define BATCH_ROWS ((size_t)270)
 #define BATCH_LENGTH ((size_t)999)
 
@@ -51,14 +52,14 @@ static void report(const char *failure, const char *what, size_t length, unsigne
     *(failure ? &failed : &passed) += 1;
 }
 
-/* The bits of a variant. The two above them choose the set, and the rest the penalty. */
-enum { SINGLE = 1, CENTER = 2, BOX = 4, WEIGHTS = 8, SET_WEIGHTS = 16, VARIANTS = 32 * 4 * 5 };
+/* The bits of a variant. What is above them chooses the set, and then the penalty. */
+enum { SINGLE = 1, CENTER = 2, BOX = 4, WEIGHTS = 8, SET_WEIGHTS = 16, VARIANTS = 32 * SETS * 5 };
 
 static bool is_a_problem(const example *e, unsigned variant)
 {
     if (e->penalty == DISFOM_LINF)
         return e->set == NO_SET && variant % 32 <= SINGLE;
-    if (e->penalty == DISFOM_NONE ? variant & (CENTER | WEIGHTS) : e->set == SLAB)
+    if (e->penalty == DISFOM_NONE ? variant & (CENTER | WEIGHTS) : e->set >= SLAB)
         return false;
     return e->set == BALL || (e->set == SLAB) == !!(variant & SET_WEIGHTS);
 }
@@ -70,12 +71,27 @@ static double draw_weight(int kind)
     return kind == TIED ? round(2 + uniform()) : pow(10, (kind == WIDE ? 9 : 1) * uniform());
 }
 
+/* The vector is cut into segments of many lengths, which then have one amount between them. */
+static void check_ragged(example e, unsigned variant)
+{
+    size_t offsets[CUT_LENGTH] = {0}, count = 0;
+    while (offsets[count] < e.length) {
+        const size_t end = offsets[count] + (size_t)pow(10, 1.1 * uniform() + 0.9);
+        count++, offsets[count] = end < e.length ? end : e.length;
+    }
+    e.parameter = pow(10, uniform()), e.amount = pow(10, uniform() / 4);
+    e.scalar_bounds = false;
+    for (size_t i = 0; i < e.length; i++)
+        center[i] /= 16, ball_center[i] /= 16, lower[i] = fmin(lower[i], 0), upper[i] += 2;
+    report(check_segments(&e, offsets, count), "segments", e.length, variant);
+}
+
 static void check_methods(size_t length, unsigned variant, int kind)
 {
     example e = {
         .dtype = variant & SINGLE ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
-        .set = (set_kind)(variant / 32 % 4),
-        .penalty = (disfom_penalty)(variant / 128),
+        .set = (set_kind)(variant / 32 % SETS),
+        .penalty = (disfom_penalty)(variant / 32 / SETS),
         .length = length,
         .workers = 2,
         .v = v,
@@ -111,6 +127,13 @@ static void check_methods(size_t length, unsigned variant, int kind)
     if (e.penalty == DISFOM_L1)
         e.parameter = pow(10, 2 * uniform() - 1);
     e.amount = on_simplex ? center_sum : pow(10, uniform() - 1) * reach + gap / 2;
+
+    if (e.set == L2_BALL)
+        e.amount = sqrt(e.amount);
+    if (length == CUT_LENGTH) {
+        check_ragged(e, variant);
+        return;
+    }
 
     const char *names[] = {"auto", "sort", "bisect", "admm"};
     const bool papers = (e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL) &&
@@ -216,8 +239,9 @@ static void check_rounding_modes(void)
 /* The optional arguments are the one code path to check, and the longest vector to check whole. */
 int main(int argc, char **argv)
 {
-    const size_t lengths[] = {0,  1,  2,  3,  4,   5,   7,   8,    9,    15,   16,    17,     31,
-                              33, 63, 64, 65, 127, 128, 129, 1024, 2047, 2048, 32769, LONGEST};
+    const size_t lengths[] = {0,   1,   2,          3,    4,    5,    7,     8,      9,
+                              15,  16,  17,         31,   33,   63,   64,    65,     127,
+                              128, 129, CUT_LENGTH, 1024, 2047, 2048, 32769, LONGEST};
     const size_t longest = argc > 2 ? strtoul(argv[2], NULL, 10) : LONGEST;
     const char *isa;
     for (size_t path = 0; (isa = disfom_supported_isa(path)); path++) {

@@ -8,6 +8,7 @@
 #include "check.h"
 
 #define OPERANDS 7
+#define MOST_SEGMENTS 19
 #define MOST_DISTINCT 40
 /* The distinct coordinates may repeat up to here, which is long enough to be sampled. */
 #define REPEATED_LENGTH 2200
@@ -61,8 +62,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     const size_t distinct = 1 + next_byte(&r) % MOST_DISTINCT;
     example e = {
         .dtype = flags & 1 ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
-        .penalty = (disfom_penalty)(kinds / 4 % 5),
-        .set = (set_kind)(kinds % 4),
+        .penalty = (disfom_penalty)(kinds / SETS % 5),
+        .set = (set_kind)(kinds % SETS),
         .length = extra >> 2 == 63 ? REPEATED_LENGTH - distinct : distinct,
         .v = values[0],
         .center = flags & 4 ? values[1] : NULL,
@@ -73,7 +74,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         .set_weights = flags & 128 ? values[6] : NULL,
         .scalar_bounds = flags & 32,
     };
-    if (e.set == SLAB)
+    if (e.set >= SLAB)
         e.penalty = DISFOM_NONE, e.center = e.weights = NULL, e.set_weights = values[6];
     if (e.penalty == DISFOM_LINF)
         e.set = NO_SET, e.center = e.weights = e.lower = NULL;
@@ -82,9 +83,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         e.method = DISFOM_SORT;
     const double unit = next_value(&r, e.dtype, 0.1), weight_unit = next_value(&r, e.dtype, 0.01);
     const double sum_unit = unit * (double)e.length;
-    const double parameter_unit = e.penalty == DISFOM_L1_SQUARED  ? 1
-                                  : e.penalty == DISFOM_L1 ? unit
-                                                               : sum_unit;
+    const double parameter_unit = e.penalty == DISFOM_L1_SQUARED ? 1
+                                  : e.penalty == DISFOM_L1       ? unit
+                                                                 : sum_unit;
     e.parameter = finite_size(next_value(&r, DISFOM_FLOAT64, parameter_unit));
     e.amount = finite_size(next_value(&r, DISFOM_FLOAT64, sum_unit));
     e.width = finite_size(next_value(&r, DISFOM_FLOAT64, sum_unit));
@@ -96,16 +97,24 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         else if (kinds < 240) /* weights are mostly valid */
             values[5][i] = fabs(values[5][i]), values[6][i] = fabs(values[6][i]);
     }
-    for (size_t i = distinct; i < e.length; i++)
-        for (size_t k = 0; k < OPERANDS; k++)
-            values[k][i] = values[k][i - distinct];
 
     const bool loops = extra >> 2 >= 56 && e.center && e.length == distinct;
     const bool rows = extra >> 2 < 8 && e.center;
     const double *const sources[] = {values[2], values[3], values[4], values[5], values[6]};
-    const char *failure = loops  ? check_loops(&e, 1.05 + kinds * 0.95 / 255)
-                          : rows ? check_polyhedron(&e, sources, next_byte(&r))
-                                 : check(&e);
+    /* Segments of up to seven or up to seventy coordinates share the lanes. */
+    const bool ragged = extra >> 2 >= 40 && extra >> 2 < 56 && e.method == DISFOM_AUTO;
+    size_t offsets[MOST_SEGMENTS + 1] = {0};
+    for (size_t k = 0; ragged && k < MOST_SEGMENTS; k++)
+        offsets[k + 1] = offsets[k] + (next_byte(&r) + k * kinds) % (extra & 4 ? 8 : 71);
+    e.length = ragged ? offsets[MOST_SEGMENTS] : e.length;
+    for (size_t i = distinct; i < e.length; i++)
+        for (size_t k = 0; k < OPERANDS; k++)
+            values[k][i] = values[k][i - distinct];
+
+    const char *failure = ragged  ? check_segments(&e, offsets, MOST_SEGMENTS)
+                          : loops ? check_loops(&e, 1.05 + kinds * 0.95 / 255)
+                          : rows  ? check_polyhedron(&e, sources, next_byte(&r))
+                                  : check(&e);
     if (failure) {
         fprintf(stderr, "%s, flags %u, penalty %d, set %d, length %zu\n", disfom_isa(), flags,
                 (int)e.penalty, (int)e.set, e.length);

@@ -1,0 +1,390 @@
+/* The threshold of short vectors, where a sample and a pool would be mostly overhead.
+ *
+ * A group is LANES vectors with one in each lane, or one vector across the lanes. Each number of a
+ * vector, such as its radius, is a `vec`, so the two differ only in whether a sum crosses the
+ * lanes. No lane reads another vector's data, and padding adds exact zeros. So a vector's bits do
+ * not depend on its company.
+ *
+ * A quick rule proposes a pivot. The closed form on its piece is then checked, and a vector that
+ * fails the check, or has anything unusual in it, is left to the full solver.
+ */
+#pragma once
+
+#include "ramps.h"
+
+/* The longest vector of a group, and the longest that has a lane to itself. */
+#define SHORT_LENGTH 1024
+#define LANE_LENGTH 64
+/* Sums, products and quotients of a few numbers within this factor of 1 stay in range. */
+#define ORDINARY (DISFOM_BITS == 32 ? 0x1p40f : (real)0x1p300)
+/* After the first of these counts every second step bisects. After the second, the vector is left
+ * to the full solver. Normal data need about five steps. */
+#define FREE_LANE_STEPS 8
+#define MOST_LANE_STEPS 40
+
+typedef struct {
+    instance p;
+    size_t filled;  /* Up to this entry, every lane holds a coordinate. */
+    bool across;    /* It is one vector, across the lanes. */
+    bool all_pairs; /* N is read at every breakpoint, in place of Newton's method. */
+    vec lengths;
+} group;
+
+INLINE vec group_total(const group *g, vec a) { return g->across ? vset(vtotal(a)) : a; }
+INLINE vec group_least(const group *g, vec a) { return g->across ? vset(vleast(a)) : a; }
+INLINE vec group_greatest(const group *g, vec a) { return g->across ? vset(vgreatest(a)) : a; }
+
+INLINE vec group_sum(const group *g, vector_sum s)
+{
+    return group_total(g, vadd(s.sum, vadd(s.block, s.error)));
+}
+
+/* A loop header for the entries of a group, with `i` their index. */
+#define EACH_ENTRY_OF(g) for (size_t i = 0, end = (g)->p.length; i < end; i += LANES)
+
+/* Runs `body` for each entry, and `after_block` as in sums.h. Up to `filled`, every lane holds a
+ * coordinate. There `count` is the constant LANES and `is_filled` the constant true. */
+#define FOR_EACH_ENTRY(g, filled, body, after_block)                                               \
+    do {                                                                                           \
+        const size_t end = (g)->p.length, fast_end = (filled);                                     \
+        for (size_t i = 0; i < end;) {                                                             \
+            const size_t block_end = lesser_size(i + BLOCK, end);                                  \
+            for (const size_t stop = lesser_size(block_end, fast_end); i < stop; i += LANES) {     \
+                const size_t count = LANES;                                                        \
+                const bool is_filled = true;                                                       \
+                (void)count, (void)is_filled, body;                                                \
+            }                                                                                      \
+            for (; i < block_end; i += LANES) {                                                    \
+                const size_t count = lesser_size(end - i, LANES);                                  \
+                const bool is_filled = false;                                                      \
+                (void)count, (void)is_filled, body;                                                \
+            }                                                                                      \
+            after_block;                                                                           \
+        }                                                                                          \
+    } while (0)
+
+INLINE void add_blocked(vector_sum *s, vec term, size_t i)
+{
+    add_term(s, term);
+    if ((i + LANES) % BLOCK == 0)
+        end_block(s);
+}
+
+/* The lanes of entry i that hold a coordinate. */
+INLINE mask is_inside(const group *g, size_t i)
+{
+    const vec position =
+        g->across ? vadd(vindices(), vset((real)(int)i)) : vset((real)(int)(i / LANES));
+    return vless(position, g->lengths);
+}
+
+INLINE operands load_group(const group *g, size_t i, size_t count, shape_kind shape)
+{
+    const instance *p = &g->p;
+    operands o = {.v = load_stream(p->v, i, count), .direction = vset(p->direction)};
+    if (shape & HAS_CENTER)
+        o.center = load_stream(p->center, i, count);
+    if (shape & HAS_WEIGHTS)
+        o.weights = load_stream(p->weights, i, count);
+    if (shape & HAS_BOX)
+        o.lower = load_stream(p->lower, i, count), o.upper = load_stream(p->upper, i, count);
+    return o;
+}
+
+INLINE mask is_ordinary(vec a)
+{
+    return mand(vat_most(vset(1 / ORDINARY), a), vat_most(a, vset(ORDINARY)));
+}
+
+INLINE mask is_ordinary_or_zero(vec a) { return mor(is_ordinary(a), vequal(a, vset(0))); }
+
+/* What the pass that makes a group's ramps learns of them. */
+typedef struct {
+    columns ramps;
+    vec base;         /* For one-way moves, the sum of their starts. */
+    vec whole;        /* N(0) less the base. One-way moves have none. */
+    vec largest;      /* The largest top. */
+    vec steepness;    /* The slope of the ramp that has it. */
+    vec tops, slopes; /* The sums of slope * top, and of the slopes. */
+    mask ordinary;
+} group_ramps;
+
+typedef struct {
+    vector_sum base, whole;
+    vec largest, steepness, tops, slopes;
+    mask flaws;
+} ramp_totals;
+
+INLINE void make_ramp(const group *g, size_t i, size_t count, bool is_filled, columns to,
+                      ramp_totals *t, shape_kind shape)
+{
+    ramps r = ramps_of(load_group(g, i, count, shape), shape);
+    vec start = shape & ONE_WAY ? r.from : r.base, top = r.top;
+    if (!is_filled) {
+        const mask inside = is_inside(g, i);
+        r.top = vselect(inside, top, vset(-INFINITY)), top = vkeep(inside, top);
+        r.height = vkeep(inside, r.height), r.slope = vkeep(inside, r.slope);
+        start = vkeep(inside, start);
+    }
+    t->flaws = mor(t->flaws, vnot_at_most(top, vset(ORDINARY)));
+    vstore(to.tops + i, r.top);
+    if (shape & HAS_BOX)
+        vstore(to.heights + i, r.height);
+    if (shape & HAS_WEIGHTS) {
+        vstore(to.slopes + i, r.slope);
+        t->slopes = vadd(t->slopes, r.slope);
+        t->steepness = vselect(vless(t->largest, r.top), r.slope, t->steepness);
+    }
+    t->largest = vmax(r.top, t->largest);
+    if (shape & (HAS_BOX | ONE_WAY))
+        t->tops = vadd(t->tops, shape & HAS_WEIGHTS ? vmul(r.slope, top) : top);
+    if (has_base(shape))
+        add_term(&t->base, start);
+    if (!(shape & ONE_WAY))
+        add_term(&t->whole, shape & HAS_WEIGHTS ? vmul(r.slope, r.height) : r.height);
+}
+
+INLINE group_ramps make_ramps(const group *g, columns to, shape_kind shape)
+{
+    ramp_totals t = {empty_sum(), empty_sum(), vset(-INFINITY), vset(1),
+                     vset(0),     vset(0),     mfirst(0)};
+    FOR_EACH_ENTRY(g, g->filled, make_ramp(g, i, count, is_filled, to, &t, shape),
+                   (end_block(&t.base), end_block(&t.whole)));
+    group_ramps made = {.ramps = columns_for(to, shape),
+                        .base = has_base(shape) ? group_sum(g, t.base) : vset(0),
+                        .whole = shape & ONE_WAY ? vset(INFINITY) : group_sum(g, t.whole),
+                        .largest = group_greatest(g, t.largest),
+                        .slopes = shape & HAS_WEIGHTS ? group_total(g, t.slopes) : g->lengths};
+    made.tops = shape & (HAS_BOX | ONE_WAY) ? group_total(g, t.tops) : made.whole;
+    made.steepness = shape & HAS_WEIGHTS
+                         ? group_greatest(g, vkeep(vequal(t.largest, made.largest), t.steepness))
+                         : t.steepness;
+    made.ordinary =
+        mbut_not(mand(vat_most(made.base, vset(ORDINARY)), vat_most(vset(-ORDINARY), made.largest)),
+                 t.flaws);
+    if (g->across && mcount(t.flaws))
+        made.ordinary = mfirst(0);
+    return made;
+}
+
+/* N(t) = target + rate * t, with N less its base. It counts as met to within `noise`, plus the
+ * rounding of the last term. */
+typedef struct {
+    vec target, rate, noise;
+} group_equation;
+
+typedef struct {
+    vec pivot, delta, t; /* As in `threshold`. */
+    vec steps;
+    mask at_floor, solved;
+} group_threshold;
+
+INLINE vec noise_of(group_equation d, vec t)
+{
+    return vadd(d.noise, vmul(vset(SUM_NOISE), vmul(d.rate, t)));
+}
+
+/* A breakpoint at which the ramp is at full height, also as it is computed. */
+INLINE vec end_of_ramp(ramps r)
+{
+    const vec end = vsub(r.top, r.height);
+    const mask falls_short = vless(vsub(r.top, end), r.height);
+    return vsub(end, vkeep(falls_short, vmul(vabs(end), vset(REAL_EPSILON))));
+}
+
+/* One ramp's part of N(t), and of its slope just below t. */
+typedef struct {
+    vec value, slope, above;
+    mask linear;
+} ramp_reading;
+
+INLINE ramp_reading read_ramp(ramps r, vec t, shape_kind shape)
+{
+    ramp_reading at = {.above = vsub(r.top, t)};
+    at.value = vmax(at.above, vset(0)), at.linear = vat_most(vset(0), at.above);
+    if (shape & HAS_BOX) {
+        at.value = vmin(at.value, r.height);
+        at.linear = mand(at.linear, vless(at.above, r.height));
+    }
+    if (shape & HAS_WEIGHTS)
+        at.value = vmul(at.value, r.slope);
+    at.slope = vkeep(at.linear, shape & HAS_WEIGHTS ? r.slope : vset(1));
+    return at;
+}
+
+/* `pivot`, or t if that is lower and meets the target. */
+INLINE vec lower_if_met(vec pivot, vec t, vec value, group_equation d)
+{
+    const mask met = vat_most(value, vadd(d.target, vmul(d.rate, t)));
+    return vselect(mand(met, vless(vset(-INFINITY), t)), vmin(t, pivot), pivot);
+}
+
+/* The least breakpoint at which the target is met. It has no branch that depends on the data. */
+INLINE vec pivot_by_all_pairs(const group *g, columns c, group_equation d, vec pivot,
+                              shape_kind shape)
+{
+    for (size_t k = 0; k < g->p.length; k += LANES) {
+        const ramps own = load_ramps(c, k, shape);
+        const vec low = shape & HAS_BOX ? end_of_ramp(own) : own.top;
+        vec at_top = vset(0), at_low = vset(0);
+        EACH_ENTRY_OF (g) {
+            const ramps r = load_ramps(c, i, shape);
+            at_top = vadd(at_top, read_ramp(r, own.top, shape).value);
+            at_low = vadd(at_low, read_ramp(r, low, shape).value);
+        }
+        pivot = lower_if_met(pivot, own.top, at_top, d);
+        if (shape & HAS_BOX)
+            pivot = lower_if_met(pivot, low, at_low, d);
+    }
+    return pivot;
+}
+
+/* The greater of the roots if all ramps were linear, and if only the largest were. */
+INLINE vec first_point(const group_ramps *made, group_equation d, vec lo, vec hi)
+{
+    const vec by_all = vdiv(vsub(made->tops, d.target), vadd(made->slopes, d.rate));
+    const vec by_largest =
+        vdiv(vsub(vmul(made->steepness, made->largest), d.target), vadd(made->steepness, d.rate));
+    return vmin(vmax(by_all, vmax(by_largest, lo)), hi);
+}
+
+/* Without heights N is convex, so Newton's steps rise to the root from the first point. They end
+ * when one passes no top, and the next top is then the pivot. This is Michelot's method. */
+INLINE vec pivot_from_below(const group *g, columns c, group_equation d, vec t, mask open,
+                            vec *steps, shape_kind shape)
+{
+    for (int step = 1;; step++) {
+        vec value = vset(0), slope = vset(0), pivot = vset(INFINITY);
+        _Pragma("GCC unroll 2") EACH_ENTRY_OF (g)
+        {
+            const ramps r = load_ramps(c, i, shape);
+            const ramp_reading at = read_ramp(r, t, shape);
+            value = vadd(value, at.value), slope = vadd(slope, at.slope);
+            pivot = vmin(vselect(at.linear, r.top, vset(INFINITY)), pivot);
+        }
+        const vec excess = vsub(group_total(g, value), vadd(d.target, vmul(d.rate, t)));
+        const vec next = vadd(t, vdiv(excess, vadd(group_total(g, slope), d.rate)));
+        pivot = group_least(g, pivot);
+        *steps = vadd(*steps, vkeep(open, vset(1)));
+        open = mand(open, vless(pivot, next));
+        if (!mcount(open) || step == MOST_LANE_STEPS)
+            return pivot;
+        t = vselect(open, next, t);
+    }
+}
+
+/* With heights, a step may leave the bracket. It returns a point within rounding of the root. */
+INLINE vec root_in_bracket(const group *g, const group_ramps *made, group_equation d, vec lo,
+                           vec hi, mask open, vec *steps, shape_kind shape)
+{
+    vec t = first_point(made, d, lo, hi);
+    for (int step = 0; step < MOST_LANE_STEPS && mcount(open); step++) {
+        vec value = vset(0), slope = vset(0);
+        EACH_ENTRY_OF (g) {
+            const ramp_reading at = read_ramp(load_ramps(made->ramps, i, shape), t, shape);
+            value = vadd(value, at.value), slope = vadd(slope, at.slope);
+        }
+        const vec excess = vsub(group_total(g, value), vadd(d.target, vmul(d.rate, t)));
+        const vec stiffness = vadd(group_total(g, slope), d.rate);
+        /* These sums are not compensated, so they get the noise of SHORT_LENGTH plain terms. */
+        const vec noise =
+            vadd(vmul(vset(8), noise_of(d, t)), vmul(vmul(stiffness, vabs(t)), vset(REAL_EPSILON)));
+        *steps = vadd(*steps, vkeep(open, vset(1)));
+        open = mand(open, vless(noise, vabs(excess)));
+        const vec next = vadd(t, vdiv(excess, stiffness));
+        const mask below = vless(vset(0), excess);
+        lo = vselect(below, t, lo), hi = vselect(below, hi, t);
+        /* Until a point is below the root, the bracket grows fourfold from the largest top. */
+        const vec middle = vmul(vset(0.5f), vadd(lo, hi));
+        const vec further = vsub(hi, vmul(vset(3), vsub(made->largest, hi)));
+        const vec safe = vselect(vless(vset(-INFINITY), lo), middle, further);
+        const bool overdue = step >= FREE_LANE_STEPS && step % 2;
+        const mask trusted = overdue ? mfirst(0) : mand(vless(lo, next), vat_most(next, hi));
+        t = vselect(open, vselect(trusted, next, safe), t);
+    }
+    return t;
+}
+
+INLINE vec least_breakpoint_from(const group *g, columns c, vec t, vec pivot, shape_kind shape)
+{
+    EACH_ENTRY_OF (g) {
+        const ramps r = load_ramps(c, i, shape);
+        const vec point = vselect(vat_most(t, end_of_ramp(r)), end_of_ramp(r), r.top);
+        pivot = vmin(pivot, vselect(vat_most(t, point), point, vset(INFINITY)));
+    }
+    return group_least(g, pivot);
+}
+
+/* N and its slope at the pivot, and how far below that the next breakpoints of each kind are. */
+typedef struct {
+    vector_sum value, slope;
+    vec to_start, to_full; /* The first is negated. */
+} piece;
+
+INLINE void add_to_piece(piece *s, ramps r, vec pivot, shape_kind shape)
+{
+    const ramp_reading at = read_ramp(r, pivot, shape);
+    add_term(&s->value, at.value), add_term(&s->slope, at.slope);
+    const mask started = shape & HAS_BOX ? vat_most(vset(0), at.above) : at.linear;
+    s->to_start = vmax(vselect(started, vset(-INFINITY), at.above), s->to_start);
+    if (shape & HAS_BOX)
+        s->to_full = vmin(vselect(at.linear, vsub(r.height, at.above), vset(INFINITY)), s->to_full);
+}
+
+/* The root on the piece below the pivot, and whether it is on that piece. */
+INLINE group_threshold close_on_piece(const group *g, columns c, group_equation d, vec pivot,
+                                      vec floor, shape_kind shape)
+{
+    piece s = {empty_sum(), empty_sum(), vsub(floor, pivot), vset(INFINITY)};
+    FOR_EACH_ENTRY(g, SIZE_MAX, add_to_piece(&s, load_ramps(c, i, shape), pivot, shape),
+                   (end_block(&s.value), shape & HAS_WEIGHTS ? end_block(&s.slope) : (void)0));
+    const vec value = group_sum(g, s.value), slope = group_sum(g, s.slope);
+    const vec stiffness = vadd(slope, d.rate), noise = noise_of(d, pivot);
+    const vec remainder = vsub(vadd(d.target, vmul(d.rate, pivot)), value);
+    vec length = vsub(vset(0), group_greatest(g, s.to_start));
+    if (shape & HAS_BOX) /* It is rounded up, so that a ramp that ends the piece is full there. */
+        length = vmin(vmul(group_least(g, s.to_full), vset(1 + 2 * REAL_EPSILON)), length);
+
+    vec delta = vkeep(vless(vset(0), stiffness), vdiv(remainder, stiffness));
+    delta = vmin(vmax(delta, vset(0)), length);
+    if (shape & HAS_BOX) {
+        /* What is only rounding leaves no coordinate just off the end of its ramp. */
+        const mask fills = vat_most(vabs(vsub(remainder, vmul(stiffness, length))), noise);
+        delta = vselect(fills, length, vkeep(vless(noise, remainder), delta));
+    }
+    const vec miss = vabs(vsub(remainder, vmul(stiffness, delta)));
+    const vec by_rate = vdiv(vsub(vadd(value, vmul(slope, delta)), d.target), d.rate);
+    return (group_threshold){.pivot = pivot,
+                             .delta = delta,
+                             .t = vselect(vless(slope, d.rate), by_rate, vsub(pivot, delta)),
+                             .solved = vat_most(miss, noise)};
+}
+
+/* The least t at which N(t) is at most the target. One-way moves have no floor, and others 0. */
+INLINE group_threshold find_group_threshold(const group *g, const group_ramps *made,
+                                            group_equation d, mask wanted, shape_kind shape)
+{
+    const vec floor = vset(shape & ONE_WAY ? -INFINITY : 0);
+    const mask at_floor = vat_most(made->whole, d.target), ordinary = mand(wanted, made->ordinary);
+    /* With a rate, the base alone may put the root above every top. */
+    const vec by_base = vselect(vless(d.target, vset(0)), vdiv(vabs(d.target), d.rate), floor);
+    const vec ceiling = has_base(shape) ? vmax(by_base, made->largest) : made->largest;
+    vec pivot, steps = vset(0);
+    const mask open = mbut_not(ordinary, at_floor);
+    if (g->all_pairs) {
+        pivot = vmax(pivot_by_all_pairs(g, made->ramps, d, ceiling, shape), floor);
+    } else if (shape & HAS_BOX) {
+        const vec t = root_in_bracket(g, made, d, floor, ceiling, open, &steps, shape);
+        pivot = least_breakpoint_from(g, made->ramps, t, ceiling, shape);
+    } else {
+        const vec t = first_point(made, d, floor, ceiling);
+        pivot = pivot_from_below(g, made->ramps, d, t, open, &steps, shape);
+    }
+    group_threshold root = close_on_piece(g, made->ramps, d, pivot, floor, shape);
+    root.steps = steps, root.at_floor = at_floor;
+    root.solved = mand(ordinary, mor(root.solved, at_floor));
+    root.t = vselect(at_floor, floor, root.t);
+    root.pivot = vselect(at_floor, floor, root.pivot);
+    root.delta = vselect(at_floor, vset(0), root.delta);
+    return root;
+}
