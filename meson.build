@@ -29,7 +29,7 @@ extensions = {
   '.': ['_prox'],
   '_checks': ['arguments'],
   '_linear': ['sparse_rows'],
-  '_problem': ['matrices'],
+  '_problem': ['counting', 'matrices'],
   '_solvers': ['solve'],
 }
 compiled = ['_c_library.pxd', '_adaptive/passes.pxi']

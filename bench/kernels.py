@@ -11,7 +11,7 @@ from report import side_by_side  # isort: skip  (it sets the thread counts)
 import numpy as np
 
 import disfom
-from disfom import Box, L1Ball, Polyhedron, Simplex, prox
+from disfom import Box, L1Ball, L2Ball, Polyhedron, Simplex, prox
 
 D = 2**20
 # The inputs of one measurement hold about this many values, and are at least four.
@@ -101,6 +101,8 @@ def other_operators(rounds: int) -> Iterator[Row]:
         "`project`, a capped simplex, dense": projection(Simplex(0.3 * D) & Box(0, 1)),
         "`project`, a weighted ball, dense": projection(L1Ball(0.1 * D, weights=weights)),
         "`project`, a hyperplane and a box": projection(Polyhedron(normal, 0.1 * D, 0.1 * D) & box),
+        "`project`, an `L2Ball`": projection(L2Ball(0.1 * D**0.5)),
+        "`project`, an `L2Ball` and a box": projection(L2Ball(0.6 * D**0.5) & box),
         "`l1`": lambda v, out: prox.l1(v, 1.0, out=out),
         "`linf`, dense": lambda v, out: prox.linf(v, 0.08 * D, out=out),
         "`l1_ball`, a simplex and a center": lambda v, out: prox.l1_ball(v, 0.2, out=out, **held),
@@ -115,12 +117,6 @@ def other_operators(rounds: int) -> Iterator[Row]:
     }
     for work, call in calls.items():
         yield Row(work, in_passes(call, vectors, rounds))
-
-
-def short_rows(rounds: int) -> Iterator[Row]:
-    batches = [v.reshape(-1, 8) for v in normal_vectors(D)]
-    passes = in_passes(lambda v, out: prox.l1_ball(v, 1.0, axis=1, out=out), batches, rounds)
-    yield Row("`l1_ball`, 2¹⁷ rows of 8", passes)
 
 
 def image_steps() -> tuple[list[np.ndarray], dict[str, Any]]:
@@ -181,7 +177,7 @@ def iteration(rounds: int) -> Iterator[Row]:
         )
 
 
-IN_PASSES = [one_vector, ball_and_box, other_operators, short_rows, images, iteration]
+IN_PASSES = [one_vector, ball_and_box, other_operators, images, iteration]
 
 if __name__ == "__main__":  # a process has one code path, so each is measured in its own
     print(json.dumps([row for measure in IN_PASSES for row in measure(int(sys.argv[1]))]))

@@ -18,6 +18,7 @@ import numpy as np
 import optax
 import scipy.sparse
 import torch
+from short_vectors import power_law
 
 import disfom.jax
 import disfom.torch
@@ -96,6 +97,42 @@ def other_sets(rounds: int) -> str:
     )
 
 
+def sparsemax_by_scatter(v: torch.Tensor, target: torch.Tensor, nodes: int) -> torch.Tensor:
+    """Michelot's method in scatter operations. The last step alone is differentiated."""
+
+    def each_node(terms: torch.Tensor) -> torch.Tensor:
+        return terms.new_zeros(nodes, terms.shape[1]).index_add(0, target, terms)
+
+    def excess(scores: torch.Tensor, support: torch.Tensor) -> torch.Tensor:
+        threshold = (each_node(scores * support) - 1) / each_node(support).clamp(min=1)
+        return scores - threshold.index_select(0, target)
+
+    support, before = torch.ones_like(v), None
+    while before is None or not torch.equal(support, before):
+        before, support = support, (excess(v.detach(), support) > 0).to(v.dtype)
+    return excess(v, support) * support
+
+
+def graph_attention(rounds: int) -> str:
+    rng, nodes = np.random.default_rng(0), 20_000
+    ordered = np.repeat(np.arange(nodes), np.diff(power_law(nodes)))
+    data, rows = rng.standard_normal((4, ordered.size, 4), np.float32), []
+    for name, labels in {"Sorted": ordered, "Shuffled": rng.permutation(ordered)}.items():
+        target = torch.from_numpy(labels)
+        layers = {
+            "kernel": partial(disfom.torch.sparsemax, dim=0, segments=target),
+            "scatter": partial(sparsemax_by_scatter, target=target, nodes=nodes),
+            "native": partial(disfom.torch.sparsemax, dim=0, segments=target, method="native"),
+        }
+        both = {key: in_torch(layer, data[:3], data[3])[1] for key, layer in layers.items()}
+        assert (both["kernel"](0) - both["scatter"](0)).abs().quantile(0.999) < 1e-5
+        times = report.side_by_side(both, range(3), max(2, rounds // 2))
+        lead = times["scatter"] / times["kernel"]
+        rows.append([name, *(report.figure(1e3 * t) for t in times.values()), report.figure(lead)])
+    header = ["Edges", "`sparsemax`, ms", "`scatter` operations, ms", '`"native"`, ms', "Our lead"]
+    return report.table(header, rows)
+
+
 def main() -> None:
     args = report.arguments(__doc__, quick="fewer rounds").parse_args()
     torch.set_num_threads(1)
@@ -107,6 +144,7 @@ def main() -> None:
         for name in columns[0]
     ]
     report.save(args, "layers", f"{report.table(header, rows)}\n\n{other_sets(rounds)}")
+    report.save(args, "graph", graph_attention(rounds))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import kernels
 import numpy as np
 import peers
 import peers_by_set
+import short_vectors
 from tqdm import tqdm
 
 from disfom import prox
@@ -111,7 +112,18 @@ def by_set(args: argparse.Namespace, rounds: int) -> None:
     report.save(args, "peers-by-set", peers_by_set.table(rounds))
 
 
-PARTS = {f.__name__: f for f in (against_peers, by_set, in_passes, ratios, at_the_extremes)}
+def short(args: argparse.Namespace, rounds: int) -> None:
+    report.save(args, "short", short_vectors.short_table(max(3, rounds // 3)))
+
+
+def ragged(args: argparse.Namespace, rounds: int) -> None:
+    report.save(args, "ragged", short_vectors.ragged_table(rounds))
+
+
+PARTS = {
+    f.__name__: f
+    for f in (against_peers, by_set, in_passes, short, ragged, ratios, at_the_extremes)
+}
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from disfom import prox
 from disfom._checks.errors import ConvergenceWarning, InfeasibleError, SolverError
 from disfom._compat import modules
+from disfom._problem.partition import Partition
 from disfom._sets import Intersection
 from disfom._sets.box import Box
 from disfom._sets.l1_ball import L1Ball
@@ -48,6 +49,7 @@ __all__ = [
     "L2Ball",
     "Minibatch",
     "Mirror",
+    "Partition",
     "Polyhedron",
     "Simplex",
     "SolverError",

@@ -62,6 +62,8 @@ cdef extern from "disfom.h" nogil:
         disfom_operand v, center, weights, lower, upper, ball_center, ball_weights, l2_center
         disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius, normal
         const disfom_polyhedron *polyhedron
+        const size_t *offsets
+        size_t n_segments
         double slack
 
     ctypedef struct disfom_settings:
@@ -90,6 +92,8 @@ cdef extern from "disfom.h" nogil:
         const void *g
         disfom_operand lower, upper, normal
         const c_bool *binds
+        const size_t *offsets
+        size_t n_segments
 
     void disfom_face_gradient(const disfom_face *, void *)
 

@@ -5,6 +5,6 @@ cpdef tuple solve(
 )
 cpdef bint takes(dict fields) except -1
 cdef tuple solve_fields(
-    penalty, dict fields, double slack, size_t n_vectors, size_t length, cnp.ndarray x,
-    size_t workers, bint with_info, dict options, constraints, indices,
+    penalty, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
+    size_t workers, bint with_info, dict options, constraints, namer,
 )

@@ -55,6 +55,7 @@ def face_gradient(
     lower: Array | None = None,
     upper: Array | None = None,
     normal: Array | None = None,
+    offsets: Array | None = None,
 ) -> Array:
     """`disfom_face_gradient`, for arrays that are arranged for the host."""
 

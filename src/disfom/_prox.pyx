@@ -250,7 +250,10 @@ cdef unsigned long long mask_of(names) except? 0:
     cdef Member member
     for name in names:
         member = MEMBERS.get(name)
-        mask |= ~0ULL if member is None else 1ULL << member.index
+        if member is not None:
+            mask |= 1ULL << member.index
+        elif name != "offsets":  # It goes with any set.
+            mask = ~0ULL
     return mask
 
 
@@ -265,16 +268,15 @@ cpdef bint takes(dict fields) except -1:
     return not (mask & ~IN_BALL and mask & ~ON_SIMPLEX and mask & ~ONTO_L2_BALL)
 
 
-cdef bind_fields(disfom_problem *c, dict fields, double *numbers):
+cdef bind_fields(disfom_problem *c, dict fields, size_t n_rows, double *numbers):
     """`numbers` has room for a plain float of each member."""
     cdef Member member
     cdef disfom_operand *operand
     for name, value in fields.items():
-        if value is None:
-            continue
         member = MEMBERS.get(name)
         if member is None:
-            record.require(fields, MEMBERS, "the kernel")
+            record.require([name], ["offsets"], "the kernel")
+            continue
         operand = <disfom_operand *>(<char *>c + member.offset)
         if type(value) is float and not member.is_rounded:
             numbers[member.index] = value
@@ -283,7 +285,7 @@ cdef bind_fields(disfom_problem *c, dict fields, double *numbers):
             operand[0] = bind(
                 value,
                 number_of(c.dtype) if member.is_rounded else cnp.NPY_FLOAT64,
-                c.n_vectors,
+                n_rows if member.per_coordinate else c.n_vectors,
                 c.length if member.per_coordinate else 1,
             )
 
@@ -320,21 +322,26 @@ cpdef tuple solve(
         raise SystemError("the problem is not arranged for the host")
     return solve_fields(
         problem.penalty, problem.fields, problem.slack, cnp.PyArray_DIM(v, 0), cnp.PyArray_DIM(v, 1),
-        x, workers, with_info, options, constraints, problem.indices,
+        x, workers, with_info, options, constraints, problem.namer,
     )
 
 
 cdef tuple solve_fields(
-    penalty, dict fields, double slack, size_t n_vectors, size_t length, cnp.ndarray x,
-    size_t workers, bint with_info, dict options, constraints, indices,
+    penalty, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
+    size_t workers, bint with_info, dict options, constraints, namer,
 ):
     """`solve` on the record's parts. A call on a short vector cannot afford the record itself."""
     cdef disfom_problem c
     cdef double numbers[MOST_MEMBERS]
     memset(&c, 0, sizeof(c))
     c.dtype, c.penalty, c.slack = dtype_of(x), PENALTIES[penalty.operator], slack
-    c.n_vectors, c.length = n_vectors, length
-    bind_fields(&c, fields, numbers)
+    c.n_vectors, c.length = n_rows, length
+    offsets = fields.get("offsets")
+    if offsets is not None:
+        c.n_segments = len(offsets) - 1
+        c.offsets = <size_t *>data_of(offsets, cnp.NPY_INTP, c.n_segments + 1)
+        c.n_vectors *= c.n_segments
+    bind_fields(&c, fields, n_rows, numbers)
     cdef disfom_polyhedron polyhedron
     if constraints is not None:
         polyhedron = bind_polyhedron(constraints, c.n_vectors, c.length)
@@ -348,7 +355,7 @@ cdef tuple solve_fields(
     if options is not None:
         read_options(&settings, options)
 
-    cdef void *answer = data_of(x, number_of(c.dtype), c.n_vectors * c.length)
+    cdef void *answer = data_of(x, number_of(c.dtype), n_rows * length)
     cdef bytearray room = bytearray(c.n_vectors * sizeof(disfom_info) + 1) if with_info else None
     cdef disfom_info *info = <disfom_info *><char *>room if with_info else NULL
     cdef size_t failed = 0
@@ -358,8 +365,11 @@ cdef tuple solve_fields(
     if caught:
         raise caught.pop()
     if status > DISFOM_UNCONVERGED:
-        has_masks = np.isneginf(fields["v"].reshape(n_vectors, length)[failed]).any()
-        raise_for(status, record.place(failed, n_vectors, indices), why_empty(&c, has_masks))
+        v = fields["v"].reshape(n_rows, length)[failed if offsets is None else failed // c.n_segments]
+        if offsets is not None:
+            v = v[c.offsets[failed % c.n_segments] : c.offsets[failed % c.n_segments + 1]]
+        where = namer(failed) if namer else record.place(failed, n_rows, offsets)
+        raise_for(status, where, why_empty(&c, np.isneginf(v).any()))
     return unpack(&c, info) if with_info else None, status == DISFOM_OK
 
 
@@ -381,7 +391,9 @@ def mirror_step(
     return z
 
 
-def face_gradient(cnp.ndarray x not None, g, binds, *, lower=None, upper=None, normal=None):
+def face_gradient(
+    cnp.ndarray x not None, g, binds, *, lower=None, upper=None, normal=None, offsets=None
+):
     cdef disfom_face face
     cdef int kind = number_of(dtype_of(x))
     face.dtype = dtype_of(x)
@@ -391,6 +403,10 @@ def face_gradient(cnp.ndarray x not None, g, binds, *, lower=None, upper=None, n
     face.lower = bind(lower, kind, face.n_vectors, face.length)
     face.upper = bind(upper, kind, face.n_vectors, face.length)
     face.normal = bind(normal, kind, face.n_vectors, face.length)
+    face.offsets, face.n_segments = NULL, 1 if offsets is None else len(offsets) - 1
+    if offsets is not None:
+        face.offsets = <size_t *>data_of(offsets, cnp.NPY_INTP, face.n_segments + 1)
+    face.n_vectors *= face.n_segments
     face.binds = <c_bool *>data_of(binds, cnp.NPY_BOOL, face.n_vectors)
     cdef cnp.ndarray result = np.empty_like(x)
     cdef void *written = data_of(result, kind, size)

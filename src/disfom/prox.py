@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, overload
 
 from disfom import _prox
 from disfom._checks.types import Array, Axis
+from disfom._problem.partition import Partition
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, LINF, NONE
 from disfom._sets import Constraint
 from disfom._solvers.info import Info
@@ -27,6 +28,7 @@ class _Keywords(TypedDict, total=False):
     weights: ArrayLike | None
     constraint: Constraint
     axis: Axis
+    segments: Partition | ArrayLike | None
     out: Array | None
     method: str
     options: Mapping[str, object] | None
@@ -49,6 +51,7 @@ def l1_squared(
     weights: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
+    segments: Partition | ArrayLike | None = None,
     out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, object] | None = None,
@@ -75,6 +78,9 @@ def l1_squared(
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
+    segments : Partition or array_like of int, optional
+        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
+        each vector has for itself then has the shape of `v`, with the segments on that axis.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method : {"auto", "sort", "bisect", "admm"}
@@ -111,9 +117,13 @@ def l1_squared(
     """
     return solve(
         L1_SQUARED,
-        {"v": v, "parameter": rho, "center": center, "weights": weights},
+        v,
+        rho,
         constraint,
+        center=center,
+        weights=weights,
         axis=axis,
+        segments=segments,
         out=out,
         method=method,
         options=options,
@@ -138,6 +148,7 @@ def l1_ball(
     weights: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
+    segments: Partition | ArrayLike | None = None,
     out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, object] | None = None,
@@ -163,6 +174,9 @@ def l1_ball(
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
+    segments : Partition or array_like of int, optional
+        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
+        each vector has for itself then has the shape of `v`, with the segments on that axis.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method : {"auto", "sort", "bisect", "admm"}
@@ -199,9 +213,13 @@ def l1_ball(
     """
     return solve(
         L1_BALL,
-        {"v": v, "parameter": radius, "center": center, "weights": weights},
+        v,
+        radius,
         constraint,
+        center=center,
+        weights=weights,
         axis=axis,
+        segments=segments,
         out=out,
         method=method,
         options=options,
@@ -226,6 +244,7 @@ def l1(
     weights: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
+    segments: Partition | ArrayLike | None = None,
     out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, object] | None = None,
@@ -251,6 +270,9 @@ def l1(
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
+    segments : Partition or array_like of int, optional
+        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
+        each vector has for itself then has the shape of `v`, with the segments on that axis.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method, options
@@ -283,9 +305,13 @@ def l1(
     """
     return solve(
         L1,
-        {"v": v, "parameter": penalty, "center": center, "weights": weights},
+        v,
+        penalty,
         constraint,
+        center=center,
+        weights=weights,
         axis=axis,
+        segments=segments,
         out=out,
         method=method,
         options=options,
@@ -299,6 +325,7 @@ def project(
     constraint: Constraint,
     *,
     axis: Axis = None,
+    segments: Partition | ArrayLike | None = None,
     out: Array | None = None,
     workers: int = 1,
 ) -> Array:
@@ -315,6 +342,9 @@ def project(
         LinearConstraint.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
+    segments : Partition or array_like of int, optional
+        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
+        each vector has for itself then has the shape of `v`, with the segments on that axis.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     workers : int
@@ -340,7 +370,7 @@ def project(
     >>> project([1, 0.5, float("-inf")], Simplex()).tolist()
     [0.75, 0.25, 0.0]
     """
-    return solve(NONE, {"v": v}, constraint, axis=axis, out=out, workers=workers)
+    return solve(NONE, v, None, constraint, axis=axis, segments=segments, out=out, workers=workers)
 
 
 def linf(
@@ -348,6 +378,7 @@ def linf(
     penalty: ArrayLike,
     *,
     axis: Axis = None,
+    segments: Partition | ArrayLike | None = None,
     out: Array | None = None,
     workers: int = 1,
 ) -> Array:
@@ -361,6 +392,9 @@ def linf(
         At least 0. In a batch, each vector may have its own.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
+    segments : Partition or array_like of int, optional
+        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
+        each vector has for itself then has the shape of `v`, with the segments on that axis.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     workers : int
@@ -381,7 +415,16 @@ def linf(
     >>> linf([3, -1, 0.5, -2], 2).tolist()
     [1.5, -1.0, 0.5, -1.5]
     """
-    return solve(LINF, {"v": v, "parameter": penalty}, None, axis=axis, out=out, workers=workers)
+    return solve(
+        LINF,
+        v,
+        penalty,
+        None,
+        axis=axis,
+        segments=segments,
+        out=out,
+        workers=workers,
+    )
 
 
 def mirror_step(

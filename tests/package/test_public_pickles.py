@@ -34,6 +34,8 @@ def core_examples():
         disfom.Box(0, 1),
         disfom.L1Ball(1, [0, 1]),
         disfom.L2Ball(1, [0, 1]),
+        disfom.Partition([1, 0, 1], count=3),
+        disfom.Partition(offsets=[0, 2, 2]),
         disfom.Polyhedron(scipy.sparse.csr_array(released.X), upper=1),
         disfom.Simplex(2),
         disfom.Euclidean(0.1),

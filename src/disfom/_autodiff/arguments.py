@@ -9,35 +9,58 @@ import numpy as np
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
+from disfom._problem import labels
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.fields import FIELDS, Field, Scope
+from disfom._problem.partition import labels_of
 from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import ConvexSet
 from disfom._solvers.array import operators
 
 # The fields that hold integers, which a framework must not convert.
-INDICES = ("A_indices", "A_indptr")
+INDICES = ("A_indices", "A_indptr", "labels")
 
 
 def is_native(method: object, preferred: bool, penalty: Penalty, names: Collection[str]) -> bool:
     """True if the array form runs. `preferred` is the framework's choice under "auto"."""
     if not isinstance(method, str) or method not in ("auto", "native"):
         raise ValueError(f"method must be 'auto' or 'native', but is {method!r}")
-    covered = operators.covers(penalty, names)
+    covered = operators.covers(penalty, [name for name in names if name != "labels"])
     if method == "native" and not covered:
         raise ValueError(f"method 'native' covers {operators.COVERED}; use 'auto'")
     return covered and (preferred or method == "native")
 
 
-def fields_of_call(penalty: Penalty, given: Fields, region: ConvexSet | None) -> Fields:
-    """The fields that are present, checked as far as their values can be seen."""
+def read_call(
+    penalty: Penalty,
+    given: Fields,
+    region: ConvexSet | None,
+    axis: object,
+    axis_name: str,
+    segments: object,
+) -> tuple[Fields, Axes]:
+    """The fields that are present, checked as far as their values can be seen, and v's axes."""
+    axes = Axes(given["v"].shape, axis, axis_name)
+    if not frameworks.is_compiling():
+        others = {k: a for k, a in given.items() if k != "v" and hasattr(a, "shape")}
+        found = [*labels.of_fields(penalty, others), *(region._labelled if region else ())]
+        if found:
+            labels.check_aligned(found, axes, segments)
     fields = {k: _checked(a, FIELDS[k], penalty) for k, a in given.items() if a is not None}
     if region is not None:
         for name, value in region._data.items():
             known = region._is_checked or checks.is_sparse(value)
             fields[name] = value if known else _checked(value, FIELDS[name], penalty)
-    return fields
+    if segments is not None:
+        if "A" in fields:
+            raise ValueError("segments cannot be combined with the constraint's Polyhedron")
+        own, count = labels_of(segments, axes.length)
+        axes = Axes(axes.shape, axis, axis_name, count)
+        # A projection onto a box is the same however it is cut.
+        if any(FIELDS[name].scope is Scope.VECTOR for name in fields):
+            fields["labels"] = own
+    return fields, axes
 
 
 def problem_of(
@@ -74,7 +97,9 @@ def _arranged(array: AnyArray, field: Field, penalty: Penalty, axes: Axes, rows:
         return axes.merged(array if field.name == "v" else aligned(axes.shape))
     if field.scope is Scope.VECTOR:
         array = axes.for_vectors(array, field, penalty)
-        return aligned(axes.batch_shape, (1,))
+        if axes.n_segments is None:
+            return aligned(axes.batch_shape, (1,))
+        return frameworks.namespace(array).broadcast_to(array, (*array.shape[:-1], axes.n_segments))
     if field.scope is not Scope.BATCH:
         axes.require_batch_of_rows(array, field, penalty)
     if field.scope is Scope.ROW:

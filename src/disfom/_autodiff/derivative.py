@@ -16,52 +16,75 @@ from collections.abc import Callable, Collection
 from disfom._autodiff import host, locate
 from disfom._checks.types import AnyArray, Namespace
 from disfom._problem.penalties import L1, L1_SQUARED, NONE
-from disfom._problem.record import Fields, Problem
+from disfom._problem.record import Fields, Problem, fields_of
+from disfom._solvers.array.segments import Segments
 
 # `face.project` on the located face, as a linear operation of the framework.
 Project = Callable[[Fields], Fields]
 
 # A normal counts as spanned by the binding constraints if this share of it is left.
 _SPANNED = 1e-10
+_L2_BALL = fields_of("L2Ball")
 
 
 def derivative_of(
-    xp: Namespace, p: Problem, answer: Fields, face: Fields, project: Project
+    xp: Namespace,
+    segments: Segments | None,
+    p: Problem,
+    answer: Fields,
+    face: Fields,
+    project: Project,
 ) -> "Derivative | L2BallDerivative":
     """`answer` and `face` are the arrays of `host.solve` and `locate`. `p` has their dtype."""
-    p = p.replace(v=answer["x"])
+    p, each = p.replace(v=answer["x"]), _EachVector(xp, segments)
     if p.l2_radius is None:
-        return Derivative(xp, p, face, project)
+        return Derivative(each, p, face, project)
     shrinkage = answer["shrinkage"] + face["shrinkage_change"]
-    return L2BallDerivative(xp, p, shrinkage, face, project)
+    return L2BallDerivative(each, p, shrinkage, face, project)
 
 
-def _dot(xp: Namespace, a: AnyArray, b: AnyArray) -> AnyArray:
-    return xp.sum(a * b, axis=-1, keepdims=True)
+class _EachVector:
+    """Goes between arrays of coordinates, and arrays with a number for each vector or segment."""
 
+    def __init__(self, xp: Namespace, segments: Segments | None) -> None:
+        self.xp, self._segments = xp, segments
 
-def _unless_spanned(xp: Namespace, projected: AnyArray, normal: AnyArray, face: Fields) -> AnyArray:
-    least = max(_SPANNED, 4 * xp.finfo(projected.dtype).eps) ** 2
-    free = xp.where(face["position"] % 2 == 1, normal, 0.0)
-    return xp.where(_dot(xp, projected, projected) > least * _dot(xp, free, free), projected, 0.0)
+    def dot(self, a: AnyArray, b: AnyArray) -> AnyArray:
+        if self._segments is None:
+            return self.xp.sum(a * b, axis=-1, keepdims=True)
+        return self._segments.sums(a * b)
+
+    def spread(self, numbers: AnyArray) -> AnyArray:
+        """Each vector's number, in a shape that broadcasts against its coordinates."""
+        return numbers if self._segments is None else self._segments.spread(numbers)
+
+    def unless_spanned(self, projected: AnyArray, normal: AnyArray, face: Fields) -> AnyArray:
+        """The projection of a normal, or 0 if it is only rounding."""
+        least = max(_SPANNED, 4 * self.xp.finfo(projected.dtype).eps) ** 2
+        free = self.xp.where(face["position"] % 2 == 1, normal, 0.0)
+        is_left = self.dot(projected, projected) > least * self.dot(free, free)
+        return self.xp.where(self.spread(is_left), projected, 0.0)
 
 
 class Derivative:
     """With no Euclidean ball. `p.v` is the answer."""
 
-    def __init__(self, xp: Namespace, p: Problem, face: Fields, project: Project) -> None:
-        self._xp, self._p, self._face, self._project = xp, p, face, project
+    def __init__(self, each: _EachVector, p: Problem, face: Fields, project: Project) -> None:
+        xp = self._xp = each.xp
+        self._each, self._p, self._face, self._project = each, p, face, project
         self._slots, self._penalised = host.slots(p), p.penalty != NONE
         if not self._penalised:
             return
         self._s = face["parameter_normal"]
-        self._t = _unless_spanned(xp, project({"force": self._s})["force"], self._s, face)
-        k = _dot(xp, self._t, self._t)
+        self._t = each.unless_spanned(project({"force": self._s})["force"], self._s, face)
+        k = self._each.dot(self._t, self._t)
         if p.penalty == L1:
             self._alpha, self._beta = 0.0, 1.0
         elif p.penalty == L1_SQUARED:
             self._alpha = p.parameter / (1 + p.parameter * k)
-            self._beta = _dot(xp, self._s, p.v - p.or_default("center")) / (1 + p.parameter * k)
+            self._beta = self._each.dot(self._s, p.v - p.or_default("center")) / (
+                1 + p.parameter * k
+            )
         else:
             binds = (self._binds("parameter") != 0) & (k > 0)
             self._alpha = xp.where(binds, 1 / xp.where(binds, k, 1.0), 0.0)
@@ -79,17 +102,17 @@ class Derivative:
         y = self._project(vectors)["force"]
         if not self._penalised:
             return {"x": y}
-        of_norm = _dot(xp, self._s, y - tangents.get("center", 0.0))
+        of_norm = self._each.dot(self._s, y - tangents.get("center", 0.0))
         of_tau = self._alpha * of_norm + self._beta * tangents.get("parameter", 0.0)
-        return {"x": y - self._t * of_tau}
+        return {"x": y - self._t * self._each.spread(of_tau)}
 
     def pull_back(self, cotangents: Fields, wanted: Collection[str]) -> Fields:
         """From the answer's cotangent to those of the wanted fields, with broadcasting left in."""
         xp, g, found = self._xp, cotangents["x"], {}
         if self._penalised:
             # Where a coordinate is pinned g may be infinite, as after the log of a zero.
-            of_tau = -_dot(xp, self._t, xp.where(self._t != 0, g, 0.0))
-            of_norm = self._alpha * of_tau * self._s
+            of_tau = -self._each.dot(self._t, xp.where(self._t != 0, g, 0.0))
+            of_norm = self._each.spread(self._alpha * of_tau) * self._s
             g, found = g + of_norm, {"parameter": self._beta * of_tau, "center": -of_norm}
         if _only_forces(wanted):
             return found | {"v": self._project({"force": g})["force"]}
@@ -102,7 +125,7 @@ class Derivative:
             if name in self._slots:
                 found[name] = self._slot(of["targets"], name)
         if "ball_center" in wanted:
-            along = found["ball_radius"] * self._face["ball_radius_normal"]
+            along = self._each.spread(found["ball_radius"]) * self._face["ball_radius_normal"]
             found["ball_center"] = found["ball_center"] + along
         if "rows" in self._slots:
             of_rows, at_lower = self._slot(of["targets"], "rows"), self._binds("rows") > 0
@@ -132,7 +155,7 @@ class Derivative:
         xp, dtype = self._xp, self._p.v.dtype
         changes = {name: tangents.get(name, 0.0) for name in ("ball_radius", "total")}
         if "ball_center" in tangents:
-            along = _dot(xp, self._face["ball_radius_normal"], tangents["ball_center"])
+            along = self._each.dot(self._face["ball_radius_normal"], tangents["ball_center"])
             changes["ball_radius"] = changes["ball_radius"] + along
         parts = [xp.zeros_like(self._face["binds"][..., :0], dtype=dtype)]
         for name in self._slots:
@@ -161,40 +184,45 @@ class L2BallDerivative:
     """
 
     def __init__(
-        self, xp: Namespace, p: Problem, shrinkage: AnyArray, face: Fields, project: Project
+        self, each: _EachVector, p: Problem, shrinkage: AnyArray, face: Fields, project: Project
     ) -> None:
-        self._xp, self._shrinkage = xp, shrinkage
-        self._factors = {"v": shrinkage}
+        xp, spread = each.xp, each.spread
+        self._each, self._shrinkage, self._factors = each, shrinkage, {"v": spread(shrinkage)}
         if p.penalty in (L1, L1_SQUARED):
             self._factors["parameter"] = shrinkage
             p = p.replace(parameter=shrinkage * p.parameter)
-        self._rest = Derivative(xp, p, face, project)
+        self._rest = Derivative(each, p, face, project)
         binds = face["binds"][..., host.slots(p)["l2_radius"]] != 0
         has_size = binds & (p.l2_radius > 0)
         self._radius = xp.where(has_size, p.l2_radius, 1.0)
-        normal = (p.v - p.or_default("l2_center")) / self._radius
-        self._n = xp.where(has_size, normal, xp.where(binds, face["l2_radius_normal"], 0.0))
-        self._q = _unless_spanned(xp, self._rest.push_forward({"v": self._n})["x"], self._n, face)
-        rate = _dot(xp, self._n, self._q)
+        normal = (p.v - p.or_default("l2_center")) / spread(self._radius)
+        at_a_point = xp.where(spread(binds), face["l2_radius_normal"], 0.0)
+        self._n = xp.where(spread(has_size), normal, at_a_point)
+        self._q = each.unless_spanned(self._rest.push_forward({"v": self._n})["x"], self._n, face)
+        rate = self._each.dot(self._n, self._q)
         self._per_rate = xp.where(rate > 0, 1 / xp.where(rate > 0, rate, 1.0), 0.0)
 
     def push_forward(self, tangents: Fields) -> Fields:
         """From the tangents of some fields to those of the answer and the shrinkage."""
-        own = {k: t * self._factors.get(k, 1.0) for k, t in tangents.items() if k[:3] != "l2_"}
+        own = {k: t * self._factors.get(k, 1.0) for k, t in tangents.items() if k not in _L2_BALL}
         of_center = tangents.get("l2_center", 0.0)
-        own["v"] = own.get("v", 0.0) + (1 - self._shrinkage) * of_center
+        own["v"] = own.get("v", 0.0) + (1 - self._factors["v"]) * of_center
         y = self._rest.push_forward(own)["x"]
-        gap = tangents.get("l2_radius", 0.0) + _dot(self._xp, self._n, of_center - y)
+        gap = tangents.get("l2_radius", 0.0) + self._each.dot(self._n, of_center - y)
         c = gap * self._per_rate
-        return {"x": y + self._q * c, "shrinkage": self._shrinkage * c / self._radius}
+        return {
+            "x": y + self._q * self._each.spread(c),
+            "shrinkage": self._shrinkage * c / self._radius,
+        }
 
     def pull_back(self, cotangents: Fields, wanted: Collection[str]) -> Fields:
-        xp, g = self._xp, cotangents["x"]
-        of_c = _dot(xp, self._q, xp.where(self._q != 0, g, 0.0))
+        xp, g = self._each.xp, cotangents["x"]
+        of_c = self._each.dot(self._q, xp.where(self._q != 0, g, 0.0))
         of_c = of_c + cotangents.get("shrinkage", 0.0) * self._shrinkage / self._radius
         of_gap = of_c * self._per_rate
-        others = [name for name in wanted if name[:3] != "l2_"]
-        found = self._rest.pull_back({"x": g - of_gap * self._n}, others)
-        of_center = of_gap * self._n + (1 - self._shrinkage) * found["v"]
+        along = self._each.spread(of_gap) * self._n
+        others = [name for name in wanted if name not in _L2_BALL]
+        found = self._rest.pull_back({"x": g - along}, others)
+        of_center = along + (1 - self._factors["v"]) * found["v"]
         found = {name: a * self._factors.get(name, 1.0) for name, a in found.items()}
         return found | {"l2_radius": of_gap, "l2_center": of_center}

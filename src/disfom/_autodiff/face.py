@@ -14,18 +14,19 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from disfom import _prox
-from disfom._autodiff import host, locate
+from disfom._autodiff import host, locate, ragged
 from disfom._checks import checks
 from disfom._checks.types import AnyArray, Array
-from disfom._problem import matrices
+from disfom._problem import matrices, segments
 from disfom._problem.fields import FIELDS
+from disfom._problem.partition import Sorting
 from disfom._problem.penalties import NONE
 from disfom._problem.record import Fields, Problem, fields_of
 
 # The names of the vectors that `project` maps, in order. The last two may be absent together.
 VECTORS = ("force", "pins", "targets")
 
-_ONE_ROW = (fields_of("Box", "Simplex") | {"v"}, fields_of("Box", "Polyhedron") | {"v"})
+_ONE_ROW = (fields_of("Box", "Simplex") | {"v", "labels"}, fields_of("Box", "Polyhedron") | {"v"})
 # A constraint is taken as dependent on others if this share of it is left.
 _DEPENDENT = 1e-10
 # Dense rows are factorised for this many entries' worth of vectors at a time.
@@ -48,8 +49,12 @@ def project(p: Problem, given: Fields) -> Fields:
 
     `given` has the vectors, and the arrays of `locate` or else the "multipliers" of `host.solve`.
     """
+    sorting = None if p.labels is None or "position" in given else ragged.shared_partition(p)
+    if p.labels is not None and sorting is None:
+        results: host.Results = {k: (given[k].shape, None) for k in VECTORS if k in given}
+        return ragged.by_length(project, p, given, results)
     if "position" not in given:
-        return {"force": _within_one_row(p, given["multipliers"], given["force"])}
+        return {"force": _within_one_row(p, given["multipliers"], given["force"], sorting)}
     x, force, pins, targets = p.v, given["force"], given.get("pins"), given.get("targets")
     with np.errstate(invalid="ignore"):  # Infinite forces count only where they are free.
         free = given["position"] % 2 == 1
@@ -58,24 +63,28 @@ def project(p: Problem, given: Fields) -> Fields:
         for vectors, places, B in _binding(p, given) if x.size else ():
             wanted = 0 if targets is None else _flat(targets)[vectors[:, None], places]
             misses = np.einsum("nkd,nd->nk", B, _flat(y)[vectors]) - wanted
-            found, _flat(pushes)[vectors] = _least_push(B, _flat(free)[vectors], misses)
-            _flat(multipliers)[vectors[:, None], places] = found
-        results = {"force": y - np.where(free, pushes, 0)}
+            own, _flat(pushes)[vectors] = _least_push(B, _flat(free)[vectors], misses)
+            _flat(multipliers)[vectors[:, None], places] = own
+        found = {"force": y - np.where(free, pushes, 0)}
         if pins is not None:
-            results |= {"pins": np.where(free, 0, force - pushes), "targets": multipliers}
+            found |= {"pins": np.where(free, 0, force - pushes), "targets": multipliers}
     spoilt = np.isnan(x[..., :1]).any(axis=-1)
-    for result in results.values():
+    for result in found.values():
         result[spoilt] = np.nan
-    return results
+    return found
 
 
 def _flat(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
 
 
-def _within_one_row(p: Problem, multipliers: Array, force: Array) -> Array:
+def _within_one_row(p: Problem, multipliers: Array, force: Array, sorting: Sorting | None) -> Array:
     x, axes = p.v, matrices.axes_of(p.v, -1)
-    lower, normal, binds = p.lower, None, np.full(x.shape[:-1], p.total is not None)
+    lower, normal, binds = (
+        p.lower,
+        None,
+        np.full((*x.shape[:-1], p.n_segments), p.total is not None),
+    )
     if p.total is not None:
         lower = np.maximum(p.or_default("lower"), np.zeros((), x.dtype))
     elif multipliers.shape[-1]:
@@ -88,17 +97,21 @@ def _within_one_row(p: Problem, multipliers: Array, force: Array) -> Array:
         if array is None:
             return None
         array = checks.rounded(np.asarray(array), x.dtype)
-        return matrices.of_coordinates(array, axes, FIELDS[name], NONE)
+        return segments.in_order(matrices.of_coordinates(array, axes, FIELDS[name], NONE), sorting)
 
-    answers, forces = matrices.as_matrix(x, axes), matrices.as_matrix(force, axes)
-    return _prox.face_gradient(
+    answers, forces = (segments.in_order(matrices.as_matrix(a, axes), sorting) for a in (x, force))
+    gradient = _prox.face_gradient(
         answers,
         forces,
         binds.ravel(),
         lower=operand(lower, "lower"),
         upper=operand(p.upper, "upper"),
         normal=operand(normal, "A"),
-    ).reshape(x.shape)
+        offsets=None if sorting is None else sorting.offsets,
+    )
+    if sorting is not None and sorting.places is not None:
+        gradient = np.take(gradient, sorting.places, axis=1, mode="clip")
+    return gradient.reshape(x.shape)
 
 
 def _binding(p: Problem, given: Fields) -> Iterator[tuple[Array, Array, Array]]:

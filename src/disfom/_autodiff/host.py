@@ -1,18 +1,20 @@
 """A layer's forward pass on the host, for a `Problem` of NumPy arrays."""
 
+import contextlib
 import math
 
 import numpy as np
 
+from disfom._autodiff import ragged
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix, Shape
 from disfom._problem.fields import FIELDS, FINITE, Scope
+from disfom._problem.partition import Sorting
 from disfom._problem.penalties import NONE
 from disfom._problem.record import Fields, Problem, fields_of
 from disfom._solvers.solve import solve_record
 
-# The name and shape of each array that a piece of work returns, with its dtype or None for v's.
-Results = dict[str, tuple[Shape, str | None]]
+Results = ragged.Results
 
 _MASKED = fields_of("Simplex", "Box") | {"v"}
 
@@ -20,15 +22,19 @@ _MASKED = fields_of("Simplex", "Box") | {"v"}
 def slots(p: Problem) -> dict[str, slice]:
     """Where each constraint stands on the last axis of an array of multipliers.
 
-    Each is named by the field that sets its level, and the penalty's norm by "parameter".
+    Each is named by the field that sets its level, and the penalty's norm by "parameter". With
+    segments, its slot has an entry for each.
     """
     names = [k for k in ("parameter", "ball_radius", "l2_radius", "total") if k in p.fields]
-    found: dict[str, slice] = {name: slice(k, k + 1) for k, name in enumerate(names)}
+    width = p.n_segments
+    found: dict[str, slice] = {
+        name: slice(k * width, (k + 1) * width) for k, name in enumerate(names)
+    }
     return found if p.row_lower is None else found | {"rows": slice(len(names), None)}
 
 
 def multiplier_shape(p: Problem) -> Shape:
-    count = len(slots(p)) + (0 if p.row_lower is None else p.row_lower.shape[-1] - 1)
+    count = len(slots(p)) * p.n_segments + (0 if p.row_lower is None else p.row_lower.shape[-1] - 1)
     return (*p.v.shape[:-1], count)
 
 
@@ -36,7 +42,7 @@ def results_of_solve(p: Problem) -> Results:
     """`shrinkage` is 1/(1 + ν), for the multiplier ν of a Euclidean ball."""
     results: Results = {"x": (p.v.shape, None), "multipliers": (multiplier_shape(p), None)}
     if p.l2_radius is not None:
-        results["shrinkage"] = ((*p.v.shape[:-1], 1), None)
+        results["shrinkage"] = ((*p.v.shape[:-1], p.n_segments), None)
     return results
 
 
@@ -56,6 +62,8 @@ def solve(p: Problem, empty_vectors: bool, workers: int) -> Fields:
     A vector whose data hold NaN, or an infinity where none may be, is NaN and spoils no other.
     With `empty_vectors`, a vector that is all −inf gives zeros.
     """
+    if p.labels is not None:
+        return _solve_segments(p, empty_vectors, workers)
     try:
         return _solve(p, workers)
     except ValueError:
@@ -75,21 +83,34 @@ def solve(p: Problem, empty_vectors: bool, workers: int) -> Fields:
     return found
 
 
-def _solve(p: Problem, workers: int) -> Fields:
+def _solve_segments(p: Problem, empty_vectors: bool, workers: int) -> Fields:
+    """One call serves good data that share their labels. Any other are solved length by length."""
+    parts = ragged.shared_partition(p)
+    if parts is not None:
+        with contextlib.suppress(ValueError):
+            return _solve(p.replace(labels=None), workers, parts)
+    return ragged.by_length(
+        lambda q, _: solve(q, empty_vectors, workers), p, {}, results_of_solve(p)
+    )
+
+
+def _solve(p: Problem, workers: int, segments: Sorting | None = None) -> Fields:
     plain = p
     if p.row_lower is not None:
         plain = p.replace(A=matrix_of(p), A_data=None, A_indices=None, A_indptr=None)
-    x, info = solve_record(plain, workers)
-    multipliers = np.empty(multiplier_shape(p))
+    x, info = solve_record(plain, workers, segments)
+    multipliers, each = np.empty(multiplier_shape(p)), (*x.shape[:-1], p.n_segments)
     for name, slot in slots(p).items():
         if name == "rows":
             multipliers[..., slot] = info.y[..., : p.row_lower.shape[-1]]
         else:
             own = {"parameter": info.tau, "ball_radius": info.mu, "l2_radius": info.nu}
-            multipliers[..., slot.start] = info.y[..., -1] if name == "total" else own[name]
+            multipliers[..., slot] = np.reshape(
+                info.y[..., -1] if name == "total" else own[name], each
+            )
     found = {"x": x, "multipliers": _in_dtype(multipliers, x)}
     if info.nu is not None:
-        found["shrinkage"] = checks.rounded(1 / (1 + np.asarray(info.nu)[..., None]), x.dtype)
+        found["shrinkage"] = checks.rounded(1 / (1 + np.reshape(info.nu, each)), x.dtype)
     return found
 
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from disfom._autodiff import host
+from disfom._autodiff import host, ragged
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix
 from disfom._problem import values
@@ -49,7 +49,7 @@ def results_of_locate(p: Problem) -> host.Results:
         if name in p.fields:
             results[f"{name}_normal"] = (p.v.shape, None)
     if p.l2_radius is not None:
-        results["shrinkage_change"] = ((*p.v.shape[:-1], 1), None)
+        results["shrinkage_change"] = ((*p.v.shape[:-1], p.n_segments), None)
     return results
 
 
@@ -69,8 +69,11 @@ class _Constraint:
 
 def locate(p: Problem, x: Array, multipliers: Array) -> Fields:
     """The arrays that `results_of_locate` lists, given those of `host.solve`."""
-    require(p.fields, _ACCEPTED, "a layer's derivative")
     results = results_of_locate(p)
+    if p.labels is not None:
+        answer = {"x": x, "multipliers": multipliers}
+        return ragged.by_length(lambda q, own: locate(q, **own), p, answer, results)
+    require(p.fields, _ACCEPTED, "a layer's derivative")
     if x.size == 0:
         return {name: np.zeros(shape, kind or x.dtype) for name, (shape, kind) in results.items()}
     with np.errstate(all="ignore"):

@@ -37,7 +37,7 @@ def real_array(value: object, name: str) -> Array:
         if is_sparse(value):
             raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
     try:
-        array = np.asarray(without_bfloat16(value))
+        array: Array = without_bfloat16(np.asarray(without_bfloat16(value)))
     except (TypeError, ValueError, RuntimeError) as error:
         if getattr(value, "requires_grad", False) or is_a(value, "jax.core", "Tracer"):
             raise ValueError(

@@ -18,6 +18,14 @@ def is_framework_array(value: object) -> bool:
     return is_a(value, "torch", "Tensor") or is_a(value, "jax", "Array")
 
 
+def _may_be_transformed(torch: Namespace) -> bool:
+    """False if it is certain that `torch.func` is not at work. torch has no public way to ask."""
+    try:
+        return torch._C._functorch.maybe_current_level() is not None
+    except AttributeError:
+        return True
+
+
 def is_live(value: AnyArray) -> bool:
     """True if a copy in NumPy would lose something: a gradient, a trace or a device."""
     if is_a(value, "torch", "Tensor"):
@@ -28,7 +36,7 @@ def is_live(value: AnyArray) -> bool:
             or (value.requires_grad and torch.is_grad_enabled())
             or not value.is_cpu
             or type(value) not in (torch.Tensor, torch.nn.Parameter)
-            or torch._C._functorch.maybe_current_level() is not None
+            or _may_be_transformed(torch)
             or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
         )
     if is_a(value, "jax.core", "Tracer"):

@@ -16,10 +16,12 @@ class Axes:
     """Splits a shape into a batch of `n_vectors` vectors of `length` coordinates.
 
     It is plain Python, so that `torch.compile` can follow it and the sizes may be symbolic. `name`
-    is what the user calls `axis`.
+    is what the user calls `axis`. With `n_segments`, each of those vectors is cut into that many.
     """
 
-    def __init__(self, shape: Sequence[int], axis: object, name: str = "axis") -> None:
+    def __init__(
+        self, shape: Sequence[int], axis: object, name: str = "axis", n_segments: int | None = None
+    ) -> None:
         ndim = len(shape)
         self.shape, self.vector_axes = tuple(shape), _vector_axes(axis, ndim, name)
         batch = self.batch_axes = [a for a in range(ndim) if a not in self.vector_axes]
@@ -29,6 +31,11 @@ class Axes:
         self.batch_shape = tuple([shape[a] for a in batch])
         self.vector_shape = tuple([shape[a] for a in self.vector_axes])
         self.n_vectors, self.length = math.prod(self.batch_shape), math.prod(self.vector_shape)
+        self.n_segments = n_segments
+        # Where the segments stand in an array that has a number for each.
+        self.segment_axis = self.vector_axes[0] if batch and self.vector_axes else 0
+        if n_segments is not None and axis is not None and len(self.vector_axes) != 1:
+            raise ValueError(f"segments cuts one axis, but {name} is {axis!r}")
 
     def merged(self, array: AnyArray) -> AnyArray:
         """`array` with the vector's axes as one, at the end. It has as many axes as the shape, and
@@ -53,8 +60,18 @@ class Axes:
 
     def for_vectors(self, array: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
         """A number for each vector, in a shape that broadcasts to the batch's. It may have kept
-        the vector's axes with length 1."""
+        the vector's axes with length 1. With segments, those make up one more axis at the end."""
         shape = tuple(array.shape)
+        if self.n_segments is not None:
+            at = self.segment_axis
+            wanted = (*self.batch_shape[:at], self.n_segments, *self.batch_shape[at:])
+            if not broadcasts(shape, wanted):
+                raise ValueError(
+                    f"{field.label(penalty)} has shape {shape}, which does not broadcast to "
+                    f"{wanted}, the shape with a number for each segment"
+                )
+            array = array.reshape((1,) * (len(wanted) - len(shape)) + shape)
+            return frameworks.namespace(array).moveaxis(array, at, -1)
         if len(shape) == len(self.shape) and all(shape[a] == 1 for a in self.vector_axes):
             array = array.reshape(tuple([shape[a] for a in self.batch_axes]))
         if not broadcasts(array.shape, self.batch_shape):

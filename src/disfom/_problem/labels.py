@@ -56,12 +56,20 @@ def without_rows(argument: Labelled) -> Labelled:
     return argument._replace(axes=tuple(kept))
 
 
-def check_aligned(arguments: Sequence[Labelled], axes: Axes | None = None) -> None:
+def check_aligned(
+    arguments: Sequence[Labelled], axes: Axes | None = None, segments: object = None
+) -> None:
     """Raises ValueError if two have the same labels in another order.
 
     Without `axes`, only what lines up whatever the shape of v is compared.
     """
     placed = [(a.name, dict(zip(_places(a, axes), a.axes, strict=True))) for a in arguments]
+    if segments is not None and axes is not None and len(axes.vector_axes) == 1:
+        cut = ("v", axes.vector_axes[0] - len(axes.shape))
+        for argument, (name, own) in zip(arguments, placed, strict=True):
+            if argument.scope is Scope.VECTOR and cut in own:
+                _require_numbered(name, own.pop(cut).index)
+        placed += [(a.name, {cut: a.axes[0]}) for a in of_points({"segments": segments})]
     for (first, ours), (second, theirs) in itertools.combinations(placed, 2):
         if _are_transposed(ours, theirs):
             raise ValueError(
@@ -75,6 +83,16 @@ def check_aligned(arguments: Sequence[Labelled], axes: Axes | None = None) -> No
                     f"{first} and {second} have the same labels in another order, but arguments "
                     "line up by position; align them first, with `reindex` or `reindex_like`"
                 )
+
+
+def _require_numbered(name: str, index: Any) -> None:
+    """The labels of the segments themselves are 0, 1, 2 and so on."""
+    numbers = [] if index is None or index.dtype.kind not in "iu" else index.tolist()
+    if numbers != sorted(numbers) == list(range(len(numbers))):
+        raise ValueError(
+            f"segments and {name} have the same labels in another order, but arguments line "
+            "up by position; align them first, with `sort_index`"
+        )
 
 
 # What an axis stands for: one of v's counted from the end, or one that is not known to be v's.

@@ -33,18 +33,17 @@ cpdef axes_of(cnp.ndarray array, axis):
     return (known_axes if is_key else Axes)((<object>array).shape, axis)
 
 
-cdef Py_ssize_t length_as_it_is(dict fields, axis) except -2:
+cdef Py_ssize_t length_as_it_is(cnp.ndarray v, dict fields, axis) except -2:
     """The length of a vector if the kernel can read the fields with no arranging, and else -1.
 
     The vectors then lie one after another in v, and each field is one number or is like v.
     """
-    cdef cnp.ndarray v = fields["v"]
     cdef int ndim = cnp.PyArray_NDIM(v)
     cdef bint is_last = type(axis) is int and ndim > 0 and (axis == -1 or axis == ndim - 1)
     if not (axis is None or is_last) or cnp.PyArray_SIZE(v) == 0:
         return -1
     for name, value in fields.items():
-        if value is not None and type(value) is not float:
+        if type(value) is not float:
             if not (cnp.PyArray_CheckExact(value) and is_plain(<cnp.ndarray>value)):
                 return -1
             if <str>name != "v" and cnp.PyArray_NDIM(<cnp.ndarray>value):
@@ -128,6 +127,8 @@ cpdef of_coordinates(cnp.ndarray array, axes, field, penalty):
         return plain(array)
     if axes.order is None and is_plain(array) and (<object>array).shape == axes.shape:
         return as_matrix(array, axes)
+    if axes.order is None and is_plain(array) and (<object>array).shape == axes.vector_shape:
+        return reshaped(array, 1, axes.length)
     view = in_order(broadcast(array, axes.shape, field.label(penalty), "the shape"), axes)
     if view.size == 0:
         return np.empty((axes.n_vectors, axes.length), array.dtype)
@@ -170,7 +171,7 @@ cpdef arranged(penalty, dict fields, axes, double slack):
     for name, value in fields.items():
         if type(value) is float:
             result[name] = value
-        elif value is not None and name not in result:
+        elif name not in result:
             result[name] = arranged_field(FIELDS[name], value, penalty, axes)
     problem = Problem(penalty, result)
     problem.slack = slack
@@ -186,14 +187,14 @@ cpdef per_vector(cnp.ndarray values, axes):
     return plain(values).reshape(batch_shape + (<object>values).shape[1:])
 
 
-cdef cnp.ndarray workspace(out, axes, dict inputs, bint in_place):
+cdef cnp.ndarray workspace(cnp.ndarray v, out, axes, dict inputs, bint in_place):
     """Checks `out`, and returns a contiguous array for the answer, with the vector's axes last.
 
     That is the memory of `out`, unless a vector that fails late could find an input changed.
     `in_place` says that there is one vector, and the solver can write it over an input. `axes` is
     None if they are in order.
     """
-    cdef cnp.ndarray x, v = inputs["v"]
+    cdef cnp.ndarray x
     if out is not None:
         x = checked_out(out, v)
         in_place = in_place and (axes is None or axes.order is None)

@@ -1,7 +1,7 @@
 """The one description of a problem, which is the only input of every solver."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class Problem:
     parameter = Field(Scope.VECTOR, None, "", AMOUNT, default=0.0)
     center = Field(Scope.COORDINATE, None, "center", default=0.0)
     weights = Field(Scope.COORDINATE, None, "weights", AMOUNT, default=1.0, has_gradient=False)
+    # On the host, where the segments of each row of v start, and where the last ends.
+    offsets = Field(Scope.BATCH, None, "segments", has_gradient=False)
+    # In the layers, each position's segment. A number of each vector then has one for each segment.
+    labels = Field(Scope.BATCH, None, "segments", has_gradient=False)
 
     lower = Field(Scope.COORDINATE, "Box", "lower", LOWER, default=-math.inf)
     upper = Field(Scope.COORDINATE, "Box", "upper", UPPER, default=math.inf)
@@ -53,8 +57,8 @@ class Problem:
 
     # On the host: sets that miss each other by this share of their size count as touching.
     slack = 0.0
-    # The vectors' places in the user's batch, if these are only some of them.
-    indices: Array | None = None
+    # If these vectors were taken out of a larger problem, it gives that problem's `place` for each.
+    namer: Callable[[int], str] | None = None
 
     def __init__(self, penalty: Penalty, fields: Fields) -> None:
         self.penalty, self.fields = penalty, fields
@@ -62,10 +66,17 @@ class Problem:
     def or_default(self, name: str) -> AnyArray:
         return self.fields.get(name, FIELDS[name].default)
 
+    @property
+    def n_segments(self) -> int:
+        """In the layers, how many vectors the last axis holds."""
+        numbers = [a for name, a in self.fields.items() if FIELDS[name].scope is Scope.VECTOR]
+        count: int = numbers[0].shape[-1] if numbers else 1
+        return count
+
     def with_fields(self, fields: Fields) -> "Problem":
         """The same problem with only these fields."""
         other = Problem(self.penalty, fields)
-        other.slack, other.indices = self.slack, self.indices
+        other.slack, other.namer = self.slack, self.namer
         return other
 
     def replace(self, **changes: AnyArray) -> "Problem":
@@ -91,24 +102,27 @@ class Problem:
             return value[chosen] if has_batch and len(value) > 1 else value
 
         other = self.with_fields({k: taken(FIELDS[k], a) for k, a in self.fields.items()})
-        if len(self.v) > 1:
-            other.indices = chosen if self.indices is None else self.indices[chosen]
+        other.namer = lambda i: self.place(int(chosen[i]))
         return other
 
     def place(self, i: int) -> str:
         """On the host, the words with which an error names vector i."""
-        return place(i, len(self.v), self.indices)
+        return self.namer(i) if self.namer else place(i, len(self.v), self.offsets)
 
 
-def place(i: int, n_vectors: int, indices: Array | None) -> str:
-    if indices is None and n_vectors == 1:
-        return ""
-    return f" in vector {i if indices is None else indices[i]} of the batch"
+def place(i: int, n_rows: int, offsets: Array | None) -> str:
+    if offsets is None:
+        return f" in vector {i} of the batch" if n_rows > 1 else ""
+    row, segment = divmod(i, len(offsets) - 1)
+    return f" in segment {segment}" + (f" of vector {row} of the batch" if n_rows > 1 else "")
 
 
 def fields_of(*owners: str | None) -> frozenset[str]:
-    """The names of the fields that these sets fill."""
-    return frozenset(name for name, field in FIELDS.items() if field.owner in owners)
+    """The names of the fields that these sets fill. None stands for v and the penalty's own."""
+    of_sets = {name for name, field in FIELDS.items() if field.owner and field.owner in owners}
+    return frozenset(
+        of_sets | ({"v", "parameter", "center", "weights"} if None in owners else set())
+    )
 
 
 def require(

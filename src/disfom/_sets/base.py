@@ -12,8 +12,10 @@ from disfom._checks.arguments import amounts, frozen, plain_number, working_arra
 from disfom._checks.types import AnyArray, Array, Axis, DType
 from disfom._checks.value import Value
 from disfom._problem import labels, matrices, values
+from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Field, Scope
+from disfom._problem.partition import Partition, sorting_of
 from disfom._problem.penalties import NONE
 from disfom._problem.record import Fields, Problem
 from disfom._sets.slack import default_slack
@@ -118,7 +120,14 @@ class ConvexSet(Value):
         """The sets that this is the intersection of."""
         return (self,)
 
-    def contains(self, x: "ArrayLike", *, axis: Axis = None, tol: float | None = None) -> Any:
+    def contains(
+        self,
+        x: "ArrayLike",
+        *,
+        axis: Axis = None,
+        segments: "Partition | ArrayLike | None" = None,
+        tol: float | None = None,
+    ) -> Any:
         """Whether `x` is in the set, give or take rounding.
 
         Parameters
@@ -128,9 +137,12 @@ class ConvexSet(Value):
         axis : int or tuple of int, optional
             The axes of one vector; the others are a batch. By default the whole array is one
             vector.
+        segments : Partition or array_like of int, optional
+            Cuts that axis into vectors, as in `disfom.prox`. An empty one is in any set.
         tol : float, optional
             The slack, relative to the sizes of `x` and the set. The default is 64 times the
-            machine epsilon of `x`, and at least 1e-10 for the rows of a polyhedron.
+            machine epsilon of `x`, and at least 1e-10 for the rows of a polyhedron. A ball then
+            allows each coordinate one rounding.
 
         Returns
         -------
@@ -152,11 +164,24 @@ class ConvexSet(Value):
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         axes = matrices.axes_of(array, axis)
         if self._labelled:
-            check_labels({"x": x}, self, axes)
-        p = projection_of(array, self, axis)
-        with np.errstate(all="ignore"):
-            inside = self._holds(p, tol) & np.isfinite(p.v).all(axis=1)
+            labels.check_aligned([*labels.of_points({"x": x}), *self._labelled], axes, segments)
+        if segments is not None:
+            return self._contains_segments(array, axis, segments, tol)
+        inside = self._has(projection_of(array, self, axis), tol)
         return matrices.per_vector(inside, axes) if axes.batch_shape else bool(inside[0])
+
+    def _has(self, p: Problem, tol: float | None) -> AnyArray:
+        with np.errstate(all="ignore"):
+            return self._holds(p, tol) & np.isfinite(p.v).all(axis=1)
+
+    def _contains_segments(self, x: Array, axis: Axis, parts: object, tol: float | None) -> Array:
+        sorting = sorting_of(parts, matrices.axes_of(x, axis).length)
+        axes, fields = Axes(x.shape, axis, "axis", sorting.n_parts), self._host_fields(x.dtype)
+        p = ragged.arranged(NONE, {"v": x, **fields}, axes, sorting, default_slack(x.dtype))
+        inside = np.ones(axes.n_vectors * sorting.n_parts, bool)
+        for vectors, _, batch in ragged.equal_lengths(p):
+            inside[vectors] = self._has(batch, tol)
+        return ragged.per_segment(inside, axes, sorting.n_parts)
 
     def __and__(self, other: Constraint) -> "ConvexSet":
         return _intersect(self, other)

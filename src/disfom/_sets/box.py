@@ -74,7 +74,7 @@ class Box(ConvexSet):
 
 def or_infinite(bound: object, infinity: float) -> object:
     """A bound with this infinity for None, also among the items of a list."""
-    if type(bound) is list or type(bound) is tuple:
+    if isinstance(bound, (list, tuple)):
         return [item if type(item) is float else or_infinite(item, infinity) for item in bound]
     return infinity if bound is None else bound
 

@@ -19,30 +19,37 @@ import functools
 import numpy as np
 
 from disfom._checks import checks
-from disfom._problem import fields as _fields, labels, values
-from disfom._sets import as_set
+from disfom._problem import fields as _fields, labels, penalties, record, segments as ragged, values
+from disfom._problem.axes import Axes
+from disfom._problem.partition import sorting_of
+from disfom import _sets
 from disfom._sets.slack import default_slack
-from disfom._solvers import choice, papers_methods
+from disfom._solvers import choice, papers_methods, segments as segment_solver
 from disfom._solvers.info import Info
 
 cnp.import_array()
 
 # A C variable needs no look-up.
 cdef dict FIELDS = _fields.FIELDS
-cdef object VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
+cdef object NONE = penalties.NONE, VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
+cdef object as_set = _sets.as_set
 cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.float64)
 
 
 def solve(
-    penalty, dict given, constraint, *, axis=None, out=None, method="auto", options=None,
-    workers=1, bint return_info=False,
+    penalty, v, parameter, constraint, *, center=None, weights=None, axis=None, segments=None,
+    out=None, method="auto", options=None, workers=1, bint return_info=False,
 ):
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
         region = None if constraint is None else as_set(constraint)
-        return run(penalty, read(penalty, given, region, axis), region, axis, out, method, options,
-                   workers, return_info)
+        fields = read(penalty, v, parameter, center, weights)
+        plain = is_bare(v) and is_bare(parameter) and is_bare(center) and is_bare(weights)
+        if not plain or (region is not None and region._labelled):
+            given = {"v": v, "parameter": parameter, "center": center, "weights": weights}
+            check_labels(penalty, given, region, fields["v"], axis, segments)
+        return run(penalty, fields, region, axis, segments, out, method, options, workers, return_info)
     finally:
         disfom_restore_mode(&mode)
 
@@ -55,52 +62,59 @@ class _SetFields:
         self._host_fields = functools.partial(values.rounded, fields)
 
 
-def solve_record(problem, workers):
+def solve_record(problem, workers, segments=None):
     cdef dict given = {}, of_sets = {}
     for name, value in problem.fields.items():
         field = FIELDS[name]
         if field.scope is VECTOR:
-            value = value.item() if value.size == 1 else value[..., 0]
+            value = value.item() if value.size == 1 else value[..., 0] if segments is None else value
         (given if field.owner is None else of_sets)[name] = value
+    record.require(given, record.fields_of(None), "the solvers on the host")
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
         region = _SetFields(of_sets) if of_sets else None
-        fields = read(problem.penalty, given, None, -1)
-        return run(problem.penalty, fields, region, -1, None, "auto", None, workers, True)
+        fields = read(
+            problem.penalty, given["v"], given.get("parameter"), given.get("center"), given.get("weights")
+        )
+        return run(problem.penalty, fields, region, -1, segments, None, "auto", None, workers, True)
     finally:
         disfom_restore_mode(&mode)
 
 
-cdef dict read(penalty, dict given, region, axis):
+cdef inline bint is_bare(value) noexcept:
+    """True if it is of a common type that has no labels."""
+    return value is None or type(value) is float or type(value) is int or cnp.PyArray_CheckExact(value)
+
+
+cdef dict read(penalty, given, parameter, center, weights):
     """The operator's own fields as arrays and floats. The kernels check each coordinate's values."""
-    first = given["v"]
-    cdef cnp.ndarray v = working_array(first, "v")
+    cdef cnp.ndarray v = working_array(given, "v")
     cdef dict fields = {"v": v}
-    cdef bint may_have_labels = v is not first or (region is not None and region._labelled)
-    for name, value in given.items():
-        if value is None and <str>name != "parameter" or <str>name == "v":
-            continue
-        may_have_labels |= not (type(value) is float or cnp.PyArray_CheckExact(value))
-        if <str>name == "parameter":
-            value = amounts(value, penalty.parameter, penalty.most)
-        elif not (cnp.PyArray_CheckExact(value) and value.dtype is v.dtype):
-            value = checks.rounded(checks.real_array(value, FIELDS[name].keyword), v.dtype)
-        fields[name] = value
-    if may_have_labels:
-        check_labels(penalty, given, region, v, axis)
+    if penalty is not NONE:
+        fields["parameter"] = amounts(parameter, penalty.parameter, penalty.most)
+    if center is not None:
+        fields["center"] = like(v, center, "center")
+    if weights is not None:
+        fields["weights"] = like(v, weights, "weights")
     return fields
 
 
-cdef check_labels(penalty, dict given, region, v, axis):
+cdef like(cnp.ndarray v, value, str name):
+    if cnp.PyArray_CheckExact(value) and (<cnp.ndarray>value).descr is v.descr:
+        return value
+    return checks.rounded(checks.real_array(value, name), v.dtype)
+
+
+cdef check_labels(penalty, dict given, region, v, axis, segments):
     found = [] if region is None else list(region._labelled)
     own = [name for name, value in given.items() if hasattr(value, "shape")]
-    if len(found) + len(own) > 1:
+    if len(found) + len(own) > 1 or segments is not None:
         found = labels.of_fields(penalty, {name: given[name] for name in own}) + found
-        labels.check_aligned(found, axes_of(v, axis))
+        labels.check_aligned(found, axes_of(v, axis), segments)
 
 
-cdef run(penalty, dict fields, region, axis, out, method, options, workers, bint return_info):
+cdef run(penalty, dict fields, region, axis, segments, out, method, options, workers, bint return_info):
     cdef cnp.ndarray x, v = fields["v"]
     cdef double slack = SLACK32 if cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32 else SLACK64
     cdef size_t threads = thread_count(workers)
@@ -109,11 +123,13 @@ cdef run(penalty, dict fields, region, axis, out, method, options, workers, bint
         fields.update(region._host_fields(v.dtype))
     if not (type(method) is str and <str>method == "auto" and options is None):
         options = papers_methods.checked_options(method, options, penalty, fields)
+    if segments is not None:
+        return by_segments(penalty, fields, region, axis, segments, out, options, threads, slack, return_info)
     cdef bint is_for_kernel = options is None and (region is None or takes(fields))
-    cdef Py_ssize_t length = length_as_it_is(fields, axis) if is_for_kernel else -1
+    cdef Py_ssize_t length = length_as_it_is(v, fields, axis) if is_for_kernel else -1
     axes = None if length >= 0 else axes_of(v, axis)
     cdef size_t n_vectors = cnp.PyArray_SIZE(v) // length if axes is None else axes.n_vectors
-    x = workspace(out, axes, fields, options is None and n_vectors == 1)
+    x = workspace(v, out, axes, fields, options is None and n_vectors == 1)
 
     if axes is None:
         multipliers = solve_fields(
@@ -139,3 +155,25 @@ cdef run(penalty, dict fields, region, axis, out, method, options, workers, bint
     for name, found in multipliers.items():
         multipliers[name] = per_vector(found, axes)
     return result, Info(**multipliers)
+
+
+cdef by_segments(
+    penalty, dict fields, region, axis, segments, out, options, size_t threads, double slack,
+    bint return_info,
+):
+    if options is not None:
+        raise ValueError(f"method {options['method']!r} cannot take segments; use 'auto'")
+    v = fields["v"]
+    sorting = sorting_of(segments, axes_of(v, axis).length)
+    axes = Axes(v.shape, axis, "axis", sorting.n_parts)
+    x = answer = workspace(v, out, axes, fields, False)
+    if v.dtype != FLOAT64 and not takes(fields):
+        fields = values.widened(fields) | region._host_fields(FLOAT64)
+        answer = np.empty_like(x, FLOAT64)
+    problem = ragged.arranged(penalty, fields, axes, sorting, slack)
+    found = segment_solver.solve(problem, sorting.places, answer, threads, return_info)
+    values.narrow(answer, x)
+    result = deliver(x, axes, out)
+    if not return_info:
+        return result
+    return result, Info(**{k: ragged.per_segment(a, axes, sorting.n_parts) for k, a in found.items()})

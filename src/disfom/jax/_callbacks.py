@@ -15,6 +15,7 @@ from disfom._checks.types import AnyArray
 from disfom._problem.fields import FIELDS
 from disfom._problem.penalties import BY_OPERATOR, Penalty
 from disfom._problem.record import Fields, Problem
+from disfom.jax._segments import JaxSegments
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -172,7 +173,8 @@ def _push_forward(
         whole = jnp.concatenate([varying_like(vector, x) for vector in vectors.values()], -1)
         return parts(jax.lax.custom_linear_solve(lambda a: a, whole, solve, symmetric=True))
 
-    changes = derivative_of(jnp, p, answer, located, project).push_forward(varied)
+    segments = JaxSegments(packed["labels"], p.n_segments) if "labels" in packed else None
+    changes = derivative_of(jnp, segments, p, answer, located, project).push_forward(varied)
     changes["multipliers"] = varying_like(jnp.zeros_like(answer["multipliers"]), x)
     # JAX 0.6 wants each result typed with its tangent's mesh, which a callback's result has lost.
     return answer | {"x": jnp.where(True, x, p.v)}, changes

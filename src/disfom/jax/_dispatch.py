@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from disfom._autodiff import host
-from disfom._autodiff.arguments import INDICES, fields_of_call, is_native, problem_of
+from disfom._autodiff.arguments import INDICES, is_native, problem_of, read_call
 from disfom._checks import checks, frameworks
 from disfom._checks.types import AnyArray, Axis
-from disfom._problem.axes import Axes
 from disfom._problem.fields import Field
 from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, as_set
 from disfom._solvers.array import operators, rounding, search
 from disfom._solvers.array.backend import Backend, State
+from disfom._solvers.array.segments import solve_segments
 from disfom.jax import _callbacks
+from disfom.jax._segments import JaxSegments
 
 # Up to this length, comparing all pairs of breakpoints is quicker than a loop.
 _SHORT = 32
@@ -65,7 +66,9 @@ def _natively(penalty: Penalty, empty_vectors: bool, fields: Fields) -> AnyArray
     v, length = fields["v"], fields["v"].shape[-1]
     if length == 0:
         return v
-    p = Problem(penalty, {name: array.astype(v.dtype) for name, array in fields.items()})
+    p = Problem(penalty, {k: a if k in INDICES else a.astype(v.dtype) for k, a in fields.items()})
+    if p.labels is not None:
+        return solve_segments(_JaxBackend(), JaxSegments, p, empty_vectors)
     short = isinstance(length, int) and length <= _SHORT
     find = search.by_all_pairs if short else search.by_newton
     return operators.solve(_JaxBackend(), find, p, empty_vectors)[0]
@@ -98,6 +101,7 @@ def apply(
     given: Fields,
     constraint: Constraint,
     axis: Axis,
+    segments: object,
     method: str,
     empty_vectors: bool = False,
 ) -> jax.Array:
@@ -106,10 +110,7 @@ def apply(
         is_array = isinstance(v, np.ndarray | np.generic) and jnp.issubdtype(v.dtype, jnp.number)
         v = jnp.asarray(v if is_array else checks.real_array(v, "v"))
     v = v if jnp.issubdtype(v.dtype, jnp.inexact) else v.astype(float)
-    axes, fields = (
-        Axes(v.shape, axis),
-        fields_of_call(penalty, given | {"v": v}, as_set(constraint)),
-    )
+    fields, axes = read_call(penalty, given | {"v": v}, as_set(constraint), axis, "axis", segments)
     on_host = all(map(_is_on_host, fields.values()))
     native = is_native(method, not on_host, penalty, fields)
     dtype = np.dtype(np.float64 if v.dtype == np.float64 else np.float32)
@@ -119,6 +120,10 @@ def apply(
         if jnp.iscomplexobj(value):
             raise TypeError(f"{field.label(penalty)} must be real, but is complex")
         array = value if isinstance(value, jax.Array) and not on_host else np.asarray(value)
+        if field.name == "labels":
+            if jnp.issubdtype(array.dtype, jnp.inexact):
+                raise TypeError(f"segments must hold integers, but has dtype {array.dtype}")
+            return array if array.dtype.kind == "i" else array.astype(np.int32)
         if not field.has_gradient and isinstance(array, jax.core.Tracer):
             array = _as_constant(field.label(penalty), array)
         if field.name in INDICES:

@@ -6,6 +6,7 @@ import jax
 from numpy.typing import ArrayLike
 
 from disfom._checks.types import Axis
+from disfom._problem.partition import Partition
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
@@ -23,6 +24,7 @@ def l1(
     weights: Operand | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
+    segments: Partition | Operand | None = None,
     method: str = "auto",
 ) -> jax.Array:
     """argmin of ½‖x − v‖² + penalty·‖x − center‖₁, the soft threshold, with gradients.
@@ -41,6 +43,9 @@ def l1(
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -64,7 +69,7 @@ def l1(
     [2.0, 0.0, -1.0]
     """
     given = {"v": v, "parameter": penalty, "center": center, "weights": weights}
-    return apply(L1, given, constraint, axis, method)
+    return apply(L1, given, constraint, axis, segments, method)
 
 
 def l1_squared(
@@ -75,6 +80,7 @@ def l1_squared(
     weights: Operand | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
+    segments: Partition | Operand | None = None,
     method: str = "auto",
 ) -> jax.Array:
     """argmin of ½‖x − v‖² + (rho/2)·‖x − center‖₁², with gradients.
@@ -93,6 +99,9 @@ def l1_squared(
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -116,7 +125,7 @@ def l1_squared(
     [1.75, 0.0, -0.75]
     """
     given = {"v": v, "parameter": rho, "center": center, "weights": weights}
-    return apply(L1_SQUARED, given, constraint, axis, method)
+    return apply(L1_SQUARED, given, constraint, axis, segments, method)
 
 
 def l1_ball(
@@ -127,6 +136,7 @@ def l1_ball(
     weights: Operand | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
+    segments: Partition | Operand | None = None,
     method: str = "auto",
 ) -> jax.Array:
     """The point nearest to `v` with ‖x − center‖₁ ≤ radius, with gradients.
@@ -145,6 +155,9 @@ def l1_ball(
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -168,11 +181,16 @@ def l1_ball(
     [1.5, 0.0, -0.5]
     """
     given = {"v": v, "parameter": radius, "center": center, "weights": weights}
-    return apply(L1_BALL, given, constraint, axis, method)
+    return apply(L1_BALL, given, constraint, axis, segments, method)
 
 
 def project(
-    v: Operand, constraint: Constraint, *, axis: Axis = None, method: str = "auto"
+    v: Operand,
+    constraint: Constraint,
+    *,
+    axis: Axis = None,
+    segments: Partition | Operand | None = None,
+    method: str = "auto",
 ) -> jax.Array:
     """The point of `constraint` nearest to `v`, with gradients.
 
@@ -184,6 +202,9 @@ def project(
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -207,10 +228,16 @@ def project(
     >>> project(jnp.array([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
     [0.5, 0.25, 0.25]
     """
-    return apply(NONE, {"v": v}, constraint, axis, method)
+    return apply(NONE, {"v": v}, constraint, axis, segments, method)
 
 
-def sparsemax(v: Operand, axis: Axis = -1, *, method: str = "auto") -> jax.Array:
+def sparsemax(
+    v: Operand,
+    axis: Axis = -1,
+    *,
+    segments: Partition | Operand | None = None,
+    method: str = "auto",
+) -> jax.Array:
     """The point nearest to `v` with x ≥ 0 and Σx = 1: like softmax, but with exact zeros.
 
     Parameters
@@ -219,6 +246,9 @@ def sparsemax(v: Operand, axis: Axis = -1, *, method: str = "auto") -> jax.Array
         The scores. −inf is a mask, and a vector that is all −inf gives zeros.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. The default is the last axis.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -240,4 +270,4 @@ def sparsemax(v: Operand, axis: Axis = -1, *, method: str = "auto") -> jax.Array
     >>> sparsemax(jnp.array([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, axis, method, empty_vectors=True)
+    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, axis, segments, method, empty_vectors=True)

@@ -1,11 +1,14 @@
 """The array forms in torch."""
 
+import math
+
 import torch
 
 from disfom._checks.types import AnyArray
 from disfom._solvers.array import search
 from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.ramps import Ramps
+from disfom._solvers.array.ramps import Ramps, Search
+from disfom._solvers.array.segments import Segments
 
 # A graph that must serve any length bisects over up to this many bits of an index.
 _INDEX_BITS = 32
@@ -80,3 +83,51 @@ def by_sorting(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArra
     points = torch.cat(ramps.breakpoints(), -1)
     descending = points.sort(dim=-1, descending=True).values
     return search.by_bisection(backend, ramps, descending, _rounds(points.shape[-1]), _take)
+
+
+class TorchSegments(Segments):
+    xp = torch
+
+    def _reduced(self, array: torch.Tensor, start: float, how: str) -> torch.Tensor:
+        array, labels = torch.broadcast_tensors(array, self.labels)
+        totals = array.new_full((*array.shape[:-1], self.count), start)
+        if how == "sum":
+            return totals.scatter_add(-1, labels, array)
+        return totals.scatter_reduce(-1, labels, array, how)
+
+    def sums(self, array: AnyArray) -> AnyArray:
+        if not array.is_floating_point():
+            return self._reduced(array.long(), 0, "sum")
+        # The terms are added one by one, so a long segment needs the wider type where it exists.
+        wide = array.double() if array.device.type in ("cpu", "cuda") else array
+        return self._reduced(wide, 0, "sum").to(array.dtype)
+
+    def maxima(self, array: AnyArray) -> AnyArray:
+        return self._reduced(array, -math.inf if array.is_floating_point() else -1, "amax")
+
+    def spread(self, numbers: AnyArray) -> AnyArray:
+        batch = torch.broadcast_shapes(numbers.shape[:-1], self.labels.shape[:-1])
+        return numbers.expand(*batch, -1).gather(-1, self.labels.expand(*batch, -1))
+
+    def positions(self) -> AnyArray:
+        return torch.arange(self.labels.shape[-1], device=self.labels.device)
+
+    def search(self) -> Search:
+        """Bisection over each segment's own sorted breakpoints."""
+
+        def by_sorting_each(
+            backend: Backend, ramps: Ramps, _: AnyArray
+        ) -> tuple[AnyArray, AnyArray]:
+            kinds = ramps.breakpoints()
+            points, order = torch.cat(kinds, -1).sort(dim=-1, descending=True)
+            labels = torch.cat([self.labels] * len(kinds), -1).expand_as(order).gather(-1, order)
+            size = points.shape[-1]
+            # Each key is unique, so the points stay in order within a segment.
+            keys = labels * size + torch.arange(size, device=points.device)
+            sizes = self.sums(torch.ones_like(self.labels)) * len(kinds)
+            last = self.spread(sizes.cumsum(-1)).expand_as(kinds[0]) - 1
+            ends = last + 1 - self.spread(sizes), last
+            descending = points.gather(-1, keys.argsort(-1))
+            return search.by_bisection(backend, ramps, descending, _rounds(size), _take, ends)
+
+        return by_sorting_each

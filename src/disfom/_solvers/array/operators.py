@@ -21,6 +21,7 @@ from disfom._checks.types import AnyArray, Namespace
 from disfom._problem.fields import FIELDS, LOWER
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE, Penalty
 from disfom._problem.record import Problem, fields_of, require
+from disfom._prox import SLACK_IN_EPS
 from disfom._sets.slack import default_slack
 from disfom._solvers.array.backend import Backend
 from disfom._solvers.array.moves import find_moves
@@ -196,7 +197,7 @@ def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> A
     else:
         radius = p.parameter * unit
         slack = (whole <= radius) & (radius > 0)
-        empty = base > radius + default_slack(p.v.dtype, xp) * (radius + rounding)
+        empty = base > radius + default_slack(p.v.dtype, xp) * (radius + rounding / SLACK_IN_EPS)
         ramps = Ramps(tops, heights, w, xp.where(whole < radius, 0.0, radius - base))
         m = find_moves(backend, search, ramps, 0 * one, releases=True)
         # At a vertex the ball binds even with no force, so that the norm follows the radius.

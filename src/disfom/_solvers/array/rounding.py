@@ -34,7 +34,7 @@ def center_of_budget(p: Problem) -> AnyArray:
     if not any(name in p.fields for name in ("parameter", "ball_radius", "l2_radius")):
         return None
     for penalty, center, accepted in _BALLS:
-        if p.penalty == penalty and all(name in accepted for name in p.fields):
+        if p.penalty == penalty and all(name in accepted or name == "labels" for name in p.fields):
             return p.or_default(center)
     return None
 

@@ -19,12 +19,16 @@ def by_bisection(
     descending: AnyArray,
     rounds: int,
     take: Callable[[AnyArray, AnyArray], AnyArray],
+    ends: tuple[AnyArray, AnyArray] | None = None,
 ) -> tuple[AnyArray, AnyArray]:
     """Over the sorted breakpoints, of which there are at most 2**rounds. It reads no value, and
-    its shape is fixed, so it suits export and devices. `take` indexes the last axis."""
+    its shape is fixed, so it suits export and devices. `take` indexes the last axis. `ends` are
+    the first and the last index of each segment's breakpoints."""
     xp = backend.xp
-    index = xp.zeros_like(descending[..., :1], dtype=xp.int64)
-    last = index + (descending.shape[-1] - 1)
+    if ends is None:
+        first = xp.zeros_like(descending[..., :1], dtype=xp.int64)
+        ends = first, first + (descending.shape[-1] - 1)
+    index, last = ends
     for bit in range(rounds - 1, -1, -1):
         trial = xp.minimum(index + 2**bit, last)
         t = take(descending, trial)

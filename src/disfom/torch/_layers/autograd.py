@@ -15,6 +15,7 @@ from disfom._autodiff import face, host, locate
 from disfom._autodiff.derivative import Derivative, L2BallDerivative, derivative_of
 from disfom._problem.fields import FIELDS
 from disfom._problem.record import Fields, Problem
+from disfom.torch._backend import TorchSegments
 from disfom.torch._layers import modes, operations
 
 # torch gives no type for a Function's context, or for the one that vmap passes.
@@ -122,7 +123,8 @@ def derivative(
         return dict(zip(vectors, found, strict=True))
 
     own = {k: t.to(x.dtype) if FIELDS[k].has_gradient else t for k, t in p.fields.items()}
-    return derivative_of(torch, p.with_fields(own), answer, constants, project)
+    segments = None if p.labels is None else TorchSegments(p.labels, p.n_segments)
+    return derivative_of(torch, segments, p.with_fields(own), answer, constants, project)
 
 
 class _Solve(_OnHost):

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from disfom._checks import frameworks
+from disfom._problem.partition import Partition
 from disfom._problem.record import Fields
 from disfom._sets import ConvexSet
 from disfom.torch._layers import modes
@@ -31,3 +32,14 @@ def on_device(region: ConvexSet | None, like: Tensor, dtype: torch.dtype) -> Fie
                     kept[place] = {k: frameworks.as_tensor(a).to(*place) for k, a in arrays.items()}
             found |= kept[place]
     return found
+
+
+def labels_on_device(parts: Partition, like: Tensor) -> Fields:
+    """The same for the labels of a checked partition."""
+    if modes.may_be_fake(like) or parts._sorting is None:
+        return {}
+    kept = _KEPT.setdefault(parts, {})
+    if like.device not in kept:
+        with modes.lasting():
+            kept[like.device] = frameworks.as_tensor(parts._labels).to(like.device)
+    return {"labels": kept[like.device]}

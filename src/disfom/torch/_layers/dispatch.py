@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from disfom._autodiff.arguments import INDICES, fields_of_call, is_native, problem_of
+from disfom._autodiff.arguments import INDICES, is_native, problem_of, read_call
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
-from disfom._problem.axes import Axes
 from disfom._problem.fields import Field
+from disfom._problem.partition import Partition
 from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, as_set
 from disfom._solvers.array import operators, rounding
-from disfom.torch._backend import ExportBackend, LayerBackend, by_sorting
+from disfom._solvers.array.segments import solve_segments
+from disfom.torch._backend import ExportBackend, LayerBackend, TorchSegments, by_sorting
 from disfom.torch._layers import autograd, constants, modes
 
 Dim = int | tuple[int, ...] | None
@@ -33,6 +34,7 @@ def apply(
     given: Fields,
     constraint: Constraint,
     dim: Dim,
+    segments: object,
     method: str,
     empty_vectors: bool = False,
 ) -> Tensor:
@@ -41,12 +43,14 @@ def apply(
         kind = f"a {v.layout} {v.dtype}" if isinstance(v, Tensor) else f"a {type(v).__name__}"
         raise TypeError(f"v must be a dense tensor of real floats, but is {kind}")
     region = as_set(constraint)
-    axes, fields = Axes(v.shape, dim, "dim"), fields_of_call(penalty, given, region)
+    fields, axes = read_call(penalty, given, region, dim, "dim", segments)
     leaves_host = not v.is_cpu or modes.is_exporting() or any(modes.functionalized())
     native = is_native(method, leaves_host, penalty, fields)
     dtype = torch.float64 if v.dtype == torch.float64 else torch.float32
     device = v.device if native or v.is_meta else torch.device("cpu")
     kept = constants.on_device(region, v, dtype) if native else {}
+    if native and isinstance(segments, Partition):
+        kept |= constants.labels_on_device(segments, v)
 
     def convert(value: AnyArray, field: Field) -> Tensor:
         # The host takes a set's data and the parameter in float64, as `disfom.prox` does.
@@ -61,6 +65,10 @@ def apply(
                 f"{field.label(penalty)} requires a gradient, but weights and A are constants; "
                 "detach it"
             )
+        if field.name == "labels":
+            if tensor.is_floating_point():
+                raise TypeError(f"segments must hold integers, but has dtype {tensor.dtype}")
+            return tensor.to(device, torch.int64)
         exact = field.name in INDICES or (not native and tensor.dtype == dtype)
         return tensor.to(device, tensor.dtype if exact else wanted)
 
@@ -77,4 +85,6 @@ def _natively(p: Problem, empty_vectors: bool) -> AnyArray:
     if not torch.jit.is_tracing() and p.v.shape[-1] == 0:  # type: ignore[attr-defined]
         return p.v.clone()
     backend = _EXPORT_BACKEND if modes.is_exporting() else _BACKEND
+    if p.labels is not None:
+        return solve_segments(backend, TorchSegments, p, empty_vectors)
     return operators.solve(backend, by_sorting, p, empty_vectors)[0]

@@ -28,8 +28,10 @@ def _is_plain(tensor: Tensor) -> bool:
 class _Sparsemax(torch.autograd.Function):
     @staticmethod
     def forward(ctx: autograd.Context, v: Tensor) -> Tensor:
-        given = {"v": v.numpy(force=True)}
-        x = torch.from_numpy(solve(NONE, given, _SIMPLEX, axis=-1, workers=torch.get_num_threads()))
+        array = v.numpy(force=True)
+        x = torch.from_numpy(
+            solve(NONE, array, None, _SIMPLEX, axis=-1, workers=torch.get_num_threads())
+        )
         ctx.save_for_backward(x)
         return x
 

@@ -5,6 +5,7 @@ from typing import TypeAlias
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from disfom._problem.partition import Partition
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
@@ -23,6 +24,7 @@ def l1(
     weights: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
+    segments: Partition | Operand | None = None,
     method: str = "auto",
 ) -> Tensor:
     """argmin of ½‖x − v‖² + penalty·‖x − center‖₁, the soft threshold, with gradients.
@@ -41,6 +43,9 @@ def l1(
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `dim` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in torch's own operations.
         "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
@@ -64,7 +69,7 @@ def l1(
     [2.0, 0.0, -1.0]
     """
     given = {"v": v, "parameter": penalty, "center": center, "weights": weights}
-    return apply(L1, given, constraint, dim, method)
+    return apply(L1, given, constraint, dim, segments, method)
 
 
 def l1_squared(
@@ -75,6 +80,7 @@ def l1_squared(
     weights: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
+    segments: Partition | Operand | None = None,
     method: str = "auto",
 ) -> Tensor:
     """argmin of ½‖x − v‖² + (rho/2)·‖x − center‖₁², with gradients.
@@ -93,6 +99,9 @@ def l1_squared(
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `dim` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in torch's own operations.
         "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
@@ -116,7 +125,7 @@ def l1_squared(
     [1.75, 0.0, -0.75]
     """
     given = {"v": v, "parameter": rho, "center": center, "weights": weights}
-    return apply(L1_SQUARED, given, constraint, dim, method)
+    return apply(L1_SQUARED, given, constraint, dim, segments, method)
 
 
 def l1_ball(
@@ -127,6 +136,7 @@ def l1_ball(
     weights: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
+    segments: Partition | Operand | None = None,
     method: str = "auto",
 ) -> Tensor:
     """The point nearest to `v` with ‖x − center‖₁ ≤ radius, with gradients.
@@ -145,6 +155,9 @@ def l1_ball(
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `dim` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in torch's own operations.
         "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
@@ -168,10 +181,17 @@ def l1_ball(
     [1.5, 0.0, -0.5]
     """
     given = {"v": v, "parameter": radius, "center": center, "weights": weights}
-    return apply(L1_BALL, given, constraint, dim, method)
+    return apply(L1_BALL, given, constraint, dim, segments, method)
 
 
-def project(v: Tensor, constraint: Constraint, *, dim: Dim = None, method: str = "auto") -> Tensor:
+def project(
+    v: Tensor,
+    constraint: Constraint,
+    *,
+    dim: Dim = None,
+    segments: Partition | Operand | None = None,
+    method: str = "auto",
+) -> Tensor:
     """The point of `constraint` nearest to `v`, with gradients.
 
     Parameters
@@ -182,6 +202,9 @@ def project(v: Tensor, constraint: Constraint, *, dim: Dim = None, method: str =
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `dim` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in torch's own operations.
         "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
@@ -205,10 +228,12 @@ def project(v: Tensor, constraint: Constraint, *, dim: Dim = None, method: str =
     >>> project(torch.tensor([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
     [0.5, 0.25, 0.25]
     """
-    return apply(NONE, {"v": v}, constraint, dim, method)
+    return apply(NONE, {"v": v}, constraint, dim, segments, method)
 
 
-def sparsemax(v: Tensor, dim: Dim = -1, *, method: str = "auto") -> Tensor:
+def sparsemax(
+    v: Tensor, dim: Dim = -1, *, segments: Partition | Operand | None = None, method: str = "auto"
+) -> Tensor:
     """The point nearest to `v` with x ≥ 0 and Σx = 1: like softmax, but with exact zeros.
 
     Parameters
@@ -217,6 +242,9 @@ def sparsemax(v: Tensor, dim: Dim = -1, *, method: str = "auto") -> Tensor:
         The scores. −inf is a mask, and a vector that is all −inf gives zeros.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. The default is the last axis.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `dim` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
     method : {"auto", "native"}
         "native" runs in torch's own operations.
         "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
@@ -238,6 +266,6 @@ def sparsemax(v: Tensor, dim: Dim = -1, *, method: str = "auto") -> Tensor:
     >>> sparsemax(torch.tensor([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    if method == "auto" and (x := eager.sparsemax(v, dim)) is not None:
+    if method == "auto" and segments is None and (x := eager.sparsemax(v, dim)) is not None:
         return x
-    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, dim, method, empty_vectors=True)
+    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, dim, segments, method, empty_vectors=True)

@@ -118,8 +118,8 @@ def _on_host(
 
     def run(region: ConvexSet | None) -> None:
         region = _pinned(region, x, np.repeat(fixed, sizes)) if region and any(fixed) else region
-        given = {"v": v} if penalty is NONE else {"v": v, "parameter": parameter, "center": x}
-        solve_checked(penalty, given, region, out=v)
+        center = None if penalty is NONE else x
+        solve_checked(penalty, v, parameter, region, center=center, out=v)
 
     if not np.isfinite([v.min(initial=0), v.max(initial=0)]).all():
         raise OverflowError
