@@ -189,6 +189,35 @@ typedef struct {
  * off their bounds, and 0 at the others. An answer that is NaN gives NaN. */
 void disfom_face_gradient(const disfom_face *face, void *result);
 
+/* Groups of values, for the norm that adds up their Euclidean lengths. The arrays have the shape
+ * (outer, size, inner, parts), and a group is all of the second and the last axis. `parts` is 2 for
+ * complex values, and otherwise 1. With offsets, `inner` is 1 and they cut the second axis. */
+typedef struct {
+    disfom_dtype dtype;
+    size_t outer, size, inner, parts;
+    const size_t *offsets;
+    size_t n_groups; /* The count that the offsets give. */
+    const void *v;
+    disfom_operand center; /* Absent, one value, or like v. */
+    void *x;               /* It overlaps no other array. */
+    /* These have an entry for each group. The weights may be NULL, and are finite and at least 0.
+     */
+    void *lengths;
+    const void *new_lengths, *weights;
+    double penalty;
+    size_t workers;
+} disfom_groups;
+
+typedef enum {
+    DISFOM_LENGTHS,       /* Writes the lengths of v - center. */
+    DISFOM_SCALE,         /* Writes x, whose groups have the new lengths. None may be longer. */
+    DISFOM_SOFT_THRESHOLD /* Writes x, whose groups are shorter by the penalty times their weight.
+                           */
+} disfom_group_pass;
+
+/* Returns false if a length is not finite. x may then be partly written. */
+bool disfom_run_group_pass(disfom_group_pass pass, const disfom_groups *groups);
+
 /* The code path in use: the fastest that the CPU has, unless another was forced. */
 const char *disfom_isa(void);
 /* The code paths that this CPU can run, fastest first, then NULL. */

@@ -84,6 +84,13 @@ void disfom_face_gradient(const disfom_face *face, void *result)
     IN_DEFAULT_MODE(active_loops(face->dtype)->face_gradient(face, result));
 }
 
+bool disfom_run_group_pass(disfom_group_pass pass, const disfom_groups *groups)
+{
+    bool finite;
+    IN_DEFAULT_MODE(finite = active_loops(groups->dtype)->group_pass(pass, groups));
+    return finite;
+}
+
 disfom_measured disfom_adaptive_measure(const disfom_block *block)
 {
     disfom_measured sums;

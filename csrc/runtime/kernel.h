@@ -71,6 +71,7 @@ static inline double disfom_number(disfom_operand operand, size_t vector, double
 typedef struct {
     disfom_measured (*adaptive_measure)(const disfom_block *);
     disfom_updated (*adaptive_update)(const disfom_block *);
+    bool (*group_pass)(disfom_group_pass, const disfom_groups *);
     void (*face_gradient)(const disfom_face *, void *);
     disfom_status (*mirror_step)(size_t, const double *, const double *, double, double,
                                  disfom_operand, disfom_operand, double *);

@@ -3,6 +3,7 @@
 #include "adaptive/passes.h"
 #include "kernel.h"
 #include "operators/face_gradient.h"
+#include "operators/groups.h"
 
 #if DISFOM_BITS == 64
 #include "operators/mirror.h"
@@ -13,5 +14,6 @@
 
 const disfom_loops DISFOM_LOOPS = {.adaptive_measure = adaptive_measure,
                                    .adaptive_update = adaptive_update,
+                                   .group_pass = group_pass,
                                    .face_gradient = face_gradient,
                                    .mirror_step = MIRROR_STEP};

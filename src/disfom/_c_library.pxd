@@ -97,6 +97,23 @@ cdef extern from "disfom.h" nogil:
 
     void disfom_face_gradient(const disfom_face *, void *)
 
+    ctypedef struct disfom_groups:
+        disfom_dtype dtype
+        size_t outer, size, inner, parts, n_groups, workers
+        const size_t *offsets
+        const void *v
+        disfom_operand center
+        void *x
+        void *lengths
+        const void *new_lengths
+        const void *weights
+        double penalty
+
+    ctypedef enum disfom_group_pass:
+        DISFOM_LENGTHS, DISFOM_SCALE, DISFOM_SOFT_THRESHOLD
+
+    c_bool disfom_run_group_pass(disfom_group_pass, const disfom_groups *)
+
     const char *disfom_isa()
     const char *disfom_supported_isa(size_t)
     c_bool disfom_force_isa(const char *)

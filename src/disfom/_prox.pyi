@@ -59,6 +59,21 @@ def face_gradient(
 ) -> Array:
     """`disfom_face_gradient`, for arrays that are arranged for the host."""
 
+def group_pass(
+    kind: str,
+    grouping: NamedTuple,
+    v: Array,
+    center: Array | None,
+    workers: int,
+    *,
+    x: Array | None = None,
+    lengths: Array | None = None,
+    new_lengths: Array | None = None,
+    weights: Array | None = None,
+    penalty: float = 0,
+) -> bool:
+    """`disfom_run_group_pass`, on contiguous arrays. A complex center is like `v`."""
+
 # The passes of `Adaptive`, for a `Block` of contiguous arrays. They return their sums by name.
 def adaptive_measure(block: NamedTuple, coefficients: NamedTuple) -> dict[str, float]: ...
 def adaptive_update(block: NamedTuple, coefficients: NamedTuple) -> dict[str, float]: ...

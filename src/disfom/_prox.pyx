@@ -178,6 +178,10 @@ cdef void *data_of(cnp.ndarray array, int type_number, size_t size) except NULL:
     return cnp.PyArray_DATA(array)
 
 
+cdef void *optional_data(array, int kind, size_t length) except? NULL:
+    return NULL if array is None else data_of(array, kind, length)
+
+
 cdef disfom_operand bind(
     cnp.ndarray array, int type_number, size_t n_vectors, size_t length
 ) except *:
@@ -413,6 +417,38 @@ def face_gradient(
     with nogil:
         disfom_face_gradient(&face, written)
     return result
+
+
+cdef dict GROUP_PASSES = {
+    "lengths": DISFOM_LENGTHS, "scale": DISFOM_SCALE, "soft threshold": DISFOM_SOFT_THRESHOLD
+}
+
+
+def group_pass(
+    str kind, grouping, cnp.ndarray v not None, center, size_t workers, *, x=None, lengths=None,
+    new_lengths=None, weights=None, double penalty=0,
+):
+    cdef disfom_groups g
+    memset(&g, 0, sizeof(g))
+    cdef int own = cnp.PyArray_TYPE(v)
+    g.dtype = DISFOM_FLOAT32 if own in (cnp.NPY_FLOAT32, cnp.NPY_COMPLEX64) else DISFOM_FLOAT64
+    g.outer, g.size, g.inner = grouping.outer, grouping.size, grouping.inner
+    g.parts, g.penalty, g.workers = 2 if cnp.PyArray_ISCOMPLEX(v) else 1, penalty, workers
+    cdef size_t size = g.outer * g.size * g.inner, count = g.outer * g.inner
+    if grouping.offsets is not None:
+        g.n_groups = len(grouping.offsets) - 1
+        g.offsets = <size_t *>data_of(grouping.offsets, cnp.NPY_INTP, g.n_groups + 1)
+        count *= g.n_groups
+    g.v, g.x = data_of(v, own, size), optional_data(x, own, size)
+    g.center = bind(center, own, 1, size)
+    g.lengths = optional_data(lengths, number_of(g.dtype), count)
+    g.new_lengths = optional_data(new_lengths, number_of(g.dtype), count)
+    g.weights = optional_data(weights, number_of(g.dtype), count)
+    cdef disfom_group_pass which = GROUP_PASSES[kind]
+    cdef bint finite
+    with nogil:
+        finite = disfom_run_group_pass(which, &g)
+    return finite
 
 
 include "_adaptive/passes.pxi"

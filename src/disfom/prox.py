@@ -29,6 +29,8 @@ class _Keywords(TypedDict, total=False):
     constraint: Constraint
     axis: Axis
     segments: Partition | ArrayLike | None
+    groups: Partition | ArrayLike | None
+    group_axis: Axis
     out: Array | None
     method: str
     options: Mapping[str, object] | None
@@ -52,6 +54,8 @@ def l1_squared(
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
+    groups: Partition | ArrayLike | None = None,
+    group_axis: Axis = None,
     out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, object] | None = None,
@@ -66,21 +70,28 @@ def l1_squared(
     Parameters
     ----------
     v : array_like
-        The point. float32 and float64 are kept, and integers and lists become float64.
+        The point, real or complex. Single and double precision are kept, and integers and lists
+        become double.
     rho : float or array_like
         At least 0. In a batch, each vector may have its own.
     center : array_like, optional
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
+        With groups, each has one weight.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
-        LinearConstraint.
+        LinearConstraint. Complex values and groups take none.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
     segments : Partition or array_like of int, optional
         Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
         each vector has for itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or array_like of int, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method : {"auto", "sort", "bisect", "admm"}
@@ -124,6 +135,8 @@ def l1_squared(
         weights=weights,
         axis=axis,
         segments=segments,
+        groups=groups,
+        group_axis=group_axis,
         out=out,
         method=method,
         options=options,
@@ -149,6 +162,8 @@ def l1_ball(
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
+    groups: Partition | ArrayLike | None = None,
+    group_axis: Axis = None,
     out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, object] | None = None,
@@ -162,21 +177,28 @@ def l1_ball(
     Parameters
     ----------
     v : array_like
-        The point. float32 and float64 are kept, and integers and lists become float64.
+        The point, real or complex. Single and double precision are kept, and integers and lists
+        become double.
     radius : float or array_like
         At least 0, and perhaps infinite. In a batch, each vector may have its own.
     center : array_like, optional
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
+        With groups, each has one weight.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
-        LinearConstraint.
+        LinearConstraint. Complex values and groups take none.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
     segments : Partition or array_like of int, optional
         Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
         each vector has for itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or array_like of int, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method : {"auto", "sort", "bisect", "admm"}
@@ -220,6 +242,8 @@ def l1_ball(
         weights=weights,
         axis=axis,
         segments=segments,
+        groups=groups,
+        group_axis=group_axis,
         out=out,
         method=method,
         options=options,
@@ -245,6 +269,8 @@ def l1(
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
+    groups: Partition | ArrayLike | None = None,
+    group_axis: Axis = None,
     out: Array | None = None,
     method: str = "auto",
     options: Mapping[str, object] | None = None,
@@ -258,21 +284,28 @@ def l1(
     Parameters
     ----------
     v : array_like
-        The point. float32 and float64 are kept, and integers and lists become float64.
+        The point, real or complex. Single and double precision are kept, and integers and lists
+        become double.
     penalty : float or array_like
         At least 0. In a batch, each vector may have its own.
     center : array_like, optional
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
+        With groups, each has one weight.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
-        LinearConstraint.
+        LinearConstraint. Complex values and groups take none.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
     segments : Partition or array_like of int, optional
         Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
         each vector has for itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or array_like of int, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method, options
@@ -312,6 +345,8 @@ def l1(
         weights=weights,
         axis=axis,
         segments=segments,
+        groups=groups,
+        group_axis=group_axis,
         out=out,
         method=method,
         options=options,
@@ -332,6 +367,7 @@ def project(
     """The projection: the x in `constraint` that minimises ‖x − v‖₂.
 
     On a `Simplex`, with or without a `Box`, −inf in `v` puts that coordinate at its lower bound.
+    A complex `v` takes an `L1Ball` or an `L2Ball` alone.
 
     Parameters
     ----------
@@ -379,6 +415,8 @@ def linf(
     *,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
+    groups: Partition | ArrayLike | None = None,
+    group_axis: Axis = None,
     out: Array | None = None,
     workers: int = 1,
 ) -> Array:
@@ -387,7 +425,8 @@ def linf(
     Parameters
     ----------
     v : array_like
-        The point. float32 and float64 are kept, and integers and lists become float64.
+        The point, real or complex. Single and double precision are kept, and integers and lists
+        become double.
     penalty : float or array_like
         At least 0. In a batch, each vector may have its own.
     axis : int or tuple of int, optional
@@ -395,6 +434,11 @@ def linf(
     segments : Partition or array_like of int, optional
         Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
         each vector has for itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or array_like of int, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     workers : int
@@ -422,6 +466,8 @@ def linf(
         None,
         axis=axis,
         segments=segments,
+        groups=groups,
+        group_axis=group_axis,
         out=out,
         workers=workers,
     )

@@ -11,7 +11,7 @@ MASKED = np.ma.array([1.0, 2], mask=[0, 1])
 BAD = [
     ({"v": np.float16([1, 2])}, TypeError, "^v has dtype float16"),
     ({"v": np.longdouble([1, 2])}, TypeError, "^v has dtype"),
-    ({"v": [1j, 2]}, TypeError, "^v must be real"),
+    ({"v": np.clongdouble([1j, 2])}, TypeError, "^v has dtype"),
     ({"v": MASKED}, TypeError, "^v is a masked"),
     ({"v": [MASKED, MASKED]}, TypeError, "^v is a masked"),
     ({"v": ["1", "2"]}, TypeError, "^v must hold real"),

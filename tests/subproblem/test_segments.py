@@ -165,8 +165,9 @@ def test_the_labels_of_a_table_must_line_up():
     totals = table["user"].value_counts()
     with pytest.raises(ValueError, match=r"^segments and constraint's total have the same labels"):
         prox.project(table["score"], Simplex(totals), segments=table["user"])
-    with pytest.raises(ValueError, match=r"^v and segments have the same labels"):
-        prox.project(table["score"], Simplex(), segments=table["user"][::-1])
+    for users in (table["user"][::-1], Partition(table["user"][::-1])):
+        with pytest.raises(ValueError, match=r"^v and segments have the same labels"):
+            prox.project(table["score"], Simplex(), segments=users)
     x = prox.project(table["score"], Simplex(totals.sort_index()), segments=table["user"])
     assert x.tolist() == [0, 1, 2]
 

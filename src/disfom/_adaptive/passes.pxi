@@ -1,10 +1,6 @@
 # The binding of the fused passes of `Adaptive`. _prox.pyx includes this file.
 
 
-cdef void *optional_data(array, int kind, size_t length) except? NULL:
-    return NULL if array is None else data_of(array, kind, length)
-
-
 cdef disfom_block bind_block(block, coefficients) except *:
     cdef disfom_block b
     b.dtype, b.length = dtype_of(block.x), cnp.PyArray_SIZE(block.x)

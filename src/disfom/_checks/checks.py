@@ -62,6 +62,22 @@ def real_array(value: object, name: str) -> Array:
         raise ValueError(f"{name} holds a number too large for float64") from error
 
 
+def is_complex(value: AnyArray) -> bool:
+    if is_a(value, "torch", "Tensor"):
+        return bool(value.is_complex())
+    try:
+        return np.iscomplexobj(value)
+    except (TypeError, ValueError, RuntimeError):  # `real_array` says why it cannot be read.
+        return False
+
+
+def complex_array(value: AnyArray, name: str) -> Array:
+    refuse_masked(value, name)
+    if is_sparse(value):
+        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    return np.asarray(value.resolve_conj() if is_a(value, "torch", "Tensor") else value)
+
+
 def is_bfloat16(value: object) -> bool:
     dtype = getattr(value, "dtype", None)
     return dtype is not None and getattr(dtype, "kind", "V") == "V" and "bfloat16" in str(dtype)

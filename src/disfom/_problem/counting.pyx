@@ -44,12 +44,14 @@ def counting_sort(const Py_ssize_t[::1] labels, Py_ssize_t count):
     return found[: count + 1], places
 
 
-ctypedef fused real:
+ctypedef fused number:
     float
     double
+    float complex
+    double complex
 
 
-def scatter(const real[:, ::1] values, const Py_ssize_t[::1] places, real[:, ::1] out):
+def scatter(const number[:, ::1] values, const Py_ssize_t[::1] places, number[:, ::1] out):
     cdef Py_ssize_t row, i
     with nogil:
         for row in range(values.shape[0]):

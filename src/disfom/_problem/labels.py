@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from disfom._checks.checks import is_a
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Scope
+from disfom._problem.partition import Partition
 from disfom._problem.penalties import Penalty
 
 
@@ -46,7 +47,8 @@ def of_fields(penalty: Penalty, given: Mapping[str, object]) -> list[Labelled]:
 
 def of_points(points: Mapping[str, object]) -> list[Labelled]:
     """Those that have labels among these arguments of the shape of x."""
-    return _labelled((name, Scope.COORDINATE, value) for name, value in points.items())
+    given = {k: a._as_given if isinstance(a, Partition) else a for k, a in points.items()}
+    return _labelled((name, Scope.COORDINATE, value) for name, value in given.items())
 
 
 def without_rows(argument: Labelled) -> Labelled:

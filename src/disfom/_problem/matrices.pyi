@@ -23,3 +23,6 @@ def arranged(penalty: Penalty, fields: Fields, axes: Axes, slack: float) -> Prob
 
 def per_vector(values: Array, axes: Axes) -> Array:
     """A value for each vector, in the batch's shape. For a single vector it is a NumPy scalar."""
+
+def array_for_answer(v: Array, out: Array | None, inputs: list[object]) -> Array:
+    """Checks `out`. Returns it if it is contiguous and overlaps no input, or else a new array."""

@@ -219,3 +219,7 @@ cdef deliver(cnp.ndarray x, axes, out):
         return answer
     np.copyto(out, answer)
     return out
+
+
+def array_for_answer(cnp.ndarray v not None, out, list inputs):
+    return workspace(v, out, None, dict(enumerate(inputs)), False)

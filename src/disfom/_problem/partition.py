@@ -13,6 +13,11 @@ from disfom._problem import counting
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
+_RENUMBER = (
+    "number them with `codes, names = pandas.factorize(ids, sort=True)`, and put what belongs to "
+    "each part in the order of `names`"
+)
+
 
 class Sorting(NamedTuple):
     """A partition as the solvers on the host read it."""
@@ -26,7 +31,7 @@ class Sorting(NamedTuple):
 
 
 class Partition(Value):
-    """A division of the positions along one axis into parts, for `segments`.
+    """A division of the positions along one axis into parts, for `segments` and `groups`.
 
     It checks its data once, and keeps what the solvers derive from them. So build it outside a
     loop. Wherever a `Partition` is taken, bare labels are too.
@@ -60,6 +65,8 @@ class Partition(Value):
     labels: AnyArray
     offsets: AnyArray
     count: int
+    # The labels with their own index, if they came from pandas or xarray. It is not pickled.
+    _as_given: object = None
     _length: int
     _labels: Array  # For the layers.
     _sorting: Sorting | None  # None for live data, which are kept as they are and unchecked.
@@ -81,6 +88,8 @@ class Partition(Value):
         else:
             count = None if count is None else checks.count(count, "count", least=0)
             data = frozen(_integers(given, name))
+            if name == "labels" and hasattr(given, "to_numpy"):
+                self._as_given = given.copy()  # type: ignore[union-attr]
             sorting = (
                 _by_offsets(data, count) if labels is None else sorting_by_labels(data, count, name)
             )
@@ -95,38 +104,38 @@ class Partition(Value):
         object.__setattr__(self, "_sorting", sorting)
 
 
-def sorting_of(segments: object, length: int) -> Sorting:
+def sorting_of(parts: object, length: int, name: str = "segments") -> Sorting:
     """The `segments` argument on the host, for an axis of this length."""
-    if isinstance(segments, Sorting):
-        sorting = segments
-    elif not isinstance(segments, Partition):
-        sorting = sorting_by_labels(_integers(segments, "segments"), None, "segments")
-    elif segments._sorting is not None:
-        sorting = segments._sorting
-    elif segments.labels is None:
-        sorting = _by_offsets(_integers(segments.offsets, "offsets"), segments.count)
+    if isinstance(parts, Sorting):
+        sorting = parts
+    elif not isinstance(parts, Partition):
+        sorting = sorting_by_labels(_integers(parts, name), None, name)
+    elif parts._sorting is not None:
+        sorting = parts._sorting
+    elif parts.labels is None:
+        sorting = _by_offsets(_integers(parts.offsets, "offsets"), parts.count)
     else:
-        sorting = sorting_by_labels(_integers(segments.labels, "labels"), segments.count, "labels")
-    _require_length(sorting.offsets[-1], length)
+        sorting = sorting_by_labels(_integers(parts.labels, "labels"), parts.count, "labels")
+    _require_length(sorting.offsets[-1], length, name)
     return sorting
 
 
-def labels_of(segments: object, length: int) -> tuple[AnyArray, int]:
+def labels_of(parts: object, length: int, name: str = "segments") -> tuple[AnyArray, int]:
     """A layer's `segments` argument as a label for each position, and the count of segments."""
-    if not isinstance(segments, Partition):
-        if frameworks.is_compiling() or frameworks.is_live(segments):
-            segments = Partition(segments)  # type: ignore[arg-type]
+    if not isinstance(parts, Partition):
+        if frameworks.is_compiling() or frameworks.is_live(parts):
+            parts = Partition(parts)  # type: ignore[arg-type]
         else:
-            labels = _integers(segments, "segments")
-            _require_length(len(labels), length)
-            return labels, _checked_count(labels, None, "segments")[0]
-    if segments._sorting is not None:
-        _require_length(segments._length, length)
-        return segments._labels, segments.count
-    if segments.labels is None:
-        return _labels_of_live(segments.offsets, length), segments.count
-    _require_length(_shape_of(segments.labels)[0], length)
-    return segments.labels, segments.count
+            labels = _integers(parts, name)
+            _require_length(len(labels), length, name)
+            return labels, _checked_count(labels, None, name)[0]
+    if parts._sorting is not None:
+        _require_length(parts._length, length, name)
+        return parts._labels, parts.count
+    if parts.labels is None:
+        return _labels_of_live(parts.offsets, length), parts.count
+    _require_length(_shape_of(parts.labels)[0], length, name)
+    return parts.labels, parts.count
 
 
 def _labels_of_live(offsets: AnyArray, length: int) -> AnyArray:
@@ -139,9 +148,11 @@ def _labels_of_live(offsets: AnyArray, length: int) -> AnyArray:
     return xp.where(fine, labels, -1)
 
 
-def _require_length(covered: int, length: int) -> None:
+def _require_length(covered: int, length: int, name: str) -> None:
     if covered != length:
-        raise ValueError(f"segments covers {covered} positions, but there are {length} to cut")
+        raise ValueError(
+            f"{name} covers {covered} positions, but there are {length} to cut; check the axis"
+        )
 
 
 def _shape_of(data: AnyArray) -> tuple[int, ...]:
@@ -185,9 +196,7 @@ def _integers(value: object, name: str) -> Array:
         try:
             array = checks.real_array(array, name)
         except TypeError as error:
-            raise TypeError(
-                f"{error}; numpy.unique or pandas.factorize numbers any labels"
-            ) from None
+            raise TypeError(f"{error}; {_RENUMBER}") from None
         for flaw in array[~(np.abs(array) < 2**53) | (array != np.rint(array))][:1]:
             raise ValueError(f"{name} must hold whole numbers, but holds {flaw}")
     if array.ndim != 1:
@@ -209,9 +218,12 @@ def _checked_count(labels: Array, count: int | None, name: str) -> tuple[int, bo
 
 def sorting_by_labels(labels: Array, count: int | None, name: str) -> Sorting:
     count, is_sorted = _checked_count(labels, count, name)
-    if is_sorted:
-        return Sorting(counting.offsets_of_sorted(labels, count), None)
-    return Sorting(*counting.counting_sort(labels, count))
+    try:
+        if is_sorted:
+            return Sorting(counting.offsets_of_sorted(labels, count), None)
+        return Sorting(*counting.counting_sort(labels, count))
+    except MemoryError:
+        raise MemoryError(f"{name} makes {count} parts, most of them empty; {_RENUMBER}") from None
 
 
 def _by_offsets(offsets: Array, count: int | None) -> Sorting:

@@ -11,7 +11,7 @@ from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts, frozen, plain_number, working_array
 from disfom._checks.types import AnyArray, Array, Axis, DType
 from disfom._checks.value import Value
-from disfom._problem import labels, matrices, values
+from disfom._problem import groups, labels, matrices, values
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Field, Scope
@@ -160,7 +160,7 @@ class ConvexSet(Value):
         >>> Simplex().contains([[0.25, 0.75], [0.5, 0.75]], axis=1).tolist()
         [True, False]
         """
-        array = working_array(x, "x")
+        array = working_array(self._as_real(x) if checks.is_complex(x) else x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         axes = matrices.axes_of(array, axis)
         if self._labelled:
@@ -169,6 +169,13 @@ class ConvexSet(Value):
             return self._contains_segments(array, axis, segments, tol)
         inside = self._has(projection_of(array, self, axis), tol)
         return matrices.per_vector(inside, axes) if axes.batch_shape else bool(inside[0])
+
+    def _as_real(self, x: object) -> Array:
+        """A real point whose coordinates are as far from a ball's center as the complex ones."""
+        z = checks.complex_array(x, "x")
+        _, own = groups.as_ball(NONE, {}, self._host_fields(z.real.dtype), "a complex x")
+        center = 0 if own.get("center") is None else own["center"]
+        return np.asarray(center + np.abs(z - center), z.real.dtype)
 
     def _has(self, p: Problem, tol: float | None) -> AnyArray:
         with np.errstate(all="ignore"):

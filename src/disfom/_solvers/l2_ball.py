@@ -47,7 +47,7 @@ def solve(p: Problem, x: Array, inner: Inner) -> dict[str, Array]:
     """Solves a problem in float64 into the contiguous `x`, and returns the keywords of `Info`."""
     # A simplex alone would take −inf for a mask.
     for first in np.flatnonzero((p.v == -np.inf).any(axis=1))[:1]:
-        raise ValueError(f"v must be finite, but holds NaN or infinity{p.place(first)}")
+        raise ValueError(f"v must be finite under an L2Ball, but holds -inf{p.place(first)}")
     # `x` may be the memory of an input, so it is written last.
     answers = np.empty_like(p.v)
     found = inner(p.without("L2Ball"), answers) | {"nu": np.zeros(len(answers))}

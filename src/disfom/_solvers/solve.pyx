@@ -21,10 +21,11 @@ import numpy as np
 from disfom._checks import checks
 from disfom._problem import fields as _fields, labels, penalties, record, segments as ragged, values
 from disfom._problem.axes import Axes
+from disfom._problem.groups import COMPLEX_CENTER
 from disfom._problem.partition import sorting_of
 from disfom import _sets
 from disfom._sets.slack import default_slack
-from disfom._solvers import choice, papers_methods, segments as segment_solver
+from disfom._solvers import choice, groups as grouped, papers_methods, segments as segment_solver
 from disfom._solvers.info import Info
 
 cnp.import_array()
@@ -38,17 +39,26 @@ cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.floa
 
 def solve(
     penalty, v, parameter, constraint, *, center=None, weights=None, axis=None, segments=None,
-    out=None, method="auto", options=None, workers=1, bint return_info=False,
+    groups=None, group_axis=None, out=None, method="auto", options=None, workers=1,
+    bint return_info=False,
 ):
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
         region = None if constraint is None else as_set(constraint)
-        fields = read(penalty, v, parameter, center, weights)
         plain = is_bare(v) and is_bare(parameter) and is_bare(center) and is_bare(weights)
-        if not plain or (region is not None and region._labelled):
+        is_grouped = groups is not None or group_axis is not None or is_complex(v)
+        if not plain or is_grouped or (region is not None and region._labelled):
             given = {"v": v, "parameter": parameter, "center": center, "weights": weights}
-            check_labels(penalty, given, region, fields["v"], axis, segments)
+            check_labels(penalty, given, region, axis, segments, groups)
+        if is_grouped:
+            if papers_methods.checked_options(method, options, penalty, {}) is not None:
+                raise ValueError(f"method {method!r} cannot take complex values or groups; use 'auto'")
+            return grouped.solve(
+                solve, penalty, given, region, axis=axis, segments=segments, groups=groups,
+                group_axis=group_axis, out=out, workers=workers, return_info=return_info,
+            )
+        fields = read(penalty, v, parameter, center, weights)
         return run(penalty, fields, region, axis, segments, out, method, options, workers, return_info)
     finally:
         disfom_restore_mode(&mode)
@@ -87,6 +97,12 @@ cdef inline bint is_bare(value) noexcept:
     return value is None or type(value) is float or type(value) is int or cnp.PyArray_CheckExact(value)
 
 
+cdef inline bint is_complex(value) except -1:
+    if cnp.PyArray_CheckExact(value):
+        return cnp.PyArray_ISCOMPLEX(<cnp.ndarray>value)
+    return checks.is_complex(value)
+
+
 cdef dict read(penalty, given, parameter, center, weights):
     """The operator's own fields as arrays and floats. The kernels check each coordinate's values."""
     cdef cnp.ndarray v = working_array(given, "v")
@@ -94,6 +110,8 @@ cdef dict read(penalty, given, parameter, center, weights):
     if penalty is not NONE:
         fields["parameter"] = amounts(parameter, penalty.parameter, penalty.most)
     if center is not None:
+        if is_complex(center):
+            raise TypeError(COMPLEX_CENTER)
         fields["center"] = like(v, center, "center")
     if weights is not None:
         fields["weights"] = like(v, weights, "weights")
@@ -106,12 +124,14 @@ cdef like(cnp.ndarray v, value, str name):
     return checks.rounded(checks.real_array(value, name), v.dtype)
 
 
-cdef check_labels(penalty, dict given, region, v, axis, segments):
-    found = [] if region is None else list(region._labelled)
-    own = [name for name, value in given.items() if hasattr(value, "shape")]
-    if len(found) + len(own) > 1 or segments is not None:
-        found = labels.of_fields(penalty, {name: given[name] for name in own}) + found
-        labels.check_aligned(found, axes_of(v, axis), segments)
+cdef check_labels(penalty, dict given, region, axis, segments, groups):
+    own = {name: value for name, value in given.items() if not is_bare(value)}
+    if groups is not None:  # There is then a weight for each group, and not for each coordinate.
+        own.pop("weights", None)
+    found = labels.of_fields(penalty, own) + ([] if region is None else list(region._labelled))
+    found += labels.of_points({"groups": groups})
+    if len(found) + (segments is not None) > 1:
+        labels.check_aligned(found, Axes(np.shape(given["v"]), axis), segments)
 
 
 cdef run(penalty, dict fields, region, axis, segments, out, method, options, workers, bint return_info):

@@ -102,7 +102,7 @@ class PolyhedralBatch(NamedTuple):
             for words, present in (
                 ("the bounds on x", any(np.isfinite(b).any() for b in self.rest.bounds())),
                 ("the L1Ball", self.rest.ball_radius is not None),
-                ("radius of center", self.rest.penalty is L1_BALL),
+                ("the l1 distance `radius` of `center`", self.rest.penalty is L1_BALL),
             )
             if present
         ]

@@ -1,0 +1,97 @@
+"""The rules for complex values and groups that `disfom.prox` and the layers share."""
+
+import numpy as np
+
+from disfom._checks import checks, frameworks
+from disfom._checks.types import AnyArray, Array, Shape
+from disfom._problem.axes import Axes, broadcasts
+from disfom._problem.fields import FIELDS
+from disfom._problem.penalties import L1_BALL, NONE, Penalty
+from disfom._problem.record import Fields, fields_of
+
+COMPLEX_CENTER = "center is complex, but v is real; pass v as complex too"
+
+
+def as_ball(penalty: Penalty, given: Fields, of_set: Fields, cause: str) -> tuple[Penalty, Fields]:
+    """The operator's fields, with a ball that is projected onto among them.
+
+    The lengths say nothing of where a group lies, so any other set is refused. The result has
+    `l2_radius` for a Euclidean ball.
+    """
+    if not of_set:
+        return penalty, given
+    if penalty == NONE and fields_of("L1Ball").issuperset(of_set):
+        own = {FIELDS[name].keyword: value for name, value in of_set.items()}
+        return L1_BALL, given | {"parameter": own.pop("radius")} | own
+    if penalty == NONE and fields_of("L2Ball").issuperset(of_set):
+        return NONE, given | {"center": of_set.get("l2_center"), "l2_radius": of_set["l2_radius"]}
+    owners = " & ".join(dict.fromkeys(str(FIELDS[name].owner) for name in of_set))
+    raise ValueError(
+        f"{cause} cannot be combined with the constraint's {owners}, which is not a limit on the "
+        "lengths alone; only project takes a set for a complex v, and only an L1Ball or an L2Ball"
+    )
+
+
+def cause_of(groups: object, group_axis: object, segments: object) -> str:
+    """What an error calls the reason that there are groups. It refuses two ways to cut v."""
+    if groups is not None and group_axis is not None:
+        raise ValueError("groups cannot be combined with group_axis; give one of them")
+    cause = (
+        "groups" if groups is not None else "a complex v" if group_axis is None else "group_axis"
+    )
+    if segments is not None and cause != "a complex v":
+        raise ValueError(f"{cause} cannot be combined with segments")
+    return cause
+
+
+def group_axes_of(axes: Axes, group_axis: object, name: str) -> list[int]:
+    own = Axes(axes.shape, () if group_axis is None else group_axis, name).vector_axes
+    if not all(a in axes.vector_axes for a in own):
+        raise ValueError(f"{name} must be among the axes of one vector, but is {group_axis!r}")
+    return own
+
+
+def shape_of_lengths(shape: Shape, group_axes: list[int]) -> Shape:
+    return tuple([1 if a in group_axes else n for a, n in enumerate(shape)])
+
+
+def weights_by_axes(weights: AnyArray, shape: Shape, group_axes: list[int]) -> AnyArray:
+    """A weight for each group. They may be given for each coordinate, if each group's agree."""
+    own, wanted = _shape(weights), shape_of_lengths(shape, group_axes)
+    if broadcasts(own, wanted):
+        return weights
+    array = _for_each_coordinate(weights, shape, wanted)
+    first = array[tuple(slice(1 if a in group_axes else None) for a in range(len(shape)))]
+    return _unless_they_differ(first, array, first)
+
+
+def weights_by_labels(weights: AnyArray, axes: Axes, labels: AnyArray, count: int) -> AnyArray:
+    """The same for a partition of each vector. The groups are on the last axis."""
+    wanted = (*axes.batch_shape, count)
+    if broadcasts(_shape(weights), wanted):
+        return weights
+    array = axes.merged(_for_each_coordinate(weights, axes.shape, wanted, labels))
+    each = np.ones(wanted, array.dtype)
+    each[..., labels] = array
+    return _unless_they_differ(each, array, each[..., labels])
+
+
+def _shape(weights: AnyArray) -> Shape:
+    return tuple(weights.shape if hasattr(weights, "shape") else np.shape(weights))
+
+
+def _for_each_coordinate(weights: AnyArray, shape: Shape, wanted: Shape, *others: object) -> Array:
+    if not broadcasts(_shape(weights), shape) or any(map(frameworks.is_live, (weights, *others))):
+        raise ValueError(
+            f"weights has shape {_shape(weights)}, which does not broadcast to {wanted}, the shape "
+            "with a weight for each group"
+        )
+    return np.broadcast_to(checks.real_array(weights, "weights"), shape)
+
+
+def _unless_they_differ(each: Array, given: Array, spread: Array) -> Array:
+    if ((given != spread) & ~(np.isnan(given) & np.isnan(spread))).any():
+        raise ValueError(
+            "weights differ inside a group, but a group moves as a whole and so has one weight"
+        )
+    return each

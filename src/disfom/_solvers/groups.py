@@ -1,0 +1,241 @@
+"""The operators on complex values and groups: the real operator on the groups' lengths.
+
+With the norm Σ w_g‖x_g − c_g‖₂, each group keeps its direction from its center, so only its length
+is to be found. csrc/operators/groups.h has the passes before and after.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from disfom import _prox
+from disfom._checks import checks
+from disfom._checks.arguments import amounts, thread_count, working_array
+from disfom._checks.types import AnyArray, Array, Axis
+from disfom._problem import groups as rules
+from disfom._problem import matrices
+from disfom._problem import segments as ragged
+from disfom._problem.axes import Axes
+from disfom._problem.fields import FIELDS
+from disfom._problem.partition import Sorting, labels_of, sorting_of
+from disfom._problem.penalties import L1, L1_SQUARED, NONE, Penalty
+from disfom._problem.record import Fields
+from disfom._sets import ConvexSet
+from disfom._sets.l2_ball import L2Ball
+from disfom._solvers.info import Info
+
+
+class _Grouping(NamedTuple):
+    """How v's values lie in groups. The first four members are those of `disfom_groups`."""
+
+    outer: int
+    size: int
+    inner: int
+    offsets: Array | None
+    lengths_shape: tuple[int, ...]
+    lengths_axis: Axis  # The axes of one vector of lengths.
+    # They map an array of v's shape to the order that the passes read, and back. None if it has it.
+    to_order: Callable[[Array], Array] | None = None
+    from_order: Callable[[Array], Array] | None = None
+
+
+def solve(
+    real_solve: Callable[..., AnyArray],
+    penalty: Penalty,
+    given: Fields,
+    region: ConvexSet | None,
+    *,
+    axis: Axis,
+    segments: object,
+    groups: object,
+    group_axis: Axis,
+    out: Array | None,
+    workers: int,
+    return_info: bool,
+) -> Array | tuple[Array, Info]:
+    """`real_solve` is `solve.solve`, and `given` has the operator's fields, not yet checked."""
+    cause = rules.cause_of(groups, group_axis, segments)
+    v = _working_array(given["v"])
+    of_set = {} if region is None else region._host_fields(v.real.dtype)
+    penalty, given = rules.as_ball(penalty, given, of_set, cause)
+    axes, center = Axes(v.shape, axis), _center(given.get("center"), v)
+    parameter, weights = given.get("parameter"), given.get("weights")
+    if penalty is not NONE:
+        parameter = amounts(parameter, penalty.parameter, penalty.most)
+    if weights is not None:
+        weights = checks.rounded(checks.real_array(weights, "weights"), v.real.dtype)
+    if groups is None:
+        own = rules.group_axes_of(axes, group_axis, "group_axis")
+        grouping = _by_axes(axes, own, axis)
+        weights = None if weights is None else rules.weights_by_axes(weights, v.shape, own)
+    else:
+        sorting = sorting_of(groups, axes.length, "groups")
+        grouping = _by_sorting(axes, sorting)
+        if weights is not None:
+            weights = rules.weights_by_labels(
+                weights, axes, *labels_of(groups, axes.length, "groups")
+            )
+        if type(parameter) is not float:
+            parameter = axes.for_vectors(parameter, FIELDS["parameter"], penalty)
+
+    keywords = {"workers": workers, "return_info": return_info}
+    if v.dtype.kind == "f" and grouping.offsets is None and grouping.size == 1:
+        return real_solve(  # type: ignore[no-any-return]
+            penalty,
+            v,
+            parameter,
+            None,
+            center=center,
+            weights=weights,
+            axis=axis,
+            out=out,
+            **keywords,
+        )
+
+    def shorten(lengths: Array, unit: float) -> AnyArray:
+        own = parameter if penalty in (NONE, L1_SQUARED) else parameter * unit
+        ball = L2Ball(given["l2_radius"] * unit) if "l2_radius" in given else None
+        return real_solve(
+            penalty, lengths, own, ball, weights=weights, axis=grouping.lengths_axis,
+            segments=segments, **keywords,
+        )  # fmt: skip
+
+    is_fused = penalty is L1 and type(parameter) is float and not return_info and segments is None
+    passes = _Passes(grouping, v, center, thread_count(workers))
+    x = passes.workspace(out, [v, center, weights, parameter])
+    info = None
+    if not (is_fused and passes.soft_threshold(parameter, weights, x)):
+        info = passes.around(shorten, x, return_info)
+    result = passes.deliver(x, out)
+    return result if info is None else (result, info)
+
+
+def _working_array(value: AnyArray) -> Array:
+    if not checks.is_complex(value):
+        return working_array(value, "v")
+    v = checks.complex_array(value, "v")
+    if v.dtype.char not in "FD":
+        raise TypeError(f"v has dtype {v.dtype}; convert it to complex64 or complex128")
+    return checks.rounded(v, v.dtype.char)
+
+
+def _center(value: AnyArray, v: Array) -> Array | None:
+    if value is None:
+        return None
+    if checks.is_complex(value):
+        if v.dtype.kind != "c":
+            raise TypeError(rules.COMPLEX_CENTER)
+        array = checks.complex_array(value, "center")
+    else:
+        array = checks.real_array(value, "center")
+    return checks.broadcast(checks.rounded(array, v.dtype), v.shape, "center", "the shape")
+
+
+def _by_axes(axes: Axes, own: list[int], axis: Axis) -> _Grouping:
+    """Runs and columns are added up in different orders. The vector's own axes choose between
+    them, so that it has the same bits alone and in any batch."""
+    shape, lengths_shape = axes.shape, rules.shape_of_lengths(axes.shape, own)
+    size, groups = math.prod(shape[a] for a in own), math.prod(lengths_shape)
+    if not own:
+        return _Grouping(groups, 1, 1, None, lengths_shape, axis)
+    others = [a for a in range(own[0], len(shape)) if a not in own and shape[a] > 1]
+    in_columns = any(a in axes.vector_axes for a in others)
+    if not others or (in_columns and others[0] > own[-1]):
+        inner = math.prod(shape[a] for a in others)
+        return _Grouping(groups // inner, size, inner, None, lengths_shape, axis)
+    places = range(len(own)) if in_columns else range(-len(own), 0)
+    outer, inner = (1, groups) if in_columns else (groups, 1)
+    return _Grouping(
+        outer, size, inner, None, lengths_shape, axis,
+        lambda array: np.moveaxis(array, own, places),
+        lambda array: np.moveaxis(array, places, own),
+    )  # fmt: skip
+
+
+def _by_sorting(axes: Axes, sorting: Sorting) -> _Grouping:
+    shape = (*axes.batch_shape, sorting.n_parts)
+    plain = _Grouping(axes.n_vectors, axes.length, 1, sorting.offsets, shape, -1)
+    if sorting.places is None and axes.order is None:
+        return plain
+
+    def to_order(array: Array) -> Array:
+        return ragged.in_order(matrices.as_matrix(array, axes), sorting)
+
+    def from_order(array: Array) -> AnyArray:
+        array = array if sorting.places is None else np.take(array, sorting.places, axis=1)
+        return axes.restored(array.reshape(*axes.batch_shape, axes.length))
+
+    return plain._replace(to_order=to_order, from_order=from_order)
+
+
+class _Passes:
+    """The C passes on v and its center, once those are contiguous and in order."""
+
+    def __init__(self, grouping: _Grouping, v: Array, center: Array | None, workers: int) -> None:
+        self._grouping, self._given, self._workers = grouping, v, workers
+        self._v, self._center = self._ordered(v), None
+        if center is not None:
+            is_one_real = center.size > 0 and not any(center.strides) and v.dtype.kind == "f"
+            self._center = np.array(center.flat[0]) if is_one_real else self._ordered(center)
+
+    def _ordered(self, array: Array) -> Array:
+        to_order = self._grouping.to_order
+        return np.require(array if to_order is None else to_order(array), requirements=["C", "A"])
+
+    def workspace(self, out: Array | None, inputs: list[AnyArray]) -> Array:
+        """An array for the answer, in the order of the passes. It overlaps no input."""
+        x = matrices.array_for_answer(self._given, out, inputs)
+        return x if self._grouping.to_order is None else np.empty_like(self._v)
+
+    def deliver(self, x: Array, out: Array | None) -> Array:
+        from_order = self._grouping.from_order
+        answer = x if from_order is None else from_order(x)
+        if out is not None and not np.may_share_memory(answer, out):
+            np.copyto(out, answer)
+        return answer if out is None else out
+
+    def _run(self, kind: str, **arrays: AnyArray) -> bool:
+        return _prox.group_pass(
+            kind, self._grouping, self._v, self._center, self._workers, **arrays
+        )
+
+    def soft_threshold(self, penalty: float, weights: Array | None, x: Array) -> bool:
+        """Returns False if a number is out of range, which `around` then deals with."""
+        info = np.finfo(x.dtype)
+        if not (penalty == 0 or float(info.tiny) <= penalty <= float(info.max)):
+            return False
+        if weights is not None:
+            if not 0 <= weights.min(initial=0) <= weights.max(initial=0) < math.inf:
+                return False
+            weights = np.require(
+                np.broadcast_to(weights, self._grouping.lengths_shape), None, ["C", "A"]
+            )
+        return self._run("soft threshold", x=x, penalty=penalty, weights=weights)
+
+    def around(
+        self, shorten: Callable[[Array, float], AnyArray], x: Array, with_info: bool
+    ) -> Info | None:
+        """`shorten` is the real operator, for lengths that are multiplied by a unit."""
+        lengths, unit = np.empty(self._grouping.lengths_shape, x.real.dtype), 1.0
+        center = self._center
+        if not self._run("lengths", lengths=lengths):
+            checks.finite(self._v, "v")
+            if center is not None:
+                checks.finite(center, "center")
+            # A length is at most twice the root of the count of values, times the largest.
+            unit = 2.0 ** -(2 + self._v.size.bit_length() // 2 + 1)
+            self._v, self._center = (
+                self._v * unit,
+                None if center is None else np.asarray(center * unit),
+            )
+            self._run("lengths", lengths=lengths)
+        found = shorten(lengths, unit)
+        shortened, info = found if with_info else (found, None)
+        self._run("scale", lengths=lengths, new_lengths=np.asarray(shortened, order="C"), x=x)
+        if unit < 1:
+            rests = 0 if center is None else center
+            x[...] = np.where(x == (0 if center is None else self._center), rests, x / unit)
+            info = info and Info(**vars(info) | {"tau": info.tau / unit})
+        return info
