@@ -4,6 +4,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from conic import minimise
 from processes import script
@@ -108,3 +109,13 @@ def test_an_operator_of_release_0_3_works_in_a_fresh_process():
 def test_copts_prox_keeps_its_settings_in_a_pickle():
     step = pickle.loads(pickle.dumps(interop.copt_prox(4, center=1, constraint=Box(0, 3))))
     assert (step([3.0], 0.25).tolist(), step([99.0], 0.25).tolist()) == ([2], [3])
+
+
+@pytest.mark.parametrize("adapt", [interop.copt_prox, interop.pyproximal_operator])
+def test_a_center_with_the_sets_labels_in_another_order_is_refused(adapt):
+    pytest.importorskip("pyproximal")
+    center, cap = pd.Series([0.0, 1], list("ab")), pd.Series([2.0, 3], list("ba"))
+    for region in (Box(0, cap), Polyhedron(cap.to_frame().T, upper=9)):
+        with pytest.raises(ValueError, match=r"center and .* same labels in another order"):
+            adapt(1, center=center, constraint=region)
+        adapt(1, center=center.reindex(cap.index), constraint=region)

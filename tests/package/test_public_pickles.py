@@ -12,7 +12,7 @@ import released
 import scipy.sparse
 
 import disfom
-from disfom import interop, theory
+from disfom import interop, prox, theory
 
 MODULES = ["disfom"] + [
     f"disfom.{module.name}"
@@ -65,7 +65,11 @@ def sklearn_examples():
 
 def interop_examples():
     settings = {"center": np.zeros(3), "constraint": disfom.Box(0, 2)}
-    return [interop.copt_prox(1, **settings), interop.pyproximal_operator(1, **settings)]
+    examples = [interop.copt_prox(1, **settings), interop.pyproximal_operator(1, **settings)]
+    for adapt in (interop.to_copt, interop.to_pyproximal):
+        examples.append(adapt(prox.l1, [1, 2], segments=[0, 1, 0], shape=3, **settings))
+        examples.append(adapt(prox.project, disfom.Simplex() & disfom.Box(0, 1), axis=0))
+    return examples
 
 
 EXAMPLES = {

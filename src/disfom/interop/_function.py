@@ -1,0 +1,192 @@
+"""An operator of `disfom.prox` with its arguments bound, as a function with a value and a step."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from disfom import prox
+from disfom._checks import checks
+from disfom._checks.arguments import amounts, thread_count, working_array
+from disfom._checks.types import Array
+from disfom._problem import labels
+from disfom._problem.axes import Axes
+from disfom._problem.partition import Partition
+from disfom._problem.penalties import BY_OPERATOR, L1_BALL, NONE, Penalty
+from disfom._sets import as_set
+from disfom.interop._value import value_at
+
+Operator = Callable[..., Any]
+Shape = int | tuple[int, ...] | None
+# The keywords whose meaning `value_at` knows, and `workers`, which changes no answer.
+KEYWORDS = (
+    "center",
+    "weights",
+    "constraint",
+    "axis",
+    "segments",
+    "groups",
+    "group_axis",
+    "workers",
+)
+
+
+class Function:
+    """The function g whose proximal step is `operator`. To call it takes the step of step_size·g.
+
+    `builder` is the public function that made it, by which it is pickled.
+    """
+
+    def __init__(
+        self,
+        builder: Callable[..., object],
+        operator: Operator,
+        parameter: object,
+        shape: Shape,
+        keywords: dict[str, Any],
+    ) -> None:
+        self._builder, self._operator = builder, operator
+        self._penalty = penalty = _penalty_of(operator)
+        name = penalty.parameter or "constraint"
+        if name in keywords:
+            if parameter is not None:
+                raise TypeError(f"{name} is given twice, once as the parameter")
+            parameter = keywords.pop(name)
+        if parameter is None:
+            raise TypeError(f"prox.{penalty.operator} needs its {name} as the parameter")
+        _refuse_unknown(keywords, operator, builder.__name__)
+        self._parameter: Any = None
+        if penalty is NONE:
+            keywords["constraint"] = parameter
+        else:
+            checked = np.array(amounts(parameter, name, penalty.most))
+            self._parameter = _labelled_copy(parameter, checked if checked.ndim else float(checked))
+        self._keywords = {k: _kept(value, k) for k, value in keywords.items() if value is not None}
+        self._shape = None if shape is None else _checked_shape(shape)
+        self._accepted: object = None  # The last shape and dtype that the operator has accepted.
+        self._check_labels()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        rebuild = functools.partial(self._builder, shape=self._shape, **self._keywords)
+        return rebuild, (self._operator, self._parameter)
+
+    def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:
+        answer = self._step(self._shaped(x), one_step(step_size, "step_size"))
+        return answer if self._shape is None else answer.reshape(np.shape(x))
+
+    def value(self, x: ArrayLike) -> float:
+        """g(x), summed over the vectors of a batch. It is infinite outside the feasible set."""
+        shaped = self._shaped(x)
+        point = _numbers(shaped, "x")
+        if point.dtype.kind != "c":
+            point = working_array(shaped, "x")
+        self._check_labels(shaped)
+        if self._accepted != (point.shape, point.dtype):
+            # One step lets the operator refuse whatever it cannot take, in its own words.
+            self._step(np.zeros_like(point), 1.0)
+        with np.errstate(all="ignore"):
+            return value_at(point, self._penalty, self._parameter, self._keywords)
+
+    def _step(self, x: ArrayLike, step: float) -> Array:
+        if self._penalty is NONE:
+            answer = self._operator(x, **self._keywords)
+        else:
+            # A multiple of an indicator is the same indicator, so a radius is not scaled.
+            parameter = self._parameter if self._penalty is L1_BALL else step * self._parameter
+            answer = self._operator(x, parameter, **self._keywords)
+        self._accepted = answer.shape, answer.dtype
+        return np.asarray(answer)
+
+    def _shaped(self, x: ArrayLike) -> ArrayLike:
+        if self._shape is None or np.shape(x) == self._shape:
+            return x
+        flat = (math.prod(self._shape),)
+        if np.shape(x) != flat:
+            raise ValueError(
+                f"x has shape {np.shape(x)}, but shape is {self._shape}, so x must have that "
+                f"shape or {flat}"
+            )
+        return _numbers(x, "x").reshape(self._shape)
+
+    def _check_labels(self, x: ArrayLike | None = None) -> None:
+        keywords, shape = self._keywords, self._shape if x is None else np.shape(x)
+        given = {name: keywords.get(name) for name in ("center", "weights")}
+        if "groups" in keywords:
+            del given["weights"]  # Their labels are those of the groups, and not of x.
+        found = labels.of_fields(self._penalty, given | {"parameter": self._parameter})
+        found += labels.of_points({"x": x})
+        found += keywords["constraint"]._labelled if "constraint" in keywords else ()
+        axes = None if shape is None else Axes(shape, keywords.get("axis"))
+        labels.check_aligned(found, axes, keywords.get("segments"))
+
+
+def one_step(step: ArrayLike, name: str) -> float:
+    """The step size as a float. Some of PyProximal's solvers pass it as an array of one entry."""
+    steps = checks.real_array(step, name)
+    if steps.size != 1:
+        raise ValueError(
+            f"{name} must be one number, but has shape {steps.shape}; to treat the vectors of a "
+            "batch differently, give axis and a parameter for each"
+        )
+    return checks.positive(steps.item(), name)
+
+
+def _penalty_of(operator: Operator) -> Penalty:
+    for name, penalty in BY_OPERATOR.items():
+        if operator is getattr(prox, name):
+            return penalty
+    names = ", ".join(f"prox.{name}" for name in sorted(BY_OPERATOR))
+    raise TypeError(f"operator must be one of the functions {names}, but is {operator!r}")
+
+
+def _refuse_unknown(keywords: dict[str, Any], operator: Operator, builder: str) -> None:
+    known = [name for name in KEYWORDS if name in inspect.signature(operator).parameters]
+    for name in keywords:
+        if name not in known:
+            raise TypeError(
+                f"{builder} cannot take {name!r} with prox.{operator.__name__}; it takes shape, "
+                + ", ".join(known)
+            )
+
+
+def _checked_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(checks.count(size, "each entry of shape", least=0) for size in sizes)
+
+
+def _numbers(value: Any, name: str) -> Array:
+    """`value` as an array of real or complex floats."""
+    checks.refuse_masked(value, name)
+    try:
+        return checks.real_array(value, name)
+    except TypeError:
+        if not np.iscomplexobj(value):
+            raise
+        return np.asarray(value)
+
+
+def _kept(value: Any, name: str) -> Any:
+    """A keyword's value, checked as far as it can be without x, and safe from later changes."""
+    if name == "constraint":
+        return as_set(value)
+    if name == "center":
+        return _labelled_copy(value, checks.finite(_numbers(value, name), name).copy())
+    if name == "weights":
+        return _labelled_copy(value, np.array(amounts(value, name)))
+    if name in ("segments", "groups") and not isinstance(value, Partition):
+        try:
+            return _labelled_copy(value, Partition(value))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{name} is no partition: {error}") from None
+    if name == "workers":
+        thread_count(value)
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _labelled_copy(value: Any, otherwise: object) -> Any:
+    """A copy of `value` if it has labels, which the operator will compare, or else `otherwise`."""
+    return value.copy() if labels.of_points({"value": value}) else otherwise
