@@ -280,6 +280,7 @@ def test_a_bad_setting_is_refused_when_it_is_given(adapt, arguments, keywords, e
         ({"shape": (2, 3)}, np.zeros((3, 2)), r"x has shape \(3, 2\), but shape is \(2, 3\)"),
         ({"center": np.zeros((3, 2))}, np.zeros(2), "center has shape"),
         ({"center": CAP}, CAP[::-1], "same labels in another order"),
+        ({"groups": CAP}, CAP[::-1], "same labels in another order"),
         ({"groups": [0, 0], "constraint": Box(0, 1)}, np.zeros(2), "groups"),
     ],
 )

@@ -81,9 +81,7 @@ class Function:
     def value(self, x: ArrayLike) -> float:
         """g(x), summed over the vectors of a batch. It is infinite outside the feasible set."""
         shaped = self._shaped(x)
-        point = _numbers(shaped, "x")
-        if point.dtype.kind != "c":
-            point = working_array(shaped, "x")
+        point = (checks.complex_array if checks.is_complex(x) else working_array)(shaped, "x")
         self._check_labels(shaped)
         if self._accepted != (point.shape, point.dtype):
             # One step lets the operator refuse whatever it cannot take, in its own words.
@@ -118,7 +116,7 @@ class Function:
         if "groups" in keywords:
             del given["weights"]  # Their labels are those of the groups, and not of x.
         found = labels.of_fields(self._penalty, given | {"parameter": self._parameter})
-        found += labels.of_points({"x": x})
+        found += labels.of_points({"x": x, "groups": keywords.get("groups")})
         found += keywords["constraint"]._labelled if "constraint" in keywords else ()
         axes = None if shape is None else Axes(shape, keywords.get("axis"))
         labels.check_aligned(found, axes, keywords.get("segments"))
@@ -160,13 +158,7 @@ def _checked_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
 
 def _numbers(value: Any, name: str) -> Array:
     """`value` as an array of real or complex floats."""
-    checks.refuse_masked(value, name)
-    try:
-        return checks.real_array(value, name)
-    except TypeError:
-        if not np.iscomplexobj(value):
-            raise
-        return np.asarray(value)
+    return (checks.complex_array if checks.is_complex(value) else checks.real_array)(value, name)
 
 
 def _kept(value: Any, name: str) -> Any:

@@ -16,7 +16,6 @@ from disfom._problem.fields import FIELDS
 from disfom._problem.partition import Sorting, sorting_of
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, LINF, NONE, Penalty
 from disfom._problem.segments import in_order
-from disfom._sets.l1_ball import L1Ball
 from disfom._sets.slack import ball_slack, default_slack
 
 # It takes magnitudes and the offsets of their parts on the last axis, and gives each part's norm.
@@ -39,18 +38,8 @@ def value_at(x: Array, penalty: Penalty, parameter: Any, keywords: Mapping[str, 
 
 
 def _meets_constraint(x: Array, keywords: Mapping[str, Any]) -> bool:
-    region: Any = keywords.get("constraint")
-    if region is None:
-        return True
     batch = {name: keywords.get(name) for name in ("axis", "segments")}
-    if x.dtype.kind != "c":
-        return bool(np.all(region.contains(x, **batch)))
-    # The only sets of complex points are the two balls.
-    if isinstance(region, L1Ball):
-        norm = _Norm(x, _sums, batch | {"center": region.center, "weights": region.weights})
-    else:
-        norm = _Norm(x, _lengths, batch | {"center": region.center})
-    return norm.is_within(region.radius)
+    return "constraint" not in keywords or bool(np.all(keywords["constraint"].contains(x, **batch)))
 
 
 class _Norm:
@@ -64,7 +53,7 @@ class _Norm:
         self._weights = _rounded(keywords.get("weights"), x.real.dtype, default=1)
         length = Axes(x.shape, self._axis).length
         self._groups, self._segments = (
-            None if keywords.get(name) is None else sorting_of(keywords[name], length)
+            None if keywords.get(name) is None else sorting_of(keywords[name], length, name)
             for name in ("groups", "segments")
         )
         count = None if self._segments is None else self._segments.n_parts
