@@ -154,8 +154,9 @@ def test_a_length_neither_overflows_nor_underflows(scale, keywords):
     assert g.value(scale * np.array([[3, 4], [0, 0]])) / scale == pytest.approx(10, rel=1e-15)
 
 
-def test_weights_may_repeat_along_a_group():
-    g = interop.to_copt(prox.l1, 1, group_axis=1, weights=[[2, 2], [3, 3]])
+@pytest.mark.parametrize("keywords", [{"group_axis": 1}, {"groups": [1, 1, 0, 0]}])
+def test_weights_may_repeat_along_a_group(keywords):
+    g = interop.to_copt(prox.l1, 1, weights=[[2, 2], [3, 3]], **keywords)
     assert g.value([[3, 4], [0, 1]]) == 13
 
 
