@@ -1,191 +1,132 @@
-"""Parameters that are frozen, sparse, added or dropped."""
+"""The torch layers on complex values and groups."""
 
-import copy
-
+import numpy as np
 import pytest
+from layer_groups import CASES, LABELS, OPERATORS, caller, problem
 
-from disfom import Box, L1Ball, L2Ball, Polyhedron, Simplex
-from disfom._problem.fields import FIELDS, Field, Scope
+from disfom import Box, L1Ball, L2Ball, Partition, prox
 
 torch = pytest.importorskip("torch")
-import torch.distributed.checkpoint as checkpoint  # noqa: E402
-from torch import nn  # noqa: E402
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict  # noqa: E402
-
-from disfom.torch import DISFOM, Adaptive  # noqa: E402
-
-pytestmark = [
-    pytest.mark.parametrize("kind", [DISFOM, Adaptive]),
-    pytest.mark.filterwarnings("ignore:torch.distributed is disabled"),
-]
+layers = pytest.importorskip("disfom.torch")
+METHODS = ["auto", "native"]
 
 
-def pull(optimizer, params, steps):
-    for k in range(steps):
-        for p in params:
-            p.grad = p.detach() - torch.linspace(-1, 2 + k % 2 / 8, p.numel()).view(p.shape)
-            p.grad = p.grad if p.requires_grad else None
-        optimizer.step()
-    optimizer.zero_grad()
+def renamed(keywords, method):
+    return {k.replace("axis", "dim"): a for k, a in keywords.items()} | {"method": method}
 
 
-@pytest.mark.parametrize("region", [None, Box(-0.5, 0.5), Box(-torch.linspace(0.3, 1, 120), 1)])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
-def test_a_sparse_gradient_takes_the_step_of_its_dense_form(kind, region, dtype):
-    def train(sparse):
-        torch.manual_seed(0)
-        table = nn.Embedding(40, 3, sparse=sparse).to(dtype)
-        optimizer = kind(table.parameters(), 0.5, constraint=region)
-        for _ in range(30):
-            optimizer.zero_grad()
-            (table(torch.randperm(40)[:6]) - 0.3).square().sum().backward()
-            optimizer.step()
-        return table.weight
-
-    torch.testing.assert_close(train(True), train(False))
-
-
-@pytest.mark.parametrize("region", [None, L2Ball(1e6)])
-@pytest.mark.parametrize(("dtype", "entry"), [(torch.bfloat16, 1), (torch.float16, 32)])
-def test_the_repeats_of_a_sparse_gradient_add_up_in_float32(kind, region, dtype, entry):
-    """In its own dtype the sum would stall at 256, or pass the largest float16."""
-    narrow, wide = (nn.Parameter(torch.zeros(2, dtype=own)) for own in (dtype, torch.float32))
-    indices, entries = torch.tensor([[0] * 4096 + [1]]), torch.full((4097,), entry, dtype=dtype)
-    narrow.grad = torch.sparse_coo_tensor(indices, entries, (2,), check_invariants=True)
-    wide.grad = torch.tensor([4096.0 * entry, entry])
-    optimizers = [kind([p], 1 / 16, constraint=region) for p in (narrow, wide)]
-    for _ in range(2):  # The first step is dense, and without a set the second goes by rows.
-        for optimizer in optimizers:
-            optimizer.step()
-        torch.testing.assert_close(optimizers[0].state[narrow]["master"], wide.detach())
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_values_match_prox_and_gradients_match_differences(rng, operator, case, method):
+    arrays, keywords = problem(rng, case, operator)
+    call = caller(layers, operator, renamed(keywords, method))
+    tensors = [torch.tensor(a, requires_grad=True) for a in arrays]
+    x, wanted = call(*tensors).detach().numpy(), caller(prox, operator, keywords)(*arrays)
+    np.testing.assert_allclose(x, wanted, rtol=0, atol=1e-14)
+    if operator != "linf":
+        assert np.array_equal(x == arrays[2], wanted == arrays[2])
+    assert torch.autograd.gradcheck(call, tensors, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(call, tensors, fast_mode=True)
 
 
-def test_a_sparse_step_touches_only_its_rows(kind):
-    table = nn.Embedding(100_000, 8, sparse=True)
-    optimizer = kind(table.parameters(), 0.5, constraint=Box(-9, 9))
-    for _ in range(4):
-        optimizer.zero_grad()
-        table(torch.arange(5)).square().sum().backward()
-        with torch.profiler.profile(profile_memory=True) as profile:
-            optimizer.step()
-    assert (
-        sum(max(e.self_cpu_memory_usage, 0) for e in profile.events()) < table.weight.nbytes / 100
-    )
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("dtype", "scale"),
+    [(torch.complex128, s) for s in (1e200, 1e-200)]
+    + [(torch.complex64, s) for s in (1e25, 1e-25)],
+)
+def test_extreme_values_keep_their_gradient(dtype, scale, method):
+    v = (scale * torch.tensor([3 + 4j, 0, 1j, -4], dtype=dtype)).requires_grad_()
+    x = layers.l1_ball(v, 4 * scale, method=method)
+    x[0].real.backward()
+    tolerance = {"rtol": 0, "atol": 16 * torch.finfo(dtype).eps}
+    np.testing.assert_allclose(x.detach().numpy() / scale, [1.5 + 2j, 0, 0, -1.5], **tolerance)
+    np.testing.assert_allclose(v.grad.numpy(), [0.5, 0, 0, 0.3], **tolerance)
 
 
-@pytest.mark.parametrize("region", [None, Box(-5, 5)])
-def test_frozen_parameters_of_any_kind_cost_no_state_and_change_nothing(kind, region):
-    frozen = [torch.ones(4, dtype=torch.int8), torch.full((3,), -torch.inf)]
-    frozen = [nn.Parameter(t, requires_grad=False) for t in frozen]
-    heads = [nn.Parameter(torch.zeros(5)) for _ in range(2)]
-    pull(optimizer := kind([*frozen, heads[0]], 0.5, constraint=region), heads[:1], 9)
-    pull(kind(heads[1:], 0.5, constraint=region), heads[1:], 9)
-    assert torch.equal(*heads)
-    assert not any(optimizer.state.get(p) for p in frozen)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scale", [1, 1e25])
+def test_a_group_of_zeros_is_held_or_free(method, scale):
+    def gradient(layer, amount, **keywords):
+        v = torch.tensor([[0.0, 0], [3 * scale, 4 * scale]], requires_grad=True)
+        layer(v, amount * scale, group_dim=1, method=method, **keywords).sum().backward()
+        assert v.grad.isfinite().all()
+        return v.grad[0].tolist()
+
+    assert gradient(layers.l1, 1) == gradient(layers.l1_ball, 1) == [0, 0]
+    assert gradient(layers.l1, 0) == gradient(layers.l1_ball, 9) == [1, 1]
+    assert gradient(layers.l1, 1, weights=[[0], [1]]) == gradient(layers.linf, 1) == [1, 1]
 
 
-def test_frozen_float32_weights_may_meet_their_row_only_to_rounding(kind):
-    frozen, w = (
-        nn.Parameter(torch.full((3,), 1 / 3), requires_grad=False),
-        nn.Parameter(torch.zeros(2)),
-    )
-    region = Polyhedron([[1, 1, 1, 0, 0], [0, 0, 0, 1, 1]], [1, 0], [1, 0])
-    pull(kind([frozen, w], 0.5, constraint=region), [w], 80)
-    torch.testing.assert_close(w.detach(), torch.tensor([-1.53, 1.53]), rtol=0, atol=0.1)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("ball", [L1Ball, L2Ball])
+def test_a_complex_vector_is_projected_onto_a_ball(rng, ball, method):
+    v, center = rng.standard_normal((2, 5, 2)) @ [1, 1j], rng.standard_normal(5)
+    tensors = [torch.tensor(a, requires_grad=True) for a in (v, np.array([1.0, 2]), center)]
+
+    def call(v, radius, center):
+        return layers.project(v, ball(radius, center), dim=1, method=method)
+
+    wanted = prox.project(v, ball([1, 2], center), axis=1)
+    np.testing.assert_allclose(call(*tensors).detach(), wanted, rtol=0, atol=1e-14)
+    assert torch.autograd.gradcheck(call, tensors)
 
 
-@pytest.mark.parametrize(("box", "expected"), [(None, 4), (Box(-9, 9), 4), (Box(-9, 3.5), 3.5)])
-def test_a_frozen_weight_takes_its_part_of_an_l2_ball(kind, box, expected):
-    frozen, w = nn.Parameter(torch.tensor([3.0]), requires_grad=False), nn.Parameter(torch.zeros(1))
-    optimizer = kind([frozen, w], 0.5, constraint=L2Ball(5) & box)
-    for _ in range(80):
-        w.grad = w.detach() - 10
-        optimizer.step()
-    assert (frozen.item(), w.item()) == (3, pytest.approx(expected))
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_keeps_a_budget(rng, dtype):
+    v = torch.tensor(rng.standard_normal((200, 6, 3))).to(dtype)
+    x = layers.l1_ball(v, 2, dim=(1, 2), group_dim=2)
+    spent = x.double().norm(dim=2).sum(1)
+    assert x.dtype == layers.linf(v, 2, group_dim=2).dtype == dtype
+    assert 2 - 2 * torch.finfo(dtype).eps <= spent.min() <= spent.max() <= 2 + 1e-6
 
 
-def test_a_field_that_the_optimisers_do_not_know_is_refused(kind, monkeypatch):
-    monkeypatch.setitem(FIELDS, "spacing", Field(Scope.COORDINATE, "Box", "spacing"))
-    box, w = Box(0, 1), nn.Parameter(torch.zeros(2))
-    box._data["spacing"] = 0.5
-    with pytest.raises(ValueError, match="cannot take the constraint's Box with spacing"):
-        kind([w], 0.5, constraint=box)
-    optimizer = kind([w], 0.5)
-    optimizer.param_groups[0]["constraint"] = box
-    with pytest.raises(ValueError, match="cannot take the constraint's Box with spacing"):
-        pull(optimizer, [w], 1)
+def test_groups_are_compiled_mapped_and_exported(rng):
+    parts = Partition(LABELS)
+
+    class Shrink(torch.nn.Module):
+        def forward(self, v):
+            x = layers.l1_ball(v, 2.0, dim=-1, groups=parts)
+            return layers.linf(x.unflatten(-1, (4, 2)), 0.5, dim=(-2, -1), group_dim=-1)
+
+    v = torch.tensor(rng.standard_normal((5, 8)))
+    x = prox.l1_ball(v.numpy(), 2, axis=1, groups=parts).reshape(5, 4, 2)
+    wanted = prox.linf(x, 0.5, axis=(1, 2), group_axis=2)
+    exported = torch.export.export(Shrink(), (v[:3],), dynamic_shapes=[{0: torch.export.Dim("n")}])
+    compiled = torch.compile(Shrink(), fullgraph=True, backend="aot_eager")
+    for call in (compiled, torch.func.vmap(Shrink()), exported.module()):
+        np.testing.assert_allclose(call(v), wanted, rtol=0, atol=1e-14)
+    soft = torch.compile(lambda z: layers.l1(z, 2.5), fullgraph=True, backend="aot_eager")
+    assert soft(torch.tensor([3 + 4j, 1j])).tolist() == [1.5 + 2j, 0]
 
 
-@pytest.mark.parametrize("region", [L2Ball([1, 2]), L1Ball([1, 2]), Simplex([1, 2])])
-def test_a_batch_of_sets_is_refused(kind, region):
-    with pytest.raises(ValueError, match=r"^constraint's (radius|total) has shape \(2,\), but"):
-        kind([nn.Parameter(torch.zeros(2))], 0.5, constraint=region)
+def test_nan_spoils_only_its_own_vector_and_an_empty_tensor_passes():
+    x = layers.l1(torch.tensor([[torch.nan, 0], [3 + 4j, 0]]), 2.5, dim=1)
+    assert x[0].isnan().all()
+    assert x[1].tolist() == [1.5 + 2j, 0]
+    for shape in [(0, 3), (3, 0)]:
+        assert layers.l1_ball(torch.zeros(shape), 1, group_dim=1).shape == shape
 
 
-def test_a_run_with_a_layer_frozen_midway_resumes_exactly(kind, tmp_path):
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(3, 3), nn.Linear(3, 2))
-    model.unused = nn.Parameter(torch.zeros(2))
-    used = list(model.parameters())[1:]
-    pull(optimizer := kind(model.parameters(), 0.5), used, 6)
-    model[0].requires_grad_(False)
-    pull(optimizer, used, 6)
-    checkpoint.save({"optimizer": get_state_dict(model, optimizer)[1]}, checkpoint_id=tmp_path)
-
-    other = copy.deepcopy(model)
-    resumed = kind(other.parameters(), 0.25)
-    weights, state = get_state_dict(other, resumed)
-    checkpoint.load(loaded := {"optimizer": state}, checkpoint_id=tmp_path)
-    set_state_dict(other, resumed, model_state_dict=weights, optim_state_dict=loaded["optimizer"])
-    pull(optimizer, used, 6)
-    pull(resumed, list(other.parameters())[1:], 6)
-    torch.testing.assert_close(other.state_dict(), model.state_dict(), rtol=0, atol=0)
+V = np.arange(6.0).reshape(2, 3)
 
 
-@pytest.mark.parametrize("region", [None, L1Ball(50)])
-def test_a_group_may_be_reordered_extended_and_cut(kind, region):
-    def train(reorder):
-        params = [nn.Parameter(torch.zeros(n, dtype=torch.float64)) for n in (3, 4, 2)]
-        pull(optimizer := kind(params[:2], 0.5, constraint=region), params[:2], 20)
-        listed = optimizer.param_groups[0]["params"]
-        listed[:] = listed[::-1] if reorder else listed
-        pull(optimizer, listed, 5)
-        listed.append(params[2])
-        pull(optimizer, listed, 100)
-        listed[:] = [p for p in listed if p is not params[0]]
-        pull(optimizer, listed, 5)
-        return torch.cat(params).detach()
-
-    found = train(True)
-    torch.testing.assert_close(found, train(False), rtol=0, atol=1e-9)
-    assert found[-2:].tolist() == pytest.approx([-1, 2.06], abs=0.15)
-
-
-def test_a_set_may_hold_tensors_that_change(kind):
-    w, cap = nn.Parameter(torch.zeros(2)), nn.Parameter(torch.tensor([0.5, 0.5]))
-    optimizer = kind([w], 0.5, constraint=Box(-cap.detach(), cap))
-    for most in (0.5, 0.25):
-        cap.data.fill_(most)
-        pull(optimizer, [w], 60)
-        assert w.tolist() == [-0.5, most]
-    kind([w], 0.5).load_state_dict(optimizer.state_dict())
-
-
-def test_the_optimiser_may_be_compiled_and_scaled(kind):
-    def train(wrap, scaler):
-        w = nn.Parameter(torch.zeros(4))
-        optimizer = kind([w], 0.5)
-        step = wrap(lambda: scaler.step(optimizer))
-        for _ in range(8):
-            optimizer.zero_grad()
-            scaler.scale((w - torch.arange(4)).square().sum()).backward()
-            step()
-            scaler.update()
-        return w
-
-    plain = train(lambda f: f, torch.amp.GradScaler("cpu", enabled=False))
-    assert torch.equal(train(lambda f: f, torch.amp.GradScaler("cpu")), plain)
-    compiled = train(
-        lambda f: torch.compile(f, backend="eager"), torch.amp.GradScaler("cpu", enabled=False)
-    )
-    assert torch.equal(compiled, plain)
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda v: layers.l1(v, 1, group_dim=0, constraint=Box(0)), ValueError, "^group_dim.*Box"),
+        (lambda v: layers.sparsemax(v * 1j), ValueError, "^a complex v.*Simplex"),
+        (lambda v: layers.l1(v, 1, group_dim=0, center=1j), TypeError, "^center is complex"),
+        (lambda v: layers.l1(v * 1j, 1, center=[1, 2]), ValueError, "^center has shape"),
+        (lambda v: layers.l1(v, 1, group_dim=0, weights=v), ValueError, "^weights differ"),
+        (lambda v: layers.l1(v, 1, group_dim=0, dim=1), ValueError, "^group_dim must be among"),
+        (lambda v: layers.l1(v, 1, group_dim=0, groups=[0]), ValueError, "with group_dim"),
+        (lambda v: layers.l1(v, 1, groups=[0, 1]), ValueError, "^groups covers 2"),
+        (lambda v: layers.linf(v, torch.tensor(-1.0, requires_grad=True)), ValueError, "^penalty"),
+        (lambda v: layers.linf(v, [1, 2, 3]), ValueError, r"^penalty has shape.*\(\)$"),
+    ],
+)
+def test_errors_say_why(call, error, message):
+    with pytest.raises(error, match=message):
+        call(torch.tensor(V))

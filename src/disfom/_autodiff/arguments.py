@@ -10,10 +10,10 @@ from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
 from disfom._problem import labels
-from disfom._problem.axes import Axes, broadcasts
+from disfom._problem.axes import USE_WEIGHTS, Axes, broadcasts
 from disfom._problem.fields import FIELDS, Field, Scope
 from disfom._problem.partition import labels_of
-from disfom._problem.penalties import Penalty
+from disfom._problem.penalties import L1_BALL, LINF, Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import ConvexSet
 from disfom._solvers.array import operators
@@ -47,11 +47,11 @@ def read_call(
         found = [*labels.of_fields(penalty, others), *(region._labelled if region else ())]
         if found:
             labels.check_aligned(found, axes, segments)
-    fields = {k: _checked(a, FIELDS[k], penalty) for k, a in given.items() if a is not None}
+    fields = {k: checked(a, FIELDS[k], penalty) for k, a in given.items() if a is not None}
     if region is not None:
         for name, value in region._data.items():
             known = region._is_checked or checks.is_sparse(value)
-            fields[name] = value if known else _checked(value, FIELDS[name], penalty)
+            fields[name] = value if known else checked(value, FIELDS[name], penalty)
     if segments is not None:
         if "A" in fields:
             raise ValueError("segments cannot be combined with the constraint's Polyhedron")
@@ -61,6 +61,18 @@ def read_call(
         if any(FIELDS[name].scope is Scope.VECTOR for name in fields):
             fields["labels"] = own
     return fields, axes
+
+
+def by_moreau(v: AnyArray, onto_ball: Callable[[], AnyArray]) -> AnyArray:
+    """`linf`, which is what the projection onto an ℓ1 ball leaves of v. Its errors are the ball's,
+    with the parameter renamed, and without the advice about weights that `linf` does not take."""
+    try:
+        return v - onto_ball()
+    except (TypeError, ValueError) as error:
+        if not str(error).startswith(L1_BALL.parameter):
+            raise
+        cause = str(error).removeprefix(L1_BALL.parameter).removesuffix(USE_WEIGHTS)
+        raise type(error)(LINF.parameter + cause) from None
 
 
 def problem_of(
@@ -108,7 +120,7 @@ def _arranged(array: AnyArray, field: Field, penalty: Penalty, axes: Axes, rows:
     return aligned((*axes.batch_shape, *array.shape[-field.own_axes :]))
 
 
-def _checked(value: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
+def checked(value: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
     """A framework's array, whose values may be out of sight; or a checked float or NumPy array."""
     value = frameworks.joined(value)
     if frameworks.is_framework_array(value):
@@ -123,6 +135,16 @@ def _checked(value: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
             np.where(np.isnan(value), 0, value) if np.ndim(value) else _no_nan(value), label, most
         )
     return float(value) if isinstance(value, numbers.Real) else value
+
+
+def real_or_complex(value: AnyArray, name: str) -> AnyArray:
+    """A framework's array, or a NumPy array of numbers."""
+    value = frameworks.joined(value)
+    if frameworks.is_framework_array(value) or frameworks.is_compiling():
+        return value
+    if checks.is_complex(value):
+        return checks.complex_array(value, name)
+    return checks.real_array(checks.without_bfloat16(value), name)
 
 
 def _no_nan(number: AnyArray) -> AnyArray:

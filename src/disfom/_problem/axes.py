@@ -11,6 +11,8 @@ from disfom._checks.types import AnyArray
 from disfom._problem.fields import Field
 from disfom._problem.penalties import LINF, Penalty
 
+USE_WEIGHTS = "; to treat each coordinate differently, use weights"
+
 
 class Axes:
     """Splits a shape into a batch of `n_vectors` vectors of `length` coordinates.
@@ -79,8 +81,7 @@ class Axes:
             advice = takes_weights and broadcasts(shape, self.shape)
             raise ValueError(
                 f"{field.label(penalty)} has shape {shape}, which does not broadcast to the batch "
-                f"shape {self.batch_shape}"
-                + ("; to treat each coordinate differently, use weights" if advice else "")
+                f"shape {self.batch_shape}" + (USE_WEIGHTS if advice else "")
             )
         return array
 

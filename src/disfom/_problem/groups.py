@@ -32,14 +32,17 @@ def as_ball(penalty: Penalty, given: Fields, of_set: Fields, cause: str) -> tupl
     )
 
 
-def cause_of(groups: object, group_axis: object, segments: object) -> str:
-    """What an error calls the reason that there are groups. It refuses two ways to cut v."""
+def cause_of(groups: object, group_axis: object, segments: object, name: str) -> str:
+    """What an error calls the reason that there are groups. It refuses two ways to cut v.
+
+    `name` is what the user calls `group_axis`.
+    """
+    if groups is None and group_axis is None:
+        return "a complex v"
     if groups is not None and group_axis is not None:
-        raise ValueError("groups cannot be combined with group_axis; give one of them")
-    cause = (
-        "groups" if groups is not None else "a complex v" if group_axis is None else "group_axis"
-    )
-    if segments is not None and cause != "a complex v":
+        raise ValueError(f"groups cannot be combined with {name}; give one of them")
+    cause = name if groups is None else "groups"
+    if segments is not None:
         raise ValueError(f"{cause} cannot be combined with segments")
     return cause
 

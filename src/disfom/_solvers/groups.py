@@ -56,7 +56,7 @@ def solve(
     return_info: bool,
 ) -> Array | tuple[Array, Info]:
     """`real_solve` is `solve.solve`, and `given` has the operator's fields, not yet checked."""
-    cause = rules.cause_of(groups, group_axis, segments)
+    cause = rules.cause_of(groups, group_axis, segments, "group_axis")
     v = _working_array(given["v"])
     of_set = {} if region is None else region._host_fields(v.real.dtype)
     penalty, given = rules.as_ball(penalty, given, of_set, cause)

@@ -7,9 +7,9 @@ try:
 except ImportError as error:
     raise missing_package("jax", "disfom.jax", "jax") from error
 
-from disfom.jax._layers import l1, l1_ball, l1_squared, project, sparsemax
+from disfom.jax._layers import l1, l1_ball, l1_squared, linf, project, sparsemax
 
-__all__ = ["l1", "l1_ball", "l1_squared", "project", "sparsemax"]
+__all__ = ["l1", "l1_ball", "l1_squared", "linf", "project", "sparsemax"]
 
 # A pickle names each function by its public home, so that its file can move.
 for _name in __all__:

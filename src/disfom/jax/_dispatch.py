@@ -2,19 +2,28 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from disfom._autodiff import groups as grouped
 from disfom._autodiff import host
-from disfom._autodiff.arguments import INDICES, is_native, problem_of, read_call
-from disfom._checks import checks, frameworks
+from disfom._autodiff.arguments import (
+    INDICES,
+    by_moreau,
+    is_native,
+    problem_of,
+    read_call,
+    real_or_complex,
+)
+from disfom._checks import frameworks
 from disfom._checks.types import AnyArray, Axis
 from disfom._problem.fields import Field
-from disfom._problem.penalties import Penalty
+from disfom._problem.penalties import L1_BALL, Penalty
 from disfom._problem.record import Fields, Problem
-from disfom._sets import Constraint, as_set
+from disfom._sets import Constraint, ConvexSet, as_set
 from disfom._solvers.array import operators, rounding, search
 from disfom._solvers.array.backend import Backend, State
 from disfom._solvers.array.segments import solve_segments
@@ -103,14 +112,68 @@ def apply(
     axis: Axis,
     segments: object,
     method: str,
+    groups: object = None,
+    group_axis: Axis = None,
     empty_vectors: bool = False,
 ) -> jax.Array:
-    v = frameworks.joined(given["v"])
-    if not isinstance(v, jax.Array):
-        is_array = isinstance(v, np.ndarray | np.generic) and jnp.issubdtype(v.dtype, jnp.number)
-        v = jnp.asarray(v if is_array else checks.real_array(v, "v"))
-    v = v if jnp.issubdtype(v.dtype, jnp.inexact) else v.astype(float)
-    fields, axes = read_call(penalty, given | {"v": v}, as_set(constraint), axis, "axis", segments)
+    v, region = _inexact(given["v"], "v"), as_set(constraint)
+    given, is_complex = given | {"v": v}, v.dtype.kind == "c"
+    if groups is None and group_axis is None and not is_complex:
+        return _real(penalty, given, region, axis, segments, method, empty_vectors)
+    x = grouped.solve(
+        _FRAMEWORK, penalty, given, region, axis, segments, groups, group_axis, method
+    )
+    return (jax.lax.complex(*x) if is_complex else x[0]).astype(v.dtype)
+
+
+def apply_linf(v: AnyArray, penalty: object, *others: Any) -> jax.Array:
+    """`others` are the arguments of `apply` from `axis` on."""
+    v = _inexact(v, "v")
+    wide = v.astype(np.float32) if v.dtype.itemsize < 4 else v
+    given = {"v": wide, "parameter": penalty}
+    x: jax.Array = by_moreau(wide, lambda: apply(L1_BALL, given, None, *others))
+    return x.astype(v.dtype)
+
+
+def _inexact(value: AnyArray, name: str) -> jax.Array:
+    value = frameworks.joined(value)
+    if not isinstance(value, jax.Array):
+        is_numpy = isinstance(value, np.ndarray | np.generic)
+        is_array = is_numpy and jnp.issubdtype(value.dtype, jnp.number)
+        value = jnp.asarray(value if is_array else real_or_complex(value, name))
+    array: jax.Array = value if jnp.issubdtype(value.dtype, jnp.inexact) else value.astype(float)
+    return array
+
+
+def _parts_of(value: AnyArray, name: str, like: AnyArray) -> list[AnyArray]:
+    dtype = np.float64 if like.dtype in (np.float64, np.complex128) else np.float32
+    array = _inexact(value, name)
+    return [
+        a.astype(dtype) for a in ([array.real, array.imag] if jnp.iscomplexobj(array) else [array])
+    ]
+
+
+def _labels(array: AnyArray, name: str) -> AnyArray:
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        raise TypeError(f"{name} must hold integers, but has dtype {array.dtype}")
+    return array if array.dtype.kind == "i" else array.astype(np.int32)
+
+
+def _group_labels(groups: object, labels: AnyArray, like: AnyArray) -> AnyArray:
+    return _labels(jnp.asarray(labels), "groups")
+
+
+def _real(
+    penalty: Penalty,
+    given: Fields,
+    region: ConvexSet | None,
+    axis: Axis,
+    segments: object,
+    method: str,
+    empty_vectors: bool = False,
+) -> jax.Array:
+    v = given["v"]
+    fields, axes = read_call(penalty, given, region, axis, "axis", segments)
     on_host = all(map(_is_on_host, fields.values()))
     native = is_native(method, not on_host, penalty, fields)
     dtype = np.dtype(np.float64 if v.dtype == np.float64 else np.float32)
@@ -121,9 +184,7 @@ def apply(
             raise TypeError(f"{field.label(penalty)} must be real, but is complex")
         array = value if isinstance(value, jax.Array) and not on_host else np.asarray(value)
         if field.name == "labels":
-            if jnp.issubdtype(array.dtype, jnp.inexact):
-                raise TypeError(f"segments must hold integers, but has dtype {array.dtype}")
-            return array if array.dtype.kind == "i" else array.astype(np.int32)
+            return _labels(array, "segments")
         if not field.has_gradient and isinstance(array, jax.core.Tracer):
             array = _as_constant(field.label(penalty), array)
         if field.name in INDICES:
@@ -143,3 +204,6 @@ def apply(
         x = jax.device_put(x, v.sharding if v.committed else None)
     result: jax.Array = x if x.dtype == v.dtype else x.astype(v.dtype)
     return result
+
+
+_FRAMEWORK = grouped.Framework(_JaxBackend(), JaxSegments, "axis", _real, _parts_of, _group_labels)

@@ -10,7 +10,7 @@ from disfom._problem.partition import Partition
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
-from disfom.jax._dispatch import apply
+from disfom.jax._dispatch import apply, apply_linf
 
 Operand: TypeAlias = jax.Array | ArrayLike
 _UNIT_SIMPLEX = Simplex()
@@ -25,6 +25,8 @@ def l1(
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | Operand | None = None,
+    groups: Partition | Operand | None = None,
+    group_axis: Axis = None,
     method: str = "auto",
 ) -> jax.Array:
     """argmin of ½‖x − v‖² + penalty·‖x − center‖₁, the soft threshold, with gradients.
@@ -32,20 +34,27 @@ def l1(
     Parameters
     ----------
     v : array_like
-        The point to step from.
+        The point to step from, real or complex.
     penalty : float or array_like
         The weight of the norm, at least 0. It broadcasts to the batch's shape.
     center : array_like, optional
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
+        With groups, each has one weight.
     constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
+        Complex values and groups take none.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     segments : Partition or integer labels, optional
         Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
         itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or integer labels, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -69,7 +78,7 @@ def l1(
     [2.0, 0.0, -1.0]
     """
     given = {"v": v, "parameter": penalty, "center": center, "weights": weights}
-    return apply(L1, given, constraint, axis, segments, method)
+    return apply(L1, given, constraint, axis, segments, method, groups, group_axis)
 
 
 def l1_squared(
@@ -81,6 +90,8 @@ def l1_squared(
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | Operand | None = None,
+    groups: Partition | Operand | None = None,
+    group_axis: Axis = None,
     method: str = "auto",
 ) -> jax.Array:
     """argmin of ½‖x − v‖² + (rho/2)·‖x − center‖₁², with gradients.
@@ -88,20 +99,27 @@ def l1_squared(
     Parameters
     ----------
     v : array_like
-        The point to step from.
+        The point to step from, real or complex.
     rho : float or array_like
         The weight of the squared norm, at least 0. It broadcasts to the batch's shape.
     center : array_like, optional
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
+        With groups, each has one weight.
     constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
+        Complex values and groups take none.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     segments : Partition or integer labels, optional
         Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
         itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or integer labels, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -125,7 +143,7 @@ def l1_squared(
     [1.75, 0.0, -0.75]
     """
     given = {"v": v, "parameter": rho, "center": center, "weights": weights}
-    return apply(L1_SQUARED, given, constraint, axis, segments, method)
+    return apply(L1_SQUARED, given, constraint, axis, segments, method, groups, group_axis)
 
 
 def l1_ball(
@@ -137,6 +155,8 @@ def l1_ball(
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | Operand | None = None,
+    groups: Partition | Operand | None = None,
+    group_axis: Axis = None,
     method: str = "auto",
 ) -> jax.Array:
     """The point nearest to `v` with ‖x − center‖₁ ≤ radius, with gradients.
@@ -144,20 +164,27 @@ def l1_ball(
     Parameters
     ----------
     v : array_like
-        The point to step from.
+        The point to step from, real or complex.
     radius : float or array_like
         The limit on the norm, at least 0. It broadcasts to the batch's shape.
     center : array_like, optional
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
+        With groups, each has one weight.
     constraint : a set such as a Box or a Simplex, or several joined by &, optional
         The set that x must lie in. Its bounds, total, radius and center have gradients too.
+        Complex values and groups take none.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     segments : Partition or integer labels, optional
         Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
         itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or integer labels, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
     method : {"auto", "native"}
         "native" runs in JAX's own operations.
         "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
@@ -181,7 +208,60 @@ def l1_ball(
     [1.5, 0.0, -0.5]
     """
     given = {"v": v, "parameter": radius, "center": center, "weights": weights}
-    return apply(L1_BALL, given, constraint, axis, segments, method)
+    return apply(L1_BALL, given, constraint, axis, segments, method, groups, group_axis)
+
+
+def linf(
+    v: Operand,
+    penalty: Operand,
+    *,
+    axis: Axis = None,
+    segments: Partition | Operand | None = None,
+    groups: Partition | Operand | None = None,
+    group_axis: Axis = None,
+    method: str = "auto",
+) -> jax.Array:
+    """argmin of ½‖x − v‖² + penalty·‖x‖∞, with gradients.
+
+    Parameters
+    ----------
+    v : array_like
+        The point to step from, real or complex.
+    penalty : float or array_like
+        The weight of the norm, at least 0. It broadcasts to the batch's shape.
+    axis : int or tuple of int, optional
+        The axes of one vector; the others are a batch. By default all of `v` is one vector.
+    segments : Partition or integer labels, optional
+        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
+        itself then has the shape of `v`, with the segments on that axis.
+    groups : Partition or integer labels, optional
+        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
+        place of a coordinate's magnitude, as a complex number's modulus does.
+    group_axis : int or tuple of int, optional
+        The same for groups of one shape: these are the axes of one group.
+    method : {"auto", "native"}
+        "native" runs in JAX's own operations.
+        "auto" runs the C kernel on a concrete array on the CPU, and "native" under any
+        transformation.
+
+    Returns
+    -------
+    jax.Array
+        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit. Also for a negative penalty, if it can be seen; "native" gives NaN
+        in that vector.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> linf(jnp.array([3.0, -1.0, 0.5, -2.0]), 2).tolist()
+    [1.5, -1.0, 0.5, -1.5]
+    """
+    return apply_linf(v, penalty, axis, segments, method, groups, group_axis)
 
 
 def project(

@@ -7,7 +7,7 @@ try:
 except ImportError as error:
     raise missing_package("torch", "disfom.torch", "torch") from error
 
-from disfom.torch._layers import l1, l1_ball, l1_squared, project, sparsemax
+from disfom.torch._layers import l1, l1_ball, l1_squared, linf, project, sparsemax
 from disfom.torch._optim.adaptive import Adaptive
 from disfom.torch._optim.checkpoint import load_old_checkpoint
 from disfom.torch._optim.proximal import DISFOM
@@ -18,6 +18,7 @@ __all__ = [
     "l1",
     "l1_ball",
     "l1_squared",
+    "linf",
     "load_old_checkpoint",
     "project",
     "sparsemax",

@@ -1,19 +1,27 @@
 """Turns a layer's arguments into tensors, and sends them to the array form or to the host."""
 
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from disfom._autodiff.arguments import INDICES, is_native, problem_of, read_call
+from disfom._autodiff import groups as grouped
+from disfom._autodiff.arguments import (
+    INDICES,
+    by_moreau,
+    is_native,
+    problem_of,
+    read_call,
+    real_or_complex,
+)
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import Field
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import Penalty
+from disfom._problem.penalties import L1_BALL, Penalty
 from disfom._problem.record import Fields, Problem
-from disfom._sets import Constraint, as_set
+from disfom._sets import Constraint, ConvexSet, as_set
 from disfom._solvers.array import operators, rounding
 from disfom._solvers.array.segments import solve_segments
 from disfom.torch._backend import ExportBackend, LayerBackend, TorchSegments, by_sorting
@@ -36,13 +44,64 @@ def apply(
     dim: Dim,
     segments: object,
     method: str,
+    groups: object = None,
+    group_dim: Dim = None,
+    empty_vectors: bool = False,
+) -> Tensor:
+    v, region = _dense(given["v"]), as_set(constraint)
+    if groups is None and group_dim is None and not v.is_complex():
+        return _real(penalty, given, region, dim, segments, method, empty_vectors)
+    x = grouped.solve(_FRAMEWORK, penalty, given, region, dim, segments, groups, group_dim, method)
+    return (torch.complex(*x) if v.is_complex() else x[0]).to(v.dtype)
+
+
+def apply_linf(v: Tensor, penalty: object, *others: Any) -> Tensor:
+    """`others` are the arguments of `apply` from `dim` on."""
+    wide = _dense(v).to(torch.promote_types(v.dtype, torch.float32))
+    given = {"v": wide, "parameter": penalty}
+    x: Tensor = by_moreau(wide, lambda: apply(L1_BALL, given, None, *others))
+    return x.to(v.dtype)
+
+
+def _dense(v: object) -> Tensor:
+    is_inexact = isinstance(v, Tensor) and (v.is_floating_point() or v.is_complex())
+    if not isinstance(v, Tensor) or not is_inexact or v.layout != torch.strided:
+        kind = f"a {v.layout} {v.dtype}" if isinstance(v, Tensor) else f"a {type(v).__name__}"
+        raise TypeError(f"v must be a dense tensor of real or complex floats, but is {kind}")
+    return v
+
+
+def _parts_of(value: AnyArray, name: str, like: Tensor) -> list[Tensor]:
+    dtype = torch.float64 if like.dtype in (torch.float64, torch.complex128) else torch.float32
+    if isinstance(value, (float, int, torch.SymFloat, torch.SymInt)):
+        return [torch.full((), 1.0, dtype=dtype, device=like.device).mul(cast(float, value))]
+    tensor = frameworks.as_tensor(real_or_complex(value, name))
+    parts = [tensor.real, tensor.imag] if tensor.is_complex() else [tensor]
+    return [part.to(like.device, dtype) for part in parts]
+
+
+def _labels_on(labels: AnyArray, name: str, device: torch.device) -> Tensor:
+    tensor: Tensor = frameworks.as_tensor(labels)
+    if tensor.is_floating_point():
+        raise TypeError(f"{name} must hold integers, but has dtype {tensor.dtype}")
+    return tensor.to(device, torch.int64)
+
+
+def _group_labels(groups: object, labels: AnyArray, like: Tensor) -> Tensor:
+    kept = constants.labels_on_device(groups, like) if isinstance(groups, Partition) else {}
+    return _labels_on(kept.get("labels", labels), "groups", like.device)
+
+
+def _real(
+    penalty: Penalty,
+    given: Fields,
+    region: ConvexSet | None,
+    dim: Dim,
+    segments: object,
+    method: str,
     empty_vectors: bool = False,
 ) -> Tensor:
     v = given["v"]
-    if not isinstance(v, Tensor) or not v.is_floating_point() or v.layout != torch.strided:
-        kind = f"a {v.layout} {v.dtype}" if isinstance(v, Tensor) else f"a {type(v).__name__}"
-        raise TypeError(f"v must be a dense tensor of real floats, but is {kind}")
-    region = as_set(constraint)
     fields, axes = read_call(penalty, given, region, dim, "dim", segments)
     leaves_host = not v.is_cpu or modes.is_exporting() or any(modes.functionalized())
     native = is_native(method, leaves_host, penalty, fields)
@@ -66,9 +125,7 @@ def apply(
                 "detach it"
             )
         if field.name == "labels":
-            if tensor.is_floating_point():
-                raise TypeError(f"segments must hold integers, but has dtype {tensor.dtype}")
-            return tensor.to(device, torch.int64)
+            return _labels_on(tensor, "segments", device)
         exact = field.name in INDICES or (not native and tensor.dtype == dtype)
         return tensor.to(device, tensor.dtype if exact else wanted)
 
@@ -88,3 +145,6 @@ def _natively(p: Problem, empty_vectors: bool) -> AnyArray:
     if p.labels is not None:
         return solve_segments(backend, TorchSegments, p, empty_vectors)
     return operators.solve(backend, by_sorting, p, empty_vectors)[0]
+
+
+_FRAMEWORK = grouped.Framework(_BACKEND, TorchSegments, "dim", _real, _parts_of, _group_labels)
