@@ -52,8 +52,8 @@ endforeach
 caches = ['__pycache__']
 foreach folder : [
   '_adaptive', '_autodiff', '_checks', '_compat', '_linear', '_optimize', '_problem', '_sets',
-  '_solvers', '_solvers/array', '_solvers/polyhedral', 'jax', 'problems', 'torch', 'torch/_layers',
-  'torch/_optim',
+  '_solvers', '_solvers/array', '_solvers/polyhedral', 'interop', 'jax', 'problems', 'torch',
+  'torch/_layers', 'torch/_optim',
 ]
   caches += folder / '__pycache__'
 endforeach

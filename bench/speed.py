@@ -1,6 +1,7 @@
 """Times the public functions, in passes and beside their peers."""
 
 import argparse
+import importlib.util
 import json
 import os
 import subprocess
@@ -9,6 +10,7 @@ import sys
 import report  # isort: skip  (it sets the thread counts)
 import calls
 import extremes
+import groups
 import kernels
 import numpy as np
 import peers
@@ -120,9 +122,30 @@ def ragged(args: argparse.Namespace, rounds: int) -> None:
     report.save(args, "ragged", short_vectors.ragged_table(rounds))
 
 
+def in_groups(args: argparse.Namespace, rounds: int) -> None:
+    report.save(args, "groups", groups.table(rounds))
+
+
+def in_spgl1(args: argparse.Namespace, rounds: int) -> None:
+    if importlib.util.find_spec("spgl1") is None:
+        print("Skipping spgl1, which is missing")
+        return
+    report.save(args, "spgl1", importlib.import_module("spgl1_race").table(max(3, rounds // 3)))
+
+
 PARTS = {
     f.__name__: f
-    for f in (against_peers, by_set, in_passes, short, ragged, ratios, at_the_extremes)
+    for f in (
+        against_peers,
+        by_set,
+        in_passes,
+        short,
+        ragged,
+        in_groups,
+        in_spgl1,
+        ratios,
+        at_the_extremes,
+    )
 }
 
 

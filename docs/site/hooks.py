@@ -18,12 +18,12 @@ MOST_USED = {
     "disfom": """Box Simplex L1Ball L2Ball Polyhedron minimize Adaptive L1Squared L1TrustRegion
         DualAveraging Euclidean Mirror Minibatch Spider History residual Intersection
         InfeasibleError SolverError""",
-    "disfom.torch": "sparsemax project l1_ball l1_squared l1 Adaptive DISFOM",
-    "disfom.jax": "sparsemax project l1_ball l1_squared l1",
+    "disfom.torch": "sparsemax project l1_ball l1_squared l1 linf Adaptive DISFOM",
+    "disfom.jax": "sparsemax project l1_ball l1_squared l1 linf",
     "disfom.sklearn": "DISFOMClassifier DISFOMRegressor",
     "disfom.problems": "LinearModel FiniteSum",
     "disfom.theory": "plan diminishing",
-    "disfom.interop": "pyproximal_operator copt_prox",
+    "disfom.interop": "to_pyproximal to_copt pyproximal_operator copt_prox",
 }
 
 

@@ -61,7 +61,8 @@ def solve(
     of_set = {} if region is None else region._host_fields(v.real.dtype)
     penalty, given = rules.as_ball(penalty, given, of_set, cause)
     axes, center = Axes(v.shape, axis), _center(given.get("center"), v)
-    parameter, weights = given.get("parameter"), given.get("weights")
+    parameter: AnyArray = given.get("parameter")
+    weights = given.get("weights")
     if penalty is not NONE:
         parameter = amounts(parameter, penalty.parameter, penalty.most)
     if weights is not None:
