@@ -9,7 +9,7 @@
 #include "vector/arrays.h"
 
 /* A tile has at most this many lengths or columns, and if it can at most this many values. */
-#define TILE 512
+#define TILE 256
 #define TILE_VALUES 2048
 /* Up to this size, a group has a lane to itself while its squares are added up. */
 #define LANE_GROUP_SIZE 8
@@ -32,7 +32,15 @@ INLINE size_t start_of(const tile *t, size_t k)
                       : t->start + k * t->groups->size * t->groups->parts;
 }
 
-INLINE bool has_columns(const disfom_groups *g) { return g->inner > 1; }
+INLINE bool has_columns(const disfom_groups *g) { return g->inner > 1 && g->size; }
+
+/* True if the neighbours in a row of columns make up pairs. Groups of two are one such row. */
+INLINE bool has_pairs(const disfom_groups *g)
+{
+    return has_columns(g) ? g->parts == 2 : !g->offsets && g->size * g->parts == 2;
+}
+
+INLINE size_t rows_of(const tile *t) { return has_columns(t->groups) ? t->groups->size : 1; }
 
 /* It is not 0 unless its root is, so a sum of 0 is a group of zeros. */
 INLINE vec square_or_least(vec a) { return vmax(vmin(vabs(a), vset(REAL_MIN)), vmul(a, a)); }
@@ -70,10 +78,15 @@ INLINE void squares_across_lanes(const tile *t, real squares[], bool centered)
     for (size_t k = 0, i = t->start; k < t->count; k++) {
         const size_t end = start_of(t, k + 1);
         vector_sum sum = empty_sum();
-        for (; i + BLOCK <= end; end_block(&sum))
+        for (; i + BLOCK <= end; end_block(&sum)) {
             WHOLE_BLOCK(i += LANES)
-        prefetch_ahead(t->v.data + i), add_term(&sum, square_or_least(away(t, i, LANES, centered)));
+            {
+                prefetch_ahead(t->v.data + i);
+                add_term(&sum, square_or_least(away(t, i, LANES, centered)));
+            }
+        }
         for (; i < end; i += LANES) {
+            prefetch_ahead(t->v.data + i);
             const vec own = away(t, i, lesser_size(t->end - i, LANES), centered);
             add_term(&sum, square_or_least(vkeep(mfirst(lesser_size(end - i, LANES)), own)));
         }
@@ -81,29 +94,57 @@ INLINE void squares_across_lanes(const tile *t, real squares[], bool centered)
     }
 }
 
+/* The squares of `width` values from `start` on are stored, or added to what is there. */
+INLINE void square_each(const tile *t, size_t start, size_t width, real squares[], bool adds,
+                        bool centered)
+{
+    size_t j = 0;
+#pragma GCC unroll 2
+    for (; j + LANES <= width; j += LANES) {
+        const vec own = square_or_least(away(t, start + j, LANES, centered));
+        prefetch_ahead(t->v.data + start + j);
+        vstore(squares + j, adds ? vadd(vload(squares + j), own) : own);
+    }
+    if (j < width) {
+        const vec own = square_or_least(away(t, start + j, width - j, centered));
+        vstore(squares + j, adds ? vadd(vload(squares + j), own) : own);
+    }
+}
+
+/* The compiler turns these two loops into shuffles, which the vector layer lacks. */
+INLINE void add_pairs(const real *restrict terms, real *restrict sums, size_t count)
+{
+    for (size_t k = 0; k < count; k++)
+        sums[k] = terms[2 * k] + terms[2 * k + 1];
+}
+
+INLINE void repeat_twice(const real *restrict factors, real *restrict twice, size_t count)
+{
+    for (size_t k = 0; k < count; k++)
+        twice[2 * k] = twice[2 * k + 1] = factors[k];
+}
+
+/* The rows are added in blocks, whose sums are compensated. */
 INLINE void squares_of_columns(const tile *t, real squares[], bool centered)
 {
     const disfom_groups *g = t->groups;
-    const size_t width = t->end - t->start, rows_in_block = BLOCK / LANES;
+    const size_t width = t->end - t->start, rows = rows_of(t), rows_in_block = BLOCK / LANES;
+    _Alignas(vec) real parts[TILE];
+    real *block = has_pairs(g) ? parts : squares;
     vector_sum sums[TILE / LANES];
-    for (size_t first = 0; first == 0 || first < g->size; first += rows_in_block) {
-        const size_t last = lesser_size(first + rows_in_block, g->size);
-        for (size_t j = 0; j < width; j += LANES) {
+    for (size_t first = 0; first < rows; first += rows_in_block) {
+        const size_t last = lesser_size(first + rows_in_block, rows);
+        square_each(t, t->start + first * g->inner * g->parts, width, block, false, centered);
+        for (size_t row = first + 1; row < last; row++)
+            square_each(t, t->start + row * g->inner * g->parts, width, block, true, centered);
+        for (size_t j = 0; rows > rows_in_block && j < width; j += LANES) {
             vector_sum sum = first ? sums[j / LANES] : empty_sum();
-            for (size_t row = first; row < last; row++) {
-                const size_t i = t->start + row * g->inner * g->parts + j;
-                prefetch_ahead(t->v.data + i);
-                add_term(&sum,
-                         square_or_least(away(t, i, lesser_size(width - j, LANES), centered)));
-            }
-            if (last < g->size)
-                end_block(&sum), sums[j / LANES] = sum;
-            else
-                vstore(squares + j, vadd(sum.sum, vadd(sum.block, sum.error)));
+            add_term(&sum, vload(block + j)), end_block(&sum);
+            sums[j / LANES] = sum, vstore(block + j, vadd(sum.sum, sum.error));
         }
     }
-    for (size_t k = 0; g->parts == 2 && k < t->count; k++)
-        squares[k] = squares[2 * k] + squares[2 * k + 1];
+    if (has_pairs(g))
+        add_pairs(parts, squares, t->count);
 }
 
 /* The index of value j of group k, for the few groups that are taken one value at a time. */
@@ -141,12 +182,10 @@ INLINE bool measure_tile(const tile *t, real lengths[], bool centered)
 {
     const size_t size = t->groups->size * t->groups->parts;
     _Alignas(vec) real squares[TILE];
-    if (has_columns(t->groups))
+    if (has_columns(t->groups) || has_pairs(t->groups))
         squares_of_columns(t, squares, centered);
     else if (t->offsets || size > LANE_GROUP_SIZE)
         squares_across_lanes(t, squares, centered);
-    else if (size == 2)
-        squares_in_lanes(t, 2, squares, centered);
     else
         squares_in_lanes(t, size, squares, centered);
 
@@ -180,12 +219,13 @@ INLINE vec rescaled(const tile *t, size_t i, size_t count, vec factor, bool cent
     return vselect(moves, vselect(vless(factor, vset(1)), x, v), center);
 }
 
-INLINE void scale_columns(const tile *t, real factors[], bool centered)
+INLINE void scale_columns(const tile *t, const real factors[], bool centered)
 {
     const disfom_groups *g = t->groups;
-    for (size_t k = t->count; g->parts == 2 && k--;)
-        factors[2 * k] = factors[2 * k + 1] = factors[k];
-    for (size_t row = 0; row < g->size; row++) {
+    _Alignas(vec) real twice[TILE];
+    if (has_pairs(g))
+        repeat_twice(factors, twice, t->count), factors = twice;
+    for (size_t row = 0; row < rows_of(t); row++) {
         const size_t first = t->start + row * g->inner * g->parts;
         STORE_EACH_VECTOR(
             (real *)g->x + first, 0, t->end - t->start,
@@ -237,7 +277,7 @@ INLINE void scale_tile(const tile *t, const real lengths[], const real new_lengt
         underflows = mor(underflows, mand(moves, vless(factor, vset(REAL_MIN))));
         vstore(factors + k, factor);
     }
-    if (has_columns(t->groups))
+    if (has_columns(t->groups) || has_pairs(t->groups))
         scale_columns(t, factors, centered);
     else
         scale_runs(t, factors, centered);
@@ -262,6 +302,9 @@ INLINE void shorten(const tile *t, const real lengths[], real new_lengths[])
 
 INLINE bool run_tile(disfom_group_pass pass, tile t, bool centered)
 {
+    /* The compiler can keep a copy in registers, since no store can change it. */
+    const disfom_groups copy = *t.groups;
+    t.groups = &copy;
     _Alignas(vec) real own[TILE], shortened[TILE];
     const bool fused = pass == DISFOM_SOFT_THRESHOLD;
     real *lengths = fused ? own : (real *)t.groups->lengths + t.first;
@@ -310,8 +353,8 @@ static bool group_pass(disfom_group_pass pass, const disfom_groups *g)
     group_job job = {.pass = pass, .groups = g, .finite = true};
     const size_t rows = g->offsets || has_columns(g) ? g->outer : 1;
     job.in_row = g->offsets ? g->n_groups : has_columns(g) ? g->inner : g->outer * g->inner;
-    job.in_tile = TILE / g->parts;
-    if (!g->offsets && !has_columns(g))
+    job.in_tile = has_pairs(g) ? TILE / 2 : TILE;
+    if (!g->offsets && !has_columns(g) && !has_pairs(g))
         job.in_tile = lesser_size(TILE_VALUES / (g->size * g->parts + !g->size) + 1, TILE);
     job.tiles_in_row = (job.in_row + job.in_tile - 1) / job.in_tile;
     job.tiles = rows * job.tiles_in_row;

@@ -154,12 +154,6 @@ def test_a_length_neither_overflows_nor_underflows(scale, keywords):
     assert g.value(scale * np.array([[3, 4], [0, 0]])) / scale == pytest.approx(10, rel=1e-15)
 
 
-@pytest.mark.parametrize("keywords", [{"group_axis": 1}, {"groups": [1, 1, 0, 0]}])
-def test_weights_may_repeat_along_a_group(keywords):
-    g = interop.to_copt(prox.l1, 1, weights=[[2, 2], [3, 3]], **keywords)
-    assert g.value([[3, 4], [0, 1]]) == 13
-
-
 def test_a_point_that_is_not_finite_has_an_infinite_value():
     g = interop.to_copt(prox.l1, 0)
     assert [g.value([x, 1e308]) for x in (np.nan, np.inf, 1e308)] == [math.inf, math.inf, 0]

@@ -119,7 +119,7 @@ V = np.arange(6.0).reshape(2, 3)
         (lambda v: layers.sparsemax(v * 1j), ValueError, "^a complex v.*Simplex"),
         (lambda v: layers.l1(v, 1, group_dim=0, center=1j), TypeError, "^center is complex"),
         (lambda v: layers.l1(v * 1j, 1, center=[1, 2]), ValueError, "^center has shape"),
-        (lambda v: layers.l1(v, 1, group_dim=0, weights=v), ValueError, "^weights differ"),
+        (lambda v: layers.l1(v, 1, group_dim=0, weights=v), ValueError, "cannot differ inside"),
         (lambda v: layers.l1(v, 1, group_dim=0, dim=1), ValueError, "^group_dim must be among"),
         (lambda v: layers.l1(v, 1, group_dim=0, groups=[0]), ValueError, "with group_dim"),
         (lambda v: layers.l1(v, 1, groups=[0, 1]), ValueError, "^groups covers 2"),

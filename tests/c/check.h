@@ -31,6 +31,10 @@ const char *check_segments(const example *e, const size_t offsets[], size_t n_se
 /* Likewise for the loops that need no search, with v for x and the center for the gradient. */
 const char *check_loops(const example *e, double p);
 
+/* The three passes on groups of this shape and dtype. `values` has enough entries for
+ * v and then for a center. */
+const char *check_groups(disfom_groups shape, const double *values, bool centered);
+
 /* Likewise with up to five rows through the center, made from `sources` as `kinds` says. */
 const char *check_polyhedron(const example *e, const double *const sources[5], unsigned kinds);
 

@@ -194,6 +194,28 @@ static void check_each_loop(size_t length)
     }
 }
 
+static void check_group_shapes(void)
+{
+    static const size_t sizes[] = {0, 1, 2, 3, 4, 9, 70, 300}, counts[] = {1, 3, 261};
+    static const size_t offsets[] = {0, 0, 1, 3, 20, 20, 297, 300};
+    for (size_t i = 0; i < LONGEST; i++)
+        v[i] = uniform();
+    for (unsigned variant = 0; variant < 8; variant++) {
+        disfom_groups g = {.dtype = variant & SINGLE ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
+                           .parts = variant & 4 ? 2 : 1,
+                           .workers = 1};
+        for (size_t n = 0; n < COUNT(sizes) * COUNT(counts) * COUNT(counts); n++) {
+            g.size = sizes[n % COUNT(sizes)], g.outer = counts[n / COUNT(sizes) % COUNT(counts)];
+            g.inner = counts[n / COUNT(sizes) / COUNT(counts)];
+            if (2 * g.outer * (g.size + 1) * g.inner * g.parts <= LONGEST)
+                report(check_groups(g, v, variant & CENTER), "groups", g.size, variant);
+        }
+        g.outer = 2, g.size = 300, g.inner = 1, g.offsets = offsets,
+        g.n_groups = COUNT(offsets) - 1;
+        report(check_groups(g, v, variant & CENTER), "ragged groups", g.size, variant);
+    }
+}
+
 static void check_polyhedra(size_t length)
 {
     const double *const sources[] = {lower, upper, ball_center, weights, lower};
@@ -263,6 +285,7 @@ int main(int argc, char **argv)
                 check_each_loop(lengths[n]);
         }
         check_batch();
+        check_group_shapes();
         check_rounding_modes();
         printf("checked %s\n", isa);
     }

@@ -189,12 +189,12 @@ def test_a_complex_point_is_projected_onto_either_ball():
     np.testing.assert_allclose(x, [1j, 2, -1j], rtol=1e-15)
 
 
-def test_weights_may_be_given_for_each_coordinate_if_they_agree():
+def test_there_is_one_weight_for_each_group():
     v, wanted = [[3.0, 4], [6, 8]], [[2.4, 3.2], [4.8, 6.4]]
-    for keywords in ({"group_axis": 1}, {"groups": [1, 1, 0, 0]}):
-        np.testing.assert_allclose(prox.l1(v, 1, weights=[[1, 1], [2, 2]], **keywords), wanted)
-        with pytest.raises(ValueError, match=r"^weights differ inside a group"):
-            prox.l1(v, 1, weights=[[1, 1], [2, 3]], **keywords)
+    for own, weights in [({"group_axis": 1}, [[1], [2]]), ({"groups": [1, 1, 0, 0]}, [2, 1])]:
+        np.testing.assert_allclose(prox.l1(v, 1, weights=weights, **own), wanted)
+        with pytest.raises(ValueError, match="weights cannot differ inside it"):
+            prox.l1(v, 1, weights=[[1, 1], [2, 3]], **own)
 
 
 @pytest.mark.parametrize("shape", [(0, 3), (3, 0), ()])

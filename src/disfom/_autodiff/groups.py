@@ -91,15 +91,14 @@ def solve(
     if groups is None:
         group_axes = rules.group_axes_of(axes, group_axis, name)
         grouping = _ByAxes(fw.backend, group_axes)
-        if hasattr(own.get("weights"), "shape"):
-            own["weights"] = rules.weights_by_axes(own["weights"], axes.shape, group_axes)
+        shape = rules.shape_of_lengths(axes.shape, group_axes)
     else:
         labels, count = labels_of(groups, axes.length, "groups")
         grouping, axis = _ByLabels(fw, axes, fw.labels_beside(groups, labels, v), count), -1
-        if hasattr(own.get("weights"), "shape"):
-            own["weights"] = rules.weights_by_labels(own["weights"], axes, labels, count)
+        shape = (*axes.batch_shape, count)
         if hasattr(own["parameter"], "shape"):
             own["parameter"] = axes.for_vectors(own["parameter"], FIELDS["parameter"], penalty)
+    rules.require_one_weight_each(own.get("weights"), shape, groups is not None)
     ball = L2Ball(given["l2_radius"]) if "l2_radius" in given else None
 
     def shorten(lengths: AnyArray) -> AnyArray:

@@ -1,9 +1,6 @@
 """The rules for complex values and groups that `disfom.prox` and the layers share."""
 
-import numpy as np
-
-from disfom._checks import checks, frameworks
-from disfom._checks.types import AnyArray, Array, Shape
+from disfom._checks.types import AnyArray, Shape
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.fields import FIELDS
 from disfom._problem.penalties import L1_BALL, NONE, Penalty
@@ -27,8 +24,8 @@ def as_ball(penalty: Penalty, given: Fields, of_set: Fields, cause: str) -> tupl
         return NONE, given | {"center": of_set.get("l2_center"), "l2_radius": of_set["l2_radius"]}
     owners = " & ".join(dict.fromkeys(str(FIELDS[name].owner) for name in of_set))
     raise ValueError(
-        f"{cause} cannot be combined with the constraint's {owners}, which is not a limit on the "
-        "lengths alone; only project takes a set for a complex v, and only an L1Ball or an L2Ball"
+        f"{cause} cannot be combined with a constraint, here {owners}, because a group moves only "
+        "along its own direction; only project takes a set for a complex v, an L1Ball or an L2Ball"
     )
 
 
@@ -58,43 +55,13 @@ def shape_of_lengths(shape: Shape, group_axes: list[int]) -> Shape:
     return tuple([1 if a in group_axes else n for a, n in enumerate(shape)])
 
 
-def weights_by_axes(weights: AnyArray, shape: Shape, group_axes: list[int]) -> AnyArray:
-    """A weight for each group. They may be given for each coordinate, if each group's agree."""
-    own, wanted = _shape(weights), shape_of_lengths(shape, group_axes)
-    if broadcasts(own, wanted):
-        return weights
-    array = _for_each_coordinate(weights, shape, wanted)
-    first = array[tuple(slice(1 if a in group_axes else None) for a in range(len(shape)))]
-    return _unless_they_differ(first, array, first)
-
-
-def weights_by_labels(weights: AnyArray, axes: Axes, labels: AnyArray, count: int) -> AnyArray:
-    """The same for a partition of each vector. The groups are on the last axis."""
-    wanted = (*axes.batch_shape, count)
-    if broadcasts(_shape(weights), wanted):
-        return weights
-    array = axes.merged(_for_each_coordinate(weights, axes.shape, wanted, labels))
-    each = np.ones(wanted, array.dtype)
-    each[..., labels] = array
-    return _unless_they_differ(each, array, each[..., labels])
-
-
-def _shape(weights: AnyArray) -> Shape:
-    return tuple(weights.shape if hasattr(weights, "shape") else np.shape(weights))
-
-
-def _for_each_coordinate(weights: AnyArray, shape: Shape, wanted: Shape, *others: object) -> Array:
-    if not broadcasts(_shape(weights), shape) or any(map(frameworks.is_live, (weights, *others))):
+def require_one_weight_each(weights: AnyArray, lengths_shape: Shape, by_labels: bool) -> None:
+    """`weights` is None, a number or an array."""
+    shape = tuple(getattr(weights, "shape", ()))
+    if not broadcasts(shape, lengths_shape):
         raise ValueError(
-            f"weights has shape {_shape(weights)}, which does not broadcast to {wanted}, the shape "
-            "with a weight for each group"
+            f"weights has shape {shape}, which does not broadcast to {tuple(lengths_shape)}, the "
+            "shape with a weight for each group"
+            + (", counting from the label 0" if by_labels else "")
+            + "; a group moves as a whole, so weights cannot differ inside it"
         )
-    return np.broadcast_to(checks.real_array(weights, "weights"), shape)
-
-
-def _unless_they_differ(each: Array, given: Array, spread: Array) -> Array:
-    if ((given != spread) & ~(np.isnan(given) & np.isnan(spread))).any():
-        raise ValueError(
-            "weights differ inside a group, but a group moves as a whole and so has one weight"
-        )
-    return each

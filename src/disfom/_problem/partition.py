@@ -191,7 +191,9 @@ def _integers(value: object, name: str) -> Array:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} cannot be read as an array of integers: {error}") from error
+        raise ValueError(
+            f"{name} must be a flat array of integers, and not a list of each part's indices"
+        ) from error
     if array.dtype.kind not in "biu":
         try:
             array = checks.real_array(array, name)

@@ -19,7 +19,7 @@ from disfom._problem import matrices
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS
-from disfom._problem.partition import Sorting, labels_of, sorting_of
+from disfom._problem.partition import Sorting, sorting_of
 from disfom._problem.penalties import L1, L1_SQUARED, NONE, Penalty
 from disfom._problem.record import Fields
 from disfom._sets import ConvexSet
@@ -70,16 +70,12 @@ def solve(
     if groups is None:
         own = rules.group_axes_of(axes, group_axis, "group_axis")
         grouping = _by_axes(axes, own, axis)
-        weights = None if weights is None else rules.weights_by_axes(weights, v.shape, own)
     else:
         sorting = sorting_of(groups, axes.length, "groups")
         grouping = _by_sorting(axes, sorting)
-        if weights is not None:
-            weights = rules.weights_by_labels(
-                weights, axes, *labels_of(groups, axes.length, "groups")
-            )
         if type(parameter) is not float:
             parameter = axes.for_vectors(parameter, FIELDS["parameter"], penalty)
+    rules.require_one_weight_each(weights, grouping.lengths_shape, groups is not None)
 
     keywords = {"workers": workers, "return_info": return_info}
     if v.dtype.kind == "f" and grouping.offsets is None and grouping.size == 1:

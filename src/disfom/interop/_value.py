@@ -13,8 +13,7 @@ from disfom._checks import checks
 from disfom._checks.types import Array
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS
-from disfom._problem.groups import weights_by_axes, weights_by_labels
-from disfom._problem.partition import Sorting, labels_of, sorting_of
+from disfom._problem.partition import Sorting, sorting_of
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, LINF, NONE, Penalty
 from disfom._problem.segments import in_order
 from disfom._sets.slack import ball_slack, default_slack
@@ -59,9 +58,6 @@ class _Norm:
         )
         count = None if self._segments is None else self._segments.n_parts
         self._axes = Axes(x.shape, self._axis, n_segments=count)
-        if self._groups is not None:
-            labelled = labels_of(keywords["groups"], length, "groups")
-            self._weights = weights_by_labels(self._weights, self._axes, *labelled)
 
     def of_moves(self) -> Array:
         """The norms, in the batch's shape, with any segments on one more axis."""
@@ -93,7 +89,6 @@ class _Norm:
             group = Axes(magnitudes.shape, self._group_axis, "group_axis")
             lengths = _reduced(_lengths, group.merged(magnitudes), None)
             magnitudes = np.expand_dims(lengths, tuple(group.vector_axes))
-            weights = weights_by_axes(weights, group.shape, group.vector_axes)
         terms: Array = Axes(magnitudes.shape, self._axis).merged(weights * magnitudes)
         return terms
 
