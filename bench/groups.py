@@ -129,6 +129,7 @@ def row(name: str, layout: Layout, operator: Callable[..., Any], rounds: int) ->
     ]
 
 
+@report.on_one_core()
 def table(rounds: int) -> str:
     found = layouts()
     rows = [row(k, found[k], f, rounds) for f in (prox.l1_ball, prox.l1) for k in found]

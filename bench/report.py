@@ -1,12 +1,13 @@
 """What the benchmark scripts share: where results go, tables, and side-by-side timing."""
 
 import argparse
+import contextlib
 import os
 import platform
 import re
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +80,20 @@ def save(args: argparse.Namespace, name: str, text: str, plot: Any = None) -> No
         before, found, rest = page.read_text(encoding="utf-8").partition(begin)
         if found:
             page.write_text(f"{before}{begin}{text}\n{rest[rest.index(end) :]}", encoding="utf-8")
+
+
+@contextlib.contextmanager
+def on_one_core() -> Iterator[None]:
+    """XLA sizes its pool of threads by the cores that the process may use when it starts."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [max(cores)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def side_by_side(

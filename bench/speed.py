@@ -16,6 +16,7 @@ import numpy as np
 import peers
 import peers_by_set
 import short_vectors
+from numpy.lib import NumpyVersion
 from tqdm import tqdm
 
 from disfom import prox
@@ -127,8 +128,8 @@ def in_groups(args: argparse.Namespace, rounds: int) -> None:
 
 
 def in_spgl1(args: argparse.Namespace, rounds: int) -> None:
-    if importlib.util.find_spec("spgl1") is None:
-        print("Skipping spgl1, which is missing")
+    if importlib.util.find_spec("spgl1") is None or NumpyVersion(np.__version__) >= "2.5.0":
+        print("Skipping spgl1, which must be installed beside a NumPy older than 2.5")
         return
     report.save(args, "spgl1", importlib.import_module("spgl1_race").table(max(3, rounds // 3)))
 
