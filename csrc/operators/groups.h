@@ -105,8 +105,8 @@ INLINE void square_each(const tile *t, size_t start, size_t width, real squares[
         prefetch_ahead(t->v.data + start + j);
         vstore(squares + j, adds ? vadd(vload(squares + j), own) : own);
     }
-    if (j < width) {
-        const vec own = square_or_least(away(t, start + j, width - j, centered));
+    if (width % LANES) {
+        const vec own = square_or_least(away(t, start + j, width % LANES, centered));
         vstore(squares + j, adds ? vadd(vload(squares + j), own) : own);
     }
 }

@@ -373,7 +373,7 @@ cdef tuple solve_fields(
         if offsets is not None:
             v = v[c.offsets[failed % c.n_segments] : c.offsets[failed % c.n_segments + 1]]
         where = namer(failed) if namer else record.place(failed, n_rows, offsets)
-        raise_for(status, where, why_empty(&c, np.isneginf(v).any()))
+        raise_for(status, where, why_empty(&c, v.min(initial=0) == -np.inf))
     return unpack(&c, info) if with_info else None, status == DISFOM_OK
 
 
