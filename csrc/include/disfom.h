@@ -3,7 +3,7 @@
  *
  * For each vector v of a batch, disfom_solve finds
  *
- *     argmin  1/2 |x - v|_2^2 + penalty(x - center)
+ *     argmin  1/2 sum(metric (x - v)^2) + penalty(x - center)
  *     over    lower <= x <= upper
  *
  * and at most one of an l1 ball, a simplex, a slab and a Euclidean ball:
@@ -27,6 +27,7 @@ typedef enum {
     DISFOM_NONFINITE_V,
     DISFOM_NONFINITE_CENTER,
     DISFOM_BAD_WEIGHTS, /* negative or not finite */
+    DISFOM_BAD_METRIC,  /* not positive, or not finite */
     DISFOM_INFEASIBLE,
     DISFOM_OUT_OF_RANGE, /* the answer is too large for the type */
     DISFOM_NO_MEMORY,
@@ -60,12 +61,6 @@ typedef struct {
     bool per_coordinate;
 } disfom_operand;
 
-/* Line k has the entries from starts[k] up to starts[k + 1], with their indices in rising order. */
-typedef struct {
-    const double *values;
-    const size_t *indices, *starts;
-} disfom_sparse;
-
 /* A point may miss a set by this many epsilons of their size. It is twice the promised error of an
  * answer, so that every answer counts as inside. */
 #define DISFOM_SLACK_IN_EPS 64
@@ -74,57 +69,20 @@ typedef struct {
  * pass on rounding errors, multiplied by their condition number. */
 #define DISFOM_ROW_SLACK 1e-10
 
-typedef enum {
-    DISFOM_EXACT,    /* Newton's method on the rows as they are given */
-    DISFOM_WIDENED,  /* the same on rows that are widened within their slack */
-    DISFOM_POLISHING /* projecting an answer that misses the rows by the rounding of a large v */
-} disfom_phase;
-
-typedef enum {
-    DISFOM_SOLVED,
-    DISFOM_GAP, /* the set is proven empty */
-    DISFOM_STEP_LIMIT,
-    DISFOM_ILL_CONDITIONED, /* the residual stalls, or the multipliers' rounding spoils x */
-    DISFOM_OVERFLOW,
-    DISFOM_NEAR_CENTER, /* never reported, like the next two */
-    DISFOM_STOPPED,
-    DISFOM_OUT_OF_MEMORY
-} disfom_stop;
-
-typedef struct {
-    double gap; /* each point misses some row that has a nonzero y by at least this */
-    disfom_phase phase;
-    disfom_stop stop;
-} disfom_outcome;
-
-/* lower <= A x <= upper, with `count` rows. A vector that is not solved is DISFOM_UNCONVERGED. */
-typedef struct {
-    size_t count;
-    disfom_operand dense; /* A, row after row; NULL data if it is sparse */
-    disfom_sparse by_row, by_column;
-    size_t long_column; /* a sparse column with more entries than this would fill in A A' */
-    disfom_operand lower, upper;
-    bool ends_with_sum; /* the last row is a simplex's, and has its tighter slack */
-    /* For each vector: `count` multipliers to start from, which become the answer's or the weights
-     * that prove a gap; and how it ended. */
-    double *y;
-    disfom_outcome *outcomes;
-    const double *earlier; /* NULL, or where an earlier run on the only vector gave up */
-} disfom_polyhedron;
-
-/* The solver checks v, the centers and the weights. The caller ensures that each pair of bounds is
- * in order and leaves a finite value, that the parameter, the radii and total are at least 0,
- * that total and normal are finite, and that on a simplex lower is absent or at least 0. */
+/* The solver checks v, the centers, the weights and the metric. The caller ensures that each pair
+ * of bounds is in order and leaves a finite value, that the parameter, the radii and total are at
+ * least 0, that total and normal are finite, and that on a simplex lower is absent or at least 0.
+ */
 typedef struct {
     disfom_dtype dtype;
     disfom_penalty penalty;
     size_t n_vectors, length;
     /* Of type dtype. Only v is required. */
-    disfom_operand v, center, weights, lower, upper, ball_center, ball_weights, l2_center;
+    disfom_operand v, center, weights, metric, lower, upper, ball_center, ball_weights, l2_center;
     /* One double for each vector. */
     disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius;
     disfom_operand normal; /* Doubles. */
-    const disfom_polyhedron *polyhedron;
+    const struct disfom_polyhedron *polyhedron;
     /* Optional: the arrays are rows of `length`, and segment j of each row, from offsets[j] up to
      * offsets[j + 1], is a vector. They rise from 0 to `length`. The arrays' strides then lead from
      * row to row, and n_vectors is a multiple of n_segments. An empty segment is never an error. */
@@ -155,15 +113,15 @@ typedef struct {
 
 typedef struct {
     double tau, mu; /* multipliers of |x - center|_1 and of the ball */
-    double y;       /* of the simplex's sum or of the slab: x is the answer for v + y normal */
+    double y; /* of the simplex's sum or of the slab: x is the answer for v + y normal/metric */
     int64_t iterations;
     double nu; /* of 1/2 |x - l2_center|_2^2 */
 } disfom_info;
 
 /* Writes n_vectors * length values to x and, unless info is NULL, an entry of info for each vector.
  * After an error, *failed is the first vector at fault, and x may be partly written. With
- * DISFOM_AUTO and one vector, x may be the very array of v, center or weights, and an error then
- * leaves it untouched. Otherwise x must overlap no operand. */
+ * DISFOM_AUTO and one vector, x may be the very array of v, center, weights or metric, and an error
+ * then leaves it untouched. Otherwise x must overlap no operand. */
 disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings *settings, void *x,
                            disfom_info *info, size_t *failed);
 

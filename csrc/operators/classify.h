@@ -42,7 +42,7 @@ static inline solver_kind classify(const disfom_problem *p, disfom_method method
     const bool simplex = p->total.data, slab = p->normal.data, l2_ball = p->l2_radius.data;
     const bool bare = !p->center.data && !p->weights.data;
     const bool papers = p->penalty == DISFOM_L1_SQUARED || p->penalty == DISFOM_L1_BALL;
-    if (simplex + slab + l2_ball + !!p->ball_radius.data > 1)
+    if (simplex + slab + l2_ball + !!p->ball_radius.data > 1 || p->metric.data)
         return UNSUPPORTED;
     if (method != DISFOM_AUTO) {
         const bool fits = method == DISFOM_SORT

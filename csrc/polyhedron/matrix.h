@@ -4,6 +4,7 @@
 
 #include <string.h>
 
+#include "polyhedron.h"
 #include "vector/arrays.h"
 
 /* Dense columns are taken this many at a time, so that a hundred rows of them stay in the cache. */

@@ -2,6 +2,7 @@
 #include <string.h>
 
 #include "kernel.h"
+#include "loops.h"
 
 typedef struct {
     const char *name;

@@ -1,8 +1,7 @@
-/* What kernel.c and loops.c offer, once for each instruction set and type. */
+/* What kernel.c offers, once for each instruction set and type. */
 #ifndef DISFOM_KERNEL_H
 #define DISFOM_KERNEL_H
 
-#include "adaptive/adaptive.h"
 #include "disfom.h"
 #include "threads.h"
 
@@ -30,8 +29,8 @@ static inline size_t disfom_offset(disfom_operand operand, disfom_place at)
 
 /* The addresses of a problem's operands that belong to coordinates, and to vectors. */
 #define DISFOM_ARRAYS_OF(p)                                                                        \
-    {&p.v,           &p.center,       &p.weights,   &p.lower, &p.upper,                            \
-     &p.ball_center, &p.ball_weights, &p.l2_center, &p.normal}
+    {&p.v,     &p.center,      &p.weights,      &p.metric,    &p.lower,                            \
+     &p.upper, &p.ball_center, &p.ball_weights, &p.l2_center, &p.normal}
 #define DISFOM_NUMBERS_OF(p)                                                                       \
     {&p.parameter, &p.ball_radius, &p.total, &p.row_lower, &p.row_upper, &p.l2_radius}
 
@@ -67,20 +66,9 @@ static inline double disfom_number(disfom_operand operand, size_t vector, double
     return operand.data ? ((const double *)operand.data)[vector * operand.stride] : absent;
 }
 
-/* These are as disfom.h and adaptive.h have them. mirror_step is for doubles alone. */
-typedef struct {
-    disfom_measured (*adaptive_measure)(const disfom_block *);
-    disfom_updated (*adaptive_update)(const disfom_block *);
-    bool (*group_pass)(disfom_group_pass, const disfom_groups *);
-    void (*face_gradient)(const disfom_face *, void *);
-    disfom_status (*mirror_step)(size_t, const double *, const double *, double, double,
-                                 disfom_operand, disfom_operand, double *);
-} disfom_loops;
-
 #define DISFOM_DECLARE_KERNELS(isa)                                                                \
     extern const disfom_kernel disfom_kernel_##isa##_32, disfom_kernel_##isa##_64,                 \
-        disfom_polyhedron_##isa;                                                                   \
-    extern const disfom_loops disfom_loops_##isa##_32, disfom_loops_##isa##_64
+        disfom_polyhedron_##isa
 
 DISFOM_DECLARE_KERNELS(avx512);
 DISFOM_DECLARE_KERNELS(avx2);

@@ -1,5 +1,6 @@
 /* The loops that need no search. The build compiles this file once for each instruction set and
  * type, and names the result DISFOM_LOOPS. */
+#include "loops.h"
 #include "adaptive/passes.h"
 #include "kernel.h"
 #include "operators/face_gradient.h"

@@ -14,8 +14,8 @@ cdef extern from "disfom.h" nogil:
 
     ctypedef enum disfom_status:
         DISFOM_OK, DISFOM_UNCONVERGED, DISFOM_NONFINITE_V, DISFOM_NONFINITE_CENTER
-        DISFOM_BAD_WEIGHTS, DISFOM_INFEASIBLE, DISFOM_OUT_OF_RANGE, DISFOM_NO_MEMORY
-        DISFOM_INTERRUPTED, DISFOM_UNSUPPORTED
+        DISFOM_BAD_WEIGHTS, DISFOM_BAD_METRIC, DISFOM_INFEASIBLE, DISFOM_OUT_OF_RANGE
+        DISFOM_NO_MEMORY, DISFOM_INTERRUPTED, DISFOM_UNSUPPORTED
     ctypedef enum disfom_dtype:
         DISFOM_FLOAT32, DISFOM_FLOAT64
     ctypedef enum disfom_penalty:
@@ -28,40 +28,17 @@ cdef extern from "disfom.h" nogil:
         size_t stride
         c_bool per_coordinate
 
-    ctypedef struct disfom_sparse:
-        const double *values
-        const size_t *indices
-        const size_t *starts
-
     const int DISFOM_SLACK_IN_EPS
     const double DISFOM_ROW_SLACK
-
-    ctypedef enum disfom_phase:
-        DISFOM_EXACT, DISFOM_WIDENED, DISFOM_POLISHING
-    ctypedef enum disfom_stop:
-        DISFOM_SOLVED, DISFOM_GAP, DISFOM_STEP_LIMIT, DISFOM_ILL_CONDITIONED, DISFOM_OVERFLOW
-
-    ctypedef struct disfom_outcome:
-        double gap
-        disfom_phase phase
-        disfom_stop stop
-
-    ctypedef struct disfom_polyhedron:
-        size_t count, long_column
-        disfom_operand dense, lower, upper
-        disfom_sparse by_row, by_column
-        c_bool ends_with_sum
-        double *y
-        const double *earlier
-        disfom_outcome *outcomes
 
     ctypedef struct disfom_problem:
         disfom_dtype dtype
         disfom_penalty penalty
         size_t n_vectors, length
-        disfom_operand v, center, weights, lower, upper, ball_center, ball_weights, l2_center
+        disfom_operand v, center, weights, metric, lower, upper, ball_center, ball_weights
+        disfom_operand l2_center
         disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius, normal
-        const disfom_polyhedron *polyhedron
+        const void *polyhedron
         const size_t *offsets
         size_t n_segments
         double slack
@@ -117,33 +94,3 @@ cdef extern from "disfom.h" nogil:
     const char *disfom_isa()
     const char *disfom_supported_isa(size_t)
     c_bool disfom_force_isa(const char *)
-
-cdef extern from "adaptive/adaptive.h" nogil:
-    ctypedef struct disfom_coefficients:
-        double clip, gradient_unit, noise_unit, x_unit, slope, floor, pooled
-        double stepsize, noise_gain, keep, level, threshold, push_share, shrink
-
-    ctypedef struct disfom_block:
-        disfom_dtype dtype
-        size_t length
-        void *x
-        void *start
-        void *held
-        void *squares
-        void *variance
-        void *previous
-        const void *gradient
-        const void *push
-        const void *noise
-        disfom_operand lower, upper
-        disfom_coefficients coefficients
-
-    ctypedef struct disfom_measured:
-        double magnitude, length, noise, fresh, variance, moved, distance, scaled_distance
-        double size, pushed_size, agreement, gain
-
-    ctypedef struct disfom_updated:
-        double passed, moved, distance, move
-
-    disfom_measured disfom_adaptive_measure(const disfom_block *)
-    disfom_updated disfom_adaptive_update(const disfom_block *)

@@ -36,26 +36,6 @@ cdef dict METHODS = {
     "auto": DISFOM_AUTO, "sort": DISFOM_SORT, "bisect": DISFOM_BISECT, "admm": DISFOM_ADMM
 }
 
-# The compiler gives each size and offset.
-cdef disfom_outcome one_outcome
-OUTCOME = np.dtype({
-    "gap": (f"f{sizeof(one_outcome.gap)}", <char *>&one_outcome.gap - <char *>&one_outcome),
-    "phase": (f"i{sizeof(one_outcome.phase)}", <char *>&one_outcome.phase - <char *>&one_outcome),
-    "stop": (f"i{sizeof(one_outcome.stop)}", <char *>&one_outcome.stop - <char *>&one_outcome),
-})
-assert OUTCOME.itemsize == sizeof(disfom_outcome)
-SOLVED, GAP = DISFOM_SOLVED, DISFOM_GAP
-PHASES = {
-    DISFOM_EXACT: "Newton's method on the rows as given",
-    DISFOM_WIDENED: "Newton's method on rows widened within their slack",
-    DISFOM_POLISHING: "the projection that removes the rounding of a large v",
-}
-REASONS = {
-    DISFOM_STEP_LIMIT: "it reached its limit of steps",
-    DISFOM_ILL_CONDITIONED: "the rows are too ill-conditioned or too badly scaled",
-    DISFOM_OVERFLOW: "a number overflowed",
-}
-
 
 cdef class Member:
     """Where in `disfom_problem` a field of the record goes."""
@@ -83,6 +63,7 @@ accept("v", &blank.v)
 accept("parameter", &blank.parameter)
 accept("center", &blank.center)
 accept("weights", &blank.weights)
+accept("metric", &blank.metric)
 accept("lower", &blank.lower)
 accept("upper", &blank.upper)
 accept("total", &blank.total)
@@ -147,6 +128,8 @@ cdef raise_for(disfom_status status, str where="", str reason=""):
         raise ValueError(f"center must be finite in v's dtype, but holds NaN or infinity{where}")
     if status == DISFOM_BAD_WEIGHTS:
         raise ValueError(f"weights must be finite in v's dtype and at least 0, but are not{where}")
+    if status == DISFOM_BAD_METRIC:
+        raise ValueError(f"metric must be finite and above 0 in v's dtype, but is not{where}")
     if status == DISFOM_INFEASIBLE:
         raise InfeasibleError(f"the feasible set is empty{where}: {reason}")
     if status == DISFOM_OUT_OF_RANGE:
@@ -217,35 +200,7 @@ cdef read_options(disfom_settings *settings, dict options):
     settings.feasibility_tol = options.get("feasibility_tol", 0)
 
 
-cdef disfom_sparse bind_sparse(compressed, size_t lines) except *:
-    values, indices, starts = compressed.values, compressed.indices, compressed.starts
-    return disfom_sparse(
-        <double *>data_of(values, cnp.NPY_FLOAT64, starts[lines]),
-        <size_t *>data_of(indices, cnp.NPY_INTP, starts[lines]),
-        <size_t *>data_of(starts, cnp.NPY_INTP, lines + 1),
-    )
-
-
-cdef disfom_polyhedron bind_polyhedron(given, size_t n_vectors, size_t length) except *:
-    cdef disfom_polyhedron p
-    memset(&p, 0, sizeof(p))
-    matrix = given.matrix
-    p.count, p.ends_with_sum = given.y.shape[1], given.ends_with_sum
-    if given.earlier is not None:
-        p.earlier = <double *>data_of(given.earlier, cnp.NPY_FLOAT64, length)
-    if matrix.by_row is not None:
-        p.by_row = bind_sparse(matrix.by_row, p.count)
-        p.by_column, p.long_column = bind_sparse(matrix.by_column, length), matrix.long_column
-    else:
-        own = matrix.A.ndim == 3
-        size = (n_vectors if own else 1) * p.count * length
-        p.dense.data = data_of(matrix.A, cnp.NPY_FLOAT64, size)
-        p.dense.stride = p.count * length if own else 0
-    p.lower = bind(given.lower, cnp.NPY_FLOAT64, n_vectors, p.count)
-    p.upper = bind(given.upper, cnp.NPY_FLOAT64, n_vectors, p.count)
-    p.y = <double *>data_of(given.y, cnp.NPY_FLOAT64, n_vectors * p.count)
-    p.outcomes = <disfom_outcome *>data_of(given.outcomes, cnp.NPY_VOID, n_vectors)
-    return p
+include "_solvers/polyhedral/binding.pxi"
 
 
 cdef unsigned long long mask_of(names) except? 0:
@@ -262,8 +217,8 @@ cdef unsigned long long mask_of(names) except? 0:
 
 
 # The sets that the kernel takes together: under any penalty, and in a projection.
-cdef unsigned long long IN_BALL = mask_of(record.fields_of(None, "Box", "L1Ball"))
-cdef unsigned long long ON_SIMPLEX = mask_of(record.fields_of(None, "Box", "Simplex"))
+cdef unsigned long long IN_BALL = mask_of(record.fields_of(None, "Box", "L1Ball") | {"metric"})
+cdef unsigned long long ON_SIMPLEX = mask_of(record.fields_of(None, "Box", "Simplex") | {"metric"})
 cdef unsigned long long ONTO_L2_BALL = mask_of(record.fields_of("Box", "L2Ball") | {"v"})
 
 

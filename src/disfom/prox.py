@@ -26,6 +26,7 @@ __all__ = ["Info", "isa", "l1", "l1_ball", "l1_squared", "linf", "mirror_step", 
 class _Keywords(TypedDict, total=False):
     center: ArrayLike | None
     weights: ArrayLike | None
+    metric: ArrayLike | None
     constraint: Constraint
     axis: Axis
     segments: Partition | ArrayLike | None
@@ -51,6 +52,7 @@ def l1_squared(
     *,
     center: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    metric: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
@@ -79,6 +81,9 @@ def l1_squared(
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
         With groups, each has one weight.
+    metric : array_like, optional
+        Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
+        a step of size 1/metricᵢ in each coordinate. Complex values and groups take none.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint. Complex values and groups take none.
@@ -95,8 +100,8 @@ def l1_squared(
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method : {"auto", "sort", "bisect", "admm"}
-        "auto" is exact and the fastest. The others are the paper's, and take no weights: "sort"
-        with no set, and "bisect" and "admm" on a box and a ball.
+        "auto" is exact and the fastest. The others are the paper's, and take no weights or metric:
+        "sort" with no set, and "bisect" and "admm" on a box and a ball.
     options : dict, optional
         For "bisect": tol, residual_tol, max_iter. For "admm": tol, beta, max_iter, time_limit,
         target_objective, feasibility_tol.
@@ -133,6 +138,7 @@ def l1_squared(
         constraint,
         center=center,
         weights=weights,
+        metric=metric,
         axis=axis,
         segments=segments,
         groups=groups,
@@ -159,6 +165,7 @@ def l1_ball(
     *,
     center: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    metric: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
@@ -186,6 +193,9 @@ def l1_ball(
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
         With groups, each has one weight.
+    metric : array_like, optional
+        Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
+        a step of size 1/metricᵢ in each coordinate. Complex values and groups take none.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint. Complex values and groups take none.
@@ -202,8 +212,8 @@ def l1_ball(
     out : ndarray, optional
         Receives the answer. It may be, or overlap, any input.
     method : {"auto", "sort", "bisect", "admm"}
-        "auto" is exact and the fastest. The others are the paper's, and take no weights: "sort"
-        with no set, and "bisect" and "admm" on a box and a ball.
+        "auto" is exact and the fastest. The others are the paper's, and take no weights or metric:
+        "sort" with no set, and "bisect" and "admm" on a box and a ball.
     options : dict, optional
         For "bisect": tol, residual_tol, max_iter. For "admm": tol, beta, max_iter, time_limit,
         target_objective, feasibility_tol.
@@ -240,6 +250,7 @@ def l1_ball(
         constraint,
         center=center,
         weights=weights,
+        metric=metric,
         axis=axis,
         segments=segments,
         groups=groups,
@@ -266,6 +277,7 @@ def l1(
     *,
     center: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    metric: ArrayLike | None = None,
     constraint: Constraint = None,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
@@ -293,6 +305,9 @@ def l1(
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
         With groups, each has one weight.
+    metric : array_like, optional
+        Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
+        a step of size 1/metricᵢ in each coordinate. Complex values and groups take none.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint. Complex values and groups take none.
@@ -343,6 +358,7 @@ def l1(
         constraint,
         center=center,
         weights=weights,
+        metric=metric,
         axis=axis,
         segments=segments,
         groups=groups,
@@ -359,6 +375,7 @@ def project(
     v: ArrayLike,
     constraint: Constraint,
     *,
+    metric: ArrayLike | None = None,
     axis: Axis = None,
     segments: Partition | ArrayLike | None = None,
     out: Array | None = None,
@@ -376,6 +393,9 @@ def project(
     constraint
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
+    metric : array_like, optional
+        Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
+        a step of size 1/metricᵢ in each coordinate.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
     segments : Partition or array_like of int, optional
@@ -406,7 +426,17 @@ def project(
     >>> project([1, 0.5, float("-inf")], Simplex()).tolist()
     [0.75, 0.25, 0.0]
     """
-    return solve(NONE, v, None, constraint, axis=axis, segments=segments, out=out, workers=workers)
+    return solve(
+        NONE,
+        v,
+        None,
+        constraint,
+        metric=metric,
+        axis=axis,
+        segments=segments,
+        out=out,
+        workers=workers,
+    )
 
 
 def linf(

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "check.h"
+#include "polyhedron/polyhedron.h"
 
 #define MOST_ROWS 5
 #define MOST_COLUMNS 40

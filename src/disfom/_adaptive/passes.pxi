@@ -1,5 +1,35 @@
 # The binding of the fused passes of `Adaptive`. _prox.pyx includes this file.
 
+cdef extern from "adaptive/adaptive.h" nogil:
+    ctypedef struct disfom_coefficients:
+        double clip, gradient_unit, noise_unit, x_unit, slope, floor, pooled
+        double stepsize, noise_gain, keep, level, threshold, push_share, shrink
+
+    ctypedef struct disfom_block:
+        disfom_dtype dtype
+        size_t length
+        void *x
+        void *start
+        void *held
+        void *squares
+        void *variance
+        void *previous
+        const void *gradient
+        const void *push
+        const void *noise
+        disfom_operand lower, upper
+        disfom_coefficients coefficients
+
+    ctypedef struct disfom_measured:
+        double magnitude, length, noise, fresh, variance, moved, distance, scaled_distance
+        double size, pushed_size, agreement, gain
+
+    ctypedef struct disfom_updated:
+        double passed, moved, distance, move
+
+    disfom_measured disfom_adaptive_measure(const disfom_block *)
+    disfom_updated disfom_adaptive_update(const disfom_block *)
+
 
 cdef disfom_block bind_block(block, coefficients) except *:
     cdef disfom_block b

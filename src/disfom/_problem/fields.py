@@ -26,6 +26,7 @@ class Scope(enum.Enum):
 _LARGEST = sys.float_info.max
 FINITE = (-_LARGEST, _LARGEST)
 AMOUNT = (0.0, _LARGEST)
+POSITIVE = (math.ulp(0.0), _LARGEST)
 RADIUS = (0.0, math.inf)
 LOWER = (-math.inf, _LARGEST)
 UPPER = (-_LARGEST, math.inf)

@@ -6,14 +6,14 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from disfom._checks.types import AnyArray, Array
-from disfom._problem.fields import AMOUNT, FIELDS, LOWER, RADIUS, UPPER, Field, Scope
+from disfom._problem.fields import AMOUNT, FIELDS, LOWER, POSITIVE, RADIUS, UPPER, Field, Scope
 from disfom._problem.penalties import Penalty
 
 Fields = dict[str, AnyArray]
 
 
 class Problem:
-    """For each vector v of a batch: minimise ½‖x − v‖² + penalty(x − center) over the sets.
+    """For each vector v of a batch: minimise ½Σ metric·(x − v)² + penalty(x − center) on the sets.
 
     `fields` holds only what is present. Once a problem is arranged, each array has the batch's axes
     and then its own, which for a number of each vector is one axis of length 1. The solvers on the
@@ -26,6 +26,7 @@ class Problem:
     parameter = Field(Scope.VECTOR, None, "", AMOUNT, default=0.0)
     center = Field(Scope.COORDINATE, None, "center", default=0.0)
     weights = Field(Scope.COORDINATE, None, "weights", AMOUNT, default=1.0, has_gradient=False)
+    metric = Field(Scope.COORDINATE, None, "metric", POSITIVE, default=1.0, has_gradient=False)
     # On the host, where the segments of each row of v start, and where the last ends.
     offsets = Field(Scope.BATCH, None, "segments", has_gradient=False)
     # In the layers, each position's segment. A number of each vector then has one for each segment.

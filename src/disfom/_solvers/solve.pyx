@@ -38,8 +38,8 @@ cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.floa
 
 
 def solve(
-    penalty, v, parameter, constraint, *, center=None, weights=None, axis=None, segments=None,
-    groups=None, group_axis=None, out=None, method="auto", options=None, workers=1,
+    penalty, v, parameter, constraint, *, center=None, weights=None, metric=None, axis=None,
+    segments=None, groups=None, group_axis=None, out=None, method="auto", options=None, workers=1,
     bint return_info=False,
 ):
     cdef disfom_mode mode
@@ -47,18 +47,21 @@ def solve(
     try:
         region = None if constraint is None else as_set(constraint)
         plain = is_bare(v) and is_bare(parameter) and is_bare(center) and is_bare(weights)
+        plain = plain and is_bare(metric)
         is_grouped = groups is not None or group_axis is not None or is_complex(v)
         if not plain or is_grouped or (region is not None and region._labelled):
             given = {"v": v, "parameter": parameter, "center": center, "weights": weights}
-            check_labels(penalty, given, region, axis, segments, groups)
+            check_labels(penalty, given | {"metric": metric}, region, axis, segments, groups)
         if is_grouped:
             if papers_methods.checked_options(method, options, penalty, {}) is not None:
                 raise ValueError(f"method {method!r} cannot take complex values or groups; use 'auto'")
+            if metric is not None:
+                raise ValueError("metric cannot be combined with complex values or groups")
             return grouped.solve(
                 solve, penalty, given, region, axis=axis, segments=segments, groups=groups,
                 group_axis=group_axis, out=out, workers=workers, return_info=return_info,
             )
-        fields = read(penalty, v, parameter, center, weights)
+        fields = read(penalty, v, parameter, center, weights, metric)
         return run(penalty, fields, region, axis, segments, out, method, options, workers, return_info)
     finally:
         disfom_restore_mode(&mode)
@@ -79,13 +82,14 @@ def solve_record(problem, workers, segments=None):
         if field.scope is VECTOR:
             value = value.item() if value.size == 1 else value[..., 0] if segments is None else value
         (given if field.owner is None else of_sets)[name] = value
-    record.require(given, record.fields_of(None), "the solvers on the host")
+    record.require(given, record.fields_of(None) | {"metric"}, "the solvers on the host")
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
         region = _SetFields(of_sets) if of_sets else None
         fields = read(
-            problem.penalty, given["v"], given.get("parameter"), given.get("center"), given.get("weights")
+            problem.penalty, given["v"], given.get("parameter"), given.get("center"),
+            given.get("weights"), given.get("metric"),
         )
         return run(problem.penalty, fields, region, -1, segments, None, "auto", None, workers, True)
     finally:
@@ -103,7 +107,7 @@ cdef inline bint is_complex(value) except -1:
     return checks.is_complex(value)
 
 
-cdef dict read(penalty, given, parameter, center, weights):
+cdef dict read(penalty, given, parameter, center, weights, metric):
     """The operator's own fields as arrays and floats. The kernels check each coordinate's values."""
     cdef cnp.ndarray v = working_array(given, "v")
     cdef dict fields = {"v": v}
@@ -115,6 +119,8 @@ cdef dict read(penalty, given, parameter, center, weights):
         fields["center"] = like(v, center, "center")
     if weights is not None:
         fields["weights"] = like(v, weights, "weights")
+    if metric is not None:
+        fields["metric"] = like(v, metric, "metric")
     return fields
 
 

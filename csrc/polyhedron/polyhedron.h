@@ -1,0 +1,48 @@
+/* The rows that a problem may have, and how a run on them ends. */
+#pragma once
+
+#include "disfom.h"
+
+/* Line k has the entries from starts[k] up to starts[k + 1], with their indices in rising order. */
+typedef struct {
+    const double *values;
+    const size_t *indices, *starts;
+} disfom_sparse;
+
+typedef enum {
+    DISFOM_EXACT,    /* Newton's method on the rows as they are given */
+    DISFOM_WIDENED,  /* the same on rows that are widened within their slack */
+    DISFOM_POLISHING /* projecting an answer that misses the rows by the rounding of a large v */
+} disfom_phase;
+
+typedef enum {
+    DISFOM_SOLVED,
+    DISFOM_GAP, /* the set is proven empty */
+    DISFOM_STEP_LIMIT,
+    DISFOM_ILL_CONDITIONED, /* the residual stalls, or the multipliers' rounding spoils x */
+    DISFOM_OVERFLOW,
+    DISFOM_NEAR_CENTER, /* never reported, like the next two */
+    DISFOM_STOPPED,
+    DISFOM_OUT_OF_MEMORY
+} disfom_stop;
+
+typedef struct {
+    double gap; /* each point misses some row that has a nonzero y by at least this */
+    disfom_phase phase;
+    disfom_stop stop;
+} disfom_outcome;
+
+/* lower <= A x <= upper, with `count` rows. A vector that is not solved is DISFOM_UNCONVERGED. */
+typedef struct disfom_polyhedron {
+    size_t count;
+    disfom_operand dense; /* A, row after row; NULL data if it is sparse */
+    disfom_sparse by_row, by_column;
+    size_t long_column; /* a sparse column with more entries than this would fill in A A' */
+    disfom_operand lower, upper;
+    bool ends_with_sum; /* the last row is a simplex's, and has its tighter slack */
+    /* For each vector: `count` multipliers to start from, which become the answer's or the weights
+     * that prove a gap; and how it ended. */
+    double *y;
+    disfom_outcome *outcomes;
+    const double *earlier; /* NULL, or where an earlier run on the only vector gave up */
+} disfom_polyhedron;
