@@ -18,10 +18,6 @@ typedef struct {
     real *scales, *largest; /* each row's factor, and its largest magnitude after that */
 } matrix;
 
-/* This is the header of a loop over the entries of one row or column of a sparse matrix. */
-#define EACH_ENTRY(at, sparse, line)                                                               \
-    for (size_t at = (sparse)->starts[line]; at < (sparse)->starts[(line) + 1]; at++)
-
 /* Returns the largest magnitude in an array, or NaN if an entry is not finite. The array must be
  * padded with zeros to whole vectors, as all of the solver's own are. */
 static real largest_magnitude(const real *a, size_t length)

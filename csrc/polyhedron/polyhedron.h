@@ -9,6 +9,17 @@ typedef struct {
     const size_t *indices, *starts;
 } disfom_sparse;
 
+/* This is the header of a loop over the entries of one line. */
+#define EACH_ENTRY(at, sparse, line)                                                               \
+    for (size_t at = (sparse)->starts[line]; at < (sparse)->starts[(line) + 1]; at++)
+
+/* An order of elimination. Node k is row k, and the columns follow the rows. It lists all rows, and
+ * each column that it leaves out is eliminated before them. */
+typedef struct {
+    size_t count, *nodes;
+    double entries, work; /* These are those of the factor, if every row binds. */
+} disfom_order;
+
 typedef enum {
     DISFOM_EXACT,    /* Newton's method on the rows as they are given */
     DISFOM_WIDENED,  /* the same on rows that are widened within their slack */
@@ -46,3 +57,8 @@ typedef struct disfom_polyhedron {
     disfom_outcome *outcomes;
     const double *earlier; /* NULL, or where an earlier run on the only vector gave up */
 } disfom_polyhedron;
+
+/* Finds an order with little fill for sparse rows. order->nodes has room for all rows and columns.
+ * Returns DISFOM_OUT_OF_RANGE if the factor would have more than `most_entries`. */
+disfom_status disfom_choose_order(const disfom_polyhedron *rows, size_t length, double most_entries,
+                                  const disfom_settings *settings, disfom_order *order);
