@@ -116,7 +116,7 @@ class GroupLayout:
         for c in pieces:
             if c.gradient is not None:
                 gradient = -c.gradient if group.get("maximize") else c.gradient
-                if group.get("weight_decay"):
+                if group.get("weight_decay") and not group.get("decoupled_weight_decay"):
                     gradient = gradient.add(c.x, alpha=group["weight_decay"])
                 c.gradient = gradient.contiguous()
         return pieces
@@ -127,9 +127,9 @@ class GroupLayout:
         gradient = None if p.grad is None else p.grad.to(self.dtype)
         rows, data = None, self.data(p)
         if gradient is not None and gradient.layout != torch.strided:
-            settled = (self.region is None or p in self.inside) and not lacks_master
             by_rows = gradient.is_sparse and gradient.sparse_dim() == 1 and not shards.is_sharded(p)
-            if by_rows and settled and self.separable and not group.get("weight_decay"):
+            others_rest = self.separable and not lacks_master and not group.get("weight_decay")
+            if by_rows and others_rest and self._is_inside(p, data):
                 gradient = gradient.coalesce()
                 rows, gradient = gradient.indices()[0], gradient.values()
                 data = {k: v.index_select(0, rows) if v.ndim else v for k, v in data.items()}
@@ -139,6 +139,12 @@ class GroupLayout:
         piece.x = piece.pick(p)
         piece.gradient = None if gradient is None else shards.local(gradient, p)
         return piece
+
+    def _is_inside(self, p: Tensor, data: dict[str, Tensor]) -> bool:
+        """Whether p is in the box. The first call looks, so that a resumed run steps alike."""
+        if data and p not in self.inside and ((data["lower"] <= p) & (p <= data["upper"])).all():
+            self.inside.add(p)
+        return not data or p in self.inside
 
 
 def as_tensor(value: AnyArray) -> Tensor:
