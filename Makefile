@@ -19,7 +19,7 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 .PHONY: demo dev wheel test test-all lint test-c test-arm test-threads test-install fuzz bench \
 	test-narrow test-windows compile-others docs pictures \
 	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
-	bench-estimators bench-optimizers tools clean
+	bench-estimators bench-optimizers bench-solve tools clean
 
 demo: examples/data/khan.npz $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
@@ -120,6 +120,9 @@ bench-subproblem bench-dimension bench-polyhedra bench-layers \
 
 bench-adaptive: $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" bench/untuned.py $(ARGS)
+
+bench-solve: $(VENV)/built $(VENV)/test $(VENV)/optional
+	"$(BIN)/python" bench/solve.py $(ARGS)
 
 bench-adaptive bench-estimators: $(VENV)/optional $(VENV)/reviews
 bench-layers bench-optimizers: $(VENV)/optional

@@ -44,7 +44,7 @@ disfom_dep = declare_dependency(
   link_with: static_library(
     'disfom',
     'runtime/batch.c', 'runtime/dispatch.c', 'runtime/platform.c', 'runtime/threads.c',
-    'runtime/widen.c',
+    'runtime/widen.c', 'polyhedron/ordering.c',
     c_args: common_args,
     dependencies: system_deps,
     gnu_symbol_visibility: 'hidden',
