@@ -60,6 +60,7 @@ test-c: $(VENV)/tools
 		-Dc_args="$(C_WARNINGS) -fno-sanitize-recover=all"
 	$(MESON) compile -C build/c
 	build/c/tests/c/driver
+	build/c/tests/c/public
 
 # Needs aarch64-linux-gnu-gcc and qemu-aarch64, which is too slow for the longest vectors.
 test-arm: $(VENV)/tools

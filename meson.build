@@ -7,8 +7,10 @@ project(
 )
 
 subdir('csrc')
-if get_option('target') != 'python'
+if get_option('target') in ['driver', 'fuzzer']
   subdir('tests/c')
+endif
+if get_option('target') != 'python'
   subdir_done()
 endif
 
@@ -26,7 +28,7 @@ if meson.get_compiler('cython').version().version_compare('>=3.1')
   cython_args += '-Xfreethreading_compatible=True'
 endif
 extensions = {
-  '.': ['_prox'],
+  '.': ['_prox', 'cython_prox'],
   '_checks': ['arguments'],
   '_linear': ['sparse_rows'],
   '_problem': ['counting', 'matrices'],
@@ -45,9 +47,14 @@ foreach folder, names : extensions
       install: true,
       subdir: 'disfom' / prefix,
     )
-    compiled += [prefix + name + '.pyx', prefix + name + '.pxd']
+    compiled += prefix + name + '.pyx'
+    if name.startswith('_') or folder != '.'  # Other projects cimport a public module.
+      compiled += prefix + name + '.pxd'
+    endif
   endforeach
 endforeach
+
+py.install_sources(public_header, subdir: 'disfom/include')
 
 caches = ['__pycache__']
 foreach folder : [

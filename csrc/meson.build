@@ -29,6 +29,7 @@ foreach isa, flags : code_paths
         '-DDISFOM_BITS=' + bits,
         '-DDISFOM_KERNEL=disfom_kernel_' + suffix,
         '-DDISFOM_SHORT_VECTORS=disfom_short_vectors_' + suffix,
+        '-DDISFOM_PLAIN_VECTOR=disfom_plain_vector_' + suffix,
         '-DDISFOM_LOOPS=disfom_loops_' + suffix,
         '-DDISFOM_POLYHEDRON=disfom_polyhedron_' + isa,
         '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),
@@ -40,17 +41,35 @@ foreach isa, flags : code_paths
 endforeach
 
 system_deps = [dependency('threads'), meson.get_compiler('c').find_library('m', required: false)]
+private_library = static_library(
+  'disfom_private',
+  'runtime/batch.c', 'runtime/checked.c', 'runtime/dispatch.c', 'runtime/platform.c',
+  'runtime/threads.c', 'runtime/widen.c', 'polyhedron/ordering.c',
+  c_args: common_args,
+  dependencies: system_deps,
+  gnu_symbol_visibility: 'hidden',
+  include_directories: headers,
+  link_whole: kernels,
+)
 disfom_dep = declare_dependency(
-  link_with: static_library(
-    'disfom',
-    'runtime/batch.c', 'runtime/dispatch.c', 'runtime/platform.c', 'runtime/threads.c',
-    'runtime/widen.c', 'polyhedron/ordering.c',
-    c_args: common_args,
-    dependencies: system_deps,
-    gnu_symbol_visibility: 'hidden',
-    include_directories: headers,
-    link_whole: kernels,
-  ),
+  link_with: private_library,
   dependencies: system_deps,
   include_directories: headers,
 )
+public_header = files('include/disfom.h')
+public_source = files('runtime/public.c')
+
+# Only the functions of public.c are visible. The header never changes in a way that would break a
+# compiled program, so the soversion stays.
+if get_option('target') == 'library'
+  public_library = library(
+    'disfom', public_source,
+    dependencies: system_deps,
+    include_directories: headers,
+    install: true,
+    link_whole: private_library,
+    soversion: '1',
+  )
+  install_headers(public_header)
+  import('pkgconfig').generate(public_library, description: 'Exact l1 proximal steps')
+endif

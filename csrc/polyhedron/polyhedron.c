@@ -154,4 +154,7 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     return stop == DISFOM_SOLVED ? DISFOM_OK : DISFOM_UNCONVERGED;
 }
 
-const disfom_kernel DISFOM_POLYHEDRON = {scratch_size, solve, NULL, open_scratch, close_scratch};
+const disfom_kernel DISFOM_POLYHEDRON = {.scratch_size = scratch_size,
+                                         .solve = solve,
+                                         .open_scratch = open_scratch,
+                                         .close_scratch = close_scratch};

@@ -1,7 +1,7 @@
 /* The rows that a problem may have, and how a run on them ends. */
 #pragma once
 
-#include "disfom.h"
+#include "runtime/solver.h"
 
 /* Line k has the entries from starts[k] up to starts[k + 1], with their indices in rising order. */
 typedef struct {

@@ -14,6 +14,9 @@
 /* A failure is packed as vector * STATUS_RANGE + status, so that the least is the first. */
 #define STATUS_RANGE 16
 #define NO_FAILURE UINT64_MAX
+/* Scratch space up to this many bytes is on the stack, so that a short vector allocates nothing. */
+#define STACK_SCRATCH 16384
+#define SCRATCH_ALIGNMENT _Alignof(max_align_t)
 
 typedef struct {
     const disfom_problem *problem;
@@ -31,6 +34,8 @@ typedef struct {
 typedef struct {
     disfom_task task;
     size_t scratch_size;
+    char *stack;     /* It has STACK_SCRATCH bytes. */
+    void *allocated; /* The scratch space, if that is too small. */
 } worker;
 
 static void record_failure(batch *b, size_t vector, disfom_status status)
@@ -48,17 +53,17 @@ static bool make_scratch(const batch *b, worker *w)
         return true;
     const size_t size = b->kernel->scratch_size(task->problem, task->settings->method);
     if (size > w->scratch_size) {
-        free(task->scratch);
-        task->scratch = malloc(w->scratch_size = size);
+        free(w->allocated);
+        w->scratch_size = size;
+        /* It ends where the array does, so that a sanitizer sees an overrun. */
+        if (size <= STACK_SCRATCH)
+            task->scratch = w->stack + ((STACK_SCRATCH - size) & ~(SCRATCH_ALIGNMENT - 1));
+        else
+            task->scratch = w->allocated = malloc(size);
         if (task->scratch && b->kernel->open_scratch)
             b->kernel->open_scratch(task);
     }
     return task->scratch;
-}
-
-static size_t item_size(const disfom_problem *p)
-{
-    return p->dtype == DISFOM_FLOAT32 ? sizeof(float) : sizeof(double);
 }
 
 disfom_problem disfom_one_vector(const disfom_problem *batch_problem, size_t vector,
@@ -67,7 +72,7 @@ disfom_problem disfom_one_vector(const disfom_problem *batch_problem, size_t vec
     disfom_problem p = *batch_problem;
     disfom_operand *const arrays[] = DISFOM_ARRAYS_OF(p), *const numbers[] = DISFOM_NUMBERS_OF(p);
     for (size_t k = 0; k < sizeof arrays / sizeof *arrays; k++) {
-        const size_t size = arrays[k] == &p.normal ? sizeof(double) : item_size(&p);
+        const size_t size = arrays[k] == &p.normal ? sizeof(double) : disfom_item_size(p.dtype);
         if (arrays[k]->data)
             arrays[k]->data = (const char *)arrays[k]->data + disfom_offset(*arrays[k], at) * size;
     }
@@ -91,7 +96,7 @@ static disfom_status solve_vector(batch *b, worker *w, size_t vector, disfom_pla
             return DISFOM_OK;
         segment = disfom_one_vector(p, vector, at);
         task->problem = &segment, task->vector = 0;
-        task->x = (char *)b->x + (at.row * p->length + at.start) * item_size(p);
+        task->x = (char *)b->x + (at.row * p->length + at.start) * disfom_item_size(p->dtype);
     }
     disfom_status status = make_scratch(b, w) ? b->kernel->solve(task, info) : DISFOM_NO_MEMORY;
     if (status == DISFOM_OUT_OF_RANGE)
@@ -155,7 +160,8 @@ static void solve_claim(batch *b, worker *w, size_t first)
 static void solve_claims(void *context, size_t thread)
 {
     batch *b = context;
-    worker w = {b->task, 0};
+    _Alignas(SCRATCH_ALIGNMENT) char stack[STACK_SCRATCH];
+    worker w = {.task = b->task, .stack = stack};
     disfom_watch own_watch = {.stop = &b->stop};
     w.task.watch = thread == 0 ? &b->caller_watch : &own_watch;
     while (atomic_load(&b->failure) == NO_FAILURE) {
@@ -166,7 +172,7 @@ static void solve_claims(void *context, size_t thread)
     }
     if (w.task.scratch && b->kernel->close_scratch)
         b->kernel->close_scratch(&w.task);
-    free(w.task.scratch);
+    free(w.allocated);
 }
 
 /* Sets the size of a claim, and returns the count of threads. */

@@ -62,14 +62,6 @@ static const disfom_loops *active_loops(disfom_dtype dtype)
     return dtype == DISFOM_FLOAT32 ? active_path()->loops32 : active_path()->loops64;
 }
 
-#define IN_DEFAULT_MODE(statement)                                                                 \
-    do {                                                                                           \
-        disfom_mode mode;                                                                          \
-        disfom_enter_default_mode(&mode);                                                          \
-        statement;                                                                                 \
-        disfom_restore_mode(&mode);                                                                \
-    } while (0)
-
 disfom_status disfom_mirror_step(size_t length, const double *x, const double *gradient,
                                  double stepsize, double p, disfom_operand lower,
                                  disfom_operand upper, double *z)

@@ -2,7 +2,7 @@
 #ifndef DISFOM_KERNEL_H
 #define DISFOM_KERNEL_H
 
-#include "disfom.h"
+#include "solver.h"
 #include "threads.h"
 
 /* One vector of a problem, and what is needed to solve it. */
@@ -25,6 +25,11 @@ typedef struct {
 static inline size_t disfom_offset(disfom_operand operand, disfom_place at)
 {
     return at.row * operand.stride + (operand.per_coordinate ? at.start : 0);
+}
+
+static inline size_t disfom_item_size(disfom_dtype dtype)
+{
+    return dtype == DISFOM_FLOAT32 ? sizeof(float) : sizeof(double);
 }
 
 /* The addresses of a problem's operands that belong to coordinates, and to vectors. */
@@ -52,10 +57,17 @@ typedef struct {
  * and leaves the others to the kernel's `solve`. */
 typedef void disfom_short_solver(const disfom_problem *, const disfom_block_of_vectors *);
 
+/* The same way for one vector that has no operand but its parameter, with none of a batch's
+ * overhead. DISFOM_NONE stands for a simplex, whose total is the parameter. x may be v. It returns
+ * false, with x untouched, if it leaves the vector to `solve` or the parameter is out of range. */
+typedef bool disfom_plain_solver(disfom_penalty, size_t length, const void *v, double parameter,
+                                 void *x);
+
 typedef struct {
     size_t (*scratch_size)(const disfom_problem *problem, disfom_method method);
     disfom_status (*solve)(const disfom_task *task, disfom_info *info);
     disfom_short_solver *solve_short_vectors; /* Optional. */
+    disfom_plain_solver *solve_plain_vector;  /* Optional. */
     /* Optional: the first and the last work on a thread's scratch space. */
     void (*open_scratch)(const disfom_task *task), (*close_scratch)(const disfom_task *task);
 } disfom_kernel;

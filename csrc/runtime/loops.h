@@ -2,8 +2,9 @@
 #pragma once
 
 #include "adaptive/adaptive.h"
+#include "solver.h"
 
-/* These are as disfom.h and adaptive.h have them. mirror_step is for doubles alone. */
+/* These are as solver.h and adaptive.h have them. mirror_step is for doubles alone. */
 typedef struct {
     disfom_measured (*adaptive_measure)(const disfom_block *);
     disfom_updated (*adaptive_update)(const disfom_block *);

@@ -98,4 +98,12 @@ static inline void disfom_restore_mode(const disfom_mode *mode)
         disfom_load_controls(&mode->callers);
 }
 
+#define IN_DEFAULT_MODE(statement)                                                                 \
+    do {                                                                                           \
+        disfom_mode mode;                                                                          \
+        disfom_enter_default_mode(&mode);                                                          \
+        statement;                                                                                 \
+        disfom_restore_mode(&mode);                                                                \
+    } while (0)
+
 #endif

@@ -4,8 +4,8 @@
 
 #include <stdatomic.h>
 
-#include "disfom.h"
 #include "platform.h"
+#include "solver.h"
 
 /* One thread's view of a request to stop. Only the calling thread has `settings` to poll. */
 typedef struct {

@@ -9,7 +9,7 @@ cdef extern from "runtime/platform.h" nogil:
     void disfom_enter_default_mode(disfom_mode *)
     void disfom_restore_mode(const disfom_mode *)
 
-cdef extern from "disfom.h" nogil:
+cdef extern from "runtime/solver.h" nogil:
     ctypedef bint c_bool "bool"
 
     ctypedef enum disfom_status:
@@ -94,3 +94,9 @@ cdef extern from "disfom.h" nogil:
     const char *disfom_isa()
     const char *disfom_supported_isa(size_t)
     c_bool disfom_force_isa(const char *)
+
+cdef extern from "runtime/checked.h" nogil:
+    disfom_status disfom_solve_checked(const void *, void *)
+    disfom_status disfom_solve_plain(
+        disfom_dtype, disfom_penalty, size_t, const void *, double, void *)
+    const char *disfom_describe(int)

@@ -8,3 +8,11 @@ cdef tuple solve_fields(
     penalty, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
     size_t workers, bint with_info, dict options, constraints, namer,
 )
+
+# These are the functions of checked.h. `cython_prox` calls them here, so that the package holds the
+# kernels, and the choice of a code path, only once.
+cdef int solve_checked(const void *problem, void *answer) noexcept nogil
+cdef int solve_plain(
+    int dtype, int penalty, size_t length, const void *v, double parameter, void *x
+) noexcept nogil
+cdef const char *describe(int status) noexcept nogil

@@ -219,7 +219,7 @@ cdef unsigned long long mask_of(names) except? 0:
 # The sets that the kernel takes together: under any penalty, and in a projection.
 cdef unsigned long long IN_BALL = mask_of(record.fields_of(None, "Box", "L1Ball") | {"metric"})
 cdef unsigned long long ON_SIMPLEX = mask_of(record.fields_of(None, "Box", "Simplex") | {"metric"})
-cdef unsigned long long ONTO_L2_BALL = mask_of(record.fields_of("Box", "L2Ball") | {"v"})
+cdef unsigned long long ONTO_L2_BALL = mask_of(record.fields_of("Box", "L2Ball") | {"v", "metric"})
 
 
 cpdef bint takes(dict fields) except -1:
@@ -330,6 +330,20 @@ cdef tuple solve_fields(
         where = namer(failed) if namer else record.place(failed, n_rows, offsets)
         raise_for(status, where, why_empty(&c, v.min(initial=0) == -np.inf))
     return unpack(&c, info) if with_info else None, status == DISFOM_OK
+
+
+cdef int solve_checked(const void *problem, void *answer) noexcept nogil:
+    return disfom_solve_checked(problem, answer)
+
+
+cdef int solve_plain(
+    int dtype, int penalty, size_t length, const void *v, double parameter, void *x
+) noexcept nogil:
+    return disfom_solve_plain(<disfom_dtype>dtype, <disfom_penalty>penalty, length, v, parameter, x)
+
+
+cdef const char *describe(int status) noexcept nogil:
+    return disfom_describe(status)
 
 
 def mirror_step(

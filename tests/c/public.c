@@ -1,0 +1,139 @@
+/* Calls the functions of disfom.h as a user's program does, and counts their allocations. The
+ * Python tests compare their answers with disfom.prox. Here a sanitizer watches them. */
+#include <math.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "disfom.h"
+
+/* Up to this length, no problem allocates. */
+#define SHORT 64
+/* Up to this length, the functions of one line do not. */
+#define PLAIN_SHORT 1024
+
+static size_t passed, failed, allocations;
+static bool out_of_memory;
+
+/* The linker's --wrap sends the library's calls here. */
+void *__real_malloc(size_t size), *__real_calloc(size_t count, size_t size);
+void *__wrap_malloc(size_t size)
+{
+    return allocations++, out_of_memory ? NULL : __real_malloc(size);
+}
+void *__wrap_calloc(size_t count, size_t size) { return allocations++, __real_calloc(count, size); }
+
+static void expect(bool holds, const char *what, int line)
+{
+    if (!holds)
+        printf("line %d: expected %s\n", line, what);
+    passed += holds, failed += !holds;
+}
+#define EXPECT(condition) expect(condition, #condition, __LINE__)
+
+/* The array ends where its block does, so that a sanitizer sees any access beyond. */
+static double *wave(size_t length, double middle, double frequency)
+{
+    double *values = __real_malloc(length * sizeof *values);
+    for (size_t i = 0; i < length; i++)
+        values[i] = middle + sin(frequency * (double)(i + 1));
+    return values;
+}
+
+static void check_plain_vectors(size_t n)
+{
+    double *v = wave(n, 0, 1), *x = wave(n, 0, 0);
+    float *single = __real_malloc(n * sizeof *single);
+    for (size_t i = 0; i < n; i++)
+        single[i] = (float)v[i];
+    allocations = 0;
+    for (double amount = 0; amount < 2000; amount = 10 * amount + 0.1) {
+        EXPECT(!disfom_prox_l1(n, v, amount, x) && !disfom_prox_l1_squared(n, v, amount, x));
+        EXPECT(!disfom_prox_l1_ball(n, v, amount, x) && !disfom_prox_simplex(n, v, amount, x));
+    }
+    EXPECT(!disfom_prox_simplex_float(n, single, 9, single));
+    EXPECT(!disfom_prox_l1_ball_float(n, single, 5, single));
+    EXPECT(!disfom_prox_l1_squared_float(n, single, 1, single));
+    EXPECT(!disfom_prox_l1_float(n, single, 0.1, single));
+    EXPECT(n > PLAIN_SHORT || allocations == 0);
+    free(v), free(x), free(single);
+}
+
+/* Each bit of `members` adds one to the problem. */
+static void check_any_short_problem(size_t n, disfom_penalty penalty, unsigned members)
+{
+    double *v = wave(n, 0, 1), *center = wave(n, 1, 2), *positive = wave(n, 2, 3), tau, nu;
+    const double parameter = penalty == DISFOM_L1_BALL ? 4.0 * (double)n : 0.1, half = 0.5;
+    const disfom_operand varied = {positive, 0, true}, absent = {0};
+    disfom_prox_problem p = {
+        .size = sizeof p, .dtype = DISFOM_FLOAT64, .penalty = penalty, .n_rows = 1, .length = n};
+    p.v = v;
+    if (penalty != DISFOM_NONE) {
+        p.parameter.data = &parameter;
+        p.center = members & 1 ? (disfom_operand){center, 0, true} : absent;
+        p.weights = members & 2 ? varied : absent;
+    }
+    p.upper = members & 4 ? varied : absent;
+    if (members & 8)
+        p.ball_radius.data = &half, p.ball_weights = members & 16 ? varied : absent;
+    else if (members & 16)
+        p.total.data = &half;
+    else if (penalty == DISFOM_NONE)
+        p.l2_radius.data = &half;
+    disfom_prox_answer answer = {.size = sizeof answer, .x = v, .tau = &tau, .nu = &nu};
+    allocations = 0;
+    EXPECT(disfom_prox_solve(&p, &answer) == DISFOM_OK && allocations == 0);
+    free(v), free(center), free(positive);
+}
+
+static void check_failed_allocations(void)
+{
+    const size_t n = 8 * PLAIN_SHORT;
+    double *v = wave(n, 0, 1), *before = wave(n, 0, 1), tau[2];
+    const double radius = 1;
+    const disfom_prox_problem two = {.size = sizeof two,
+                                     .dtype = DISFOM_FLOAT64,
+                                     .penalty = DISFOM_L1_BALL,
+                                     .n_rows = 2,
+                                     .length = 3,
+                                     .v = v,
+                                     .parameter = {&radius, 0}};
+    disfom_prox_answer in_place = {.size = sizeof in_place, .x = v};
+    disfom_prox_answer with_tau = {.size = sizeof with_tau, .x = before, .tau = tau};
+    out_of_memory = true;
+    EXPECT(disfom_prox_l1_ball(n, v, radius, v) == DISFOM_NO_MEMORY);
+    EXPECT(disfom_prox_solve(&two, &in_place) == DISFOM_NO_MEMORY);
+    EXPECT(disfom_prox_solve(&two, &with_tau) == DISFOM_NO_MEMORY);
+    out_of_memory = false;
+    EXPECT(memcmp(v, before, n * sizeof *v) == 0);
+    free(v), free(before);
+}
+
+static void check_missing_arrays(void)
+{
+    double v[2] = {3, 1}, x[2];
+    EXPECT(disfom_prox_l1_ball(2, NULL, 1, x) == DISFOM_BAD_ARGUMENT);
+    EXPECT(disfom_prox_l1(2, v, 1, NULL) == DISFOM_BAD_ARGUMENT);
+    EXPECT(disfom_prox_simplex(SIZE_MAX, v, 1, x) == DISFOM_BAD_ARGUMENT);
+    EXPECT(disfom_prox_l1(0, NULL, 1, NULL) == DISFOM_OK);
+    EXPECT(disfom_prox_l1_ball(0, NULL, 1, NULL) == DISFOM_OK);
+    EXPECT(disfom_prox_l1_squared_float(0, NULL, 1, NULL) == DISFOM_OK);
+    EXPECT(disfom_prox_simplex(0, NULL, 1, NULL) == DISFOM_INFEASIBLE);
+    EXPECT(disfom_prox_solve(NULL, NULL) == DISFOM_BAD_ARGUMENT);
+}
+
+int main(void)
+{
+    const size_t lengths[] = {1, 2, 7, 8, 9, 31, 32, 33, SHORT, 1023, PLAIN_SHORT, 1025, 5000};
+    for (size_t k = 0; k < sizeof lengths / sizeof *lengths; k++) {
+        check_plain_vectors(lengths[k]);
+        for (unsigned members = 0; lengths[k] <= SHORT && members < 32; members++)
+            for (unsigned penalty = DISFOM_NONE; penalty <= DISFOM_L1_BALL; penalty++)
+                check_any_short_problem(lengths[k], (disfom_penalty)penalty, members);
+    }
+    check_failed_allocations();
+    check_missing_arrays();
+    printf("%zu passed, %zu failed\n", passed, failed);
+    return failed || !passed ? EXIT_FAILURE : EXIT_SUCCESS;
+}
