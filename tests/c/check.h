@@ -2,7 +2,7 @@
 #ifndef CHECK_H
 #define CHECK_H
 
-#include "disfom.h"
+#include "runtime/solver.h"
 
 typedef enum { NO_SET, BALL, SIMPLEX, SLAB, L2_BALL, SETS } set_kind;
 

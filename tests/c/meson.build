@@ -1,8 +1,7 @@
 checks = ['check.c', 'check_groups.c', 'check_loops.c', 'check_polyhedron.c']
-solver = ['-include', 'runtime/solver.h']
-executable('driver', 'driver.c', checks, c_args: solver, dependencies: disfom_dep)
+executable('driver', 'driver.c', checks, dependencies: disfom_dep)
 if get_option('target') == 'fuzzer'
-  executable('fuzz', 'fuzz.c', checks, c_args: solver, dependencies: disfom_dep, link_args: '-fsanitize=fuzzer')
+  executable('fuzz', 'fuzz.c', checks, dependencies: disfom_dep, link_args: '-fsanitize=fuzzer')
 endif
 if host_machine.system() == 'linux'
   executable(
