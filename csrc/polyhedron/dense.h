@@ -1,4 +1,4 @@
-/* Assembles the Hessian of dense rows, and solves with it by an L D L' (Cholesky) factorisation. */
+/* Assembles the Hessian of dense rows, and factorises it as L D L'. */
 #pragma once
 
 #include "hessian.h"
@@ -28,41 +28,47 @@ INLINE void add_tile(const real *packed, size_t width, size_t order, size_t a, s
                 gram[(a + s) * order + b + t] += vtotal(sums[s][t]);
 }
 
-/* Writes the Hessian's lower triangle on h->rows to h->entries, as an order by order array. Only
- * the columns with a share are multiplied. Returns false if memory runs out. */
-static bool assemble_dense(const subproblem *p, hessian *h)
+/* Writes the Hessian's lower triangle to h->entries, as an order by order array. Only the columns
+ * with a share are multiplied. */
+static bool assemble_dense(hessian *h, const bool *working, real *roots)
 {
     const matrix *A = h->A;
-    const size_t order = h->order;
-    real *gram = reserve(&h->entries, order * order * sizeof(real));
-    real *packed = reserve(&h->factors, order * (order + PANEL_STRIDE) * sizeof(real));
+    size_t order = 0;
+    for (size_t k = 0; k < A->count; k++)
+        h->rows[order] = k, order += working[k];
+    h->order = order;
+    real *gram = reserve(h, &h->entries, order * order * sizeof(real));
+    real *packed = reserve(h, &h->factors, order * (order + PANEL_STRIDE) * sizeof(real));
     if (!gram || !packed)
         return false;
     memset(gram, 0, order * order * sizeof(real));
     for (size_t i = 0; i < A->length; i += LANES)
-        vstore(p->column + i, vsqrt(vload(h->shares + i)));
+        vstore(roots + i, vsqrt(vload(h->shares + i)));
     panel columns;
     for (size_t end = 0; end < A->length;) {
-        next_panel(&columns, p->column, A->length, &end);
+        next_panel(&columns, roots, A->length, &end);
         for (size_t a = 0; a < order; a++) {
             const matrix own = *A; /* which the stores cannot change */
             real *to = packed + a * PANEL_STRIDE;
             for (size_t n = 0, k = h->rows[a], count = columns.count; n < count; n++) {
-                const vec root = vload(p->column + columns.starts[n]);
+                const vec root = vload(roots + columns.starts[n]);
                 const vec entry = scaled_entries(&own, k, columns.starts[n]);
                 vstore(to, vcompress(vless(vset(0), root), vmul(entry, root)));
                 to += mcount(vless(vset(0), root));
             }
             vstore(to, vset(0));
         }
-        for (size_t a = 0; a < order; a += TILE)
+        for (size_t a = 0; a < order; a += TILE) {
             for (size_t b = 0; b <= a; b += TILE)
                 add_tile(packed, columns.nonzeros, order, a, b, gram);
+            h->work += (a + 1) * columns.nonzeros;
+            if (must_stop(h))
+                return false;
+        }
     }
     for (size_t a = 0; a < order; a++) {
         const size_t k = h->rows[a];
-        h->ridge[k] = h->damping + MIN_RIDGE * gram[a * order + a];
-        gram[a * order + a] += h->ridge[k];
+        gram[a * order + a] += set_diagonal(h, k, gram[a * order + a]);
         for (size_t n = 0; n < h->removed_count; n++)
             for (size_t b = 0; b <= a; b++)
                 gram[a * order + b] -= h->removed[n][k] * h->removed[n][h->rows[b]];
@@ -81,15 +87,14 @@ INLINE real dot_with_new(const real *a, const real *b, size_t length)
     return sum;
 }
 
-/* Factorises the Hessian on the rows that `moving` flags, and solves in place. `moving` and `right`
- * have an entry for each row of A, and the other rows' entries are left alone. It cannot fail. */
-static bool solve_dense(hessian *h, const bool *moving, real *right)
+/* Writes L to h->factors, with the rows that move packed together, and then the pivots' inverses.
+ */
+static bool factorise_dense(hessian *h, const bool *moving)
 {
     const size_t order = h->order;
     const real *gram = h->entries.data;
-    real *L = h->factors.data, *inverse = L + order * order, *z = inverse + order, *row = z + order;
-    size_t n = 0;
-    for (size_t a = 0; a < order; a++) {
+    real *L = h->factors.data, *inverse = L + order * order, *row = inverse + order;
+    for (size_t a = 0, n = 0; a < order; a++) {
         if (!moving[h->rows[a]])
             continue;
         real *own = L + n * order;
@@ -100,9 +105,22 @@ static bool solve_dense(hessian *h, const bool *moving, real *right)
             }
         }
         const real pivot = gram[a * order + a] - dot_with_new(row, own, n);
-        inverse[n] = 1 / greater(pivot, h->ridge[h->rows[a]]);
-        z[n] = right[h->rows[a]] - dot_with_new(own, z, n), n++;
+        inverse[n] = 1 / row_pivot(h, h->rows[a], pivot, 0);
+        h->work += n * n, n++;
+        if (must_stop(h))
+            return false;
     }
+    return true;
+}
+
+static void solve_dense(const hessian *h, const bool *moving, real *right)
+{
+    const size_t order = h->order;
+    real *L = h->factors.data, *inverse = L + order * order, *z = inverse + order;
+    size_t n = 0;
+    for (size_t a = 0; a < order; a++)
+        if (moving[h->rows[a]])
+            z[n] = right[h->rows[a]] - dot_with_new(L + n * order, z, n), n++;
     for (size_t j = 0; j < n; j++)
         z[j] *= inverse[j];
     for (size_t a = order; a-- > 0;) {
@@ -112,5 +130,4 @@ static bool solve_dense(hessian *h, const bool *moving, real *right)
         for (size_t j = 0; j < n; j++)
             z[j] -= solved * L[n * order + j];
     }
-    return true;
 }

@@ -1,8 +1,8 @@
 /* Evaluates the Lagrangian dual of one vector's subproblem.
  *
- * For any multipliers y of the rows, the kernel at v + A'y meets every optimality condition but
- * those of the rows. What is left of those, the residual, is the gradient of a concave, piecewise
- * quadratic function of y. A residual that is down to rounding proves the answer.
+ * For any multipliers y of the rows, the kernel at v + A'y/metric meets every optimality condition
+ * but those of the rows. What is left of those, the residual, is the gradient of a concave,
+ * piecewise quadratic function of y. A residual that is down to rounding proves the answer.
  */
 #pragma once
 
@@ -10,20 +10,33 @@
 #include "matrix.h"
 #include "runtime/kernel.h"
 
-/* The subproblem is to minimise 1/2 |x - v|^2 + penalty(x - center) for row_lower <= A x <=
- * row_upper, in a box and a ball. Every array has the full length, and is padded with zeros. */
+/* The subproblem is to minimise 1/2 |x - v|^2 in the metric + penalty(x - center) for row_lower <=
+ * A x <= row_upper, in a box and a ball. Every array has the full length, and is padded with zeros.
+ */
 typedef struct {
     matrix A;
     disfom_penalty penalty;
     real parameter, ball_radius; /* infinite without a ball */
     real *v, *center, *weights, *lower, *upper, *ball_center, *ball_weights;
     real *row_lower, *row_upper;
+    real *metric;    /* It is NULL for the Euclidean one. */
+    stream mobility; /* It is the metric's inverse: how far a unit of force moves a coordinate. */
+    real least_mobility, most_mobility;
     disfom_task kernel;    /* its problem says which operands the caller gave */
     real *column, *values; /* room for any one function to work in: two of each */
 } subproblem;
 
-/* A relaxation is the answer without the rows at shifted = v + A'y, with the multipliers of the two
- * norms. */
+INLINE vec mobility_at(const subproblem *p, size_t i) { return load_stream(p->mobility, i, LANES); }
+
+static void drop_metric(subproblem *p)
+{
+    static const real ones[] = {1, 1, 1, 1, 1, 1, 1, 1};
+    _Static_assert(sizeof ones >= sizeof(vec), "a stream reads a whole vector");
+    p->metric = NULL, p->mobility = (stream){ones, 0}, p->least_mobility = p->most_mobility = 1;
+}
+
+/* A relaxation is the answer without the rows at shifted = v + A'y/metric, with the multipliers of
+ * the two norms. */
 typedef struct {
     real *shifted, *x;
     real tau, mu;
@@ -54,6 +67,7 @@ static disfom_problem without_rows(const subproblem *p, const real *shifted)
         .v = {shifted, 0, true},
         .center = {penalised && given->center.data ? p->center : NULL, 0, true},
         .weights = {penalised && given->weights.data ? p->weights : NULL, 0, true},
+        .metric = {p->metric, 0, true},
         .lower = {p->lower, 0, true},
         .upper = {p->upper, 0, true},
         .ball_center = {given->ball_center.data ? p->ball_center : NULL, 0, true},
@@ -137,7 +151,8 @@ static disfom_status start_at(const subproblem *p, const real *y, point *at)
         at->y[k] = y ? y[k] : 0, at->travel[k] = fabs(at->y[k]);
     add_rows(&p->A, at->y, at->relaxed.shifted);
     for (size_t i = 0; i < p->A.length; i += LANES)
-        vstore(at->relaxed.shifted + i, vadd(vload(at->relaxed.shifted + i), vload(p->v + i)));
+        vstore(at->relaxed.shifted + i,
+               vadd(vmul(vload(at->relaxed.shifted + i), mobility_at(p, i)), vload(p->v + i)));
     const disfom_status status = relax(p, &at->relaxed);
     if (status == DISFOM_OK)
         measure(p, at);
@@ -191,7 +206,8 @@ INLINE kinks kinks_at(const subproblem *p, const relaxation *r, size_t i)
     const vec w = vload(p->weights + i), u = vload(p->ball_weights + i), zero = vset(0);
     const vec away = vsub(x, vload(p->center + i)), off = vsub(x, vload(p->ball_center + i));
     const mask centered = vequal(away, zero), on_ball_center = vequal(off, zero);
-    const vec tau = vmul(vset(r->tau), w), mu = vmul(vset(r->mu), u);
+    const vec tau = vmul(vmul(vset(r->tau), w), mobility_at(p, i));
+    const vec mu = vmul(vmul(vset(r->mu), u), mobility_at(p, i));
     const vec pull =
         vsub(vsub(vsub(vload(r->shifted + i), x), vselect(centered, zero, vflip(tau, away))),
              vselect(on_ball_center, zero, vflip(mu, off)));
@@ -210,7 +226,8 @@ INLINE kinks kinks_at(const subproblem *p, const relaxation *r, size_t i)
 static bool survives_rounding(const subproblem *p, const point *at)
 {
     /* No entry of a scaled row is above 2. */
-    if (2 * DBL_EPSILON * (real)p->A.count * largest_magnitude(at->travel, p->A.count) <=
+    if (2 * DBL_EPSILON * (real)p->A.count * largest_magnitude(at->travel, p->A.count) *
+            p->most_mobility <=
         ACCURACY * at->size)
         return true;
     const vec size = vset(size_of_data(p, at));
@@ -218,8 +235,9 @@ static bool survives_rounding(const subproblem *p, const point *at)
     size_t spoilt = 0;
     for (size_t i = 0; i < p->A.length; i += LANES) {
         const vec allowed = vmul(vset(ACCURACY), vmax(size, vabs(vload(p->v + i))));
-        spoilt += mcount(vnot_at_most(vmul(vset(DBL_EPSILON), vload(p->column + i)),
-                                      vadd(allowed, kinks_at(p, &at->relaxed, i).margin)));
+        spoilt += mcount(
+            vnot_at_most(vmul(vmul(vset(DBL_EPSILON), vload(p->column + i)), mobility_at(p, i)),
+                         vadd(allowed, kinks_at(p, &at->relaxed, i).margin)));
     }
     return spoilt == 0;
 }

@@ -1,19 +1,18 @@
-/* The dual's generalised Hessian is H = A J A' + damping I, with J the kernel's Jacobian.
+/* Every linear system of the solver has the matrix
  *
- * J is blind to a coordinate that is about to move, and where many are, each step would end at the
- * first. So one at the margin m counts with the share smoothing/(smoothing + m). The smoothing
- * vanishes with the residual, which keeps the last steps Newton's. Each norm that binds takes one
- * direction out of J, so
+ *     H = A diag(shares) A' - sum of removed removed' + diag(damping).
  *
- *     H = A diag(shares) A' - sum of removed removed' + damping I.
- *
- * dense.h and sparse.h solve systems with it.
+ * This file holds its parts and its memory, and factors.h solves with it.
  */
 #pragma once
 
 #include <stdlib.h>
 
-#include "dual.h"
+#include "limits.h"
+#include "matrix.h"
+
+/* The penalty's norm and the ball's each remove a direction. */
+#define MOST_REMOVED 2
 
 /* A buffer is memory whose size is known only as the solver goes. It is kept from step to step. */
 typedef struct {
@@ -21,100 +20,57 @@ typedef struct {
     size_t size;
 } buffer;
 
+typedef struct {
+    const matrix *A;
+    real *shares, *signs[MOST_REMOVED]; /* The signs are room for the norms' gradients. */
+    /* These have an entry for each row. The ridge is all that its diagonal has grown by. */
+    real *damping, *removed[MOST_REMOVED], *diagonal, *ridge;
+    size_t removed_count;
+
+    /* These hold the matrix on the rows that may move, and its factors on those that do. */
+    size_t order, *rows, last_column;
+    buffer entries, factors, indices;
+    real least_pivot; /* It is a share of that row's diagonal. */
+
+    disfom_watch *watch;
+    size_t work;         /* The watch has not heard of these operations yet. */
+    disfom_stop failure; /* It is DISFOM_SOLVED until memory runs out or the caller interrupts. */
+} hessian;
+
 /* Grows the buffer to more than `size` bytes, and keeps its contents. Returns NULL on failure. */
-static void *reserve(buffer *b, size_t size)
+INLINE void *reserve(hessian *h, buffer *b, size_t size)
 {
     if (size >= b->size) {
-        void *larger = realloc(b->data, 2 * size + 1);
+        size += size / 4 + 1;
+        void *larger = realloc(b->data, size);
         if (!larger)
-            return NULL;
-        *b = (buffer){larger, 2 * size + 1};
+            return h->failure = DISFOM_OUT_OF_MEMORY, NULL;
+        *b = (buffer){larger, size};
     }
     return b->data;
 }
 
-typedef struct {
-    const matrix *A;
-    real damping, *shares;
-    real *removed[2]; /* with an entry for each row */
-    size_t removed_count;
-    real *signs[2]; /* room for the norms' gradients */
-    real *ridge;    /* what each row's diagonal has grown by, and so its least pivot */
-
-    /* These hold the matrix on the rows that may move, and its factors on those that do. */
-    size_t order, *rows;
-    buffer entries, factors, indices;
-} hessian;
-
-/* Returns how far |x - center|_1 rises for each unit of tau, by the penalty's own condition. */
-static real penalty_slope(const subproblem *p, real tau)
+INLINE bool must_stop(hessian *h)
 {
-    if (p->penalty == DISFOM_L1_SQUARED && p->parameter > 0)
-        return 1 / p->parameter;
-    return p->penalty == DISFOM_L1_BALL && tau > 0 ? 0 : INFINITY;
-}
-
-static real weighted_dot(const hessian *h, const real *a, const real *b)
-{
-    vec sum = vset(0);
-    for (size_t i = 0; i < h->A->length; i += LANES)
-        sum = vadd(sum, vmul(vmul(vload(h->shares + i), vload(a + i)), vload(b + i)));
-    return vtotal(sum);
-}
-
-/* Takes the direction `signs` out of J, if it is more than the rounding of `whole`. */
-static void remove_direction(const subproblem *p, hessian *h, const real *signs, real whole,
-                             real slope)
-{
-    const real squares = weighted_dot(h, signs, signs);
-    if (!(squares > ROUNDING * whole))
-        return;
-    const vec unit = vset(1 / sqrt(squares + slope));
-    for (size_t i = 0; i < h->A->length; i += LANES)
-        vstore(p->column + i, vmul(vmul(vload(h->shares + i), vload(signs + i)), unit));
-    multiply_roughly(h->A, p->column, h->removed[h->removed_count++]);
-}
-
-/* Sets the Hessian's shares, damping and removed directions for the relaxation r. */
-static void linearise(const subproblem *p, const relaxation *r, real smoothing, real damping,
-                      hessian *h)
-{
-    /* A share that the damping hides is left out, which keeps the factors sparse. */
-    const vec least = vset(lesser(10 * damping, 0.1)), width = vset(smoothing);
-    for (size_t i = 0; i < h->A->length; i += LANES) {
-        const kinks k = kinks_at(p, r, i);
-        const vec share = vdiv(width, vadd(width, k.margin));
-        vstore(h->shares + i, vkeep(vat_most(least, share), share));
-        vstore(h->signs[0] + i, k.ball_signs), vstore(h->signs[1] + i, k.signs);
+    if (h->work >= WORK_BETWEEN_REPORTS) {
+        h->failure = disfom_should_stop(h->watch, h->work) ? DISFOM_STOPPED : h->failure;
+        h->work = 0;
     }
-    h->damping = damping, h->removed_count = 0;
-    const real ball = r->mu > 0 ? weighted_dot(h, h->signs[0], h->signs[0]) : 0;
-    if (ball > 0)
-        remove_direction(p, h, h->signs[0], ball, 0);
-    const real slope = penalty_slope(p, r->tau);
-    if (slope == INFINITY)
-        return;
-    const real whole = weighted_dot(h, h->signs[1], h->signs[1]);
-    if (ball > 0) {
-        const real along = weighted_dot(h, h->signs[0], h->signs[1]) / ball;
-        for (size_t i = 0; i < h->A->length; i++)
-            h->signs[1][i] -= along * h->signs[0][i];
-    }
-    remove_direction(p, h, h->signs[1], whole, slope);
+    return h->failure != DISFOM_SOLVED;
 }
 
-/* Computes result = H step. Both have an entry for each row. */
-static void apply_hessian(const subproblem *p, const hessian *h, const real *step, real *result)
+/* Records the diagonal of A diag(shares) A' in row k, and returns the ridge to add to it. */
+INLINE real set_diagonal(const hessian *h, size_t k, real diagonal)
 {
-    add_rows(h->A, step, p->column);
-    for (size_t i = 0; i < h->A->length; i += LANES)
-        vstore(p->column + i, vmul(vload(p->column + i), vload(h->shares + i)));
-    multiply_roughly(h->A, p->column, result);
-    for (size_t k = 0; k < h->A->count; k++)
-        result[k] += h->damping * step[k];
-    for (size_t n = 0; n < h->removed_count; n++) {
-        const real along = dot(h->removed[n], step, h->A->count);
-        for (size_t k = 0; k < h->A->count; k++)
-            result[k] -= along * h->removed[n][k];
-    }
+    h->diagonal[k] = diagonal;
+    return h->ridge[k] = h->damping[k] + MIN_RIDGE * diagonal;
+}
+
+/* Returns row k's pivot, raised to its ridge, which is the least in exact arithmetic, and to the
+ * share `least` of its diagonal. */
+INLINE real row_pivot(hessian *h, size_t k, real pivot, real least)
+{
+    if (pivot < h->least_pivot * h->diagonal[k])
+        h->least_pivot = pivot / h->diagonal[k];
+    return greater(pivot, greater(h->ridge[k], least * h->diagonal[k]));
 }

@@ -18,6 +18,9 @@
 #define DEPENDENT_ROUNDING 1e-13
 /* Dependent rows make the Hessian singular, so its diagonal grows by a few units of rounding. */
 #define MIN_RIDGE 1e-15
+/* A row that is eliminated before some of its columns adds its pivot's inverse to theirs, whose own
+ * part must survive the rounding of that. */
+#define MIN_EARLY_PIVOT 1e-12
 /* A long chain of rows can make a tail of ever smaller moves, whose order takes hundreds of steps
  * to settle and hardly shows in x. Two runs that end this near each other, the later with a
  * residual within the rows' slack, have the answer. */
@@ -47,3 +50,16 @@
 #define STEPS_ON_FACE 12
 /* Each widening doubles the last or halves what is left of the slack, from ROUNDING up. */
 #define MAX_WIDENINGS 24
+/* A factorisation tells the watch of its operations in lots of this many. */
+#define WORK_BETWEEN_REPORTS ((size_t)1 << 16)
+
+/* A face may have dependent rows if a pivot is under this share of its diagonal. Such a pivot is
+ * MIN_RIDGE times the squared length of the combination that vanishes. */
+#define DEPENDENT_PIVOT 1e-7
+/* A combination of a face's rows vanishes if this share of it is left. */
+#define NULL_SHARE 1e-10
+/* This ridge gives such a combination to five digits in one solve, and is still under the least
+ * eigenvalue of a chain of 100,000 rows. */
+#define NULL_RIDGE 1e-10
+/* A refinement ends unless it halves the miss, so this many span the digits of a double. */
+#define MAX_REFINEMENTS 53

@@ -14,7 +14,7 @@ typedef struct {
     size_t count, length;
     const real *dense; /* NULL if the matrix is sparse */
     const disfom_sparse *rows, *columns;
-    size_t long_column;
+    const disfom_order *order;
     real *scales, *largest; /* each row's factor, and its largest magnitude after that */
 } matrix;
 

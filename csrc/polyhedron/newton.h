@@ -6,9 +6,9 @@
  */
 #pragma once
 
-#include "dense.h"
 #include "emptiness.h"
-#include "sparse.h"
+#include "factors.h"
+#include "linearise.h"
 
 /* The workspace is the memory of Newton's steps. Arrays of `real` have an entry for each row unless
  * they say otherwise. */
@@ -43,21 +43,19 @@ static bool stop_at_zero(workspace *w, size_t count, const real *y, real unit)
 }
 
 /* Sets w->direction to the Newton step, by an active-set loop on the multipliers' signs. The work
- * is in units of the residual, so that no product overflows. Returns false if memory runs out. */
+ * is in units of the residual, so that no product overflows. Returns false if it has to stop. */
 static bool find_direction(const subproblem *p, const point *at, workspace *w)
 {
     hessian *h = &w->hessian;
     const size_t count = p->A.count;
     const real unit = unit_for(largest_magnitude(at->residual, count));
-    h->order = 0;
     for (size_t k = 0; k < count; k++) {
         const real lead = at->y[k] != 0 ? at->y[k] : at->residual[k];
         const bool equality = p->row_lower[k] == p->row_upper[k];
         w->sides[k] = equality ? 0 : (lead > 0) - (lead < 0), w->step[k] = 0;
-        if ((w->moving[k] = equality || lead != 0))
-            h->rows[h->order++] = k;
+        w->moving[k] = equality || lead != 0;
     }
-    if (!(p->A.dense ? assemble_dense(p, h) : assemble_sparse(h, w->moving)))
+    if (!assemble(h, w->moving, p->column))
         return false;
     do {
         bool any_fixed = false;
@@ -69,8 +67,9 @@ static bool find_direction(const subproblem *p, const point *at, workspace *w)
             apply_hessian(p, h, w->step, p->values);
         for (size_t k = 0; k < count; k++)
             w->step[k] = w->moving[k] ? at->residual[k] * unit - p->values[k] : w->step[k];
-        if (!(p->A.dense ? solve_dense : solve_sparse)(h, w->moving, w->step))
+        if (!factorise(h, w->moving))
             return false;
+        solve_factored(h, w->moving, w->step);
     } while (stop_at_zero(w, count, at->y, unit));
 
     for (size_t k = 0; k < count; k++)
@@ -85,7 +84,8 @@ static real probe(const subproblem *p, const point *at, workspace *w, real lengt
 {
     for (size_t i = 0; i < p->A.length; i += LANES)
         vstore(w->trial.shifted + i,
-               vadd(vload(at->relaxed.shifted + i), vmul(vset(length), vload(w->shift + i))));
+               vadd(vload(at->relaxed.shifted + i),
+                    vmul(vmul(vset(length), mobility_at(p, i)), vload(w->shift + i))));
     if (relax(p, &w->trial) != DISFOM_OK)
         return -INFINITY;
     vec fall = vset(0);
@@ -108,7 +108,7 @@ static real search_line(const subproblem *p, point *at, workspace *w)
     const real *direction = w->direction, unit = unit_for(largest_magnitude(direction, p->A.count));
     /* Beyond this, rounding would leave nothing of the data. */
     const real data = greater(largest_magnitude(p->v, p->A.length), greater(at->level, at->error));
-    real first = 0, noise = 0, end = greater(data * unit / DBL_EPSILON, 1);
+    real first = 0, noise = 0, end = greater(data / p->least_mobility * unit / DBL_EPSILON, 1);
     for (size_t k = 0; k < p->A.count; k++) {
         first += direction[k] * unit * at->residual[k];
         noise += DBL_EPSILON * fabs(direction[k] * unit) * at->terms[k];
@@ -168,13 +168,13 @@ static bool is_unbounded(const subproblem *p, const point *at, workspace *w)
         (!refuted && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, &w->proof)))
         return true;
     const real length = largest_magnitude(w->direction, p->A.count);
-    if (!(length > LARGE_RATIO * at->size))
+    if (!(length * p->least_mobility > LARGE_RATIO * at->size))
         return false;
     /* A ray has no curvature, so a step of inverse iteration removes most of what else is there. */
     for (size_t k = 0; k < p->A.count; k++)
         w->ray[k] = w->moving[k] ? w->direction[k] / length : 0;
-    return (p->A.dense ? solve_dense : solve_sparse)(&w->hessian, w->moving, w->ray) &&
-           proves_gap(p, w->ray, 0, 0, &w->proof);
+    solve_factored(&w->hessian, w->moving, w->ray);
+    return proves_gap(p, w->ray, 0, 0, &w->proof);
 }
 
 /* True if the point meets the rows within their slack, and is within AGREEMENT of an earlier x. */
@@ -220,7 +220,7 @@ static disfom_stop ascend(const subproblem *p, point *at, workspace *w, int64_t 
         linearise(p, &at->relaxed, smoothing, smoothing / greater(at->size, at->error),
                   &w->hessian);
         if (!find_direction(p, at, w))
-            return DISFOM_OUT_OF_MEMORY;
+            return w->hessian.failure;
         const real length = search_line(p, at, w);
         /* A step that ran on, or that did not halve the residual, may lie along a dual ray. */
         if ((length > 1 || waited > 0) && is_unbounded(p, at, w)) {

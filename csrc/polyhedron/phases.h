@@ -7,6 +7,7 @@ typedef struct {
     subproblem given;
     workspace work;
     point answer, other, widened;
+    real *metric, *mobility;
     real *x;                     /* what is returned */
     real *v, *lower, *upper;     /* those of a projection on the way */
     real *row_lower, *row_upper; /* the widened bounds */
@@ -139,7 +140,8 @@ static disfom_stop optimise_penalised(solver *s, const real *start)
         real norm = 0;
         for (size_t i = 0; i < p->A.length; i++)
             norm += p->weights[i] * fabs(other->relaxed.x[i] - p->center[i]);
-        const bool near = projected && sqrt(p->parameter / 2) * norm <= ACCURACY * size;
+        const bool near =
+            projected && sqrt(p->parameter / 2 * p->most_mobility) * norm <= ACCURACY * size;
         if (!near || (last != DISFOM_STEP_LIMIT && last != DISFOM_ILL_CONDITIONED))
             return last;
     }
@@ -191,6 +193,7 @@ static disfom_stop polish(solver *s)
     subproblem nearest = s->given;
     nearest.penalty = nearest.penalty == DISFOM_L1_BALL ? DISFOM_L1_BALL : DISFOM_NONE;
     nearest.v = s->v;
+    drop_metric(&nearest);
     subproblem on_face = nearest;
     on_face.lower = s->lower, on_face.upper = s->upper;
     const point *at = &s->answer;
@@ -229,6 +232,7 @@ static disfom_stop look_for_gap(solver *s, bool within_radius)
     subproblem p = s->given;
     p.penalty = within_radius && p.penalty == DISFOM_L1_BALL ? DISFOM_L1_BALL : DISFOM_NONE;
     p.v = memset(s->v, 0, p.A.length * sizeof(real));
+    drop_metric(&p);
     return optimise(s, &p, NULL, &s->other, false);
 }
 

@@ -1,5 +1,6 @@
 /* Unpacks one vector of a problem on a polyhedron, and solves it. The build compiles this file once
  * for each instruction set, in doubles, and names the result DISFOM_POLYHEDRON. */
+#include "face.h"
 #include "phases.h"
 
 /* An arena hands out arrays from one block. With no block it only adds up their sizes. */
@@ -22,17 +23,37 @@ static void take_each(arena *a, size_t length, real **const *arrays)
 
 #define TAKE(a, length, ...) take_each(a, length, (real * *const[]){__VA_ARGS__, NULL})
 
-static void lay_out(solver *s, arena *a, size_t length, size_t count)
+/* This stands at the head of a thread's scratch space, and is laid out once for a batch. */
+typedef struct {
+    solver solver;
+    face_solver face;
+} scratch;
+
+static void lay_out(scratch *all, arena *a, const disfom_problem *problem)
 {
+    const size_t length = problem->length, count = problem->polyhedron->count;
+    solver *s = &all->solver;
     subproblem *p = &s->given;
     workspace *w = &s->work;
     hessian *h = &w->hessian;
+    TAKE(a, count, &p->A.scales, &p->A.largest, &h->damping, &h->diagonal, &h->ridge);
+    h->shares = take(a, length), h->rows = (void *)take(a, count);
+    w->moving = (void *)take(a, count / sizeof(real));
+    if (problem->polyhedron->face) {
+        face_solver *f = &all->face;
+        f->hessian = h, f->moving = w->moving;
+        TAKE(a, length, &f->rates, &f->free, &f->image, &f->column);
+        TAKE(a, count, &f->offsets, &f->y, &f->step, &f->null, &f->range, &f->terms);
+        return;
+    }
     TAKE(a, length, &p->v, &p->center, &p->weights, &p->lower, &p->upper, &p->ball_center,
          &p->ball_weights, &s->x, &s->v, &s->lower, &s->upper, &w->shift, &w->trial.shifted,
-         &w->trial.x, &w->reached.shifted, &w->reached.x, &h->shares, &h->signs[0], &h->signs[1]);
-    TAKE(a, count, &p->row_lower, &p->row_upper, &p->values, &p->A.scales, &p->A.largest,
-         &s->row_lower, &s->row_upper, &s->sizes, &w->sides, &w->step, &w->direction, &w->ray,
-         &w->proof.weights, &h->removed[0], &h->removed[1], &h->ridge);
+         &w->trial.x, &w->reached.shifted, &w->reached.x, &h->signs[0], &h->signs[1]);
+    if (problem->metric.data)
+        TAKE(a, length, &s->metric, &s->mobility);
+    TAKE(a, count, &p->row_lower, &p->row_upper, &p->values, &s->row_lower, &s->row_upper,
+         &s->sizes, &w->sides, &w->step, &w->direction, &w->ray, &w->proof.weights, &h->removed[0],
+         &h->removed[1]);
     point *const points[] = {&s->answer, &s->other, &s->widened, &w->best};
     for (size_t n = 0; n < sizeof points / sizeof *points; n++) {
         point *at = points[n];
@@ -40,16 +61,14 @@ static void lay_out(solver *s, arena *a, size_t length, size_t count)
         TAKE(a, count, &at->y, &at->residual, &at->travel, &at->terms);
     }
     p->column = take(a, 2 * padded(length));
-    h->rows = (void *)take(a, count), w->moving = (void *)take(a, count);
 }
 
-/* Returns the bytes of scratch space that a thread needs. The solver itself stands at the head of
- * the scratch space, and is laid out once for a batch. */
+/* Returns the bytes of scratch space that a thread needs. */
 static size_t scratch_size(const disfom_problem *problem, disfom_method method)
 {
-    solver s = {0};
+    scratch s = {0};
     arena sizes = {0};
-    lay_out(&s, &sizes, problem->length, problem->polyhedron->count);
+    lay_out(&s, &sizes, problem);
     /* The kernel's space depends on which operands it has: these, and always a box. */
     disfom_problem relaxed = *problem;
     relaxed.lower.data = problem;
@@ -61,23 +80,24 @@ static void open_scratch(const disfom_task *task)
 {
     const disfom_problem *problem = task->problem;
     const disfom_polyhedron *rows = problem->polyhedron;
-    solver *s = task->scratch;
-    *s = (solver){.ends_with_sum = rows->ends_with_sum, .max_steps = task->settings->max_iter};
-    char *unaligned = (char *)(s + 1);
+    scratch *all = memset(task->scratch, 0, sizeof *all);
+    solver *s = &all->solver;
+    s->ends_with_sum = rows->ends_with_sum, s->max_steps = task->settings->max_iter;
+    char *unaligned = (char *)(all + 1);
     arena a = {(void *)(unaligned + -(uintptr_t)unaligned % CACHE_LINE), 0};
-    s->given.A = (matrix){rows->count,      problem->length,   NULL, &rows->by_row,
-                          &rows->by_column, rows->long_column, NULL, NULL};
-    lay_out(s, &a, problem->length, rows->count);
+    s->given.A = (matrix){rows->count,      problem->length, NULL, &rows->by_row,
+                          &rows->by_column, &rows->order,    NULL, NULL};
+    lay_out(all, &a, problem);
     memset(a.block, 0, a.used * sizeof(real));
     s->given.kernel = *task, s->given.kernel.scratch = a.block + a.used;
     s->given.penalty = problem->penalty;
     s->work.earlier = rows->earlier;
-    s->work.hessian.A = &s->given.A;
+    s->work.hessian.A = &s->given.A, s->work.hessian.watch = task->watch;
 }
 
 static void close_scratch(const disfom_task *task)
 {
-    const hessian *h = &((solver *)task->scratch)->work.hessian;
+    const hessian *h = &((scratch *)task->scratch)->solver.work.hessian;
     free(h->entries.data), free(h->factors.data), free(h->indices.data);
 }
 
@@ -88,6 +108,26 @@ static void expand(disfom_operand operand, size_t vector, real absent, real *to,
     const stream from = open_stream(operand, vector, absent, lanes);
     for (size_t i = 0; i < length; i += LANES)
         vstore(to + i, load_stream(from, i, lesser_size(length - i, LANES)));
+}
+
+/* Gives s->given the task's metric. Returns false if an entry is not positive and finite. */
+static bool load_metric(const disfom_task *task, solver *s)
+{
+    subproblem *p = &s->given;
+    drop_metric(p);
+    if (!task->problem->metric.data || p->A.length == 0)
+        return true;
+    expand(task->problem->metric, task->vector, 1, s->metric, p->A.length);
+    p->metric = s->metric, p->mobility = array_stream(s->mobility);
+    p->least_mobility = INFINITY, p->most_mobility = 0;
+    for (size_t i = 0; i < p->A.length; i++) {
+        if (!(0 < s->metric[i] && s->metric[i] < INFINITY))
+            return false;
+        s->mobility[i] = 1 / s->metric[i];
+        p->least_mobility = lesser(s->mobility[i], p->least_mobility);
+        p->most_mobility = greater(s->mobility[i], p->most_mobility);
+    }
+    return true;
 }
 
 /* Copies the task's vector and its data into p. The rows' bounds and the first multipliers, in
@@ -107,8 +147,6 @@ static void load_vector(const disfom_task *task, subproblem *p, real *start)
     p->parameter = disfom_number(problem->parameter, vector, 0);
     p->ball_radius = disfom_number(problem->ball_radius, vector, INFINITY);
 
-    const real *dense = rows->dense.data;
-    p->A.dense = dense ? dense + vector * rows->dense.stride : NULL;
     scale_rows(&p->A);
     expand(rows->lower, vector, -INFINITY, p->row_lower, rows->count);
     expand(rows->upper, vector, INFINITY, p->row_upper, rows->count);
@@ -117,21 +155,27 @@ static void load_vector(const disfom_task *task, subproblem *p, real *start)
             start[k] /= p->A.scales[k];
 }
 
+static disfom_status status_of_failure(disfom_stop stop)
+{
+    return stop == DISFOM_STOPPED ? DISFOM_INTERRUPTED : DISFOM_NO_MEMORY;
+}
+
 /* Solves the task's vector, and writes x, the multipliers y and the outcome. On an empty set, y
  * holds the Farkas certificate. */
-static disfom_status solve(const disfom_task *task, disfom_info *info)
+static disfom_status solve_subproblem(const disfom_task *task, solver *s, disfom_info *info)
 {
     const disfom_polyhedron *rows = task->problem->polyhedron;
-    solver *s = task->scratch;
     subproblem *p = &s->given;
     real *y = rows->y + task->vector * rows->count;
+    if (!load_metric(task, s))
+        return DISFOM_BAD_METRIC;
     load_vector(task, p, y);
     s->work.steps = 0;
     const disfom_stop stop = run_phases(s, y);
     disfom_outcome *outcome = &rows->outcomes[task->vector];
     *outcome = (disfom_outcome){.phase = s->phase, .stop = stop};
     if (stop == DISFOM_STOPPED || stop == DISFOM_OUT_OF_MEMORY)
-        return stop == DISFOM_STOPPED ? DISFOM_INTERRUPTED : DISFOM_NO_MEMORY;
+        return status_of_failure(stop);
     if (stop == DISFOM_OVERFLOW) {
         /* The kernel tells bad data, and a box that misses the balls. */
         const disfom_status status = start_at(p, NULL, &s->answer);
@@ -152,6 +196,22 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     *info = (disfom_info){
         .tau = s->answer.relaxed.tau, .mu = s->answer.relaxed.mu, .iterations = s->work.steps};
     return stop == DISFOM_SOLVED ? DISFOM_OK : DISFOM_UNCONVERGED;
+}
+
+static disfom_status solve(const disfom_task *task, disfom_info *info)
+{
+    const disfom_polyhedron *rows = task->problem->polyhedron;
+    scratch *all = task->scratch;
+    matrix *A = &all->solver.given.A;
+    const real *dense = rows->dense.data;
+    A->dense = dense ? dense + task->vector * rows->dense.stride : NULL;
+    if (!rows->face)
+        return solve_subproblem(task, &all->solver, info);
+    disfom_face_points f = *rows->face;
+    const size_t columns = task->vector * A->length, before = task->vector * A->count;
+    f.rates += columns, f.points += columns * f.count, f.projections += columns * f.count;
+    f.binds += before, f.targets += before * f.count, f.multipliers += before * f.count;
+    return solve_face(&all->face, &f) ? DISFOM_OK : status_of_failure(all->face.hessian->failure);
 }
 
 const disfom_kernel DISFOM_POLYHEDRON = {.scratch_size = scratch_size,

@@ -43,12 +43,25 @@ typedef struct {
     disfom_stop stop;
 } disfom_outcome;
 
+/* Each vector has a face, and `count` points to project onto it, each with its own targets:
+ *
+ *     projection = point - rates A' multipliers,    A projection = targets on the rows that bind.
+ *
+ * A rate is the inverse of the metric, or 0 where a coordinate is pinned. */
+typedef struct {
+    size_t count;
+    const double *rates, *points, *targets;
+    const bool *binds;
+    double *projections, *multipliers;
+} disfom_face_points;
+
 /* lower <= A x <= upper, with `count` rows. A vector that is not solved is DISFOM_UNCONVERGED. */
 typedef struct disfom_polyhedron {
     size_t count;
     disfom_operand dense; /* A, row after row; NULL data if it is sparse */
     disfom_sparse by_row, by_column;
-    size_t long_column; /* a sparse column with more entries than this would fill in A A' */
+    disfom_order order;
+    const disfom_face_points *face; /* With this, disfom_solve does that job and reads no more. */
     disfom_operand lower, upper;
     bool ends_with_sum; /* the last row is a simplex's, and has its tighter slack */
     /* For each vector: `count` multipliers to start from, which become the answer's or the weights

@@ -1,22 +1,24 @@
-/* Assembles the Hessian of sparse rows, and solves with it by a sparse L D L' factorisation.
+/* Assembles the Hessian of sparse rows, and factorises it as L D L'.
  *
  * The method is the up-looking one of Davis's LDL, which finds each row of L along the elimination
  * tree: T. A. Davis, "Algorithm 849: A concise sparse Cholesky factorization package", ACM
  * Transactions on Mathematical Software 31(4), 2005.
  *
- * The caller has put the rows in an order with little fill. A long column of A and a removed
- * direction would each fill the whole matrix, so they go into a border instead:
+ * ordering.c says which columns of A are summed into the core. Each of the others, and each removed
+ * direction, would fill the core in, and so is a column of U instead:
  *
  *     [ core   U ]
  *     [ U'     S ]      has the Schur complement  core - U S U',  for S = diag(+-1).
  *
- * Row k of A is line k of this matrix, and the border follows the last.
+ * The lines of this matrix stand in the order of elimination, with the removed directions last.
+ * Only the rows that may move and the columns with a share have one.
  */
 #pragma once
 
 #include "hessian.h"
 
 #define NO_LINE SIZE_MAX
+#define SUMMED (SIZE_MAX - 1)
 
 typedef struct {
     size_t index;
@@ -25,192 +27,216 @@ typedef struct {
 
 /* These are the factorisation's work arrays. Each has an entry for each line, and one more. */
 typedef struct {
-    size_t count;
-    size_t *starts; /* of each line's entries up to the diagonal, which comes first */
+    size_t *nodes;  /* What each line stands for. A removed direction follows all columns. */
+    size_t *starts; /* They lead to each line's entries up to the diagonal, which comes first. */
     size_t *parent, *visited, *pattern, *factor_starts, *factor_ends;
-    real *sums, *pivots, *z;
+    real *sums, *inverse_pivots;
+    size_t *line_of; /* This one has an entry for each node. */
 } lines;
 
-INLINE bool is_long(const matrix *A, size_t column)
+static size_t room_for_lines(const matrix *A)
 {
-    return A->columns->starts[column + 1] - A->columns->starts[column] > A->long_column;
+    const size_t n = A->order->count + MOST_REMOVED + 1;
+    return n * (2 * sizeof(real) + 7 * sizeof(size_t)) + (A->count + A->length) * sizeof(size_t);
 }
 
-/* Lays the work arrays out in h->indices. Their pointers are NULL if memory runs out. */
-static lines lines_of(hessian *h)
+static lines lines_of(const hessian *h)
 {
-    size_t count = h->A->count + h->removed_count;
-    for (size_t j = 0; j < h->A->length; j++)
-        count += h->shares[j] > 0 && is_long(h->A, j);
-    const size_t n = count + 1;
-    real *values = reserve(&h->indices, n * (3 * sizeof(real) + 6 * sizeof(size_t)));
-    if (!values)
-        return (lines){0};
-    size_t *at = (void *)(values + 3 * n);
-    return (lines){count,      at,         at + n, at + 2 * n, at + 3 * n,
-                   at + 4 * n, at + 5 * n, values, values + n, values + 2 * n};
+    const size_t n = h->A->order->count + MOST_REMOVED + 1;
+    real *values = h->indices.data;
+    size_t *at = (void *)(values + 2 * n);
+    return (lines){at,         at + n,     at + 2 * n, at + 3 * n, at + 4 * n,
+                   at + 5 * n, at + 6 * n, values,     values + n, at + 7 * n};
 }
 
-/* Makes room for `line` and writes its diagonal. Returns all entries, or NULL without memory. */
-static sparse_entry *open_line(hessian *h, const lines *s, size_t line, real diagonal)
-{
-    sparse_entry *all = reserve(&h->entries, (s->starts[line] + line + 1) * sizeof *all);
-    if (all)
-        all[s->starts[line]] = (sparse_entry){line, diagonal};
-    s->starts[line + 1] = s->starts[line] + 1;
-    return all;
-}
-
-/* Appends a line for each long column and removed direction. Returns false if memory runs out. */
-static bool assemble_border(hessian *h, const lines *s)
+/* Writes the line of row k from `first` on, and returns its end. */
+static size_t assemble_row(hessian *h, const lines *s, size_t line, size_t k, size_t first)
 {
     const matrix *A = h->A;
-    size_t line = A->count;
-    sparse_entry *all;
-    for (size_t j = 0; j < A->length; j++) {
-        if (!(h->shares[j] > 0 && is_long(A, j)))
+    sparse_entry *all = h->entries.data;
+    size_t *place = s->visited; /* It leads to each earlier line's entry, if this line has one. */
+    size_t end = first + 1;
+    real diagonal = 0;
+    all[place[line] = first] = (sparse_entry){line, 0};
+    EACH_ENTRY (at, A->rows, k) {
+        const size_t j = A->rows->indices[at], column = s->line_of[A->count + j];
+        const real a = A->rows->values[at] * A->scales[k], weighted = a * h->shares[j];
+        diagonal += a * weighted;
+        if (column < line)
+            all[end++] = (sparse_entry){column, a * sqrt(h->shares[j])};
+        if (weighted == 0 || column != SUMMED)
             continue;
-        if (!(all = open_line(h, s, line++, -1)))
-            return false;
-        EACH_ENTRY (at, A->columns, j) {
-            const size_t k = A->columns->indices[at];
-            const real entry = A->columns->values[at] * A->scales[k] * sqrt(h->shares[j]);
-            all[s->starts[line]++] = (sparse_entry){k, entry};
+        h->work += A->columns->starts[j + 1] - A->columns->starts[j];
+        EACH_ENTRY (other, A->columns, j) {
+            const size_t row = A->columns->indices[other], i = s->line_of[row];
+            if (i > line)
+                continue;
+            if (place[i] < first)
+                all[place[i] = end++] = (sparse_entry){i, 0};
+            all[place[i]].value += weighted * (A->columns->values[other] * A->scales[row]);
         }
     }
-    for (size_t n = 0; n < h->removed_count; n++) {
-        if (!(all = open_line(h, s, line++, 1)))
+    all[first].value += set_diagonal(h, k, diagonal);
+    return end;
+}
+
+/* Does the same for column j. */
+static size_t assemble_column(const hessian *h, const lines *s, size_t line, size_t j, size_t end)
+{
+    const matrix *A = h->A;
+    sparse_entry *all = h->entries.data;
+    const real root = sqrt(h->shares[j]);
+    s->visited[line] = end, all[end++] = (sparse_entry){line, -1};
+    EACH_ENTRY (at, A->columns, j) {
+        const size_t k = A->columns->indices[at];
+        if (s->line_of[k] < line)
+            all[end++] =
+                (sparse_entry){s->line_of[k], A->columns->values[at] * A->scales[k] * root};
+    }
+    return end;
+}
+
+/* Does the same for a removed direction. */
+static size_t assemble_removed(const hessian *h, const lines *s, size_t line, const real *removed,
+                               size_t end)
+{
+    sparse_entry *all = h->entries.data;
+    all[end++] = (sparse_entry){line, 1};
+    for (size_t i = 0; i < line; i++)
+        if (s->nodes[i] < h->A->count && removed[s->nodes[i]] != 0)
+            all[end++] = (sparse_entry){i, removed[s->nodes[i]]};
+    return end;
+}
+
+static bool assemble_sparse(hessian *h, const bool *working)
+{
+    const matrix *A = h->A;
+    const size_t node_count = A->count + A->length;
+    if (!reserve(h, &h->indices, room_for_lines(A)))
+        return false;
+    const lines s = lines_of(h);
+    for (size_t j = 0; j < A->length; j++)
+        s.line_of[A->count + j] = SUMMED;
+    h->order = h->last_column = s.starts[0] = 0;
+    for (size_t n = 0; n < A->order->count; n++) {
+        const size_t node = A->order->nodes[n];
+        const bool has_line = node < A->count ? working[node] : h->shares[node - A->count] > 0;
+        h->last_column = has_line && node >= A->count ? h->order : h->last_column;
+        s.line_of[node] = has_line ? h->order : NO_LINE;
+        s.nodes[h->order] = node, h->order += has_line;
+    }
+    for (size_t n = 0; n < h->removed_count; n++)
+        s.nodes[h->order++] = node_count + n;
+    for (size_t line = 0; line < h->order; line++) {
+        const size_t node = s.nodes[line], first = s.starts[line];
+        if (!reserve(h, &h->entries, (first + line + 1) * sizeof(sparse_entry)) || must_stop(h))
             return false;
-        for (size_t a = 0; a < h->order; a++)
-            if (h->removed[n][h->rows[a]] != 0)
-                all[s->starts[line]++] = (sparse_entry){h->rows[a], h->removed[n][h->rows[a]]};
+        s.starts[line + 1] =
+            node < A->count ? assemble_row(h, &s, line, node, first)
+            : node < node_count
+                ? assemble_column(h, &s, line, node - A->count, first)
+                : assemble_removed(h, &s, line, h->removed[node - node_count], first);
     }
     return true;
 }
 
-/* Writes the lower triangle of the bordered matrix to h->entries, for the rows that `working`
- * flags. Returns false if memory runs out. */
-static bool assemble_sparse(hessian *h, const bool *working)
-{
-    const matrix *A = h->A;
-    const lines s = lines_of(h);
-    if (!s.starts)
-        return false;
-    s.starts[0] = 0;
-    size_t *place = s.visited; /* of each earlier row among the entries, if it is in this line */
-    for (size_t k = 0; k < A->count; k++) {
-        sparse_entry *all = open_line(h, &s, k, 0);
-        if (!all)
-            return false;
-        const size_t first = place[k] = s.starts[k];
-        if (!working[k])
-            continue;
-        size_t end = first + 1;
-        real diagonal = 0;
-        EACH_ENTRY (at, A->rows, k) {
-            const size_t j = A->rows->indices[at];
-            const real a = A->rows->values[at] * A->scales[k], weighted = a * h->shares[j];
-            diagonal += a * weighted;
-            if (weighted == 0 || is_long(A, j))
-                continue;
-            EACH_ENTRY (other, A->columns, j) {
-                const size_t i = A->columns->indices[other];
-                if (i > k)
-                    break;
-                if (!working[i])
-                    continue;
-                if (place[i] < first)
-                    all[place[i] = end++] = (sparse_entry){i, 0};
-                all[place[i]].value += weighted * (A->columns->values[other] * A->scales[i]);
-            }
-        }
-        all[first].value += h->ridge[k] = h->damping + MIN_RIDGE * diagonal;
-        s.starts[k + 1] = end;
-    }
-    return assemble_border(h, &s);
-}
-
-INLINE bool takes_part(const hessian *h, const bool *moving, size_t line)
-{
-    return line >= h->A->count || moving[line];
-}
-
-/* The symbolic phase builds the elimination tree, and lays out the columns of L. Returns their
- * total length. */
-static size_t analyse(const hessian *h, const lines *s, const bool *moving)
+/* The symbolic phase builds the elimination tree, and lays out the columns of L. A row that does
+ * not move counts as visited by every line. Returns false if it has to stop. */
+static bool analyse(hessian *h, const lines *s, const bool *moving)
 {
     const sparse_entry *all = h->entries.data;
-    for (size_t k = 0; k < s->count; k++) {
-        s->parent[k] = NO_LINE, s->visited[k] = k, s->factor_ends[k] = 0;
-        for (size_t at = s->starts[k]; at < s->starts[k + 1] && takes_part(h, moving, k); at++) {
-            size_t i = all[at].index;
-            for (; takes_part(h, moving, i) && s->visited[i] != k; i = s->parent[i]) {
+    size_t total = 0;
+    for (size_t k = 0; k < h->order; k++) {
+        const bool rests = s->nodes[k] < h->A->count && !moving[s->nodes[k]];
+        s->parent[k] = NO_LINE, s->visited[k] = rests ? NO_LINE : k, s->factor_ends[k] = 0;
+        size_t entries = 0;
+        for (size_t at = s->starts[k] + 1; at < s->starts[k + 1] && !rests; at++) {
+            for (size_t i = all[at].index; s->visited[i] < k; i = s->parent[i]) {
                 s->parent[i] = s->parent[i] == NO_LINE ? k : s->parent[i];
-                s->factor_ends[i]++, s->visited[i] = k;
+                s->factor_ends[i]++, s->visited[i] = k, entries++;
             }
         }
+        h->work += entries;
+        if (must_stop(h))
+            return false;
     }
-    size_t total = 0;
-    for (size_t k = 0; k < s->count; k++) {
+    for (size_t k = 0; k < h->order; k++) {
         s->factor_starts[k] = total, total += s->factor_ends[k];
         s->factor_ends[k] = s->factor_starts[k];
     }
-    return total;
+    return reserve(h, &h->factors, total * sizeof(sparse_entry));
 }
 
-/* The numeric phase appends row k to L, and carries the forward solve on in z. Returns the pivot.
- */
-static real eliminate(const hessian *h, const lines *s, const bool *moving, size_t k)
+/* The numeric phase appends row k to L. Returns its pivot. */
+static real eliminate(hessian *h, const lines *s, size_t k)
 {
     const sparse_entry *all = h->entries.data;
     sparse_entry *L = h->factors.data;
-    size_t top = s->count;
+    size_t top = h->order, work = 0;
     s->visited[k] = k, s->sums[k] = 0;
     for (size_t at = s->starts[k] + 1; at < s->starts[k + 1]; at++) {
         size_t i = all[at].index, depth = 0;
-        if (!takes_part(h, moving, i))
-            continue;
         s->sums[i] = all[at].value;
-        for (; s->visited[i] != k; i = s->parent[i])
+        for (; s->visited[i] < k; i = s->parent[i])
             s->pattern[depth++] = i, s->visited[i] = k;
         while (depth > 0)
             s->pattern[--top] = s->pattern[--depth];
     }
-    real pivot = all[s->starts[k]].value;
-    for (; top < s->count; top++) {
-        const size_t i = s->pattern[top], end = s->factor_ends[i]++;
-        const real sum = s->sums[i];
-        s->sums[i] = 0;
-        for (size_t at = s->factor_starts[i]; at < end; at++)
-            s->sums[L[at].index] -= L[at].value * sum;
-        L[end] = (sparse_entry){k, sum / s->pivots[i]};
+    real pivot = all[s->starts[k]].value, *restrict sums = s->sums;
+    for (; top < h->order; top++) {
+        const size_t i = s->pattern[top], first = s->factor_starts[i], end = s->factor_ends[i]++;
+        const real sum = sums[i];
+        sums[i] = 0, work += end - first;
+        for (size_t at = first; at < end; at++)
+            sums[L[at].index] -= L[at].value * sum;
+        L[end] = (sparse_entry){k, sum * s->inverse_pivots[i]};
         pivot -= L[end].value * sum;
-        s->z[k] -= L[end].value * s->z[i];
     }
-    /* In exact arithmetic each pivot is on this side of this bound. */
-    if (k < h->A->count)
-        return greater(pivot, h->ridge[k]);
-    return k + h->removed_count < s->count ? lesser(pivot, -1) : greater(pivot, MIN_RIDGE);
+    h->work += work;
+    return pivot;
 }
 
-/* Factorises the bordered matrix on the rows that `moving` flags, and solves in place. `moving` and
- * `right` have an entry for each row of A. Returns false if memory runs out. */
-static bool solve_sparse(hessian *h, const bool *moving, real *right)
+static bool factorise_sparse(hessian *h, const bool *moving)
 {
     const lines s = lines_of(h);
-    const sparse_entry *L = reserve(&h->factors, analyse(h, &s, moving) * sizeof *L);
-    if (!L)
+    if (!analyse(h, &s, moving))
         return false;
-    for (size_t k = 0; k < s.count; k++) {
-        s.z[k] = k < h->A->count ? right[k] : 0;
-        s.pivots[k] = takes_part(h, moving, k) ? eliminate(h, &s, moving, k) : 1;
+    for (size_t k = 0; k < h->order && !must_stop(h); k++) {
+        const size_t node = s.nodes[k];
+        s.inverse_pivots[k] = 0;
+        if (s.visited[k] == NO_LINE)
+            continue;
+        /* In exact arithmetic a column's pivot is at most -1, and the others are positive. */
+        real pivot = eliminate(h, &s, k);
+        if (node >= h->A->count + h->A->length)
+            pivot = greater(pivot, MIN_RIDGE), h->least_pivot = lesser(pivot, h->least_pivot);
+        else if (node >= h->A->count)
+            pivot = lesser(pivot, -1);
+        else
+            pivot = row_pivot(h, node, pivot, k < h->last_column ? MIN_EARLY_PIVOT : 0);
+        s.inverse_pivots[k] = 1 / pivot;
     }
-    for (size_t k = s.count; k-- > 0;) {
-        real solved = s.z[k] / s.pivots[k];
+    return h->failure == DISFOM_SOLVED;
+}
+
+static void solve_sparse(const hessian *h, const bool *moving, real *right)
+{
+    const lines s = lines_of(h);
+    const sparse_entry *L = h->factors.data;
+    real *restrict z = s.sums;
+    for (size_t k = 0; k < h->order; k++)
+        z[k] = s.nodes[k] < h->A->count ? right[s.nodes[k]] : 0;
+    for (size_t k = 0; k < h->order; k++) {
+        const real known = z[k];
         for (size_t at = s.factor_starts[k]; at < s.factor_ends[k]; at++)
-            solved -= L[at].value * s.z[L[at].index];
-        s.z[k] = solved;
+            z[L[at].index] -= L[at].value * known;
     }
-    memcpy(right, s.z, h->A->count * sizeof(real));
-    return true;
+    for (size_t k = h->order; k-- > 0;) {
+        real solved = z[k] * s.inverse_pivots[k];
+        for (size_t at = s.factor_starts[k]; at < s.factor_ends[k]; at++)
+            solved -= L[at].value * z[L[at].index];
+        z[k] = solved;
+        if (s.nodes[k] < h->A->count && moving[s.nodes[k]])
+            right[s.nodes[k]] = solved;
+    }
 }

@@ -90,16 +90,18 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
     for (int sparse = 0; sparse < 2; sparse++) {
         double y[MOST_ROWS] = {0}, x[MOST_COLUMNS];
         disfom_outcome outcome;
-        const disfom_polyhedron rows = {.count = count,
-                                        .dense = {sparse ? NULL : A, 0, true},
-                                        .by_row = compress(A, count, length, length, 1, &by_row),
-                                        .by_column =
-                                            compress(A, length, count, 1, length, &by_column),
-                                        .long_column = 3,
-                                        .lower = {floor, 0, true},
-                                        .upper = {ceiling, 0, true},
-                                        .y = y,
-                                        .outcomes = &outcome};
+        size_t nodes[MOST_ROWS + MOST_COLUMNS];
+        disfom_polyhedron rows = {.count = count,
+                                  .dense = {sparse ? NULL : A, 0, true},
+                                  .by_row = compress(A, count, length, length, 1, &by_row),
+                                  .by_column = compress(A, length, count, 1, length, &by_column),
+                                  .order = {.nodes = nodes},
+                                  .lower = {floor, 0, true},
+                                  .upper = {ceiling, 0, true},
+                                  .y = y,
+                                  .outcomes = &outcome};
+        if (disfom_choose_order(&rows, length, INFINITY, NULL, &rows.order) != DISFOM_OK)
+            return "the rows have an order";
         const disfom_problem p = {.dtype = DISFOM_FLOAT64,
                                   .penalty = e->penalty,
                                   .n_vectors = 1,

@@ -10,7 +10,7 @@ from disfom._checks.errors import SolverError
 from disfom._checks.types import Array
 from disfom._problem.record import Problem, fields_of, require
 from disfom._solvers.polyhedral.batch import NewtonRun, PolyhedralBatch
-from disfom._solvers.polyhedral.matrix import is_dense, prepared
+from disfom._solvers.polyhedral.matrix import PreparedMatrix, prepared_for_batch
 
 _ACCEPTED = fields_of(None, "Box", "Simplex", "L1Ball", "Polyhedron")
 # The steps allowed from y = 0, which cost about as much as an estimate; then from each estimate.
@@ -23,24 +23,19 @@ def solve(p: Problem, x: Array, workers: int) -> dict[str, Array]:
     require(p.fields, _ACCEPTED, "the solver for polyhedra")
     if p.A is None:
         p = p.replace(A=np.empty((0, p.v.shape[1])), row_lower=np.empty(0), row_upper=np.empty(0))
-    if p.A.ndim == 2 or is_dense(p.A):
-        run = _solve(_batch(p), workers)
-    else:  # Each vector has a matrix of its own, and some are sparse.
-        alone = (p.vectors(np.array([i])).replace(A=A, A_cache=None) for i, A in enumerate(p.A))
-        runs = [_solve(_batch(one), 1) for one in alone]
-        run = NewtonRun(*map(np.concatenate, zip(*runs, strict=True)))
+    runs = [
+        _solve(_batch(p if part == slice(None) else p.vectors(np.r_[part]), matrix), workers)
+        for part, matrix in prepared_for_batch(p.A, p.total is not None, p.A_cache)
+    ]
+    run = runs[0] if len(runs) == 1 else NewtonRun(*map(np.concatenate, zip(*runs, strict=True)))
     x[...] = run.x.reshape(x.shape)
     return {"tau": run.tau, "mu": run.mu, "iterations": run.steps, "y": run.y}
 
 
-def _batch(p: Problem) -> PolyhedralBatch:
+def _batch(p: Problem, matrix: PreparedMatrix) -> PolyhedralBatch:
     with_sum = p.total is not None
-    # A batch's matrices are arranged anew for each call.
-    cache = {} if p.A_cache is None or p.A.ndim > 2 else p.A_cache
-    matrix = cache.get(with_sum) or cache.setdefault(with_sum, prepared(p.A, with_sum))
     floor, ceiling = (
-        np.ascontiguousarray(_with_total(bound, p.total)[..., matrix.order])
-        for bound in (p.row_lower, p.row_upper)
+        np.ascontiguousarray(_with_total(bound, p.total)) for bound in (p.row_lower, p.row_upper)
     )
     lower, upper = map(np.asarray, p.bounds())
     rest = p.without("Polyhedron").replace(lower=lower, upper=upper, total=None)
@@ -65,9 +60,7 @@ def _solve(batch: PolyhedralBatch, workers: int) -> NewtonRun:
         again = _from_estimates(batch.vector(i), NewtonRun(*(array[i : i + 1] for array in run)))
         for array, own in zip(run, again, strict=True):
             array[i] = own[0]
-    y = np.empty_like(run.y)
-    y[:, batch.matrix.order] = run.y
-    return run._replace(y=y)
+    return run
 
 
 def _from_estimates(one: PolyhedralBatch, run: NewtonRun) -> NewtonRun:

@@ -15,7 +15,7 @@ _ROWS_NAMED = 8
 
 
 class NewtonRun(NamedTuple):
-    """Each array has an entry for each vector. The rows are in the solver's order."""
+    """Each array has an entry for each vector."""
 
     x: Array
     tau: Array
@@ -92,7 +92,7 @@ class PolyhedralBatch(NamedTuple):
 
     def _emptiness(self, i: int, weights: Array, gap: float) -> InfeasibleError:
         heaviest = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
-        given = np.sort(np.arange(weights.size)[self.matrix.order][heaviest[:_ROWS_NAMED]])
+        given = np.sort(heaviest[:_ROWS_NAMED])
         last = weights.size - 1 if self.ends_with_sum else None
         names = ", ".join("the simplex's sum" if k == last else f"row {k}" for k in given)
         if heaviest.size > _ROWS_NAMED:

@@ -6,6 +6,19 @@ cdef extern from "polyhedron/polyhedron.h" nogil:
         const size_t *indices
         const size_t *starts
 
+    ctypedef struct disfom_order:
+        size_t count
+        size_t *nodes
+
+    ctypedef struct disfom_face_points:
+        size_t count
+        const double *rates
+        const double *points
+        const double *targets
+        const c_bool *binds
+        double *projections
+        double *multipliers
+
     ctypedef enum disfom_phase:
         DISFOM_EXACT, DISFOM_WIDENED, DISFOM_POLISHING
     ctypedef enum disfom_stop:
@@ -17,13 +30,19 @@ cdef extern from "polyhedron/polyhedron.h" nogil:
         disfom_stop stop
 
     ctypedef struct disfom_polyhedron:
-        size_t count, long_column
+        size_t count
+        disfom_order order
+        const disfom_face_points *face
         disfom_operand dense, lower, upper
         disfom_sparse by_row, by_column
         c_bool ends_with_sum
         double *y
         const double *earlier
         disfom_outcome *outcomes
+
+    disfom_status disfom_choose_order(
+        const disfom_polyhedron *, size_t, double, const disfom_settings *, disfom_order *
+    )
 
 
 # The compiler gives each size and offset.
@@ -56,23 +75,83 @@ cdef disfom_sparse bind_sparse(compressed, size_t lines) except *:
     )
 
 
-cdef disfom_polyhedron bind_polyhedron(given, size_t n_vectors, size_t length) except *:
+cdef disfom_polyhedron bind_matrix(matrix, size_t n_vectors, size_t length) except *:
     cdef disfom_polyhedron p
     memset(&p, 0, sizeof(p))
-    matrix = given.matrix
-    p.count, p.ends_with_sum = given.y.shape[1], given.ends_with_sum
-    if given.earlier is not None:
-        p.earlier = <double *>data_of(given.earlier, cnp.NPY_FLOAT64, length)
-    if matrix.by_row is not None:
-        p.by_row = bind_sparse(matrix.by_row, p.count)
-        p.by_column, p.long_column = bind_sparse(matrix.by_column, length), matrix.long_column
-    else:
+    p.count = matrix.A.shape[matrix.A.ndim - 2]
+    if matrix.by_row is None:
         own = matrix.A.ndim == 3
         size = (n_vectors if own else 1) * p.count * length
         p.dense.data = data_of(matrix.A, cnp.NPY_FLOAT64, size)
         p.dense.stride = p.count * length if own else 0
+        return p
+    p.by_row = bind_sparse(matrix.by_row, p.count)
+    p.by_column = bind_sparse(matrix.by_column, length)
+    p.order.count = len(matrix.order)
+    p.order.nodes = <size_t *>data_of(matrix.order, cnp.NPY_INTP, p.order.count)
+    return p
+
+
+cdef disfom_polyhedron bind_polyhedron(given, size_t n_vectors, size_t length) except *:
+    cdef disfom_polyhedron p = bind_matrix(given.matrix, n_vectors, length)
+    p.ends_with_sum = given.ends_with_sum
+    if given.earlier is not None:
+        p.earlier = <double *>data_of(given.earlier, cnp.NPY_FLOAT64, length)
     p.lower = bind(given.lower, cnp.NPY_FLOAT64, n_vectors, p.count)
     p.upper = bind(given.upper, cnp.NPY_FLOAT64, n_vectors, p.count)
     p.y = <double *>data_of(given.y, cnp.NPY_FLOAT64, n_vectors * p.count)
     p.outcomes = <disfom_outcome *>data_of(given.outcomes, cnp.NPY_VOID, n_vectors)
     return p
+
+
+cdef disfom_settings listening_for_signals(list caught) noexcept:
+    cdef disfom_settings settings
+    memset(&settings, 0, sizeof(settings))
+    settings.interrupted, settings.context = signal_raised, <PyObject *>caught
+    return settings
+
+
+def choose_order(matrix, double most_entries):
+    cdef size_t length = matrix.A.shape[1]
+    cdef disfom_polyhedron rows = bind_matrix(matrix, 1, length)
+    nodes, caught = np.empty(rows.count + length, np.intp), []
+    cdef disfom_order order = disfom_order(0, <size_t *>data_of(nodes, cnp.NPY_INTP, nodes.size))
+    cdef disfom_settings settings = listening_for_signals(caught)
+    cdef disfom_status status
+    with nogil:
+        status = disfom_choose_order(&rows, length, most_entries, &settings, &order)
+    if caught:
+        raise caught.pop()
+    if status == DISFOM_OUT_OF_RANGE:
+        return None
+    if status != DISFOM_OK:
+        raise_for(status)
+    return nodes[: order.count].copy()
+
+
+def onto_face(matrix, rates, binds, points, targets):
+    cdef disfom_problem c
+    cdef disfom_face_points face
+    memset(&c, 0, sizeof(c))
+    c.dtype = DISFOM_FLOAT64
+    c.n_vectors, face.count, c.length = points.shape
+    cdef disfom_polyhedron rows = bind_matrix(matrix, c.n_vectors, c.length)
+    cdef size_t n_columns = c.n_vectors * c.length, n_rows = c.n_vectors * rows.count
+    projections, multipliers, caught = np.empty(points.shape), np.empty(targets.shape), []
+    face.rates = <double *>data_of(rates, cnp.NPY_FLOAT64, n_columns)
+    face.binds = <c_bool *>data_of(binds, cnp.NPY_BOOL, n_rows)
+    face.points = <double *>data_of(points, cnp.NPY_FLOAT64, face.count * n_columns)
+    face.targets = <double *>data_of(targets, cnp.NPY_FLOAT64, face.count * n_rows)
+    face.projections = <double *>data_of(projections, cnp.NPY_FLOAT64, face.count * n_columns)
+    face.multipliers = <double *>data_of(multipliers, cnp.NPY_FLOAT64, face.count * n_rows)
+    rows.face, c.polyhedron = &face, &rows
+    cdef disfom_settings settings = listening_for_signals(caught)
+    cdef size_t failed
+    cdef disfom_status status
+    with nogil:
+        status = disfom_solve(&c, &settings, face.projections, NULL, &failed)
+    if caught:
+        raise caught.pop()
+    if status != DISFOM_OK:
+        raise_for(status)
+    return projections, multipliers

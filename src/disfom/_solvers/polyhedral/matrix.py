@@ -1,17 +1,25 @@
 """A set's rows in the form that the C solver takes."""
 
+import contextlib
 import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from disfom import _prox
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix, SparseMatrix
 
 # A matrix counts as dense if this share of it is nonzero, or if it has no more entries than this.
 _DENSE_SHARE, _FEW_ENTRIES = 0.15, 2000
-# A column with more entries than this, and than the root of their total, would fill in A·Aᵀ.
-_LONG_COLUMN = 200
+# The dense factorisation is that of A·Aᵀ. With more rows than this, and than this many for each
+# column, the sparse one is faster, since it can eliminate the rows first.
+_FEW_ROWS, _ROWS_PER_COLUMN = 200, 3
+# An entry of the sparse factor is a value and an index.
+_BYTES_PER_ENTRY = 16
 
 
 class Compressed(NamedTuple):
@@ -23,60 +31,83 @@ class Compressed(NamedTuple):
 
 
 class PreparedMatrix(NamedTuple):
-    A: Matrix  # Dense or CSR, with its rows in the solver's order.
-    order: Array | slice  # Where the solver's rows stand among the given ones.
+    A: Matrix  # Dense or CSR.
     by_row: Compressed | None = None  # This and what follows are for a sparse matrix.
     by_column: Compressed | None = None
-    long_column: int = 0
+    order: Array | None = None  # These are the nodes of a `disfom_order`.
 
 
-def is_dense(A: Matrix) -> bool:
-    """True if every matrix is small, or at least 15% nonzero. An answer's bits depend on this."""
-    size = A.shape[-2] * A.shape[-1]
-    if size <= _FEW_ENTRIES:
+# A set keeps its prepared matrix, with and without a simplex's sum.
+Cache = dict[bool, PreparedMatrix]
+
+
+def prepared_for_batch(
+    A: Matrix, with_sum: bool, cache: Cache | None
+) -> Iterator[tuple[slice, PreparedMatrix]]:
+    """Yields parts of a batch, each with its rows of A, and then with `with_sum` a row of ones."""
+    if A.ndim == 2:
+        cache = {} if cache is None else cache
+        yield slice(None), cache.get(with_sum) or cache.setdefault(with_sum, _prepared(A, with_sum))
+    elif _is_dense(A) or not len(A):
+        yield slice(None), _as_dense(A, with_sum)
+    else:
+        for i, own in enumerate(A):
+            yield slice(i, i + 1), _prepared(own, with_sum)
+
+
+def _is_dense(A: Matrix) -> bool:
+    """True if every matrix takes the dense factorisation. An answer's bits depend on this."""
+    count, length = A.shape[-2:]
+    if count > max(_FEW_ROWS, _ROWS_PER_COLUMN * length):
+        return False
+    if count * length <= _FEW_ENTRIES:
         return True
     nonzeros = A.nnz if checks.is_sparse(A) else (A != 0).sum(axis=(-2, -1))
-    return bool(np.all(nonzeros >= _DENSE_SHARE * size))
+    return bool(np.all(nonzeros >= _DENSE_SHARE * count * length))
 
 
-def prepared(A: Matrix, with_sum: bool) -> PreparedMatrix:
-    """The rows of A, and then with `with_sum` a row of ones."""
-    if is_dense(A):
-        dense = A.toarray() if checks.is_sparse(A) else A
-        if with_sum:
-            dense = np.concatenate([dense, np.ones((*A.shape[:-2], 1, A.shape[-1]))], axis=-2)
-        dense = np.ascontiguousarray(dense)
-        return PreparedMatrix(dense, slice(None))
+def _as_dense(A: Matrix, with_sum: bool) -> PreparedMatrix:
+    dense = A.toarray() if checks.is_sparse(A) else A
+    if with_sum:
+        dense = np.concatenate([dense, np.ones((*A.shape[:-2], 1, A.shape[-1]))], axis=-2)
+    return PreparedMatrix(np.ascontiguousarray(dense, np.float64))
+
+
+def _prepared(A: Matrix, with_sum: bool) -> PreparedMatrix:
+    if _is_dense(A):
+        return _as_dense(A, with_sum)
     import scipy.sparse
 
-    rows = scipy.sparse.csr_array(A, copy=True)
-    rows.eliminate_zeros()
-    long_column = max(_LONG_COLUMN, math.isqrt(rows.nnz))
-    order = _order_with_little_fill(rows, long_column)
-    rows = rows[order]
+    rows = scipy.sparse.csr_array(A, dtype=np.float64, copy=True)
     if with_sum:
         rows = scipy.sparse.vstack([rows, scipy.sparse.csr_array(np.ones((1, A.shape[1])))], "csr")
-        order = np.append(order, order.size)
-    return PreparedMatrix(rows, order, _arrays(rows), _arrays(rows.tocsc()), long_column)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    matrix = PreparedMatrix(rows, _arrays(rows), _arrays(rows.tocsc()), np.empty(0, np.intp))
+    memory = _memory()
+    order = _prox.choose_order(matrix, memory / _BYTES_PER_ENTRY)
+    if order is None:
+        raise MemoryError(
+            f"the polyhedron's A, of shape {A.shape}, fills in when it is factorised: the factor "
+            f"would take more than the {memory / 1e9:.3g} GB of memory that this process can have"
+        )
+    return matrix._replace(order=order)
 
 
 def _arrays(compressed: SparseMatrix) -> Compressed:
-    compressed.sort_indices()
     return Compressed(
         compressed.data, compressed.indices.astype(np.intp), compressed.indptr.astype(np.intp)
     )
 
 
-def _order_with_little_fill(A: Matrix, long_column: int) -> Array:
-    """SuperLU's minimum degree ordering of A·Aᵀ. SciPy offers it only with a factorisation, so
-    this asks for one that drops every entry."""
-    import scipy.sparse.linalg
+def _memory() -> float:
+    """The least of the machine's bytes, the process's limit and its container's, where known."""
+    if os.name != "posix":
+        return math.inf
+    import resource
 
-    pattern = scipy.sparse.csc_array((A != 0).astype(np.float64))
-    pattern = pattern[:, np.diff(pattern.indptr) <= long_column]
-    gram = pattern @ pattern.T
-    gram = scipy.sparse.csc_matrix(gram + scipy.sparse.diags(gram @ np.ones(A.shape[0]) + 1))
-    factors = scipy.sparse.linalg.spilu(
-        gram, 1, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
-    return np.argsort(factors.perm_c)
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with contextlib.suppress(OSError, ValueError):  # With no limit it holds the word "max".
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min((limit for limit in limits if limit > 0), default=math.inf)
