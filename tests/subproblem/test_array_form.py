@@ -18,16 +18,7 @@ PENALTIES = {
 }
 CASES = ["l1", "l1_squared", "l1_ball", "simplex", "ball"]
 
-
-def by_sorting(backend, ramps, floor):
-    points = -np.sort(-np.concatenate(ramps.breakpoints(), axis=-1))
-    rounds = (points.shape[-1] - 1).bit_length()
-    return search.by_bisection(
-        backend, ramps, points, rounds, lambda a, i: np.take_along_axis(a, i, -1)
-    )
-
-
-SEARCHES = [by_sorting, search.by_newton, search.by_all_pairs]
+SEARCHES = [search.by_sorting, search.by_newton, search.by_all_pairs]
 VALUES = {
     "normal": lambda rng, shape: rng.standard_normal(shape),
     "tied": lambda rng, shape: rng.integers(-3, 4, shape) / 2,

@@ -7,7 +7,7 @@ import torch
 from disfom._checks.types import AnyArray
 from disfom._solvers.array import search
 from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.ramps import Ramps, Search
+from disfom._solvers.array.ramps import Bracket, Ramps, Search
 from disfom._solvers.array.segments import Segments
 
 # A graph that must serve any length bisects over up to this many bits of an index.
@@ -16,8 +16,31 @@ _INDEX_BITS = 32
 _BLOCK, _LEVELS = 64, 2
 
 
+by_sorting = search.by_sorting
+
+
 class TorchBackend(Backend):
     xp = torch
+
+    def sort(self, array: AnyArray) -> tuple[AnyArray, AnyArray]:
+        # On a CPU this is a merge sort, which gains most from runs that are in order.
+        values, order = array.sort(dim=-1, descending=True, stable=True)
+        return values, order
+
+    def take(self, array: AnyArray, index: AnyArray) -> AnyArray:
+        return array.gather(-1, index)
+
+    def ranks(self, array: AnyArray) -> AnyArray:
+        return torch.arange(1, array.shape[-1] + 1, dtype=array.dtype, device=array.device)
+
+    def following(self, array: AnyArray) -> AnyArray:
+        return torch.nn.functional.pad(array, (-1, 1), value=-math.inf)
+
+    def index_bits(self, length: int) -> int:
+        bits = 0
+        while bits < _INDEX_BITS and not _is_at_most(length, 2**bits):
+            bits += 1
+        return bits
 
     def cast(self, array: AnyArray, dtype: object) -> AnyArray:
         return array.to(dtype)
@@ -39,10 +62,22 @@ class LayerBackend(TorchBackend):
 
 
 class ExportBackend(LayerBackend):
-    """Adds in blocks, since ONNX Runtime's own sum of a long vector loses hundreds of epsilons."""
+    """Adds with care, since ONNX Runtime's own sums of a long vector lose hundreds of epsilons."""
 
     def sums(self, *arrays: AnyArray) -> list[AnyArray]:
         return super().sums(*[_in_blocks(a) if a.is_floating_point() else a for a in arrays])
+
+    def sort(self, array: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """ONNX has no stable sort."""
+        values, order = array.sort(dim=-1, descending=True)
+        return values, order
+
+    def running_sums(self, array: AnyArray) -> AnyArray:
+        sums = array.cumsum(-1)
+        if not array.is_floating_point():
+            return sums
+        lost = array - (sums - torch.nn.functional.pad(sums, (1, 0))[..., :-1])
+        return sums + lost.cumsum(-1)
 
 
 def _in_blocks(array: torch.Tensor) -> torch.Tensor:
@@ -66,23 +101,6 @@ def _is_at_most(count: int, limit: int) -> bool:
     from torch.fx.experimental.symbolic_shapes import statically_known_true
 
     return statically_known_true(count <= limit)
-
-
-def _rounds(count: int) -> int:
-    rounds = 0
-    while rounds < _INDEX_BITS and not _is_at_most(count, 2**rounds):
-        rounds += 1
-    return rounds
-
-
-def _take(values: torch.Tensor, index: torch.Tensor) -> torch.Tensor:
-    return values.gather(-1, index)
-
-
-def by_sorting(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArray, AnyArray]:
-    points = torch.cat(ramps.breakpoints(), -1)
-    descending = points.sort(dim=-1, descending=True).values
-    return search.by_bisection(backend, ramps, descending, _rounds(points.shape[-1]), _take)
 
 
 class TorchSegments(Segments):
@@ -115,9 +133,7 @@ class TorchSegments(Segments):
     def search(self) -> Search:
         """Bisection over each segment's own sorted breakpoints."""
 
-        def by_sorting_each(
-            backend: Backend, ramps: Ramps, _: AnyArray
-        ) -> tuple[AnyArray, AnyArray]:
+        def by_sorting_each(backend: Backend, ramps: Ramps, _: AnyArray) -> Bracket:
             kinds = ramps.breakpoints()
             points, order = torch.cat(kinds, -1).sort(dim=-1, descending=True)
             labels = torch.cat([self.labels] * len(kinds), -1).expand_as(order).gather(-1, order)
@@ -128,6 +144,6 @@ class TorchSegments(Segments):
             last = self.spread(sizes.cumsum(-1)).expand_as(kinds[0]) - 1
             ends = last + 1 - self.spread(sizes), last
             descending = points.gather(-1, keys.argsort(-1))
-            return search.by_bisection(backend, ramps, descending, _rounds(size), _take, ends)
+            return search.by_bisection(backend, ramps, descending, ends)
 
         return by_sorting_each

@@ -1,5 +1,6 @@
 """What the array forms need of a framework beyond NumPy's names for elementwise operations."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -13,7 +14,7 @@ State = TypeVar("State")
 class Backend:
     """Array operations for NumPy. torch and JAX subclass this.
 
-    Reductions run over the last axis, and keep it. Each takes several arrays, so that a vector
+    All work along the last axis. Reductions keep it, and take several arrays, so that a vector
     that is spread over processes needs one exchange for them all.
     """
 
@@ -26,6 +27,30 @@ class Backend:
 
     def maxima(self, *arrays: AnyArray) -> list[AnyArray]:
         return [self.xp.amax(array, axis=-1, keepdims=True) for array in arrays]
+
+    def sort(self, array: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The entries from the largest down, and their indices."""
+        order = self.xp.argsort(-array, axis=-1)
+        return self.take(array, order), order
+
+    def take(self, array: AnyArray, index: AnyArray) -> AnyArray:
+        return self.xp.take_along_axis(array, index, axis=-1)
+
+    def running_sums(self, array: AnyArray) -> AnyArray:
+        return self.xp.cumsum(array, -1)
+
+    def ranks(self, array: AnyArray) -> AnyArray:
+        """The numbers from 1 to the length, in the array's dtype."""
+        return self.xp.arange(1, array.shape[-1] + 1, dtype=array.dtype)
+
+    def following(self, array: AnyArray) -> AnyArray:
+        """Each entry's successor, and −inf for the last."""
+        end = self.xp.full_like(array[..., :1], -math.inf)
+        return self.xp.concatenate([array[..., 1:], end], axis=-1)
+
+    def index_bits(self, length: int) -> int:
+        """How many bits hold any index into this many entries."""
+        return (length - 1).bit_length()
 
     def cast(self, array: AnyArray, dtype: object) -> AnyArray:
         return array.astype(dtype)

@@ -28,75 +28,84 @@ def find_moves(
 ) -> Moves:
     """`releases` asks for the derivative at a vertex. In the vectors that `ties_move` marks, a
     coordinate whose top is the threshold counts as moving."""
-    xp = backend.xp
-    # A ramp that is narrower than the spacing of the floats at its top is invisible to the first
-    # search. Measured from that search's pivot it is not.
-    for _ in range(1 if ramps.heights is None else 2):
-        fixed = Ramps(*[None if part is None else backend.constant(part) for part in ramps])
-        pivot, lo = search(backend, fixed, floor)
-        pivot = xp.where(xp.abs(pivot) < math.inf, pivot, 0.0)
+    xp, zero = backend.xp, backend.xp.zeros_like(ramps.target)
+
+    def from_pivot(ramps: Ramps, floor: AnyArray) -> tuple[Ramps, AnyArray, AnyArray]:
+        """The ramps, the floor and the bracket's lower end, measured from its upper end."""
+        fixed = Ramps(*[None if part is None else backend.constant(part) for part in ramps[:-1]])
+        pivot, lo, order = search(backend, fixed._replace(order=ramps.order), floor)
+        pivot = xp.nan_to_num(pivot, nan=0.0, posinf=0.0, neginf=0.0)
         target = ramps.target if ramps.scale is None else ramps.target + ramps.rate * pivot
         # If a compiler fuses a multiplication into this subtraction, what is left at the pivot is
         # that product's rounding, which among large values would swamp the target.
         tops = ramps.tops - pivot
-        tops = tops - backend.constant(xp.where(ramps.tops == pivot, tops, 0.0))
-        ramps = ramps._replace(tops=tops, target=target)
+        tops = tops - backend.constant(xp.where(ramps.tops == pivot, tops, zero))
         floor = None if floor is None else floor - pivot
+        return ramps._replace(tops=tops, target=target, order=order), floor, lo - pivot
+
+    ramps, floor, lo = from_pivot(ramps, floor)
+    if ramps.heights is not None:
+        # A ramp that is narrower than the spacing of the floats at its top is a mere step to the
+        # first search. Measured from that search's pivot it is not, but a far top may overflow.
+        tops = xp.clip(ramps.tops, None, xp.finfo(zero.dtype).max)
+        ramps, floor, lo = from_pivot(ramps._replace(tops=tops), floor)
+    tops = ramps.tops
 
     # Now the pivot is 0. A coordinate that is just there moves only if there is a remainder. A
     # compiler may compute its top again, and round it otherwise than the search did. So we look at
     # the coordinates in the middle of the bracket, where rounding decides nothing.
-    (value,) = backend.sums(ramps.terms(xp, 0.0))
-    below = backend.constant(ramps.excess(value, 0.0)) < 0
-    middle = xp.where(below & (lo < pivot), (lo - pivot) / 2, 0.0)
+    below = ramps.remainder(*backend.sums(ramps.terms(xp))) > 0
+    middle = xp.where(below, lo / 2, zero)
     ties_move = below if ties_move is None else below | ties_move
-    moving = (ramps.tops > middle) | ((ramps.tops == 0) & ties_move)
-    full, chosen, released = None, None, 0.0
+    moving = (tops > middle) | ((tops == 0) & ties_move)
+    full, chosen = None, None
     if ramps.heights is not None:
-        full = moving & ((ramps.tops - ramps.heights > middle) | (ramps.tops >= ramps.heights))
-        moving = moving & ~full
+        bottoms = tops - ramps.heights
+        full = moving & ((bottoms > middle) | (tops >= ramps.heights))
+        moving = moving ^ full
     if releases and backend.has_gradients:
-        chosen, full = _next_to_move(backend, ramps, moving, full, middle)
-    done = xp.where(moving, ramps.tops, 0.0)
-    done = done if full is None else xp.where(full, ramps.heights, done)
+        if full is None:
+            chosen = backend.first_largest(tops) & (tops > -math.inf)
+        else:
+            chosen, full = _next_to_move(backend, ramps, bottoms, moving, full, middle)
+    rises = xp.where(moving, tops, zero)
+    done = ramps.moves(rises if full is None else xp.where(full, ramps.heights, rises))
 
-    # In units of the largest weight that is moving, so that their squares stay in range.
-    shares, unit = xp.where(moving, xp.ones_like(done), 0.0), 1.0
-    if ramps.weights is not None:
-        (unit,) = backend.maxima(shares * ramps.weights)
+    # In units of the largest speed that is moving, so that the slope stays in range.
+    shares, rate = ramps.moves(backend.cast(moving, tops.dtype)), ramps.rate
+    if ramps.speeds is not None:
+        (unit,) = backend.maxima(shares)
         unit = xp.where(unit > 0, unit, 1.0)
-        shares = shares * ramps.weights / unit
-    value, slope = backend.sums(ramps.weighted(done), shares * shares)
-    remainder = -ramps.excess(value, 0.0)
-    stiffness = slope * unit
-    if ramps.scale is not None:
-        stiffness = ramps.scale * stiffness + ramps.rate / unit
-    size = done if ramps.weights is None else ramps.weights * done
-    size = size + shares * (remainder / xp.where(slope > 0, stiffness, 1.0))
-    unmet = xp.where(slope > 0, 0.0, remainder)
-    if chosen is not None:
-        released = xp.where(chosen, unmet, 0.0)
-        if ramps.weights is not None:
-            released = released / xp.where(chosen & (slope == 0), ramps.weights, 1.0)
-    return Moves(size, moving, full, slope == 0, unmet, released)
+        shares, rate = shares / unit, None if rate is None else rate / unit
+    value, slope = backend.sums(ramps.weighted(done), ramps.weighted(shares))
+    remainder, at_vertex = ramps.remainder(value), slope == 0
+    stiffness = slope if ramps.scale is None else ramps.scale * slope + rate
+    size = done + shares * (remainder / (stiffness + at_vertex))
+    unmet = xp.where(at_vertex, remainder, zero)
+    released = zero if chosen is None else xp.where(chosen, unmet, zero)
+    if chosen is not None and ramps.weights is not None:
+        released = released / xp.where(chosen & at_vertex, ramps.weights, 1.0)
+    return Moves(size, moving, full, at_vertex, unmet, released)
 
 
 def _next_to_move(
-    backend: Backend, ramps: Ramps, moving: AnyArray, full: AnyArray, threshold: AnyArray
+    backend: Backend,
+    ramps: Ramps,
+    bottoms: AnyArray,
+    moving: AnyArray,
+    full: AnyArray,
+    threshold: AnyArray,
 ) -> tuple[AnyArray, AnyArray]:
     """The one coordinate that counts as free at a vertex, and which ones are then full.
 
     There the threshold has a range, which holds the pivot 0. We take its nearer end. To free two
     tied coordinates would give a derivative in v, in which the answer is constant.
     """
-    xp, tops, heights = backend.xp, backend.constant(ramps.tops), ramps.heights
-    if heights is None:
-        return backend.first_largest(tops) & (tops > -math.inf), None
+    xp, tops = backend.xp, ramps.tops
+    ends, has_room, can_move = xp.where(full, bottoms, tops), ramps.heights > 0, tops > -math.inf
     # A ramp with no height is chosen last, since it has room only if its bound moves too.
-    heights = backend.constant(heights)
-    ends, has_room = xp.where(full, tops - heights, tops), heights > 0
     nearness = xp.where(has_room, -xp.abs(ends), -xp.finfo(tops.dtype).max)
-    nearness = xp.where(moving, math.inf, xp.where(tops > -math.inf, nearness, tops))
-    chosen = backend.first_largest(nearness) & (tops > -math.inf)
+    nearness = xp.where(moving, math.inf, xp.where(can_move, nearness, tops))
+    chosen = backend.first_largest(nearness) & can_move
     (threshold,) = backend.sums(xp.where(chosen, xp.where(moving, threshold, ends), 0.0))
-    return chosen, (has_room & full) | (~has_room & ~moving & (tops > threshold))
+    return chosen, (has_room & full) | (~(has_room | moving) & (tops > threshold))

@@ -18,12 +18,13 @@ import operator
 from collections.abc import Collection
 
 from disfom._checks.types import AnyArray, Namespace
-from disfom._problem.fields import FIELDS, LOWER
+from disfom._problem.fields import FIELDS, LOWER, RADIUS
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE, Penalty
 from disfom._problem.record import Problem, fields_of, require
 from disfom._prox import SLACK_IN_EPS
 from disfom._sets.slack import default_slack
 from disfom._solvers.array.backend import Backend
+from disfom._solvers.array.l2_ball import onto_l2_ball
 from disfom._solvers.array.moves import find_moves
 from disfom._solvers.array.ramps import Ramps, Search
 from disfom._solvers.array.rounding import add_no_further
@@ -32,10 +33,13 @@ from disfom._solvers.array.rounding import add_no_further
 _HEADROOM = 2.0**40
 
 # The fields that it takes together, under a penalty and in a projection.
-_PENALISED = [fields_of(None, "Box")]
+_PENALISED = [fields_of(None, "Box") | {"metric"}]
 _PROJECTED = [
-    fields_of(*sets) | {"v"} for sets in (("Box", "Simplex"), ("Box", "L1Ball"), ("L2Ball",))
+    fields_of(*sets) | {"v", "metric"}
+    for sets in (("Box", "Simplex"), ("Box", "L1Ball"), ("L2Ball",))
 ]
+# There −inf in v is a mask, and a negative upper bound leaves the set empty.
+_ON_A_SIMPLEX = {"v": LOWER, "upper": RADIUS}
 COVERED = (
     "l1, l1_squared and l1_ball on no set or a Box, and project onto a Box, an L2Ball, or a "
     "Simplex or an L1Ball with or without a Box"
@@ -70,7 +74,7 @@ def solve(
         ball = p.replace(parameter=p.ball_radius, center=p.ball_center, weights=p.ball_weights)
         x, empty = _with_norm(backend, search, False, ball)
     elif p.l2_radius is not None:
-        x, empty = _onto_l2_ball(backend, p), None
+        x, empty = onto_l2_ball(backend, p), None
     elif p.penalty in (NONE, L1):
         x, empty = _clip(xp, _soft_threshold(xp, p), p), None
     else:
@@ -85,29 +89,15 @@ def solve(
 def _flaws(xp: Namespace, p: Problem) -> AnyArray:
     """Which coordinates have data that `disfom.prox` would refuse."""
     fine = [] if p.lower is None else [p.lower <= p.upper]
-    for name, values in p.fields.items():
-        is_masked = name == "v" and p.total is not None
-        least, most = LOWER if is_masked else FIELDS[name].limits_under(p.penalty)
+    # v comes last, since the others are often single numbers.
+    for name, values in [*[item for item in p.fields.items() if item[0] != "v"], ("v", p.v)]:
+        limits = {} if p.total is None else _ON_A_SIMPLEX
+        least, most = limits.get(name, FIELDS[name].limits_under(p.penalty))
         if least > -math.inf:
-            fine.append(values >= 0 if least == 0 else values > -math.inf)
+            fine.append(values >= 0 if least == 0 else values > (0 if least > 0 else -math.inf))
         if most < math.inf:
             fine.append(values < math.inf)
     return ~functools.reduce(operator.and_, fine)
-
-
-def _onto_l2_ball(backend: Backend, p: Problem) -> AnyArray:
-    """It works in units of the largest coordinate of v − center, so that no square overflows."""
-    xp, center = backend.xp, p.or_default("l2_center")
-    away = p.v - center
-    (unit,) = backend.maxima(backend.constant(xp.abs(away)))
-    # At the center, any direction serves a ball of radius 0.
-    direction = xp.where(unit > 0, away / xp.where(unit > 0, unit, 1.0), 1.0)
-    length = xp.sqrt(backend.sums(xp.square(direction))[0])
-    inside = (length * unit <= p.l2_radius) & (p.l2_radius > 0)
-    x = direction * (xp.where(inside, 0.0, p.l2_radius) / length)
-    if p.l2_center is not None:
-        x = backend.with_value(center + x, add_no_further(xp, center, x))
-    return xp.where(inside, p.v, x)
 
 
 def _clip(xp: Namespace, x: AnyArray, p: Problem) -> AnyArray:
@@ -122,33 +112,47 @@ def _soft_threshold(xp: Namespace, p: Problem) -> AnyArray:
         return p.v
     center = 0.0 if p.center is None else p.center
     pull = p.parameter if p.weights is None else p.parameter * p.weights
+    pull = pull if p.metric is None else pull / p.metric
     held = (p.v - pull <= center) & (center <= p.v + pull) & (pull > 0)
     return xp.where(held, center, xp.where(p.v < center, p.v + pull, p.v - pull))
 
 
+def _speeds(backend: Backend, p: Problem) -> tuple[AnyArray, AnyArray]:
+    """Those of the ramps, and the largest metric. In its units, the metric makes no top larger."""
+    if p.metric is None:
+        return p.weights, 1.0
+    (stiffest,) = backend.maxima(p.metric)
+    speeds = stiffest / p.metric
+    return speeds if p.weights is None else p.weights * speeds, stiffest
+
+
 def _onto_simplex(backend: Backend, search: Search, p: Problem, empty_vectors: bool) -> AnyArray:
     """Moves up from the lower bounds. −inf in v is a coordinate that never moves."""
-    xp = backend.xp
+    xp, (speeds, _) = backend.xp, _speeds(backend, p)
+
+    def per_speed(a: AnyArray) -> AnyArray:
+        return a if speeds is None else a / speeds
+
     slack = 1.5 * default_slack(p.v.dtype, xp) * p.total
     # A moving coordinate stays above 0, so an infinite gradient of a zero reaches no other.
     least = float(xp.finfo(p.v.dtype).eps) ** 2 * p.total
     if p.lower is None:
         # Only a total of 0 gives a vertex, and `empty_vectors` comes with a total of 1.
-        ramps = Ramps(p.v, None, None, p.total)
+        ramps = Ramps(per_speed(p.v), None, speeds, None, p.total)
         m = find_moves(backend, search, ramps, None, releases=not empty_vectors)
-        x = xp.where(m.moving, xp.where(m.size > 0, m.size, least), 0.0)
+        x = xp.where(m.moving, xp.maximum(m.size, least), 0.0)
         if backend.has_gradients:
             x = backend.with_value(xp.where(m.moving, m.size, m.released), x)
         return x, None if empty_vectors else m.unmet > slack
-    start = xp.where(p.lower >= 0, p.lower, 0.0) + xp.zeros_like(p.v)
-    used, negative = backend.sums(start, p.upper < start)
-    ramps = Ramps(p.v - start, p.upper - start, None, p.total - used)
+    start = xp.where(p.lower >= 0, p.lower, xp.zeros_like(p.v))
+    (used,) = backend.sums(start)
+    ramps = Ramps(per_speed(p.v - start), per_speed(p.upper - start), speeds, None, p.total - used)
     m = find_moves(backend, search, ramps, None, releases=True)
     rest = xp.where(m.full, p.upper, start)
-    x = xp.where(m.moving, xp.minimum(start + xp.where(m.size > 0, m.size, least), p.upper), rest)
+    x = xp.where(m.moving, xp.minimum(start + xp.maximum(m.size, least), p.upper), rest)
     if backend.has_gradients:
         x = backend.with_value(rest + xp.where(m.moving, m.size, m.released), x)
-    return x, (m.unmet > slack) | (used > p.total + slack) | (negative > 0)
+    return x, (m.unmet > slack) | (used > p.total + slack)
 
 
 def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> AnyArray:
@@ -158,7 +162,7 @@ def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> A
     if p.lower is not None:
         under, over = center < p.lower, center > p.upper
         start = xp.where(under, p.lower, xp.where(over, p.upper, center))
-    nearest = _clip(xp, p.v, p)
+    nearest, (speeds, stiffest) = _clip(xp, p.v, p), _speeds(backend, p)
     (size,) = backend.maxima(backend.constant(xp.maximum(xp.abs(p.v), xp.abs(start))))
     one = xp.ones_like(size)
     unit = xp.where(size > info.max / _HEADROOM, 1 / _HEADROOM, one)
@@ -168,8 +172,10 @@ def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> A
         gaps = xp.abs(a * unit - b * unit)
         return gaps if w is None else w * gaps
 
-    def per_weight(a: AnyArray, otherwise: float) -> AnyArray:
-        return a if w is None else xp.where(w > 0, a / xp.where(w > 0, w, 1.0), otherwise)
+    def per_speed(a: AnyArray, otherwise: float) -> AnyArray:
+        if speeds is None:
+            return a
+        return xp.where(speeds > 0, a / xp.where(speeds > 0, speeds, 1.0), otherwise)
 
     offset = p.v * unit - start * unit
     down = offset < 0 if p.lower is None else (offset < 0) | (p.v <= p.lower)
@@ -180,17 +186,20 @@ def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> A
         lengths(start + xp.zeros_like(p.v), center),
         xp.where(start != center, lengths(start + xp.zeros_like(p.v), 0 * one), 0.0),
     )
-    tops, heights = per_weight(sign * offset, -math.inf), None
+    tops, heights = per_speed(sign * offset, -math.inf), None
     if p.lower is not None:
         end = xp.where(down, p.lower, p.upper)
-        heights = per_weight(sign * (end * unit - start * unit), 0.0)
+        heights = per_speed(sign * (end * unit - start * unit), 0.0)
         # If v and the center lie beyond the same bound, the coordinate never moves.
         tops = xp.where((down & under) | (~down & over), -math.inf, tops)
 
     if squared:
         rho, empty = p.parameter, None
-        scale, rate = xp.where(rho < 1, rho, one), 1 / xp.where(rho < 1, one, rho)
-        ramps = Ramps(tops, heights, w, -scale * base, scale, rate)
+        # The ratio of these two is ρ in units of the largest metric, and neither can overflow.
+        larger = xp.where(rho < stiffest, stiffest, rho)
+        scale = xp.where(rho < stiffest, rho / larger, one)
+        rate = stiffest / larger
+        ramps = Ramps(tops, heights, speeds, w, -scale * base, scale, rate)
         slack = (rho == 0) | (whole == 0)
         m = find_moves(backend, search, ramps, 0 * one, releases=False, ties_move=slack)
         is_loose = xp.zeros_like(slack)
@@ -198,7 +207,7 @@ def _with_norm(backend: Backend, search: Search, squared: bool, p: Problem) -> A
         radius = p.parameter * unit
         slack = (whole <= radius) & (radius > 0)
         empty = base > radius + default_slack(p.v.dtype, xp) * (radius + rounding / SLACK_IN_EPS)
-        ramps = Ramps(tops, heights, w, xp.where(whole < radius, 0.0, radius - base))
+        ramps = Ramps(tops, heights, speeds, w, xp.where(whole < radius, 0.0, radius - base))
         m = find_moves(backend, search, ramps, 0 * one, releases=True)
         # At a vertex the ball binds even with no force, so that the norm follows the radius.
         is_loose = (whole < radius) | (slack & ~m.at_vertex)

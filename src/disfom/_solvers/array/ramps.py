@@ -1,7 +1,8 @@
 """The equation behind every operator with one threshold, as in csrc/search/ramps.h.
 
-At the threshold t, coordinate i moves by wᵢ·clip(topᵢ − t, 0, heightᵢ), and the weighted moves add
-up to N(t), which is piecewise linear and falls with t. The threshold solves
+At the threshold t, coordinate i moves by speedᵢ·clip(topᵢ − t, 0, heightᵢ). Its speed is its weight
+over its metric. The weighted moves add up to N(t), which is piecewise linear and falls with t. The
+threshold solves
 
     scale·N(t) = target + rate·t.
 
@@ -18,19 +19,24 @@ from disfom._solvers.array.backend import Backend
 class Ramps(NamedTuple):
     tops: AnyArray  # −inf for a coordinate that never moves
     heights: AnyArray  # None if they are all infinite
+    speeds: AnyArray  # None if they and the weights are all 1
     weights: AnyArray  # None if they are all 1
     target: AnyArray
     scale: AnyArray = None  # None for 1, with a rate of 0
     rate: AnyArray = None
+    order: AnyArray = None  # If known, indices that nearly sort the breakpoints.
 
-    def weighted(self, values: AnyArray) -> AnyArray:
-        """Times w², in an order that cannot underflow before the result does."""
-        return values if self.weights is None else self.weights * (self.weights * values)
+    def moves(self, rises: AnyArray) -> AnyArray:
+        return rises if self.speeds is None else self.speeds * rises
 
-    def terms(self, xp: Namespace, t: AnyArray) -> AnyArray:
-        """Those of N(t)."""
-        moves = xp.clip(self.tops - t, 0.0, None)
-        return self.weighted(moves if self.heights is None else xp.minimum(moves, self.heights))
+    def weighted(self, moves: AnyArray) -> AnyArray:
+        return moves if self.weights is None else self.weights * moves
+
+    def terms(self, xp: Namespace, t: AnyArray = None) -> AnyArray:
+        """Those of N(t), or of N(0) without t."""
+        rises = xp.clip(self.tops if t is None else self.tops - t, 0.0, None)
+        rises = rises if self.heights is None else xp.minimum(rises, self.heights)
+        return self.weighted(self.moves(rises))
 
     def excess(self, value: AnyArray, t: AnyArray) -> AnyArray:
         """Positive if t is below the threshold, given that N(t) = value."""
@@ -38,10 +44,21 @@ class Ramps(NamedTuple):
             return value - self.target
         return self.scale * value - self.rate * t - self.target
 
+    def remainder(self, value: AnyArray) -> AnyArray:
+        """What is left of the target at t = 0, given that N(0) = value."""
+        return self.target - (value if self.scale is None else self.scale * value)
+
     def breakpoints(self) -> list[AnyArray]:
         return [self.tops] if self.heights is None else [self.tops, self.tops - self.heights]
 
 
-# Finds the upper and lower end of a bracket around the threshold, with no breakpoint strictly
-# inside. The last argument is a floor below which the threshold does not matter, or None.
-Search = Callable[[Backend, Ramps, AnyArray], tuple[AnyArray, AnyArray]]
+class Bracket(NamedTuple):
+    """An interval around the threshold, with no breakpoint strictly inside."""
+
+    hi: AnyArray
+    lo: AnyArray
+    order: AnyArray = None  # The indices that sort the breakpoints, if the search found them.
+
+
+# The last argument is a floor below which the threshold does not matter, or None.
+Search = Callable[[Backend, Ramps, AnyArray], Bracket]

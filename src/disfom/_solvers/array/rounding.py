@@ -15,6 +15,7 @@ _BALLS = (
     (NONE, "ball_center", fields_of("L1Ball", "Box") | {"v"}),
     (NONE, "l2_center", fields_of("L2Ball", "Box") | {"v"}),
 )
+_ANYWHERE = frozenset({"labels", "metric"})
 
 
 def add_no_further(xp: Namespace, start: AnyArray, move: AnyArray) -> AnyArray:
@@ -34,7 +35,7 @@ def center_of_budget(p: Problem) -> AnyArray:
     if not any(name in p.fields for name in ("parameter", "ball_radius", "l2_radius")):
         return None
     for penalty, center, accepted in _BALLS:
-        if p.penalty == penalty and all(name in accepted or name == "labels" for name in p.fields):
+        if p.penalty == penalty and all(name in accepted | _ANYWHERE for name in p.fields):
             return p.or_default(center)
     return None
 

@@ -1,44 +1,113 @@
-"""Three ways to bracket the threshold. Each is a `ramps.Search`."""
+"""Ways to bracket the threshold, as a `ramps.Search` does."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 from disfom._checks.types import AnyArray, Namespace
 from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.ramps import Ramps
+from disfom._solvers.array.ramps import Bracket, Ramps
 
 # Ordinary data need under ten of Newton's steps. After this many, every second step halves the
 # bracket, which is then down to two neighbouring floats within two steps for each bit.
 _FREE_STEPS = 12
 
 
+def by_sorting(backend: Backend, ramps: Ramps, floor: AnyArray) -> Bracket:
+    """Finds N at every sorted breakpoint as one running sum, whose terms are all positive.
+
+    It reads no value, and its shape is fixed, so it suits export and devices.
+    """
+    xp = backend.xp
+    if ramps.heights is None:
+        points, order = backend.sort(ramps.tops)
+        following = backend.following(points)
+        gains = _gains_of_open_ramps(backend, ramps, order, points - following)
+    elif ramps.speeds is None:
+        bottoms, rests = _bottoms(xp, ramps.tops, ramps.heights)
+        points, order = _sorted(backend, ramps.tops, bottoms, ramps.order)
+        following = backend.following(points)
+        # Half of a gap cannot overflow, so each ramp adds 2 to the slope until its bottom.
+        slopes = backend.running_sums(backend.cast(order < bottoms.shape[-1], xp.int8) * 4 - 2)
+        rests = backend.take(xp.concatenate([xp.zeros_like(rests), rests], axis=-1), order)
+        gains = slopes * (points / 2 - following / 2) + rests
+    else:
+        # The end of a fast ramp would cancel the slow ones out of a running sum of the slopes.
+        points, order = _sorted(backend, ramps.tops, ramps.tops - ramps.heights, ramps.order)
+        return by_bisection(backend, ramps, points)._replace(order=order)
+    (index,) = backend.sums(ramps.excess(backend.running_sums(gains), following) <= 0)
+    return Bracket(backend.take(points, index), backend.take(following, index), order)
+
+
+def _sorted(
+    backend: Backend, tops: AnyArray, bottoms: AnyArray, guess: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """All the breakpoints from the largest down, and their indices.
+
+    On a CPU, a sort is several times quicker if it has only to merge runs that are nearly in order.
+    """
+    xp = backend.xp
+    if guess is None:
+        _, order = backend.sort(tops)
+        guess = xp.concatenate([order, order + tops.shape[-1]], axis=-1)
+    points, order = backend.sort(backend.take(xp.concatenate([tops, bottoms], axis=-1), guess))
+    return points, backend.take(guess, order)
+
+
+def _bottoms(xp: Namespace, tops: AnyArray, heights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Where each ramp ends, rounded up, and the rest of its height, which lies before the next
+    float. So a ramp counts in full however narrow it is beside its top."""
+    eps = float(xp.finfo(tops.dtype).eps)
+    nearest = tops - heights
+    above = nearest + xp.abs(nearest) * (eps / 2 * (1 + eps))
+    bottoms = xp.where(tops - nearest > heights, above, nearest)
+    return bottoms, heights - (tops - bottoms)
+
+
+def _gains_of_open_ramps(
+    backend: Backend, ramps: Ramps, order: AnyArray, gaps: AnyArray
+) -> AnyArray:
+    """What N gains over each gap between the sorted tops, if no ramp has an end."""
+    xp = backend.xp
+    if ramps.speeds is None:
+        return backend.ranks(gaps) * gaps
+    roots = xp.sqrt(ramps.speeds)
+    roots = roots if ramps.weights is None else roots * xp.sqrt(ramps.weights)
+    roots = backend.take(roots + xp.zeros_like(gaps), order)
+    # A slope may be out of range where its root is not. As in Blue's Euclidean norm, we add the
+    # squares on three scales, and keep the largest scale that does not overflow.
+    step = float(xp.finfo(gaps.dtype).max) ** (2 / 3)
+    root, *others = (
+        xp.sqrt(backend.running_sums(xp.square(roots * scale))) / scale
+        for scale in (1 / step, 1.0, step)
+    )
+    for other in others:
+        root = xp.where(other < math.inf, other, root)
+    return root * (root * gaps)
+
+
 def by_bisection(
     backend: Backend,
     ramps: Ramps,
     descending: AnyArray,
-    rounds: int,
-    take: Callable[[AnyArray, AnyArray], AnyArray],
     ends: tuple[AnyArray, AnyArray] | None = None,
-) -> tuple[AnyArray, AnyArray]:
-    """Over the sorted breakpoints, of which there are at most 2**rounds. It reads no value, and
-    its shape is fixed, so it suits export and devices. `take` indexes the last axis. `ends` are
-    the first and the last index of each segment's breakpoints."""
-    xp = backend.xp
+) -> Bracket:
+    """Evaluates N at one sorted breakpoint for each bit of an index. `ends` are the first and the
+    last index of each segment's breakpoints."""
+    xp, take = backend.xp, backend.take
     if ends is None:
         first = xp.zeros_like(descending[..., :1], dtype=xp.int64)
         ends = first, first + (descending.shape[-1] - 1)
     index, last = ends
-    for bit in range(rounds - 1, -1, -1):
+    for bit in range(backend.index_bits(descending.shape[-1]) - 1, -1, -1):
         trial = xp.minimum(index + 2**bit, last)
         t = take(descending, trial)
         (value,) = backend.sums(ramps.terms(xp, t))
         index = xp.where(ramps.excess(value, t) <= 0, trial, index)
     following = take(descending, xp.minimum(index + 1, last))
-    return take(descending, index), xp.where(index < last, following, -math.inf)
+    return Bracket(take(descending, index), xp.where(index < last, following, -math.inf))
 
 
-def by_all_pairs(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArray, AnyArray]:
+def by_all_pairs(backend: Backend, ramps: Ramps, floor: AnyArray) -> Bracket:
     """Evaluates N at every breakpoint at once, which is the quickest for a short vector."""
     xp = backend.xp
     points = xp.concatenate(ramps.breakpoints(), axis=-1)
@@ -49,10 +118,10 @@ def by_all_pairs(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyAr
     depth, lo = backend.maxima(
         -xp.where(above, points, highest), xp.where(above, -math.inf, points)
     )
-    return -depth, lo
+    return Bracket(-depth, lo)
 
 
-class _Bracket(NamedTuple):
+class _Progress(NamedTuple):
     t: AnyArray  # the next point to try, and in the end the upper end
     lo: AnyArray
     hi: AnyArray
@@ -62,7 +131,7 @@ class _Bracket(NamedTuple):
     done: AnyArray
 
 
-def by_newton(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArray, AnyArray]:
+def by_newton(backend: Backend, ramps: Ramps, floor: AnyArray) -> Bracket:
     """Newton's steps on N inside a bracket. It needs only sums, so it suits a sharded vector."""
     xp, points = backend.xp, ramps.breakpoints()
     info = xp.finfo(ramps.tops.dtype)
@@ -74,13 +143,13 @@ def by_newton(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArray
         highest, depth = backend.maxima(ramps.tops, xp.where(ends > -math.inf, -ends, -math.inf))
         floor = xp.clip(-depth - 2 * (ramps.target + info.eps * xp.abs(depth)), -info.max, None)
 
-    def step(b: _Bracket) -> _Bracket:
+    def step(b: _Progress) -> _Progress:
         t = b.t
         passed = [point >= t for point in points]
         value, *counts = backend.sums(ramps.terms(xp, t), *passed, *_slopes(xp, ramps, passed))
         counts = [backend.cast(count, t.dtype) for count in counts]
         count = sum(counts[: len(points)])
-        slope = counts[-1] if ramps.weights is not None else 2 * counts[0] - count
+        slope = counts[-1] if ramps.speeds is not None else 2 * counts[0] - count
         slope = slope if ramps.scale is None else ramps.scale * slope + ramps.rate
         excess = ramps.excess(value, t)
         below = excess > 0
@@ -100,21 +169,21 @@ def by_newton(backend: Backend, ramps: Ramps, floor: AnyArray) -> tuple[AnyArray
         following = xp.where(b.done | is_root, t, xp.where(closed, hi, following))
         lo = xp.where(b.done, b.lo, xp.where(is_root, t, lo))
         done = b.done | is_root | closed
-        return _Bracket(following, lo, hi, count_lo, count_hi, b.steps + 1, done)
+        return _Progress(following, lo, hi, count_lo, count_hi, b.steps + 1, done)
 
     highest = xp.maximum(highest + xp.zeros_like(ramps.target), floor)
     zero = xp.zeros_like(highest)
-    start = _Bracket(highest, zero - math.inf, highest, zero - 1, zero - 2, zero, zero > 0)
+    start = _Progress(highest, zero - math.inf, highest, zero - 1, zero - 2, zero, zero > 0)
     found = backend.repeat(step, start, lambda b: b.done)
-    return found.t, xp.maximum(found.lo, floor)
+    return Bracket(found.t, xp.maximum(found.lo, floor))
 
 
 def _slopes(xp: Namespace, ramps: Ramps, passed: list[AnyArray]) -> list[AnyArray]:
-    """The terms of −N′ just below t. Without weights the counts give it."""
-    if ramps.weights is None:
+    """The terms of −N′ just below t. Without speeds the counts give it."""
+    if ramps.speeds is None:
         return []
     rising = passed[0] if len(passed) == 1 else passed[0] & ~passed[1]
-    return [xp.where(rising, ramps.weights * ramps.weights, 0.0)]
+    return [xp.where(rising, ramps.weighted(ramps.speeds), 0.0)]
 
 
 def _middle(xp: Namespace, lo: AnyArray, hi: AnyArray, by_exponent: AnyArray) -> AnyArray:

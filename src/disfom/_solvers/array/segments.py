@@ -60,6 +60,12 @@ class _SegmentBackend(Backend):
         candidates = self.xp.where(array == self.maxima(array)[0], positions, 0)
         return positions == self.maxima(candidates)[0]
 
+    def take(self, array: AnyArray, index: AnyArray) -> AnyArray:
+        return self._plain.take(array, index)
+
+    def index_bits(self, length: int) -> int:
+        return self._plain.index_bits(length)
+
     def cast(self, array: AnyArray, dtype: object) -> AnyArray:
         return self._plain.cast(array, dtype)
 
