@@ -1,6 +1,7 @@
 """Exact ℓ1 proximal steps, and the dimension-insensitive stochastic methods built on them."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING
 
 from disfom import prox
@@ -17,9 +18,11 @@ from disfom._sets.simplex import Simplex
 if TYPE_CHECKING:
     from disfom import interop, problems, theory
     from disfom._optimize import (
+        Accelerated,
         Adaptive,
         DualAveraging,
         Euclidean,
+        FullBatch,
         History,
         L1Squared,
         L1TrustRegion,
@@ -35,11 +38,13 @@ if TYPE_CHECKING:
 modules.register()
 
 __all__ = [
+    "Accelerated",
     "Adaptive",
     "Box",
     "ConvergenceWarning",
     "DualAveraging",
     "Euclidean",
+    "FullBatch",
     "History",
     "InfeasibleError",
     "Intersection",
@@ -54,6 +59,7 @@ __all__ = [
     "Simplex",
     "SolverError",
     "Spider",
+    "get_include",
     "interop",
     "minimize",
     "problems",
@@ -61,6 +67,25 @@ __all__ = [
     "residual",
     "theory",
 ]
+
+
+def get_include() -> str:
+    """The folder of disfom.h, which a module that cimports `disfom.cython_prox` compiles against.
+
+    Returns
+    -------
+    str
+        It goes into an extension's include directories.
+
+    Examples
+    --------
+    >>> import os
+    >>> os.listdir(get_include())
+    ['disfom.h']
+    """
+    # An editable install has the header in the checkout, and not beside this file.
+    header = importlib.import_module("importlib.resources").files("disfom") / "include" / "disfom.h"
+    return os.path.dirname(str(header))
 
 
 def __dir__() -> list[str]:

@@ -188,15 +188,17 @@ def test_a_gradient_may_come_in_any_form(tmp_path, form):
 @pytest.mark.parametrize("estimator", [Minibatch(1), Spider(1, 1, 5)])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_gradient_that_is_not_finite_ends_the_run_at_the_last_good_iterate(estimator, bad):
-    result = run(Scripted(lambda k, x: np.full(D, bad if k == 4 else 1)), estimator=estimator)
-    assert (result.success, result.nit) == (False, 3)
+    with pytest.warns(disfom.ConvergenceWarning, match="not finite"):
+        result = run(Scripted(lambda k, x: np.full(D, bad if k == 4 else 1)), estimator=estimator)
+    assert (result.success, result.status, result.nit) == (False, 3, 3)
     assert "iteration 4" in result.message
     np.testing.assert_array_equal(result.x, run(Scripted(lambda k, x: np.ones(D)), max_iter=3).x)
 
 
 @pytest.mark.parametrize("step", [L1Squared(1e300), Euclidean(1e300), Mirror(1e300)])
 def test_a_step_that_overflows_ends_the_run(step):
-    result = run(Scripted(lambda k, x: np.full(D, 1e300)), step=step)
+    with pytest.warns(disfom.ConvergenceWarning, match="overflows"):
+        result = run(Scripted(lambda k, x: np.full(D, 1e300)), step=step)
     assert (result.success, result.nit, result.x.tolist()) == (False, 0, [0] * D)
 
 
@@ -289,7 +291,8 @@ def test_a_sample_that_spawns_gets_the_seeds_children_from_the_second_on():
 
 def test_a_run_whose_value_is_not_finite_is_no_success():
     problem = disfom.problems.LinearModel([[10.0]], [1.0], loss="squared")
-    result = run(problem, [0.0], step=L1Squared(0.5), estimator=Minibatch(1), max_iter=150)
+    with pytest.warns(disfom.ConvergenceWarning, match="Lower the stepsize"):
+        result = run(problem, [0.0], step=L1Squared(0.5), estimator=Minibatch(1), max_iter=150)
     assert (result.fun, result.success, result.nit) == (np.inf, False, 150)
     assert "value" in result.message
 

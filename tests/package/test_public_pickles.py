@@ -39,6 +39,9 @@ def core_examples():
         disfom.Polyhedron(scipy.sparse.csr_array(released.X), upper=1),
         disfom.Simplex(2),
         disfom.Euclidean(0.1),
+        disfom.Accelerated(),
+        disfom.FullBatch(),
+        disfom.problems.Smooth(np.sum, np.ones_like),
         theory.PowerDecay(1, 0.5),
         theory.LinearGrowth(2),
     ]

@@ -52,6 +52,9 @@ def assert_same(found, expected):
         assert_same(found.toarray(), expected.toarray())
     elif isinstance(expected, np.ndarray):
         np.testing.assert_array_equal(found, expected, strict=True)
+    elif isinstance(expected, OptimizeResult):
+        # A result that was stored before release 0.4 has no status.
+        assert_same(*({k: r[k] for k in r.keys() - {"status"}} for r in (found, expected)))
     elif isinstance(expected, dict):
         assert found.keys() == expected.keys()
         for key in expected:

@@ -53,6 +53,11 @@ class Adaptive(Step):
     def _start(self, run: Run) -> Take:
         return _AdaptiveRun(run, self.selectivity).take
 
+    def _advice(self, run: Run, x: Array) -> str | None:
+        # On a set the data need not be fitted.
+        why = getattr(run.objective.problem, "_why_unfitted", None)
+        return why(x) if why and run.constraint is None else None
+
 
 class _AdaptiveRun:
     def __init__(self, run: Run, selectivity: float) -> None:

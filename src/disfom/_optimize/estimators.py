@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, Protocol, TypeAlias
+from typing import Any, ClassVar, Protocol, TypeAlias, cast
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from disfom._checks import checks
 from disfom._checks.types import Array
 from disfom._checks.value import Value
+from disfom._optimize.objective import Objective
 from disfom._optimize.schedules import Schedule, checked, value_at
 
 # A batch of samples is whatever the user's `sample` returns. Only their `gradient` reads it.
@@ -19,7 +20,7 @@ Gradient: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 
 
 class StochasticProblem(Protocol):
-    """`minimize` needs these methods of a problem. `value` and `full_gradient` are optional."""
+    """An estimator that draws samples needs these methods of a problem."""
 
     def sample(self, rng: np.random.Generator, size: int, /) -> Samples:
         """Returns a batch of `size` samples, of any type."""
@@ -28,19 +29,31 @@ class StochasticProblem(Protocol):
         """Returns the mean gradient on the batch, in the shape of `x`."""
 
 
+class ExactProblem(Protocol):
+    """`FullBatch` needs this method of a problem."""
+
+    def full_gradient(self, x: Array, /) -> Gradient:
+        """Returns the gradient of f, in the shape of `x`."""
+
+
 class Oracle:
     """Counts the samples of one run, and brings each gradient to the dtype of `x`."""
 
-    def __init__(self, problem: StochasticProblem, rng: np.random.Generator) -> None:
+    def __init__(self, objective: Objective, rng: np.random.Generator) -> None:
+        self.objective, self._rng = objective, rng
+        self._problem = cast(StochasticProblem, objective.problem)
+        self.n_samples = 0
+        self.population = getattr(self._problem, "_population", math.inf)  # that of a finite sum
+        # This is the number of samples that a full gradient reads, as far as that is known.
+        self.full_batch_size = 0 if math.isinf(self.population) else int(self.population)
+
+    def require_samples(self) -> None:
         for method in ("sample", "gradient"):
-            if not callable(getattr(problem, method, None)):
+            if not self.objective.has(method):
                 raise TypeError(
                     "problem must have the methods sample(rng, size) and gradient(x, batch), "
-                    f"but a {type(problem).__name__} has no {method}"
+                    f"but a {type(self._problem).__name__} has no {method}"
                 )
-        self._problem, self._rng = problem, rng
-        self.n_samples = 0
-        self.population = getattr(problem, "_population", math.inf)  # that of a finite sum
 
     def sample(self, size: int) -> Samples:
         self.n_samples += size
@@ -93,6 +106,8 @@ class Estimates(ABC):
 class Estimator(Value, ABC):
     """An estimator is a rule for Step 2.1 of the paper's Algorithm 1. It holds no state."""
 
+    _is_exact: ClassVar[bool] = False
+
     @abstractmethod
     def _start(self, oracle: Oracle) -> Estimates: ...
 
@@ -126,6 +141,7 @@ class Minibatch(Estimator):
         self._set(size=checked(size, "size", checks.count))
 
     def _start(self, oracle: Oracle) -> Estimates:
+        oracle.require_samples()
         return _MinibatchEstimates(oracle, self)
 
 
@@ -137,6 +153,46 @@ class _MinibatchEstimates(Estimates):
     def next(self, k: int, x: Array) -> Array:
         self._draw(self._rule.size, k, "size")
         return self.again(x)
+
+
+class FullBatch(Estimator):
+    """The exact gradient, for `minimize`: it calls the problem's `full_gradient`.
+
+    In `n_samples`, each iteration counts all the terms of a `FiniteSum` or a `LinearModel`, one for
+    a `Smooth`, and none for any other problem.
+
+    Examples
+    --------
+    >>> import disfom
+    >>> problem = disfom.problems.FiniteSum(lambda x, rows: x - rows.mean(), 5)
+    >>> settings = {"step": disfom.Euclidean(1), "estimator": FullBatch(), "max_iter": 1}
+    >>> disfom.minimize(problem, [0.0], **settings).x.tolist()
+    [2.0]
+    """
+
+    __module__ = "disfom"
+    _fields = ()
+    _is_exact = True
+
+    def __init__(self) -> None:
+        pass
+
+    def _start(self, oracle: Oracle) -> Estimates:
+        oracle.objective.require("full_gradient", "FullBatch, the default with tol or l1,")
+        return _ExactEstimates(oracle)
+
+
+class _ExactEstimates(Estimates):
+    def next(self, k: int, x: Array) -> Array:
+        self._oracle.n_samples += self._oracle.full_batch_size
+        return self.again(x)
+
+    def again(self, x: Array) -> Array:
+        return checks.rounded(self._oracle.objective.gradient(x), x.dtype)
+
+    def fresh_share(self) -> float:
+        """Returns 1, since an exact gradient repeats no earlier error."""
+        return 1.0
 
 
 class Spider(Estimator):
@@ -181,6 +237,7 @@ class Spider(Estimator):
         )
 
     def _start(self, oracle: Oracle) -> Estimates:
+        oracle.require_samples()
         return _SpiderEstimates(oracle, self)
 
 

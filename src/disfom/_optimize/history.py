@@ -9,7 +9,8 @@ from scipy.optimize import OptimizeResult
 from disfom._checks import checks
 from disfom._checks.errors import missing_package
 from disfom._checks.types import Array
-from disfom._optimize.stationarity import measures
+from disfom._optimize.objective import Objective
+from disfom._sets import as_set
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 class History:
     """A callback for `minimize` that records the value and the residual as the run goes.
+
+    Both count the run's `l1`.
 
     Parameters
     ----------
@@ -62,7 +65,8 @@ class History:
     def __call__(self, intermediate_result: OptimizeResult) -> None:
         state = intermediate_result
         if state.nit % self.every == 0:
-            found = measures(self.problem, state.x, state.constraint)
+            objective = Objective(self.problem, as_set(state.constraint), state.get("l1"))
+            found = objective.measures(state.x)
             self.nit.append(state.nit)
             self.n_samples.append(state.n_samples)
             self.value.append(found.get("fun", math.nan))

@@ -13,56 +13,69 @@ from disfom._checks import checks
 from disfom._checks.arguments import working_array
 from disfom._checks.errors import ConvergenceWarning
 from disfom._checks.types import Array
-from disfom._optimize.adaptive import Adaptive
-from disfom._optimize.estimators import Estimator, Minibatch, Oracle, StochasticProblem
+from disfom._optimize import method
+from disfom._optimize.divergence import DivergenceMonitor
+from disfom._optimize.estimators import Estimator, ExactProblem, Oracle, StochasticProblem
+from disfom._optimize.norms import largest
+from disfom._optimize.objective import Objective
 from disfom._optimize.random_output import RandomOutput
-from disfom._optimize.stationarity import measures
-from disfom._optimize.steps import Run, Step
+from disfom._optimize.stationarity import checked_l1
+from disfom._optimize.steps import Run, Stalled, Step
+from disfom._optimize.tolerance import Tolerance
+from disfom._optimize.verdict import Ending, Status, verdict_on
 from disfom._problem.axes import Axes
-from disfom._sets import Constraint, ConvexSet, as_set
+from disfom._sets import Constraint, as_set
 from disfom._sets.base import check_labels
-
-_DEFAULT_STEP, _DEFAULT_ESTIMATOR = Adaptive(), Minibatch(64)
 
 
 def minimize(
-    problem: StochasticProblem,
+    problem: StochasticProblem | ExactProblem,
     x0: ArrayLike,
     *,
-    step: Step = _DEFAULT_STEP,
-    estimator: Estimator = _DEFAULT_ESTIMATOR,
+    step: Step | None = None,
+    estimator: Estimator | None = None,
     constraint: Constraint = None,
-    max_iter: int = 1000,
+    l1: ArrayLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
     rng: int | np.random.SeedSequence | np.random.Generator | None = None,
     callback: Callable[[OptimizeResult], object] | None = None,
     progress: bool = False,
 ) -> OptimizeResult:
-    """Minimise f(x) = E[F(x, ζ)] over a closed convex set, by a stochastic first-order method.
+    """Minimise a smooth f, with an optional ℓ1 penalty, over a closed convex set.
 
-    f is smooth, and need not be convex. Each iteration estimates the gradient on a batch of samples
-    ζ, and hands it to a step rule. This is Algorithm 1 of Xie, Bi and Liu, arXiv:2406.19475.
+    f need not be convex, and may be a mean E[F(x, ζ)] over samples ζ. Each iteration estimates the
+    gradient, and hands it to a step rule. This is Algorithm 1 of Xie, Bi and Liu, arXiv:2406.19475.
 
     Parameters
     ----------
     problem
         Any object with `sample(rng, size)`, which returns a batch, and `gradient(x, batch)`, the
-        mean gradient on it. `value(x)` and `full_gradient(x)` are optional. None may change `x`.
+        mean gradient on it. `FullBatch` and `tol` need `full_gradient(x)` instead. `value(x)` is
+        optional. None may change `x`.
     x0 : array_like
         A point of `constraint`, of any shape. The iterates keep its dtype.
-    step : Adaptive, DualAveraging, L1Squared, L1TrustRegion, Euclidean or Mirror
-        The default needs no tuning.
-    estimator : Minibatch or Spider
-        Any step works with either.
+    step : Adaptive, Accelerated, DualAveraging, L1Squared, L1TrustRegion, Euclidean or Mirror
+        The default is `Adaptive`. With `tol` or `l1` it is `Accelerated`, unless `estimator` draws
+        samples. Neither needs tuning.
+    estimator : Minibatch, Spider or FullBatch
+        `Accelerated` takes only `FullBatch`. For any other step the default is `Minibatch(64)`.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
-    max_iter : int
-        The number of iterations.
+    l1 : float or array_like, optional
+        At least 0, and broadcasts to `x0`. It adds Σ l1ᵢ·|xᵢ| to f, so a zero frees its coordinate.
+        Only `Accelerated` and `Euclidean` take it.
+    tol : float, optional
+        The run stops once its `residual` is at most this, and fails if it never is. It is absolute,
+        in the units of the gradient.
+    max_iter : int, optional
+        The most iterations: by default 1,000, and 10,000 for `Accelerated` with `tol`.
     rng : int or numpy.random.Generator, optional
         With one seed and one estimator, every step rule sees the same batches.
     callback : callable, optional
-        Called after each iteration with an `OptimizeResult` of `x`, `nit`, `n_samples` and
-        `constraint`. It may keep `x`, and may raise `StopIteration` to end the run.
+        Called after each iteration with an `OptimizeResult` of `x`, `nit`, `n_samples`,
+        `constraint` and `l1`. It may keep `x`, and may raise `StopIteration` to end the run.
     progress : bool
         Whether to show a progress bar.
 
@@ -71,22 +84,25 @@ def minimize(
     scipy.optimize.OptimizeResult
         `x` is the last good iterate, and usually the one to use. `x_sampled` is the random iterate
         to which the paper's guarantees apply, drawn in proportion to the stepsize or the trust
-        region's radius. `nit` and `n_samples` count iterations and samples. `success` is False if a
-        gradient, a step or `fun` was not finite, and `message` says which. `fun` and `residual` are
-        at `x`, if the problem can give them.
+        region's radius. `nit` and `n_samples` count iterations and samples. `fun` and `residual`
+        are at `x`, if the problem can give them, and count `l1`. `message` says how the run ended.
+        `success` is True if `status` is 0. Otherwise `status` is 1 if the iterations ran out before
+        `tol` was met, 2 if rounding stopped the steps before that, 3 if a number was not finite, 4
+        if the run diverged, and 99 if the callback stopped it short of `tol`.
 
     Raises
     ------
     ValueError
-        If `x0` is outside the constraint, or a gradient has the wrong shape.
+        If `x0` is outside the constraint, a gradient has the wrong shape, or the step does not take
+        `l1` or the estimator.
     TypeError
         If `problem`, `step` or `estimator` is not of its kind.
 
     Warns
     -----
     ConvergenceWarning
-        If the default step has not fitted a `LinearModel` whose columns are in very different
-        units, or if the residual cannot be computed.
+        If `status` is 1 to 4, if the step doubts that it has fitted the problem, or if the residual
+        cannot be computed. The warning says what to do.
 
     Examples
     --------
@@ -94,45 +110,49 @@ def minimize(
     >>> problem = disfom.problems.FiniteSum(lambda x, rows: x - [4.0, 1.0], 1)
     >>> minimize(problem, [0.0, 0.0], constraint=disfom.Box(0, 2)).x.round(3).tolist()
     [2.0, 1.0]
+    >>> minimize(problem, [0.0, 0.0], l1=1.5, tol=1e-9).x.round(6).tolist()
+    [2.5, 0.0]
     """
-    _check_roles(step, estimator, callback)
-    region = as_set(constraint)
-    x = _starting_point(x0, region)
-    max_iter = checks.count(max_iter, "max_iter", least=0)
+    step, estimator, max_iter = method.chosen(step, estimator, max_iter, tol, l1)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, but is {callback!r}")
+    tol = None if tol is None else checks.nonnegative(tol, "tol")
+    x, objective = _checked_start(problem, x0, constraint, l1)
     generator = checks.generator(rng)
-    oracle = Oracle(problem, generator)
-    estimates = estimator._start(oracle)
-    take = step._start(Run(x, region, max_iter, estimates))
+    oracle = Oracle(objective, generator)
+    tolerance = Tolerance(tol, oracle, x, estimator._is_exact)
+    run = Run(x, objective, max_iter, estimator._start(oracle))
+    take, monitor = step._start(run), DivergenceMonitor(run)
 
-    nit, success, message = 0, True, f"Completed {max_iter} iterations."
+    nit, ending = 0, Ending.ITERATIONS
     with RandomOutput(x, generator) as output, _progress_bar(max_iter, progress) as advance:
         for k in range(1, max_iter + 1):
-            gradient = estimates.next(k, x)
-            if not np.isfinite(gradient).all():
-                success, message = False, f"The gradient at iteration {k} is not finite."
+            if tolerance.is_met(nit, x):
+                ending = Ending.TOLERANCE
+                break
+            gradient = run.estimates.next(k, x)
+            if not math.isfinite(gradient_size := largest(gradient)):
+                ending = Ending.GRADIENT
                 break
             try:
                 x, weight = take(k, x, gradient)
-            except (FloatingPointError, OverflowError):
-                success, message = (
-                    False,
-                    f"The step at iteration {k} overflows; lower the stepsize.",
-                )
+            except (FloatingPointError, OverflowError, Stalled) as error:
+                ending = Ending.STALL if isinstance(error, Stalled) else Ending.OVERFLOW
                 break
             nit = k
+            monitor.note(k, x, gradient_size)
             output.offer(x, weight)
             advance()
             if callback is not None and _asks_to_stop(callback, x, k, oracle, constraint):
-                message = f"The callback stopped the run after iteration {k}."
+                ending = Ending.CALLBACK
                 break
 
-    found = measures(problem, x, region)
-    if success and not math.isfinite(found.get("fun", 0)):
-        success, message = False, f"The value after iteration {nit} is not finite."
-    # Warn if an unconstrained `Adaptive` run left the data unfitted. Other steps leave that to the
-    # user's settings, and on a set the data need not be fitted.
-    should_fit = success and nit == max_iter > 0 and isinstance(step, Adaptive) and region is None
-    if should_fit and (advice := getattr(problem, "_why_unfitted", lambda _: None)(x)):
+    found = objective.measures(x, tolerance.residual)
+    verdict = verdict_on(ending, nit, found, tol, monitor.diagnosis(x))
+    success, message = verdict.status is Status.SUCCESS, verdict.message
+    if verdict.deserves_warning:
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    elif tol is None and nit == max_iter > 0 and (advice := step._advice(run, x)):
         warnings.warn(advice, ConvergenceWarning, stacklevel=2)
         message = f"{message[:-1]}, but {advice}."
     return OptimizeResult(
@@ -141,6 +161,7 @@ def minimize(
         nit=nit,
         n_samples=oracle.n_samples,
         success=success,
+        status=int(verdict.status),
         message=message,
         **found,
     )
@@ -165,7 +186,9 @@ def _asks_to_stop(
     oracle: Oracle,
     constraint: Constraint,
 ) -> bool:
-    state = OptimizeResult(x=x.copy(), nit=k, n_samples=oracle.n_samples, constraint=constraint)
+    state = OptimizeResult(
+        x=x.copy(), nit=k, n_samples=oracle.n_samples, constraint=constraint, l1=oracle.objective.l1
+    )
     try:
         callback(state)
     except StopIteration:
@@ -173,20 +196,15 @@ def _asks_to_stop(
     return False
 
 
-def _check_roles(step: object, estimator: object, callback: object) -> None:
-    if not isinstance(step, Step):
-        raise TypeError(f"step must be a step rule such as L1Squared(0.1), but is {step!r}")
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"estimator must be one such as Minibatch(32), but is {estimator!r}")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, but is {callback!r}")
-
-
-def _starting_point(x0: ArrayLike, region: ConvexSet | None) -> Array:
+def _checked_start(
+    problem: object, x0: ArrayLike, constraint: Constraint, l1: ArrayLike | None
+) -> tuple[Array, Objective]:
+    region = as_set(constraint)
     x = checks.finite(working_array(x0, "x0"), "x0").copy()
-    check_labels({"x0": x0}, region, Axes(x.shape, None))
+    objective = Objective(problem, region, checked_l1(l1, x))
+    check_labels({"x0": x0, "l1": l1}, region, Axes(x.shape, None))
     if region is not None and not region.contains(x):
         raise ValueError(
             "x0 is outside the constraint; start from disfom.prox.project(x0, constraint)"
         )
-    return x
+    return x, objective

@@ -1,7 +1,6 @@
 """The paper's measure of stationarity."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from disfom._checks import checks
 from disfom._checks.arguments import working_array
-from disfom._checks.errors import ConvergenceWarning, SolverError
+from disfom._checks.errors import SolverError
 from disfom._checks.types import Array, Matrix
 from disfom._problem.axes import Axes
 from disfom._problem.record import Problem, fields_of, require
@@ -27,7 +26,9 @@ _ACCEPTED = fields_of("Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron") | {"v"
 _ROUNDS = 2
 
 
-def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -> float:
+def residual(
+    x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None, *, l1: ArrayLike | None = None
+) -> float:
     """How far `x` is from stationary, by the paper's measure.
 
     It is the ℓ∞ distance from 0 to `gradient` + the normal cone of `constraint` at `x`. A
@@ -42,6 +43,8 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
+    l1 : float or array_like, optional
+        At least 0. The subgradients of Σ l1ᵢ·|xᵢ| are then added to `gradient`.
 
     Returns
     -------
@@ -65,7 +68,8 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
     slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
     slope = checks.finite(slope, "gradient").ravel()
     region = as_set(constraint)
-    check_labels({"x": x, "gradient": gradient}, region, Axes(point.shape, None))
+    penalty = checked_l1(l1, point)
+    check_labels({"x": x, "gradient": gradient, "l1": l1}, region, Axes(point.shape, None))
     p = projection_of(point, region)
     require(p.fields, _ACCEPTED, "residual")
     if region is not None and not region.contains(point):
@@ -77,8 +81,12 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
         # at an upper bound. The entries that it cannot absorb are exposed.
         at_lower, at_upper = touching(p.v, *p.bounds(), size, p.slack)
         exposed = np.flatnonzero(~at_lower), np.flatnonzero(~at_upper)
-        entries = np.concatenate([slope[exposed[0]], -slope[exposed[1]]])
-        plain = float(entries.max(initial=0))
+        signed = slope, -slope
+        if penalty is not None:
+            least_slopes = _least_slopes(p, 0.0, penalty.ravel(), size)
+            signed = slope + least_slopes[0], least_slopes[1] - slope
+        entries = np.concatenate([signed[0][exposed[0]], signed[1][exposed[1]]])
+        plain = abs(float(entries.max(initial=0)))
         normals = list(_normals(p, exposed, size)) if plain else []
         if not normals:
             return plain
@@ -91,6 +99,25 @@ def residual(x: ArrayLike, gradient: ArrayLike, constraint: Constraint = None) -
         return plain * _along_many(entries / plain, matrix, least, most)
 
 
+def checked_l1(l1: ArrayLike | None, x: Array) -> Array | None:
+    """Returns the argument `l1` in float64: one number, or an array of the shape of `x`."""
+    if l1 is None:
+        return None
+    penalty = checks.finite(checks.real_array(l1, "l1").astype(np.float64), "l1")
+    if (penalty < 0).any():
+        raise ValueError(f"l1 must be at least 0, but holds {penalty.min()}")
+    penalty.flags.writeable = False  # A callback sees it.
+    return checks.broadcast(penalty, x.shape, "l1", "the shape of x") if penalty.ndim else penalty
+
+
+def _least_slopes(
+    p: Problem, center: Array | float, weights: Array | float, size: float
+) -> list[Array]:
+    """Returns the least subgradient of Σ weightsᵢ·|xᵢ − centerᵢ|, and the least negated one."""
+    not_above, not_below = touching(p.v, center, center, size, p.slack)
+    return [np.where(side, -weights, weights)[0] for side in (not_above, not_below)]
+
+
 def _normals(
     p: Problem, exposed: tuple[Array, Array], size: float
 ) -> Iterator[tuple[Matrix, ArrayLike, ArrayLike]]:
@@ -101,12 +128,8 @@ def _normals(
     if p.ball_radius is not None:
         excess, slack = l1_excess(p, p.slack, p.slack)
         if excess[0] >= -slack[0]:
-            center, weights = (
-                p.or_default("ball_center"),
-                np.full(x.shape, p.or_default("ball_weights")),
-            )
-            not_above, not_below = touching(x, center, center, size, p.slack)
-            rates = [np.where(side, -weights, weights)[0] for side in (not_above, not_below)]
+            weights = p.or_default("ball_weights")
+            rates = _least_slopes(p, p.or_default("ball_center"), weights, size)
             yield np.concatenate([rates[0][above], rates[1][below]])[:, None], [0.0], [math.inf]
     if p.l2_radius is not None:
         excess, slack = l2_excess(p, p.slack, p.slack)
@@ -172,22 +195,3 @@ def _along_many(entries: Array, rates: Matrix, least: Array, most: Array) -> flo
         if not 1e-14 < value < 1e-4 * previous:
             break
     return value
-
-
-def measures(problem: object, x: Array, constraint: Constraint) -> dict[str, float]:
-    """`fun` and `residual` at an iterate, as far as the problem can give them."""
-    result = {}
-    if callable(value_at := getattr(problem, "value", None)):
-        value = checks.real_array(value_at(x), "the problem's value")
-        if value.size != 1:
-            raise ValueError(f"the problem's value must be one number, but has shape {value.shape}")
-        result["fun"] = float(value.item())
-    if callable(full_gradient := getattr(problem, "full_gradient", None)):
-        gradient = checks.shaped_like(full_gradient(x), "the full gradient", x)
-        result["residual"] = math.nan
-        try:
-            if np.isfinite(gradient).all():
-                result["residual"] = residual(x, gradient, constraint)
-        except (SolverError, ValueError, MemoryError) as error:  # it must never cost the run
-            warnings.warn(f"the residual is NaN, since {error}", ConvergenceWarning, stacklevel=2)
-    return result

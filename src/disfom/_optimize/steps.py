@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from disfom._checks import checks
 from disfom._checks.types import Array
 from disfom._checks.value import Value
 from disfom._optimize.estimators import Estimates
+from disfom._optimize.objective import Objective
 from disfom._optimize.schedules import Schedule, checked, value_at
 from disfom._sets import ConvexSet
 
@@ -19,9 +20,17 @@ class Run(NamedTuple):
     """This is what a step rule may know of the run that it starts."""
 
     x0: Array
-    constraint: ConvexSet | None
+    objective: Objective
     max_iter: int
     estimates: Estimates
+
+    @property
+    def constraint(self) -> ConvexSet | None:
+        return self.objective.region
+
+
+class Stalled(Exception):
+    """A step raises this if neither it nor any later step would change x."""
 
 
 # This maps k, xᵏ and Gᵏ to xᵏ⁺¹, as a fresh array, and its weight in the random output.
@@ -31,9 +40,15 @@ Take: TypeAlias = Callable[[int, Array, Array], tuple[Array, float]]
 class Step(Value, ABC):
     """A step is a rule for Step 2.2 of the paper's Algorithm 1. It holds no state."""
 
+    _takes_l1: ClassVar[bool] = False
+
     @abstractmethod
     def _start(self, run: Run) -> Take:
         """Returns the function that takes one run's steps, for k = 1, 2, … in turn."""
+
+    def _advice(self, run: Run, x: Array) -> str | None:
+        """Returns a warning about a run that took all its steps and ended at `x`, if it has one."""
+        return None
 
 
 class ScheduledStep(Step):
@@ -51,7 +66,7 @@ class ScheduledStep(Step):
         return value_at(self.stepsize, k, "stepsize", checks.nonnegative)
 
 
-def _descend(x: Array, gradient: Array, stepsize: float) -> Array:
+def descend(x: Array, gradient: Array, stepsize: float) -> Array:
     """Returns x − stepsize·gradient, in one fresh array."""
     v = np.empty(x.shape, x.dtype)
     with np.errstate(over="raise", under="ignore"):
@@ -98,7 +113,7 @@ class L1Squared(ScheduledStep):
     def _start(self, run: Run) -> Take:
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
             stepsize = self._stepsize_at(k)
-            v = _descend(x, gradient, stepsize)
+            v = descend(x, gradient, stepsize)
             return prox.l1_squared(
                 v, self.rho, center=x, constraint=run.constraint, out=v
             ), stepsize
@@ -143,7 +158,7 @@ class L1TrustRegion(ScheduledStep):
     def _start(self, run: Run) -> Take:
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
             radius = value_at(self.radius, k, "radius", checks.nonnegative)
-            v = _descend(x, gradient, self._stepsize_at(k))
+            v = descend(x, gradient, self._stepsize_at(k))
             return prox.l1_ball(v, radius, center=x, constraint=run.constraint, out=v), radius
 
         return take
@@ -152,7 +167,8 @@ class L1TrustRegion(ScheduledStep):
 class Euclidean(ScheduledStep):
     """The projected gradient step, for `minimize`: from x to the projection of x − ηG.
 
-    With `Minibatch` that is SGD, and with `Spider` it is proximal SPIDER.
+    With `Minibatch` that is SGD, and with `Spider` it is proximal SPIDER. With `l1`, the projection
+    becomes the soft threshold on the set.
 
     Parameters
     ----------
@@ -175,14 +191,13 @@ class Euclidean(ScheduledStep):
 
     __module__ = "disfom"
     _fields = ("stepsize",)
+    _takes_l1 = True
 
     def _start(self, run: Run) -> Take:
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
             stepsize = self._stepsize_at(k)
-            v = _descend(x, gradient, stepsize)
-            return (
-                v if run.constraint is None else prox.project(v, run.constraint, out=v)
-            ), stepsize
+            v = descend(x, gradient, stepsize)
+            return run.objective.prox(v, stepsize, out=v), stepsize
 
         return take
 
@@ -275,7 +290,7 @@ class DualAveraging(ScheduledStep):
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
             nonlocal target
             stepsize = self._stepsize_at(k)
-            target = _descend(target, gradient, stepsize)
+            target = descend(target, gradient, stepsize)
             x = prox.l1_squared(target, self.rho, center=run.x0, constraint=run.constraint)
             return x, stepsize
 

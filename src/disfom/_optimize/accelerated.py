@@ -1,0 +1,143 @@
+"""Defines the step that solves a problem with exact gradients to the end."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from disfom._checks.types import Array
+from disfom._optimize.norms import distance, largest, same_direction
+from disfom._optimize.steps import Run, Stalled, Step, Take, descend
+
+# The stepsize's growth after each step. It is fast until the stepsize is first found too long.
+_FIRST_GROWTH, _GROWTH = 4.0, 1.25
+# No stepsize mends a wrong momentum, so it is dropped after this many halvings in one step.
+_HALVINGS_WITH_MOMENTUM = 3
+# A value or a projection that sums many terms may be off by this many roundings.
+_ROUNDINGS = 1024
+
+
+class Accelerated(Step):
+    """The proximal gradient step with Nesterov's momentum, for `minimize` with exact gradients.
+
+    It has no settings. It finds its stepsize by backtracking, and restarts the momentum when that
+    points uphill. It refuses a step that raises the value, which it estimates if the problem has
+    no `value`. It evaluates the problem only at feasible points, and backs away from any where the
+    value or the gradient is not finite.
+
+    Examples
+    --------
+    >>> import disfom
+    >>> problem = disfom.problems.Smooth(lambda x: sum((x - [4, 1]) ** 2) / 2, lambda x: x - [4, 1])
+    >>> disfom.minimize(problem, [0.0, 0.0], step=Accelerated(), l1=2).x.round(6).tolist()
+    [2.0, 0.0]
+    """
+
+    __module__ = "disfom"
+    _fields = ()
+    _takes_l1 = True
+
+    def __init__(self) -> None:
+        pass
+
+    def _start(self, run: Run) -> Take:
+        return _AcceleratedRun(run).take
+
+
+class _Point(NamedTuple):
+    x: Array
+    gradient: Array
+
+
+class _AcceleratedRun:
+    """Follows FISTA, by Beck and Teboulle (2009), with O'Donoghue and Candès's restarts (2015).
+
+    FISTA steps from a point y beyond the last iterate. Here the gradient at y is extrapolated as y
+    is, from those at the last two iterates. For a quadratic f that is exact. It saves one gradient
+    in two, and f need not be defined at y, which may lie outside the set.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._objective = run, run.objective
+        self._eps = float(np.finfo(run.x0.dtype).eps)
+        self._longest = float(np.finfo(run.x0.dtype).max)
+        self._value = run.objective.value(run.x0) if run.objective.has("value") else 0.0
+        self._stepsize, self._growth = math.nan, _FIRST_GROWTH
+        self._previous = _Point(run.x0, run.x0)
+        self._since_restart = 0
+
+    def take(self, k: int, x: Array, gradient: Array) -> tuple[Array, float]:
+        here = _Point(x, gradient)
+        new = None if k == 1 else self._backtrack(here)
+        if new is None:
+            # A search begins with a step as long as x, whatever the scale of f. It begins again if
+            # the steps vanish, since the stepsize may be left over from a far steeper place.
+            stepsize = (largest(x) or 1.0) / (largest(gradient) or 1.0)
+            self._stepsize = min(stepsize, self._longest)
+            self._growth, self._since_restart = _FIRST_GROWTH, 0
+            if (new := self._backtrack(here)) is None:
+                raise Stalled
+        stepsize, self._previous = self._stepsize, here
+        # At a vertex every stepsize passes, and a longer one would only add to the rounding.
+        if distance(new, x) > _ROUNDINGS * self._eps * stepsize * largest(gradient):
+            self._stepsize = min(stepsize * self._growth, self._longest)
+        return new, stepsize
+
+    def _backtrack(self, here: _Point) -> Array | None:
+        """Halves the stepsize until a step is accepted. Returns None if rounding swallows it."""
+        halvings, rounding = 0, 2 * self._eps * largest(here.x)
+        while self._stepsize > 0:
+            start = self._extrapolated(here)
+            v = descend(start.x, start.gradient, self._stepsize)
+            x = self._objective.prox(v, self._stepsize)
+            if distance(x, here.x) <= rounding:
+                break
+            end = _Point(x, self._run.estimates.again(x))
+            suits_curvature = self._suits_curvature(start, end)
+            if suits_curvature and (value := self._value_if_lower(here, end, v)) is not None:
+                is_uphill = same_direction(start.x - x, x - here.x)
+                self._value, self._since_restart = (
+                    value,
+                    0 if is_uphill else self._since_restart + 1,
+                )
+                return x
+            if self._since_restart and (suits_curvature or halvings == _HALVINGS_WITH_MOMENTUM):
+                self._since_restart = 0
+            else:
+                self._stepsize, self._growth, halvings = self._stepsize / 2, _GROWTH, halvings + 1
+        return None
+
+    def _extrapolated(self, here: _Point) -> _Point:
+        if not self._since_restart:
+            return here
+        momentum = self._since_restart / (self._since_restart + 3)
+        with np.errstate(over="raise", under="ignore"):
+            pairs = zip(here, self._previous, strict=True)
+            return _Point(*(now + momentum * (now - before) for now, before in pairs))
+
+    def _suits_curvature(self, start: _Point, end: _Point) -> bool:
+        """Whether stepsize·⟨Δg, Δx⟩ ≤ ‖Δx‖², and the gradient at the end is finite.
+
+        Unlike the usual test on values, this one keeps its digits close to the optimum.
+        """
+        with np.errstate(all="ignore"):
+            move = end.x - start.x
+            spare = move - self._stepsize * (end.gradient - start.gradient)
+            return bool(np.isfinite(spare).all()) and same_direction(spare, move)
+
+    def _value_if_lower(self, here: _Point, end: _Point, v: Array) -> float | None:
+        """Returns the value at `end`, the prox of `v`, or None if it is higher or is not finite.
+
+        A value's terms may cancel, and its rounding is then as large as the change over a step of
+        √eps·‖x‖. So only far longer steps are judged, where the curvature's test may miss a hill.
+        """
+        if self._objective.has("value"):
+            value = self._objective.value(end.x)
+            rises = value > self._value + _ROUNDINGS * self._eps * abs(self._value)
+        else:
+            # The trapezoid rule gives f's change, and the prox's subgradient bounds the penalty's.
+            with np.errstate(all="ignore"):
+                slope = self._stepsize / 2 * (here.gradient + end.gradient) + (v - end.x)
+                value, rises = 0.0, same_direction(slope, end.x - here.x)
+        is_long = distance(end.x, here.x) > self._eps**0.25 * largest(here.x)
+        return value if math.isfinite(value) and not (rises and is_long) else None

@@ -1,0 +1,83 @@
+"""Defines what a run minimises: the problem's f, plus an ℓ1 penalty, on a set."""
+
+import math
+import warnings
+
+import numpy as np
+
+from disfom import prox
+from disfom._checks import checks
+from disfom._checks.errors import ConvergenceWarning, SolverError
+from disfom._checks.types import Array
+from disfom._optimize.stationarity import residual
+from disfom._sets import ConvexSet
+
+
+class Objective:
+    """Evaluates f(x) + Σ l1ᵢ|xᵢ|, as far as the problem has the methods for that."""
+
+    def __init__(self, problem: object, region: ConvexSet | None, l1: Array | None) -> None:
+        self.problem, self.region, self.l1 = problem, region, l1
+        self._latest: tuple[Array, Array] | None = None
+
+    def has(self, method: str) -> bool:
+        return callable(getattr(self.problem, method, None))
+
+    def require(self, method: str, needed_by: str) -> None:
+        if not self.has(method):
+            kind = type(self.problem).__name__
+            raise TypeError(f"{needed_by} needs the problem's {method}(x), but a {kind} has none")
+
+    def penalty(self, x: Array) -> float:
+        if self.l1 is None:
+            return 0.0
+        with np.errstate(over="ignore"):
+            return float(np.sum(self.l1 * np.abs(x)))
+
+    def value(self, x: Array) -> float:
+        """Returns f(x) with the penalty."""
+        value = checks.real_array(self._call("value", x), "the problem's value")
+        if value.size != 1:
+            raise ValueError(f"the problem's value must be one number, but has shape {value.shape}")
+        return float(value.item()) + self.penalty(x)
+
+    def gradient(self, x: Array) -> Array:
+        """Returns ∇f(x), which must not be written to.
+
+        The step, the estimator and the test for stopping all ask at the same point, so the latest
+        answer is kept.
+        """
+        if self._latest is None or not np.array_equal(x, self._latest[0]):
+            gradient = checks.shaped_like(self._call("full_gradient", x), "the full gradient", x)
+            self._latest = x.copy(), gradient.copy()
+        return self._latest[1]
+
+    def prox(self, v: Array, stepsize: float, out: Array | None = None) -> Array:
+        """Returns the feasible z that minimises ½‖z − v‖² + stepsize·Σ l1ᵢ|zᵢ|. It may be `v`."""
+        if self.l1 is None:
+            return v if self.region is None else prox.project(v, self.region, out=out)
+        if self.l1.ndim:
+            return prox.l1(v, stepsize, weights=self.l1, constraint=self.region, out=out)
+        if math.isinf(penalty := stepsize * float(self.l1)):
+            raise OverflowError("the stepsize times l1 overflows")
+        return prox.l1(v, penalty, constraint=self.region, out=out)
+
+    def residual(self, x: Array) -> float:
+        """Returns the residual at `x`, or NaN. A failure here must never cost the run."""
+        gradient = self.gradient(x)
+        try:
+            if np.isfinite(gradient).all():
+                return residual(x, gradient, self.region, l1=self.l1)
+        except (SolverError, ValueError, MemoryError) as error:
+            warnings.warn(f"the residual is NaN, since {error}", ConvergenceWarning, stacklevel=2)
+        return math.nan
+
+    def measures(self, x: Array, residual: float | None = None) -> dict[str, float]:
+        """Returns `fun` and `residual`, as far as the problem can give them. One may be known."""
+        found = {"fun": self.value(x)} if self.has("value") else {}
+        if self.has("full_gradient"):
+            found["residual"] = self.residual(x) if residual is None else residual
+        return found
+
+    def _call(self, method: str, x: Array) -> object:
+        return getattr(self.problem, method)(x)

@@ -1,0 +1,65 @@
+"""Decides when a run has met its tolerance, at little cost beside the steps."""
+
+import math
+
+import numpy as np
+
+from disfom._checks.errors import SolverError
+from disfom._checks.types import Array
+from disfom._optimize.estimators import Oracle
+from disfom._optimize.norms import distance, largest
+from disfom._optimize.objective import Objective
+from disfom._optimize.steps import descend
+from disfom._sets.base import projection_of
+
+# After a costly check, the next waits for this many iterations, and for this share of the run.
+_LEAST_WAIT, _WAITING_SHARE = 10, 0.1
+
+
+class Tolerance:
+    """Tests the iterates of one run against `tol`, and holds the residual of the one that met it.
+
+    With exact gradients, and a set that the kernels project onto, it tests each iterate. Otherwise
+    a test costs a full gradient or a polyhedron's projection, so the tests are spaced.
+    """
+
+    def __init__(self, tol: float | None, oracle: Oracle, x0: Array, is_exact: bool) -> None:
+        self._tol = tol
+        self.residual: float | None = None
+        self._oracle, self._objective = oracle, oracle.objective
+        if tol is not None:
+            self._objective.require("full_gradient", "tol")
+        self._is_cheap = is_exact and projection_of(x0, self._objective.region).A is None
+        self._due_iteration = self._due_samples = 0.0
+
+    def is_met(self, k: int, x: Array) -> bool:
+        """Whether a test is due after k iterations, and `x` passes it."""
+        is_due = k >= self._due_iteration and self._oracle.n_samples >= self._due_samples
+        if self._tol is None or not is_due:
+            return False
+        is_near = _estimated_residual(self._objective, x) <= self._tol
+        if is_near and (residual := self._objective.residual(x)) <= self._tol:
+            self.residual = residual
+            return True
+        if is_near or not self._is_cheap:
+            self._due_iteration = k + max(_LEAST_WAIT, _WAITING_SHARE * k)
+            self._due_samples = self._oracle.n_samples + self._oracle.full_batch_size
+        return False
+
+
+def _estimated_residual(objective: Objective, x: Array) -> float:
+    """Returns the length of a proximal gradient step from `x`, divided by its stepsize.
+
+    The residual itself may need a linear program, and this needs one projection. On a box it is
+    never above the residual. On any set, once the step stays on the face of `x`, it is the size of
+    one subgradient there. So the residual is then met whenever this is.
+    """
+    gradient = objective.gradient(x).astype(np.float64, copy=False)
+    if not math.isfinite(slope := largest(gradient)):
+        return math.inf
+    # A step as long as x loses no more to rounding than the gradient has lost.
+    stepsize = (largest(x) or 1.0) / (slope or 1.0)
+    try:
+        return distance(objective.prox(descend(x, gradient, stepsize), stepsize), x) / stepsize
+    except (ArithmeticError, SolverError):  # The residual itself must then decide.
+        return 0.0
