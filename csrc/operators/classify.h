@@ -28,6 +28,8 @@ static inline bool has_weights(const disfom_problem *p)
     return p->weights.data || p->ball_weights.data;
 }
 
+static inline bool has_slopes(const disfom_problem *p) { return has_weights(p) || p->metric.data; }
+
 static inline bool has_constraint(const disfom_problem *p)
 {
     return has_box(p) || p->ball_radius.data || p->total.data || p->normal.data ||
@@ -42,22 +44,22 @@ static inline solver_kind classify(const disfom_problem *p, disfom_method method
     const bool simplex = p->total.data, slab = p->normal.data, l2_ball = p->l2_radius.data;
     const bool bare = !p->center.data && !p->weights.data;
     const bool papers = p->penalty == DISFOM_L1_SQUARED || p->penalty == DISFOM_L1_BALL;
-    if (simplex + slab + l2_ball + !!p->ball_radius.data > 1 || p->metric.data)
+    if (simplex + slab + l2_ball + !!p->ball_radius.data > 1)
         return UNSUPPORTED;
     if (method != DISFOM_AUTO) {
         const bool fits = method == DISFOM_SORT
                               ? !has_constraint(p)
                               : DISFOM_BITS >= 64 && !simplex && !slab && !l2_ball;
-        return papers && fits && !has_weights(p) ? PAPERS_METHOD : UNSUPPORTED;
+        return papers && fits && !has_slopes(p) ? PAPERS_METHOD : UNSUPPORTED;
     }
     if (p->penalty == DISFOM_LINF)
-        return bare && !has_constraint(p) ? LINF : UNSUPPORTED;
+        return bare && !has_constraint(p) && !p->metric.data ? LINF : UNSUPPORTED;
     if (slab || l2_ball)
         return !bare || p->penalty != DISFOM_NONE ? UNSUPPORTED : slab ? ONTO_SLAB : ONTO_L2_BALL;
     if (simplex)
         return !penalised ? ONTO_SIMPLEX : p->weights.data ? NESTED_IN_SIMPLEX : TURNOVER;
     if (in_ball)
-        return !penalised ? ONTO_BALL : papers && !has_weights(p) ? TWO_BALLS : NESTED_IN_BALL;
+        return !penalised ? ONTO_BALL : papers && !has_slopes(p) ? TWO_BALLS : NESTED_IN_BALL;
     return penalised && papers ? ONE_BALL : SOFT_THRESHOLD;
 }
 
@@ -73,18 +75,21 @@ static inline shape_kind shape_of(bool centered, bool boxed, bool weighted)
     return boxed ? BOXED : centered ? CENTERED : PLAIN;
 }
 
-/* The shape of the ramps that this solver starts from. */
+/* The shape of the ramps that this solver starts from. In a norm, a metric takes the loops of the
+ * weights, so that there are fewer to compile. */
 static inline shape_kind shape_for(solver_kind kind, const disfom_problem *p)
 {
+    const shape_kind metric = p->metric.data ? HAS_METRIC : PLAIN;
     switch (kind) {
     case ONTO_BALL:
     case TWO_BALLS:
-        return shape_of(p->center.data || p->ball_center.data, has_box(p), p->ball_weights.data);
+        return metric | shape_of(p->center.data || p->ball_center.data, has_box(p),
+                                 p->ball_weights.data || metric);
     case ONTO_SIMPLEX:
-        return has_box(p) ? DIRECTED : RISING;
+        return metric | (has_box(p) ? DIRECTED : RISING);
     case ONTO_L2_BALL:
-        return shape_of(p->l2_center.data, has_box(p), false);
+        return metric | shape_of(p->l2_center.data, has_box(p), false);
     default:
-        return shape_of(p->center.data, has_box(p), p->weights.data);
+        return metric | shape_of(p->center.data, has_box(p), p->weights.data || metric);
     }
 }

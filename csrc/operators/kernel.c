@@ -33,10 +33,10 @@ static scratch_needs needs_of(solver_kind kind, const disfom_problem *p, disfom_
     case TWO_BALLS:
         return two_balls_needs(shape_for(kind, p));
     case TURNOVER:
-        return turnover_needs();
+        return turnover_needs(p->metric.data);
     case NESTED_IN_BALL:
     case NESTED_IN_SIMPLEX:
-        return nested_needs(has_weights(p));
+        return nested_needs(has_slopes(p), p->metric.data);
 #if DISFOM_BITS >= 64
     case ONTO_SLAB:
         return slab_needs();
@@ -102,8 +102,9 @@ static disfom_status solve_as(solver_kind kind, instance *p, const disfom_task *
     case TURNOVER:
         return solve_turnover(p, penalty, parameter, total, x, info, task->wants_info);
     case NESTED_IN_BALL:
-        return solve_nested(p, penalty, parameter, d, radius,
-                            (paths){.weighted = weighted_ball, .x = x}, info);
+        return solve_nested(
+            p, penalty, parameter, d, radius,
+            (paths){.weighted = weighted_ball, .shifted = !has_weights(problem), .x = x}, info);
     case NESTED_IN_SIMPLEX:
         return solve_nested(p, penalty, parameter, d, total, (paths){.simplex = true, .x = x},
                             info);
@@ -132,7 +133,7 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     const solver_kind kind =
         classify(problem, settings->method, d.target < INFINITY, radius < INFINITY);
 
-    real lanes[7][LANES];
+    real lanes[8][LANES];
     const bool own_center = radius < INFINITY || settings->method == DISFOM_AUTO;
     instance p = {
         .length = problem->length,
@@ -141,6 +142,7 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
         .center = open_stream(kind == ONTO_L2_BALL ? problem->l2_center : problem->center, vector,
                               0, lanes[1]),
         .weights = open_stream(problem->weights, vector, 1, lanes[2]),
+        .metric = open_stream(problem->metric, vector, 1, lanes[7]),
         .lower = open_stream(problem->lower, vector, simplex ? 0 : -INFINITY, lanes[3]),
         .upper = open_stream(problem->upper, vector, INFINITY, lanes[4]),
         .ball_center =
@@ -155,6 +157,9 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     give_scratch(&p, task->scratch, needs_of(kind, problem, settings->method));
     const disfom_status status =
         solve_as(kind, &p, task, d, (real *)task->x + vector * problem->length, info);
+    /* A set may prove empty before any loop has read the metric. */
+    if (status == DISFOM_INFEASIBLE && check_data(&p) == DISFOM_BAD_METRIC)
+        return DISFOM_BAD_METRIC;
     /* Otherwise it is the wider type that finds bad data. */
     return status == DISFOM_OUT_OF_RANGE && !HAS_WIDE_LONG_DOUBLE ? diagnose(&p) : status;
 }

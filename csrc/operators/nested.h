@@ -1,5 +1,5 @@
-/* A penalty on a ball or a simplex when the two sums do not split, as with weights. This checks the
- * problem and writes its answer. The method is in paths.h. */
+/* A penalty on a ball or a simplex when the two sums do not split, as with weights or a metric.
+ * This checks the problem and writes its answer. The method is in paths.h. */
 #pragma once
 
 #include "screening.h"
@@ -16,22 +16,31 @@ static bool try_penalty_alone(const instance *p, equation d, wide radius, real *
     return true;
 }
 
-INLINE scratch_needs nested_needs(bool weighted)
+INLINE scratch_needs nested_needs(bool has_slopes, bool has_metric)
 {
-    return (scratch_needs){.ramps = weighted ? WEIGHTED_DIRECTED : DIRECTED,
+    return (scratch_needs){.ramps = has_slopes ? WEIGHTED_DIRECTED : DIRECTED,
                            .two_legs = true,
-                           .spare_arrays = NESTED_ARRAYS};
+                           .spare_arrays = NESTED_ARRAYS + (has_metric ? 1 : 0)};
 }
 
-/* `amount` is the ball's radius or the simplex's total. p->shape has HAS_WEIGHTS if the penalty has
- * weights. */
+/* `amount` is the ball's radius or the simplex's total. */
 static disfom_status solve_nested(const instance *p, disfom_penalty penalty, wide parameter,
                                   equation d, wide amount, paths kind, disfom_info *info)
 {
-    const pass_result t = sweep(p, survey_paths_chunk, NULL);
     const size_t stride = padded(2 * p->length);
-    nested_problem n = {.p = p, .legs = *p, .paths = kind, .reach = t.largest, .weight = t.sums[1]};
-    if (!(t.sums[0] + t.sums[2] + t.sums[3] + n.reach <= SAFE_SUM))
+    if (p->shape & HAS_METRIC)
+        kind.metric = p->spare + NESTED_ARRAYS * stride, kind.weighted = true;
+    const pass_result t = sweep(p, survey_paths_chunk, &kind);
+    const wide offset = t.sums[OFFSET_SUM];
+    nested_problem n = {.p = p,
+                        .legs = *p,
+                        .paths = kind,
+                        .reach = t.largest,
+                        .rate = t.sums[RATE_SUM],
+                        .metric = kind.metric ? t.sums[METRIC_SUM] : (wide)p->length};
+    /* A shifted threshold is within four times the reach, in the metric. */
+    const wide span = n.reach * (kind.shifted ? greater(4 * n.metric, 1) : 1);
+    if (!(offset + t.sums[FLAW_SUM] + span <= SAFE_SUM))
         return diagnose(p);
     if (kind.simplex) {
         simplex_survey s;
@@ -40,30 +49,27 @@ static disfom_status solve_nested(const instance *p, disfom_penalty penalty, wid
             return status;
         n.room = s.room, n.center_room = s.gap, n.reach += amount;
     } else {
-        if (!within_slack(p, t.sums[0], amount, p->ball_center, p->ball_center, p->ball_weights))
+        if (!within_slack(p, offset, amount, p->ball_center, p->ball_center, p->ball_weights))
             return DISFOM_INFEASIBLE;
-        n.room = greater(amount - t.sums[0], 0);
+        n.room = greater(amount - offset, 0);
         disfom_status status;
         if (penalty != DISFOM_L1 && try_penalty_alone(p, d, amount, kind.x, info, &status))
             return status;
     }
-    if (n.room > SAFE_SUM)
+    /* The outer root is found to the rounding of a sum over all coordinates, and a metric may put
+     * all of that on one of them. So floats give way to doubles. */
+    if (n.room > SAFE_SUM || (DISFOM_BITS == 32 && kind.metric && penalty != DISFOM_L1))
         return DISFOM_OUT_OF_RANGE;
     real origin[LANES];
     n.paths.tops = p->spare, n.paths.heights = p->spare + stride;
     n.paths.weights = p->spare + 2 * stride;
     n.legs.length *= 2;
-    n.legs.shape = kind.weighted ? WEIGHTED_DIRECTED : DIRECTED;
+    n.legs.shape = (kind.weighted ? WEIGHTED_DIRECTED : DIRECTED) | (p->shape & HAS_METRIC);
     n.legs.v = array_stream(n.paths.tops), n.legs.upper = array_stream(n.paths.heights);
-    n.legs.weights = array_stream(n.paths.weights);
+    n.legs.weights = array_stream(n.paths.weights), n.legs.metric = array_stream(n.paths.metric);
     n.legs.center = n.legs.lower = scalar_stream(0, origin);
 
-    /* With no weights, more tau than the reach only adds to mu, and would round v away. At twice
-     * the reach, no rounding can leave a coordinate short of its center. */
-    const bool plain = !kind.weighted && !(p->shape & HAS_WEIGHTS);
-    const wide useful = penalty == DISFOM_L1 && plain ? lesser(parameter, 2 * n.reach) : parameter;
-    const wide surplus = parameter - useful;
-    const disfom_status status = penalty == DISFOM_L1 ? solve_paths(&n, useful)
+    const disfom_status status = penalty == DISFOM_L1 ? solve_paths(&n, parameter)
                                  : kind.simplex && solve_screened(&n, d)
                                      ? DISFOM_OK
                                      : find_tau(&n, d, 0, INFINITY);
@@ -76,7 +82,7 @@ static disfom_status solve_nested(const instance *p, disfom_penalty penalty, wid
         const wide y = -finite_threshold(&n.legs, f);
         info->y = isfinite(y) ? (double)y : 0;
     } else if (!f.at_floor) {
-        info->mu = (double)(f.root.t + surplus);
+        info->mu = (double)greater(f.root.t + (kind.shifted ? info->tau : 0), 0);
     }
     sweep(p, write_paths_chunk, &n.paths);
     return DISFOM_OK;

@@ -5,6 +5,9 @@
  * back. Each leg is a ramp in the set's multiplier, so one search on twice the length gives x(tau),
  * exactly in the set. Its distance N(tau) to the center is piecewise linear and falls with tau, and
  * Newton's method on that meets the target.
+ *
+ * In a ball without weights, the threshold is mu - tau and not mu. The first legs then do not
+ * depend on tau, so that a large tau, or a small metric, cannot round v away.
  */
 #pragma once
 
@@ -17,42 +20,55 @@
 typedef struct {
     bool simplex;
     bool weighted; /* the set's sum is */
+    bool shifted;  /* the threshold is mu - tau */
     real tau;
     real *tops, *heights, *weights; /* all first legs, then all second legs */
+    real *metric;                   /* likewise, or NULL */
     search_result found;
     real *x;
 } paths;
 
 typedef struct {
     operands o;
-    vec set_weights, from, joint, to, direction, first_top, second_top;
+    vec set_weights, rate, from, joint, to, direction, first_top, second_top;
 } path;
 
 INLINE path path_at(const instance *p, const paths *s, size_t i, size_t count)
 {
     path a = {.o = load(p, i, count, WEIGHTED_BOXED | HAS_BALL),
               .set_weights = load_stream(p->ball_weights, i, count)};
-    const vec pull = vmul(vset(s->tau), a.o.weights);
+    a.o.metric = s->metric ? load_metric(p->metric, i, count) : vset(1);
+    a.rate = s->metric ? rate_of(a.o, HAS_METRIC) : a.o.weights;
+    operands pulled = a.o;
+    pulled.weights = a.rate;
+    const vec pull = vmul(vset(s->tau), a.rate);
     a.from = into_box(a.o.ball_center, a.o);
-    a.to = s->simplex ? a.o.upper : soft_threshold(a.o, given(s->tau, NULL), WEIGHTED_BOXED);
+    a.to = s->simplex ? a.o.upper : soft_threshold(pulled, given(s->tau, NULL), WEIGHTED_BOXED);
     a.direction = vsub(a.to, a.from);
     a.joint = vclip(a.o.center, vmin(a.from, a.to), vmax(a.from, a.to));
-    a.first_top = vadd(vflip(vsub(a.o.v, a.from), a.direction), pull);
+    a.first_top = vflip(vsub(a.o.v, a.from), a.direction);
     a.second_top = vsub(vflip(vsub(a.o.v, a.joint), a.direction), pull);
-    if (!s->simplex) { /* without the ball both legs are gone to their ends, whatever the rounding
-                        */
+    if (s->shifted) {
+        a.second_top = vsub(a.second_top, pull);
+        return a;
+    }
+    a.first_top = vadd(a.first_top, pull);
+    /* Without the ball, both legs are gone to their ends, whatever the rounding. */
+    if (!s->simplex) {
         a.first_top = vmax(a.first_top, vdistance(a.joint, a.from));
         a.second_top = vmax(a.second_top, vdistance(a.to, a.joint));
     }
     return a;
 }
 
-INLINE void store_leg(const paths *s, size_t i, size_t count, vec top, vec height, vec weight)
+INLINE void store_leg(const paths *s, size_t i, size_t count, vec top, vec height, const path *a)
 {
     store_array(s->tops + i, count, vkeep(vless(vset(0), height), top));
     store_array(s->heights + i, count, height);
     if (s->weighted)
-        store_array(s->weights + i, count, weight);
+        store_array(s->weights + i, count, a->set_weights);
+    if (s->metric)
+        store_array(s->metric + i, count, a->o.metric);
 }
 
 static pass_result lay_legs_chunk(const instance *p, const void *argument, size_t begin, size_t end,
@@ -63,8 +79,8 @@ static pass_result lay_legs_chunk(const instance *p, const void *argument, size_
     for (size_t i = begin; i < end; i += LANES) {
         const size_t count = lesser_size(end - i, LANES);
         const path a = path_at(p, &s, i, count);
-        store_leg(&s, i, count, a.first_top, vdistance(a.joint, a.from), a.set_weights);
-        store_leg(&s, p->length + i, count, a.second_top, vdistance(a.to, a.joint), a.set_weights);
+        store_leg(&s, i, count, a.first_top, vdistance(a.joint, a.from), &a);
+        store_leg(&s, p->length + i, count, a.second_top, vdistance(a.to, a.joint), &a);
     }
     return (pass_result){0};
 }
@@ -72,8 +88,11 @@ static pass_result lay_legs_chunk(const instance *p, const void *argument, size_
 INLINE vec along_leg(const paths *s, const path *a, vec top, vec height, vec from, vec to,
                      shape_kind shape)
 {
-    const operands leg = {
-        .v = top, .upper = height, .weights = a->set_weights, .direction = vset(1)};
+    const operands leg = {.v = top,
+                          .upper = height,
+                          .weights = a->set_weights,
+                          .metric = a->o.metric,
+                          .direction = vset(1)};
     ramps r = ramps_of(leg, shape);
     r.from = from, r.to = to, r.direction = a->direction;
     return advance(r, s->found.root.pivot, s->found.root.delta, shape);
@@ -92,7 +111,9 @@ INLINE vec point_on(const paths *s, const path *a)
 {
     vec x = a->to;
     if (s->simplex || !s->found.at_floor) {
-        x = s->weighted ? along_legs(s, a, WEIGHTED_DIRECTED) : along_legs(s, a, DIRECTED);
+        x = s->metric     ? along_legs(s, a, WEIGHTED_DIRECTED | HAS_METRIC)
+            : s->weighted ? along_legs(s, a, WEIGHTED_DIRECTED)
+                          : along_legs(s, a, DIRECTED);
         x = vselect(vless(vset(0), a->set_weights), into_box(x, a->o), a->to);
     }
     return vselect(vequal(x, a->o.center), a->o.center, x);
@@ -109,9 +130,9 @@ INLINE void measure_vector(vector_sum sums[], vec *largest, const paths *s, path
         free = mbut_not(free, mand(vequal(x, a.from), vless(vset(0), a.set_weights)));
     add_term(&sums[DISTANCE_SUM], vmul(w, vabs(away)));
     add_term(&sums[SIZE_SUM], vkeep(moved, vmul(w, vabs(x))));
-    add_term(&sums[FREE_SUM], vkeep(free, vmul(w, w)));
+    add_term(&sums[FREE_SUM], vkeep(free, vmul(w, a.rate)));
     add_term(&sums[SHARED_SUM],
-             vkeep(free, vflip(vflip(vmul(w, a.set_weights), away), a.direction)));
+             vkeep(free, vflip(vflip(vmul(a.rate, a.set_weights), away), a.direction)));
     *largest = vmax(vkeep(free, vabs(a.o.v)), *largest);
 }
 
@@ -138,23 +159,31 @@ static pass_result write_paths_chunk(const instance *p, const void *argument, si
     return (pass_result){0};
 }
 
-/* The distance from the set's center to the box, the sum of the weights, and the reach of v. */
-static pass_result survey_paths_chunk(const instance *p, const void *unused, size_t begin,
+/* The first is the distance from the set's center to the box. The largest is the reach of v. */
+enum { OFFSET_SUM, RATE_SUM, METRIC_SUM, FLAW_SUM };
+
+static pass_result survey_paths_chunk(const instance *p, const void *argument, size_t begin,
                                       size_t end, size_t offset)
 {
-    (void)unused, (void)offset;
+    (void)offset;
+    const paths s = {.metric = ((const paths *)argument)->metric};
     vector_sum sums[] = {empty_sum(), empty_sum(), empty_sum(), empty_sum()};
     vec reach = vset(0);
     for (size_t i = begin; i < end; end_blocks(sums)) {
         for (const size_t last = lesser_size(i + BLOCK, end); i < last; i += LANES) {
-            const path a = path_at(p, &(paths){0}, i, lesser_size(end - i, LANES));
+            const size_t count = lesser_size(end - i, LANES);
+            const path a = path_at(p, &s, i, count);
             const vec c = into_box(a.o.center, a.o), flaw = nan_unless_finite(a.o.center);
             const vec far = vmax(vdistance(a.o.v, c), vdistance(a.o.v, a.from));
-            add_term(&sums[0], vmul(a.set_weights, vdistance(a.from, a.o.ball_center)));
-            add_term(&sums[1], a.o.weights);
-            add_term(&sums[2], vadd(infinite_unless_in_range(a.o.weights),
-                                    infinite_unless_in_range(a.set_weights)));
-            add_term(&sums[3], vadd(flaw, nan_unless_finite(far)));
+            add_term(&sums[OFFSET_SUM], vmul(a.set_weights, vdistance(a.from, a.o.ball_center)));
+            add_term(&sums[RATE_SUM], a.rate);
+            add_term(&sums[FLAW_SUM], vadd(flaw, nan_unless_finite(far)));
+            add_term(&sums[FLAW_SUM], vadd(infinite_unless_in_range(a.o.weights),
+                                           infinite_unless_in_range(a.set_weights)));
+            if (s.metric) {
+                add_term(&sums[METRIC_SUM], vkeep(mfirst(count), a.o.metric));
+                add_term(&sums[FLAW_SUM], infinite_unless_both_in_range(a.o.weights, a.o.metric));
+            }
             reach = vmax(far, reach);
         }
     }
@@ -165,8 +194,9 @@ typedef struct {
     const instance *p;
     instance legs;
     paths paths;
-    wide room, reach, weight;            /* `weight` is the sum of the penalty's weights */
-    wide center_room;                    /* how much of a simplex's room the center takes up */
+    wide room, reach;
+    wide rate, metric; /* the sums of the rates at which tau moves x, and of the metric */
+    wide center_room;  /* how much of a simplex's room the center takes up */
     wide settled_room, settled_distance; /* what the coordinates that p leaves out add to each */
     int64_t rounds;
 } nested_problem;
@@ -175,14 +205,16 @@ static disfom_status solve_paths(nested_problem *n, wide tau)
 {
     if (disfom_should_stop(n->p->watch, 8 * n->p->length))
         return DISFOM_INTERRUPTED;
-    if (!(tau <= SAFE_SUM && tau * n->weight <= SAFE_SUM) || (0 < tau && tau < REAL_MIN))
-        return DISFOM_OUT_OF_RANGE;
     paths *s = &n->paths;
+    const wide most = s->shifted ? REAL_MAX : SAFE_SUM / greater(n->rate, 1);
+    if (!(tau <= most) || (0 < tau && tau < REAL_MIN))
+        return DISFOM_OUT_OF_RANGE;
     s->tau = (real)tau;
     sweep(n->p, lay_legs_chunk, s);
-    s->found = s->simplex
-                   ? fill_moves(&n->legs, n->room - n->settled_room, SUM_NOISE * n->room, n->room)
-                   : find_tidy_threshold(&n->legs, n->room, SUM_NOISE * n->room, 0);
+    s->found =
+        s->simplex
+            ? fill_moves(&n->legs, n->room - n->settled_room, SUM_NOISE * n->room, n->room)
+            : find_tidy_threshold(&n->legs, n->room, SUM_NOISE * n->room, s->shifted ? LOWEST : 0);
     n->rounds += s->found.root.rounds;
     return s->found.out_of_range ? DISFOM_OUT_OF_RANGE : DISFOM_OK;
 }
@@ -192,7 +224,7 @@ static disfom_status find_tau(nested_problem *n, equation d, wide lo, wide hi)
 {
     const wide length = (wide)n->p->length;
     root_finder f =
-        bracket_root(lo, hi, greater(n->reach / n->weight * greater(length / 16, 1), REAL_MIN));
+        bracket_root(lo, hi, greater(n->reach / n->rate * greater(length / 16, 1), REAL_MIN));
     for (wide tau = lo; !is_exhausted(&f);) {
         const disfom_status status = solve_paths(n, tau);
         if (status != DISFOM_OK)
@@ -212,14 +244,15 @@ static disfom_status find_tau(nested_problem *n, equation d, wide lo, wide hi)
         if (excess <= noise && (tau == lo || excess >= -SUM_NOISE * size))
             return DISFOM_OK;
         /* x(tau) is no worse than the nearest point of the set, so that is hardly nearer. */
-        if (d.rate == 0 && (n->reach == 0 || excess - noise > length * n->reach / tau * n->reach))
+        if (d.rate == 0 &&
+            (n->reach == 0 || excess - noise > n->metric * n->reach / tau * n->reach))
             return DISFOM_INFEASIBLE;
 
         narrow_bracket(&f, tau, excess, 0);
         if (d.rate > 0)
             f.hi = lesser(f.hi, greater(distance / d.rate, tau) * (1 + SUM_NOISE));
-        /* x follows tau at about the rate of the weights, and is itself rounded as v is. */
-        const wide resolution = REAL_EPSILON * (2 * tau + t.largest / n->weight);
+        /* x follows tau at about the sum of the rates, and is itself rounded as v is. */
+        const wide resolution = REAL_EPSILON * (2 * tau + t.largest / n->rate);
         if (is_closed(&f, 2 * resolution))
             return d.rate > 0 || tau == f.hi ? DISFOM_OK : solve_paths(n, f.hi);
         const wide move =

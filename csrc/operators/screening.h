@@ -147,7 +147,7 @@ static bool guess_ranges(nested_problem n, equation d, multiplier_ranges *r)
             return false;
         taus[k] = n.paths.tau, ts[k] = threshold_of(&n.paths);
     }
-    const wide weight = n.weight / (wide)p.length, size = fabs(ts[0]) + taus[0] * weight;
+    const wide weight = n.rate / (wide)p.length, size = fabs(ts[0]) + taus[0] * weight;
     *r = (multiplier_ranges){range_of(taus, size / weight), range_of(ts, size)};
     return r->tau.hi <= SAFE_SUM && LOWEST <= r->t.lo && r->t.hi <= SAFE_SUM;
 }
@@ -217,7 +217,7 @@ INLINE range widened(range r)
 static bool solve_screened(nested_problem *n, equation d)
 {
     multiplier_ranges r;
-    if (n->p->length < SCREEN_FROM_LENGTH || !guess_ranges(*n, d, &r))
+    if (n->p->length < SCREEN_FROM_LENGTH || n->paths.metric || !guess_ranges(*n, d, &r))
         return false;
     for (int attempt = 0; attempt < 2; attempt++) {
         nested_problem trial = *n;

@@ -28,6 +28,7 @@ typedef struct {
     disfom_place place[LANES];
     _Alignas(vec) real v[LANE_LENGTH * LANES];
     real center[LANE_LENGTH * LANES], weights[LANE_LENGTH * LANES];
+    real metric[LANE_LENGTH * LANES];
     real lower[LANE_LENGTH * LANES], upper[LANE_LENGTH * LANES];
     real tops[SHORT_LENGTH], heights[SHORT_LENGTH], slopes[SHORT_LENGTH], x[SHORT_LENGTH];
 } members;
@@ -117,7 +118,7 @@ INLINE group_result one_threshold(const short_problem *s, const group *g, member
     const bool squared = !(shape & ONE_WAY) && s->problem->penalty == DISFOM_L1_SQUARED;
     group_equation d = amount_equation(vsub(amount, made.base), amount);
     mask wanted = mand(is_ordinary_or_zero(amount), vat_most(made.base, amount));
-    if (shape & HAS_WEIGHTS) /* A sum of 0 may be one that has underflowed. */
+    if (shape & HAS_SLOPES) /* A sum of 0 may be one that has underflowed. */
         wanted = mand(wanted, is_ordinary(amount));
     if (squared) {
         d = (group_equation){vsub(vset(0), made.base), vdiv(vset(1), amount), vset(0)};
@@ -143,29 +144,38 @@ INLINE group_result one_threshold(const short_problem *s, const group *g, member
 }
 
 /* The threshold at which the moves from the group's center in one direction add up to `amount`. */
+INLINE group_threshold one_way_threshold_as(group *g, members *m, real direction, vec amount,
+                                            vec size, mask wanted, shape_kind shape)
+{
+    g->p.direction = direction;
+    const group_ramps made = make_ramps(g, (columns){m->tops, m->heights, m->slopes}, shape);
+    wanted = mand(wanted, is_ordinary_or_zero(amount));
+    return find_group_threshold(g, &made, amount_equation(amount, size), wanted, shape);
+}
+
 static group_threshold one_way_threshold(group *g, members *m, real direction, vec amount, vec size,
                                          mask wanted)
 {
-    g->p.direction = direction;
-    const group_ramps made = make_ramps(g, (columns){m->tops, m->heights, NULL}, DIRECTED);
-    wanted = mand(wanted, is_ordinary_or_zero(amount));
-    return find_group_threshold(g, &made, amount_equation(amount, size), wanted, DIRECTED);
+    return g->p.shape & HAS_METRIC
+               ? one_way_threshold_as(g, m, direction, amount, size, wanted, DIRECTED | HAS_METRIC)
+               : one_way_threshold_as(g, m, direction, amount, size, wanted, DIRECTED);
 }
 
 INLINE vec traded_in_group(const group *g, size_t i, size_t count, const group_threshold *up,
-                           const group_threshold *down)
+                           const group_threshold *down, shape_kind shape)
 {
-    operands o = load_group(g, i, count, DIRECTED);
+    operands o = load_group(g, i, count, shape);
     o.direction = vset(-1);
-    const vec start = advance_lanes(ramps_of(o, DIRECTED), down->pivot, down->delta, DIRECTED);
+    const vec start = advance_lanes(ramps_of(o, shape), down->pivot, down->delta, shape);
     o.direction = vset(1);
-    const ramps r = ramps_of(o, DIRECTED);
-    return into_box(join_legs(start, r.from, advance_lanes(r, up->pivot, up->delta, DIRECTED)), o);
+    const ramps r = ramps_of(o, shape);
+    return into_box(join_legs(start, r.from, advance_lanes(r, up->pivot, up->delta, shape)), o);
 }
 
 /* A radius on a simplex, as in turnover.h: the radius fixes the purchases and the sales. If that
  * leaves tau at most 0, or there is not so much to trade, the answer is the projection. */
-static group_result turnover_limit(const short_problem *s, group *g, members *m, real *x)
+INLINE group_result turnover_limit(const short_problem *s, group *g, members *m, real *x,
+                                   shape_kind shape)
 {
     vector_sum floors = empty_sum(), gaps = empty_sum(), bases = empty_sum();
     vec headroom = vset(0);
@@ -203,7 +213,7 @@ static group_result turnover_limit(const short_problem *s, group *g, members *m,
                            .solved = binds};
     const mask projects = mbut_not(mor(down.solved, mbut_not(ordinary, can_trade)), binds);
     if (!mcount(projects)) {
-        STORE_GROUP(g, x, binds, traded_in_group(g, i, count, &up, &down));
+        STORE_GROUP(g, x, binds, traded_in_group(g, i, count, &up, &down, shape));
         return result;
     }
 
@@ -213,7 +223,7 @@ static group_result turnover_limit(const short_problem *s, group *g, members *m,
     vector_sum distance = empty_sum();
     EACH_ENTRY_OF (g) {
         const size_t count = lesser_size(end - i, LANES);
-        const vec apart = vdistance(moved(&rising, i, count, &level, DIRECTED),
+        const vec apart = vdistance(moved(&rising, i, count, &level, shape),
                                     load_group(g, i, count, BOXED).center);
         add_blocked(&distance, vkeep(is_inside(g, i), apart), i);
     }
@@ -222,8 +232,8 @@ static group_result turnover_limit(const short_problem *s, group *g, members *m,
     result.y = vselect(binds, result.y, vsub(zero, level.t));
     result.steps = vadd(result.steps, level.steps);
     STORE_GROUP(g, x, result.solved,
-                vselect(binds, traded_in_group(g, i, count, &up, &down),
-                        moved(&rising, i, count, &level, DIRECTED)));
+                vselect(binds, traded_in_group(g, i, count, &up, &down, shape),
+                        moved(&rising, i, count, &level, shape)));
     return result;
 }
 
@@ -262,19 +272,21 @@ INLINE void solve_group(const short_problem *s, members *m, bool across, shape_k
     g.across = across, g.all_pairs = !across && m->longest <= ALL_PAIRS_LENGTH;
     g.lengths = across ? vset(lengths[0]) : vload(lengths);
     g.filled = across ? m->longest / LANES * LANES : m->shortest * LANES;
-    g.p.length = across ? m->longest : m->longest * LANES, g.p.direction = 1;
+    g.p.length = across ? m->longest : m->longest * LANES, g.p.direction = 1, g.p.shape = shape;
     g.p.v = open_group_stream(&g, m, p->v, 0, m->v);
     if (shape & HAS_CENTER)
         g.p.center = open_group_stream(&g, m, s->center, 0, m->center);
     if (shape & HAS_WEIGHTS)
         g.p.weights = open_group_stream(&g, m, s->weights, 1, m->weights);
+    if (shape & HAS_METRIC)
+        g.p.metric = open_group_stream(&g, m, p->metric, 1, m->metric);
     if (shape & HAS_BOX) {
         g.p.lower = open_group_stream(&g, m, p->lower, p->total.data ? 0 : -INFINITY, m->lower);
         g.p.upper = open_group_stream(&g, m, p->upper, INFINITY, m->upper);
     }
     real *x = across ? (real *)s->block->x + m->place[0].row * p->length + m->place[0].start : m->x;
-    const group_result result = shape == DIRECTED && s->kind == TURNOVER
-                                    ? turnover_limit(s, &g, m, x)
+    const group_result result = geometry(shape) == DIRECTED && s->kind == TURNOVER
+                                    ? turnover_limit(s, &g, m, x, shape)
                                     : one_threshold(s, &g, m, x, shape);
     vstore(solved, vkeep(result.solved, vset(1)));
     if (!across)
@@ -300,7 +312,7 @@ static void sort_by_length(const disfom_block_of_vectors *b, size_t most, uint16
 INLINE void solve_block_as(const short_problem *s, shape_kind shape)
 {
     const disfom_block_of_vectors *b = s->block;
-    const size_t in_lanes = shape & (HAS_BOX | HAS_WEIGHTS) ? LANE_LENGTH : PLAIN_LANE_LENGTH;
+    const size_t in_lanes = shape & (HAS_BOX | HAS_SLOPES) ? LANE_LENGTH : PLAIN_LANE_LENGTH;
     const bool ragged = s->problem->offsets;
     uint16_t order[DISFOM_BLOCK_VECTORS];
     if (ragged)
@@ -340,14 +352,20 @@ void DISFOM_SHORT_VECTORS(const disfom_problem *p, const disfom_block_of_vectors
     else if (kind == ONTO_SIMPLEX && !idle_norm)
         s.amount = p->total;
     else if (kind == TURNOVER && p->penalty == DISFOM_L1_BALL)
-        s.shape = DIRECTED;
+        s.shape = DIRECTED | (s.shape & HAS_METRIC);
     else if (kind != ONE_BALL && kind != LINF)
         return;
-    s.shape == PLAIN            ? solve_block_as(&s, PLAIN)
-    : s.shape == CENTERED       ? solve_block_as(&s, CENTERED)
-    : s.shape == BOXED          ? solve_block_as(&s, BOXED)
-    : s.shape == RISING         ? solve_block_as(&s, RISING)
-    : s.shape == DIRECTED       ? solve_block_as(&s, DIRECTED)
-    : s.shape == WEIGHTED_PLAIN ? solve_block_as(&s, WEIGHTED_PLAIN)
-                                : solve_block_as(&s, WEIGHTED_BOXED);
+    /* clang-format off */
+    IF_SHAPE(s.shape, PLAIN, solve_block_as, &s)
+    IF_SHAPE(s.shape, CENTERED, solve_block_as, &s)
+    IF_SHAPE(s.shape, BOXED, solve_block_as, &s)
+    IF_SHAPE(s.shape, RISING, solve_block_as, &s)
+    IF_SHAPE(s.shape, DIRECTED, solve_block_as, &s)
+    IF_SHAPE(s.shape, WEIGHTED_PLAIN, solve_block_as, &s)
+    IF_SHAPE(s.shape, WEIGHTED_BOXED, solve_block_as, &s)
+    IF_SHAPE(s.shape, RISING | HAS_METRIC, solve_block_as, &s)
+    IF_SHAPE(s.shape, DIRECTED | HAS_METRIC, solve_block_as, &s)
+    IF_SHAPE(s.shape, WEIGHTED_PLAIN | HAS_METRIC, solve_block_as, &s)
+    solve_block_as(&s, WEIGHTED_BOXED | HAS_METRIC);
+    /* clang-format on */
 }

@@ -72,11 +72,13 @@ static wide finite_threshold(const instance *p, search_result f)
 /* A floor for the moves up from 0: any one of them could make up the total on its own. */
 static wide rising_floor(const instance *p, wide total)
 {
-    real top = -INFINITY;
-    for (size_t i = 0; i < p->length && !(top > -1 / REAL_EPSILON); i++)
-        top = (real)greater(entry(p->v, i), top);
-    const wide floor = top - 2 * (total + REAL_EPSILON * fabs((wide)top) + REAL_MIN);
-    if (total * (wide)p->length <= SAFE_SUM / 4)
+    real largest = -INFINITY, metric = 1;
+    for (size_t i = 0; i < p->length && !(largest > -1 / REAL_EPSILON); i++)
+        if (entry(p->v, i) > largest)
+            largest = entry(p->v, i), metric = entry(p->metric, i);
+    const wide top = (wide)largest * metric;
+    const wide floor = top - 2 * (total * metric + REAL_EPSILON * fabs(top) + REAL_MIN);
+    if (total * (wide)p->length <= SAFE_SUM / 4 || p->shape & HAS_METRIC)
         return floor;
     /* N would overflow there. Those that are not negative can make up the total between them. */
     size_t count = 0;
@@ -88,7 +90,7 @@ static wide rising_floor(const instance *p, wide total)
 /* The center is not read, and stands at 0. */
 static disfom_status find_projection(const instance *p, wide total, search_result *f)
 {
-    if (p->shape == RISING) {
+    if (geometry(p->shape) == RISING) {
         const wide floor = rising_floor(p, total);
         if (LOWEST <= floor && floor <= REAL_MAX && total <= SAFE_SUM / 4) {
             *f = find_threshold(p, (equation){total, 0, 0}, (real)floor);
@@ -98,6 +100,8 @@ static disfom_status find_projection(const instance *p, wide total, search_resul
             return diagnose(p);
         /* Every coordinate is masked. */
         *f = find_threshold(p, (equation){0, 0, 0}, 0);
+        if (f->out_of_range)
+            return diagnose(p);
         return total > 0 ? DISFOM_INFEASIBLE : DISFOM_OK;
     }
     simplex_survey s;
@@ -124,7 +128,7 @@ static disfom_status project_onto_simplex(const instance *p, wide total, real *x
     search_result f;
     disfom_status status = check_penalty(p);
     /* Only here would an infinite v pass for a mask. */
-    if (status == DISFOM_OK && p->shape == RISING && !p->masks)
+    if (status == DISFOM_OK && geometry(p->shape) == RISING && !p->masks)
         status = check_data(p);
     if (status == DISFOM_OK)
         status = find_projection(&up, total, &f);

@@ -1,4 +1,5 @@
-/* The projection onto one row of a polyhedron, with or without a box: x = clip(v + y normal).
+/* The projection onto one row of a polyhedron, with or without a box: x = clip(v + y normal), with
+ * the normal over the metric if there is one.
  *
  * From clip(v), the moves towards the row are ramps with the normal for weights. Their sum has the
  * rounding of v, which may dwarf x. But v + y normal has the same projection as v, so another round
@@ -7,6 +8,7 @@
 #pragma once
 
 #include "search/threshold.h"
+#include "soft_threshold.h"
 
 /* Enough to cross the range of a double. */
 #define MOST_SLAB_ROUNDS 64
@@ -19,33 +21,41 @@ typedef struct {
 enum { ROW_SUM, TERM_SUM, NORM_SUM };
 
 INLINE void shift_vector(vector_sum sums[], vec *largest, operands o, shift s, size_t i,
-                         size_t count)
+                         size_t count, shape_kind shape)
 {
     if (s.to) {
         /* What cancels to within its rounding is 0: a cone has no slack at its apex. */
-        const vec moved = vadd(o.v, vmul(vset(s.y), o.weights));
+        const vec moved = vadd(o.v, vmul(vset(s.y), rate_of(o, shape)));
         o.v = vkeep(vnot_at_most(vabs(moved), vmul(vabs(o.v), vset(2 * REAL_EPSILON))), moved);
         store_array(s.to + i, count, s.clipped ? into_box(o.v, o) : o.v);
     }
     const vec x = into_box(o.v, o), term = vmul(o.weights, x);
     add_term(&sums[ROW_SUM], term);
     add_term(&sums[TERM_SUM], vadd(vabs(term), nan_unless_finite(o.v)));
-    add_term(&sums[NORM_SUM], vadd(vabs(o.weights), infinite_unless_in_range(vabs(o.weights))));
+    const vec weight = vabs(o.weights);
+    add_term(&sums[NORM_SUM],
+             vadd(weight, shape & HAS_METRIC ? infinite_unless_both_in_range(weight, o.metric)
+                                             : infinite_unless_in_range(weight)));
     *largest = vmax(vabs(x), *largest);
 }
 
-static pass_result shift_chunk(const instance *shared, const void *argument, size_t begin,
-                               size_t end, size_t offset)
+INLINE pass_result shift_as(instance p, shift s, size_t begin, size_t end, shape_kind shape)
 {
-    (void)offset;
-    const instance p = *shared;
-    const shift s = *(const shift *)argument;
     vector_sum sums[] = {empty_sum(), empty_sum(), empty_sum(), empty_sum()};
     vec largest = vset(0);
     FOR_EACH_VECTOR(begin, end,
-                    shift_vector(sums, &largest, load(&p, i, count, WEIGHTED_BOXED), s, i, count),
+                    shift_vector(sums, &largest, load(&p, i, count, shape), s, i, count, shape),
                     end_blocks(sums));
     return pass_result_of(sums, largest);
+}
+
+static pass_result shift_chunk(const instance *p, const void *argument, size_t begin, size_t end,
+                               size_t offset)
+{
+    (void)offset;
+    const shift s = *(const shift *)argument;
+    return p->shape & HAS_METRIC ? shift_as(*p, s, begin, end, WEIGHTED_BOXED | HAS_METRIC)
+                                 : shift_as(*p, s, begin, end, WEIGHTED_BOXED);
 }
 
 /* The spare array holds the shifted v between rounds. */
@@ -58,7 +68,7 @@ static disfom_status project_onto_slab(const instance *p, stream normal, wide le
                                        real *x, disfom_info *info)
 {
     instance q = *p;
-    q.weights = normal, q.shape = WEIGHTED_DIRECTED;
+    q.weights = normal, q.shape = WEIGHTED_DIRECTED | (p->shape & HAS_METRIC);
     pass_result t = sweep(&q, shift_chunk, &(shift){0});
     const wide target = clamp(t.sums[ROW_SUM], least, most);
     wide y = 0;
@@ -75,7 +85,7 @@ static disfom_status project_onto_slab(const instance *p, stream normal, wide le
             if (fabs(miss) <= p->slack * greater(t.sums[TERM_SUM], fabs(target)))
                 break;
             /* The floor can have cut the moves short only if v is vast. */
-            const real vast = SAFE_SUM / WEIGHT_RANGE / 2;
+            const real vast = SAFE_SUM / WEIGHT_RANGE / (p->shape & HAS_METRIC ? SLOPE_RANGE : 2);
             const bool sure = t.largest <= vast && all_between(q.v, q.length, -vast, vast);
             return IS_WIDEST || sure ? DISFOM_INFEASIBLE : DISFOM_OUT_OF_RANGE;
         }
@@ -95,7 +105,7 @@ static disfom_status project_onto_slab(const instance *p, stream normal, wide le
             return diagnose(p);
         /* One round is the rule, so the first writes the answer itself, unless that is an input. */
         const shift s = {(real)(q.direction * step), p->spare, false};
-        if (round == 0 && x != p->v.data) {
+        if (round == 0 && x != p->v.data && x != p->metric.data) {
             t = sweep(&q, shift_chunk, &(shift){s.y, x, true});
             const wide terms = t.sums[TERM_SUM] + fabs(target);
             written = terms <= SAFE_SUM && fabs(target - t.sums[ROW_SUM]) <= 4 * SUM_NOISE * terms;

@@ -16,11 +16,16 @@ INLINE given_threshold given(wide tau, real *x)
     return (given_threshold){x, rounded, (real)(tau - rounded)};
 }
 
+INLINE vec rate_of(operands o, shape_kind shape)
+{
+    return shape & HAS_METRIC ? vdiv(o.weights, o.metric) : o.weights;
+}
+
 INLINE vec soft_threshold(operands o, given_threshold t, shape_kind shape)
 {
     vec reach = vset(t.rounded), rest = vset(t.rest);
     if (shape & HAS_WEIGHTS)
-        reach = vmul(reach, o.weights), rest = vset(0);
+        reach = vmul(reach, rate_of(o, shape)), rest = vset(0);
     const vec x = vclip(o.center, vsub(vsub(o.v, reach), rest), vadd(vadd(o.v, reach), rest));
     return shape & HAS_BOX ? into_box(x, o) : x;
 }
@@ -30,7 +35,9 @@ INLINE vec checked_soft_threshold(operands o, given_threshold t, vec *flaws, sha
     vec flaw = vsub(o.v, o.v);
     if (shape & HAS_CENTER)
         flaw = vadd(flaw, vsub(o.center, o.center));
-    if (shape & HAS_WEIGHTS)
+    if (shape & HAS_METRIC)
+        flaw = vadd(flaw, infinite_unless_both_in_range(o.weights, o.metric));
+    else if (shape & HAS_WEIGHTS)
         flaw = vadd(flaw, vsub(vabs(o.weights), o.weights));
     *flaws = vadd(*flaws, flaw);
     return soft_threshold(o, t, shape);
@@ -50,6 +57,8 @@ static pass_result soft_threshold_chunk(const instance *p, const void *argument,
 {
     (void)offset;
     const given_threshold t = *(const given_threshold *)argument;
+    if (p->shape & HAS_METRIC)
+        return soft_threshold_as(*p, t, begin, end, WEIGHTED_BOXED | HAS_METRIC);
     return p->shape & HAS_WEIGHTS ? soft_threshold_as(*p, t, begin, end, WEIGHTED_BOXED)
            : p->shape == PLAIN    ? soft_threshold_as(*p, t, begin, end, PLAIN)
                                   : soft_threshold_as(*p, t, begin, end, BOXED);
@@ -62,13 +71,24 @@ INLINE bool is_in_range(wide tau, shape_kind shape)
 
 INLINE scratch_needs soft_threshold_needs(void) { return (scratch_needs){0}; }
 
+static disfom_status check_before_writing(const instance *p)
+{
+    vec flaws = vset(0);
+    for (size_t i = 0; p->shape & HAS_METRIC && i < p->length; i += LANES) {
+        const operands o = load(p, i, lesser_size(p->length - i, LANES), HAS_SLOPES);
+        flaws = vadd(flaws, infinite_unless_both_in_range(o.weights, o.metric));
+    }
+    return vtotal(flaws) == 0 ? check_data(p) : diagnose(p);
+}
+
 /* One pass writes and checks, unless x is an input, which an error must leave as it was. */
 static disfom_status solve_soft_threshold(const instance *p, wide tau, real *x, disfom_info *info)
 {
     if (!is_in_range(tau, p->shape))
         return DISFOM_OUT_OF_RANGE;
-    const bool in_place = x == p->v.data || x == p->center.data || x == p->weights.data;
-    const disfom_status status = in_place ? check_data(p) : DISFOM_OK;
+    const bool in_place =
+        x == p->v.data || x == p->center.data || x == p->weights.data || x == p->metric.data;
+    const disfom_status status = in_place ? check_before_writing(p) : DISFOM_OK;
     if (status != DISFOM_OK)
         return status;
     const given_threshold t = given(tau, x);
@@ -81,12 +101,12 @@ static disfom_status solve_soft_threshold(const instance *p, wide tau, real *x, 
 static inline void soft_threshold_block(const disfom_problem *p, const disfom_block_of_vectors *b,
                                         shape_kind shape)
 {
-    const disfom_operand data[] = {p->center, p->weights, p->lower, p->upper};
+    const disfom_operand data[] = {p->center, p->weights, p->metric, p->lower, p->upper};
     bool one_run = !p->parameter.stride;
     for (size_t k = 0; k < sizeof data / sizeof *data; k++)
         one_run &= data[k].stride == (data[k].per_coordinate ? p->length : 0);
     const size_t run = one_run ? b->count : 1;
-    real lanes[5][LANES];
+    real lanes[6][LANES];
     instance q = {.shape = shape};
     for (size_t k = 0; k < b->count; k += run) {
         const disfom_place at = b->places[k], last = b->places[k + run - 1];
@@ -97,6 +117,7 @@ static inline void soft_threshold_block(const disfom_problem *p, const disfom_bl
         q.v = open_stream_at(p->v, at, 0, lanes[0]);
         q.center = open_stream_at(p->center, at, 0, lanes[1]);
         q.weights = open_stream_at(p->weights, at, 1, lanes[2]);
+        q.metric = open_stream_at(p->metric, at, 1, lanes[5]);
         q.lower = open_stream_at(p->lower, at, -INFINITY, lanes[3]);
         q.upper = open_stream_at(p->upper, at, INFINITY, lanes[4]);
         const given_threshold t = given(tau, (real *)b->x + at.row * p->length + at.start);

@@ -1,4 +1,5 @@
-/* The three l1 penalties on a simplex, without weights: a portfolio and its turnover.
+/* The three l1 penalties on a simplex, without weights: a portfolio and its turnover. A metric
+ * changes only the slopes of the ramps.
  *
  * With the multipliers tau and y, the moves up from the center depend only on a = tau - y, and the
  * moves down only on b = tau + y. The total fixes their difference, so one number is left: the
@@ -46,7 +47,7 @@ INLINE wide noise_at(const turnover_problem *k, wide m)
 
 static side solve_side(turnover_problem *k, shape_kind shape, real direction, wide amount, wide m)
 {
-    k->p.shape = shape, k->p.direction = direction;
+    k->p.shape = shape | (k->p.shape & HAS_METRIC), k->p.direction = direction;
     k->p.kept = &k->kept_pools[shape == BETWEEN ? 2 : direction < 0];
     search_result f = {0};
     if (!k->estimating || !estimate_threshold(&k->p, greater(amount, 0), LOWEST, &f.root))
@@ -88,9 +89,9 @@ static trade_equation equation_at(const turnover_problem *k, const trade *t, wid
 {
     const wide excess = t->up.t + t->down.t - 2 * (fixed + rho * (k->least + 2 * t->m));
     const wide up = t->up.root.slope, down = t->down.root.slope;
-    return (trade_equation){excess, excess / (1 / greater(up, 1) + 1 / greater(down, 1) + 4 * rho),
-                            excess > 0 ? lesser(t->up.more, t->down.more)
-                                       : lesser(t->up.less, t->down.less)};
+    return (trade_equation){
+        excess, excess / (1 / (up > 0 ? up : 1) + 1 / (down > 0 ? down : 1) + 4 * rho),
+        excess > 0 ? lesser(t->up.more, t->down.more) : lesser(t->up.less, t->down.less)};
 }
 
 /* A start so near the root that the pools which are gathered there serve to the end. */
@@ -168,25 +169,33 @@ static wide sum_multiplier(turnover_problem *k, const trade *t, wide tau)
 
 INLINE vec traded(const trade *t, operands o, shape_kind down_shape)
 {
+    const shape_kind up_shape = DIRECTED | (down_shape & HAS_METRIC);
     o.direction = vset(-1);
     const vec start =
         advance(ramps_of(o, down_shape), t->down.root.pivot, t->down.root.delta, down_shape);
     o.direction = vset(1);
-    const ramps r = ramps_of(o, DIRECTED);
+    const ramps r = ramps_of(o, up_shape);
     return into_box(
-        join_legs(start, r.from, advance(r, t->up.root.pivot, t->up.root.delta, DIRECTED)), o);
+        join_legs(start, r.from, advance(r, t->up.root.pivot, t->up.root.delta, up_shape)), o);
 }
 
-static pass_result write_trade_chunk(const instance *shared, const void *argument, size_t begin,
+INLINE void write_trade_as(instance p, trade t, size_t begin, size_t end, shape_kind down_shape)
+{
+    const shape_kind read = BOXED | (down_shape & HAS_METRIC);
+    STORE_EACH_VECTOR(t.x, begin, end, traded(&t, load(&p, i, count, read), down_shape));
+}
+
+static pass_result write_trade_chunk(const instance *p, const void *argument, size_t begin,
                                      size_t end, size_t offset)
 {
     (void)offset;
-    const instance p = *shared;
     const trade t = *(const trade *)argument;
-    if (t.down.shape == BETWEEN)
-        STORE_EACH_VECTOR(t.x, begin, end, traded(&t, load(&p, i, count, BOXED), BETWEEN));
+    if (p->shape & HAS_METRIC)
+        t.down.shape == BETWEEN ? write_trade_as(*p, t, begin, end, BETWEEN | HAS_METRIC)
+                                : write_trade_as(*p, t, begin, end, DIRECTED | HAS_METRIC);
     else
-        STORE_EACH_VECTOR(t.x, begin, end, traded(&t, load(&p, i, count, BOXED), DIRECTED));
+        t.down.shape == BETWEEN ? write_trade_as(*p, t, begin, end, BETWEEN)
+                                : write_trade_as(*p, t, begin, end, DIRECTED);
     return (pass_result){0};
 }
 
@@ -194,7 +203,7 @@ static pass_result write_trade_chunk(const instance *shared, const void *argumen
 static bool try_projection(turnover_problem *k, wide room, wide radius, real *x, disfom_info *info)
 {
     instance up = with_norms_swapped(k->p);
-    up.shape = DIRECTED, up.direction = 1, up.kept = NULL;
+    up.shape = DIRECTED | (up.shape & HAS_METRIC), up.direction = 1, up.kept = NULL;
     const search_result f = fill_moves(&up, room, SUM_NOISE * room, k->total);
     k->out_of_range |= f.out_of_range;
     if (k->out_of_range ||
@@ -204,10 +213,11 @@ static bool try_projection(turnover_problem *k, wide room, wide radius, real *x,
     return true;
 }
 
-/* The spare array keeps its pools. */
-INLINE scratch_needs turnover_needs(void)
+/* The spare arrays keep its pools. */
+INLINE scratch_needs turnover_needs(bool has_metric)
 {
-    return (scratch_needs){.ramps = BETWEEN | DIRECTED, .spare_arrays = 1};
+    return (scratch_needs){.ramps = BETWEEN | DIRECTED | (has_metric ? HAS_METRIC : PLAIN),
+                           .spare_arrays = has_metric ? 2 : 1};
 }
 
 /* The ball's center stands at 0, so the shape BETWEEN starts from the lower bounds. */

@@ -13,6 +13,8 @@ typedef enum {
     ONE_WAY = 16, /* the moves have a given direction, and the threshold may be negative */
     PAST_CENTERS = 32,
     INWARD = 64, /* in writing: the moves count against a radius, so none is rounded up */
+    HAS_METRIC = 128,
+    HAS_SLOPES = HAS_WEIGHTS | HAS_METRIC, /* with either, the ramps differ in slope */
 
     PLAIN = 0,
     CENTERED = HAS_CENTER,
@@ -26,20 +28,36 @@ typedef enum {
     WEIGHTED_DIRECTED = DIRECTED | HAS_WEIGHTS /* a negative weight turns the move around */
 } shape_kind;
 
-/* Calls function(..., shape) with the shape as a constant. */
-#define SPECIALISE(shape, function, ...)                                                           \
-    ((shape) == PLAIN            ? function(__VA_ARGS__, PLAIN)                                    \
-     : (shape) == CENTERED       ? function(__VA_ARGS__, CENTERED)                                 \
-     : (shape) == BOXED          ? function(__VA_ARGS__, BOXED)                                    \
-     : (shape) == BETWEEN        ? function(__VA_ARGS__, BETWEEN)                                  \
-     : (shape) == BEYOND         ? function(__VA_ARGS__, BEYOND)                                   \
-     : (shape) == RISING         ? function(__VA_ARGS__, RISING)                                   \
-     : (shape) == DIRECTED       ? function(__VA_ARGS__, DIRECTED)                                 \
-     : (shape) == WEIGHTED_PLAIN ? function(__VA_ARGS__, WEIGHTED_PLAIN)                           \
-     : (shape) == WEIGHTED_BOXED ? function(__VA_ARGS__, WEIGHTED_BOXED)                           \
-                                 : function(__VA_ARGS__, WEIGHTED_DIRECTED))
+/* Where the moves start and end, whatever their slopes. */
+INLINE shape_kind geometry(shape_kind shape) { return shape & (BEYOND | ONE_WAY); }
 
-/* Ramps in memory. `heights` is NULL without a box, and `slopes` without weights. */
+/* The opening of a chain of conditions. If `shape` is `constant`, it calls function(..., constant).
+ */
+#define IF_SHAPE(shape, constant, function, ...)                                                   \
+    (shape) == (constant) ? function(__VA_ARGS__, constant):
+
+/* Calls function(..., shape) with the shape as a constant. */
+/* clang-format off */
+#define SPECIALISE(shape, function, ...)                                                           \
+    (IF_SHAPE(shape, PLAIN, function, __VA_ARGS__)                                                 \
+     IF_SHAPE(shape, CENTERED, function, __VA_ARGS__)                                              \
+     IF_SHAPE(shape, BOXED, function, __VA_ARGS__)                                                 \
+     IF_SHAPE(shape, BETWEEN, function, __VA_ARGS__)                                               \
+     IF_SHAPE(shape, BEYOND, function, __VA_ARGS__)                                                \
+     IF_SHAPE(shape, RISING, function, __VA_ARGS__)                                                \
+     IF_SHAPE(shape, DIRECTED, function, __VA_ARGS__)                                              \
+     IF_SHAPE(shape, WEIGHTED_PLAIN, function, __VA_ARGS__)                                        \
+     IF_SHAPE(shape, WEIGHTED_BOXED, function, __VA_ARGS__)                                        \
+     IF_SHAPE(shape, WEIGHTED_DIRECTED, function, __VA_ARGS__)                                     \
+     IF_SHAPE(shape, BETWEEN | HAS_METRIC, function, __VA_ARGS__)                                  \
+     IF_SHAPE(shape, RISING | HAS_METRIC, function, __VA_ARGS__)                                   \
+     IF_SHAPE(shape, DIRECTED | HAS_METRIC, function, __VA_ARGS__)                                 \
+     IF_SHAPE(shape, WEIGHTED_PLAIN | HAS_METRIC, function, __VA_ARGS__)                           \
+     IF_SHAPE(shape, WEIGHTED_BOXED | HAS_METRIC, function, __VA_ARGS__)                           \
+     function(__VA_ARGS__, WEIGHTED_DIRECTED | HAS_METRIC))
+/* clang-format on */
+
+/* Ramps in memory. `heights` is NULL without a box, and `slopes` if they are all 1. */
 typedef struct {
     real *tops, *heights, *slopes;
 } columns;
@@ -47,7 +65,7 @@ typedef struct {
 typedef struct {
     size_t length;
     shape_kind shape;
-    stream v, center, weights, lower, upper, ball_center, ball_weights;
+    stream v, center, weights, metric, lower, upper, ball_center, ball_weights;
     real direction; /* of DIRECTED moves: 1 or -1 */
     double slack;
     bool masks;   /* -infinity in v is allowed */
@@ -65,7 +83,7 @@ typedef struct {
 
 /* One vector of each operand. Lanes past the end hold values that contribute to no sum. */
 typedef struct {
-    vec v, center, weights, lower, upper, ball_center, direction;
+    vec v, center, weights, metric, lower, upper, ball_center, direction;
 } operands;
 
 /* Sums up to here leave room for the few additions that follow them. */
@@ -76,15 +94,23 @@ typedef struct {
 /* Below this length, searching all the data costs less than sampling them. */
 #define SAMPLE_FROM_LENGTH 2048
 
+INLINE vec load_metric(stream metric, size_t i, size_t count)
+{
+    const vec m = load_ahead(metric, i, count);
+    return count < LANES ? vselect(mfirst(count), m, vset(1)) : m;
+}
+
 INLINE operands load(const instance *p, size_t i, size_t count, shape_kind shape)
 {
     operands o = {.v = load_ahead(p->v, i, count)};
-    if (shape == RISING && count < LANES)
+    if (geometry(shape) == RISING && count < LANES)
         o.v = vselect(mfirst(count), o.v, vset(-INFINITY));
     if (shape & HAS_CENTER)
         o.center = load_ahead(p->center, i, count);
     if (shape & HAS_WEIGHTS)
         o.weights = load_ahead(p->weights, i, count);
+    if (shape & HAS_METRIC)
+        o.metric = load_metric(p->metric, i, count);
     if (shape & HAS_BOX) {
         o.lower = load_stream(p->lower, i, count);
         o.upper = load_stream(p->upper, i, count);
@@ -101,7 +127,7 @@ INLINE vec into_box(vec a, operands o) { return vclip(a, o.lower, o.upper); }
 INLINE columns columns_for(columns c, shape_kind shape)
 {
     return (columns){c.tops, shape & HAS_BOX ? c.heights : NULL,
-                     shape & HAS_WEIGHTS ? c.slopes : NULL};
+                     shape & HAS_SLOPES ? c.slopes : NULL};
 }
 
 INLINE columns columns_from(columns c, size_t offset)
@@ -110,12 +136,19 @@ INLINE columns columns_from(columns c, size_t offset)
                      c.slopes ? c.slopes + offset : NULL};
 }
 
+/* It is true for a NaN. */
+INLINE mask is_outside(vec a, real least, real most)
+{
+    return mor(vless(a, vset(least)), vnot_at_most(a, vset(most)));
+}
+
 INLINE bool all_between(stream s, size_t length, real least, real most)
 {
     size_t outside = 0;
     for (size_t i = 0, end = s.index_mask ? length : lesser_size(length, 1); i < end; i += LANES) {
-        const vec a = load_stream(s, i, lesser_size(end - i, LANES));
-        outside += mcount(mor(vless(a, vset(least)), vnot_at_most(a, vset(most))));
+        const size_t count = lesser_size(end - i, LANES);
+        const mask out = is_outside(load_stream(s, i, count), least, most);
+        outside += mcount(count < LANES ? mand(out, mfirst(count)) : out);
     }
     return outside == 0;
 }
@@ -134,6 +167,8 @@ static disfom_status check_data(const instance *p)
         return DISFOM_NONFINITE_V;
     if (!all_between(p->ball_center, p->length, -REAL_MAX, REAL_MAX))
         return DISFOM_NONFINITE_CENTER;
+    if (p->shape & HAS_METRIC && !all_between(p->metric, p->length, REAL_TRUE_MIN, REAL_MAX))
+        return DISFOM_BAD_METRIC;
     return all_between(p->ball_weights, p->length, 0, REAL_MAX) ? check_penalty(p)
                                                                 : DISFOM_BAD_WEIGHTS;
 }

@@ -86,6 +86,8 @@ INLINE operands load_group(const group *g, size_t i, size_t count, shape_kind sh
         o.center = load_stream(p->center, i, count);
     if (shape & HAS_WEIGHTS)
         o.weights = load_stream(p->weights, i, count);
+    if (shape & HAS_METRIC)
+        o.metric = load_metric(p->metric, i, count);
     if (shape & HAS_BOX)
         o.lower = load_stream(p->lower, i, count), o.upper = load_stream(p->upper, i, count);
     return o;
@@ -127,21 +129,23 @@ INLINE void make_ramp(const group *g, size_t i, size_t count, bool is_filled, co
         start = vkeep(inside, start);
     }
     t->flaws = mor(t->flaws, vnot_at_most(top, vset(ORDINARY)));
+    if (shape & ONE_WAY && shape & HAS_METRIC) /* Their base is not added up. */
+        t->flaws = mor(t->flaws, vnot_at_most(r.base, vset(0)));
     vstore(to.tops + i, r.top);
     if (shape & HAS_BOX)
         vstore(to.heights + i, r.height);
-    if (shape & HAS_WEIGHTS) {
+    if (shape & HAS_SLOPES) {
         vstore(to.slopes + i, r.slope);
         t->slopes = vadd(t->slopes, r.slope);
         t->steepness = vselect(vless(t->largest, r.top), r.slope, t->steepness);
     }
     t->largest = vmax(r.top, t->largest);
     if (shape & (HAS_BOX | ONE_WAY))
-        t->tops = vadd(t->tops, shape & HAS_WEIGHTS ? vmul(r.slope, top) : top);
+        t->tops = vadd(t->tops, shape & HAS_SLOPES ? vmul(r.slope, top) : top);
     if (has_base(shape))
         add_term(&t->base, start);
     if (!(shape & ONE_WAY))
-        add_term(&t->whole, shape & HAS_WEIGHTS ? vmul(r.slope, r.height) : r.height);
+        add_term(&t->whole, shape & HAS_SLOPES ? vmul(r.slope, r.height) : r.height);
 }
 
 INLINE group_ramps make_ramps(const group *g, columns to, shape_kind shape)
@@ -154,9 +158,9 @@ INLINE group_ramps make_ramps(const group *g, columns to, shape_kind shape)
                         .base = has_base(shape) ? group_sum(g, t.base) : vset(0),
                         .whole = shape & ONE_WAY ? vset(INFINITY) : group_sum(g, t.whole),
                         .largest = group_greatest(g, t.largest),
-                        .slopes = shape & HAS_WEIGHTS ? group_total(g, t.slopes) : g->lengths};
+                        .slopes = shape & HAS_SLOPES ? group_total(g, t.slopes) : g->lengths};
     made.tops = shape & (HAS_BOX | ONE_WAY) ? group_total(g, t.tops) : made.whole;
-    made.steepness = shape & HAS_WEIGHTS
+    made.steepness = shape & HAS_SLOPES
                          ? group_greatest(g, vkeep(vequal(t.largest, made.largest), t.steepness))
                          : t.steepness;
     made.ordinary =
@@ -206,9 +210,9 @@ INLINE ramp_reading read_ramp(ramps r, vec t, shape_kind shape)
         at.value = vmin(at.value, r.height);
         at.linear = mand(at.linear, vless(at.above, r.height));
     }
-    if (shape & HAS_WEIGHTS)
+    if (shape & HAS_SLOPES)
         at.value = vmul(at.value, r.slope);
-    at.slope = vkeep(at.linear, shape & HAS_WEIGHTS ? r.slope : vset(1));
+    at.slope = vkeep(at.linear, shape & HAS_SLOPES ? r.slope : vset(1));
     return at;
 }
 
@@ -337,7 +341,7 @@ INLINE group_threshold close_on_piece(const group *g, columns c, group_equation 
 {
     piece s = {empty_sum(), empty_sum(), vsub(floor, pivot), vset(INFINITY)};
     FOR_EACH_ENTRY(g, SIZE_MAX, add_to_piece(&s, load_ramps(c, i, shape), pivot, shape),
-                   (end_block(&s.value), shape & HAS_WEIGHTS ? end_block(&s.slope) : (void)0));
+                   (end_block(&s.value), shape & HAS_SLOPES ? end_block(&s.slope) : (void)0));
     const vec value = group_sum(g, s.value), slope = group_sum(g, s.slope);
     const vec stiffness = vadd(slope, d.rate), noise = noise_of(d, pivot);
     const vec remainder = vsub(vadd(d.target, vmul(d.rate, pivot)), value);

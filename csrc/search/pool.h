@@ -19,7 +19,7 @@ typedef struct {
          ? ((c).slopes ? function(__VA_ARGS__, WEIGHTED_BOXED) : function(__VA_ARGS__, BOXED))     \
          : ((c).slopes ? function(__VA_ARGS__, WEIGHTED_PLAIN) : function(__VA_ARGS__, PLAIN)))
 
-/* The value and the slope of some ramps. Without weights the slope is a count. */
+/* The value and the slope of some ramps. If the slopes are all 1, theirs is a count. */
 typedef struct {
     vector_sum value, slope;
     size_t linear;
@@ -29,8 +29,8 @@ INLINE ramp_sums no_ramps(void) { return (ramp_sums){empty_sum(), empty_sum(), 0
 
 INLINE void add_ramps(ramp_sums *s, vec value, mask linear, vec slope, shape_kind shape)
 {
-    add_term(&s->value, shape & HAS_WEIGHTS ? vmul(value, slope) : value);
-    if (shape & HAS_WEIGHTS)
+    add_term(&s->value, shape & HAS_SLOPES ? vmul(value, slope) : value);
+    if (shape & HAS_SLOPES)
         add_term(&s->slope, vkeep(linear, slope));
     s->linear += mcount(linear);
 }
@@ -38,13 +38,13 @@ INLINE void add_ramps(ramp_sums *s, vec value, mask linear, vec slope, shape_kin
 INLINE void end_ramp_block(ramp_sums *s, shape_kind shape)
 {
     end_block(&s->value);
-    if (shape & HAS_WEIGHTS)
+    if (shape & HAS_SLOPES)
         end_block(&s->slope);
 }
 
 INLINE wide slope_of(const ramp_sums *s, shape_kind shape)
 {
-    return shape & HAS_WEIGHTS ? sum_value(&s->slope) : (wide)(int64_t)s->linear;
+    return shape & HAS_SLOPES ? sum_value(&s->slope) : (wide)(int64_t)s->linear;
 }
 
 /* A pool under construction. */
@@ -80,7 +80,7 @@ INLINE void filter_ramps(pool_builder *s, ramps r, shape_kind shape)
         keep = mbut_not(rises, settles);
         add_ramps(&s->settled, vmax(at_hi, vset(0)), settles, r.slope, shape);
     }
-    if (shape & HAS_WEIGHTS)
+    if (shape & HAS_SLOPES)
         vstore(s->kept.slopes + s->count, vcompress(keep, r.slope));
     vstore(s->kept.tops + s->count, vcompress(keep, r.top));
     s->count += mcount(keep);

@@ -51,7 +51,7 @@ INLINE real draw_as(const instance *p, pool *sample, size_t runs, shape_kind sha
             vstore(sample->ramps.tops + at, r.top);
             if (shape & HAS_BOX)
                 vstore(sample->ramps.heights + at, r.height);
-            if (shape & HAS_WEIGHTS)
+            if (shape & HAS_SLOPES)
                 vstore(sample->ramps.slopes + at, r.slope);
             if (has_base(shape))
                 base = vadd(base, r.base);

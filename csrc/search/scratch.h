@@ -31,7 +31,7 @@ INLINE scratch_plan plan_scratch(scratch_needs needs, size_t coordinates)
     scratch_plan plan = {.shortlists = chunk_count(length) * sizeof(pass_result),
                          .stride = padded(length),
                          .slopes = needs.ramps & HAS_BOX ? 2 : 1};
-    plan.spare = plan.slopes + (needs.ramps & HAS_WEIGHTS ? 1 : 0);
+    plan.spare = plan.slopes + (needs.ramps & HAS_SLOPES ? 1 : 0);
     plan.arrays =
         plan.shortlists + (needs.shortlists ? shortlist_count(length) : 0) * sizeof(shortlist);
     plan.end =

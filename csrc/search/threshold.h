@@ -89,14 +89,17 @@ typedef struct kept_pool {
     bool filled;
 } kept_pool;
 
-/* A pool is kept if it has at most this share of the coordinates. One spare array holds three. */
+/* A pool is kept if it has at most this share of the coordinates. One spare array holds three, and
+ * a second their slopes. */
 #define KEPT_SHARE 8
 
-/* The n-th of those three, in a problem without weights. */
+/* The n-th of those three. */
 INLINE kept_pool room_to_keep(const instance *p, size_t n)
 {
     const size_t stride = padded(p->length) / KEPT_SHARE / LANES * LANES;
-    return (kept_pool){.room = {p->spare + 2 * n * stride, p->spare + (2 * n + 1) * stride, NULL}};
+    real *const tops = p->spare + 2 * n * stride;
+    return (kept_pool){
+        .room = {tops, tops + stride, p->shape & HAS_METRIC ? tops + padded(p->length) : NULL}};
 }
 
 static void keep_pool(const instance *p, const gathered_pool *g)
@@ -108,6 +111,8 @@ static void keep_pool(const instance *p, const gathered_pool *g)
     kept->last = *g, kept->last.pool.ramps = kept->room, kept->filled = true;
     memcpy(kept->room.tops, g->pool.ramps.tops, size);
     memcpy(kept->room.heights, g->pool.ramps.heights, size);
+    if (kept->room.slopes)
+        memcpy(kept->room.slopes, g->pool.ramps.slopes, size);
 }
 
 static const gathered_pool *kept_around_root(const instance *p, equation d, real floor)
@@ -151,15 +156,16 @@ static search_result bracket_and_search(const instance *p, equation d, real floo
     }
 }
 
-/* Whether every coordinate that has a weight starts where it would end. */
-static bool is_at_rest(const instance *p)
+/* Whether no coordinate that counts in N moves at the threshold t, by however little. */
+static bool is_at_rest(const instance *p, real t)
 {
     size_t moving = 0;
     for (size_t i = 0; i < p->length; i += LANES) {
-        const shape_kind shape = p->shape & ONE_WAY ? WEIGHTED_DIRECTED : WEIGHTED_BOXED;
-        const operands o = load(p, i, lesser_size(p->length - i, LANES), shape);
-        moving += mcount(mand(vless(vset(0), vabs(o.weights)),
-                              vless(vset(0), unweighted_ramps(o, shape).height)));
+        const operands o = load(p, i, lesser_size(p->length - i, LANES), p->shape);
+        const mask moves = mand(vless(vset(0), unweighted_ramps(o, p->shape).height),
+                                vless(vset(t), ramps_of(o, p->shape).top));
+        moving +=
+            mcount(p->shape & HAS_WEIGHTS ? mand(moves, vless(vset(0), vabs(o.weights))) : moves);
     }
     return moving == 0;
 }
@@ -168,13 +174,14 @@ static bool is_at_rest(const instance *p)
 static search_result find_threshold(const instance *p, equation d, real floor)
 {
     search_result f = bracket_and_search(p, d, floor);
-    /* A weighted ramp that underflows is off by a subnormal, and N by its slope times that. */
-    if (p->shape & HAS_WEIGHTS && !IS_WIDEST) {
-        const wide least = (wide)p->length * WEIGHT_RANGE * WEIGHT_RANGE * REAL_MIN;
-        const bool nothing_moves =
-            d.target == 0 && d.rate == 0 && !f.at_floor && fabs(f.root.t) >= REAL_MIN;
-        if (greater(f.root.value - f.base, d.target) < least && !nothing_moves)
-            f.out_of_range |= f.root.value != f.base || !(f.base >= least || is_at_rest(p));
+    /* A ramp that underflows is off by a subnormal, and N by its slope times that. */
+    if (p->shape & HAS_SLOPES && !IS_WIDEST) {
+        const wide least = (wide)p->length * SLOPE_RANGE * REAL_MIN;
+        const bool has_digits = f.root.t == 0 || fabs(f.root.t) >= REAL_MIN;
+        const bool has_no_room = d.target == 0 && d.rate == 0 && !f.at_floor && f.root.delta == 0;
+        const real t = has_no_room && has_digits ? f.root.pivot : -INFINITY;
+        if (greater(f.root.value - f.base, d.target) < least && !f.out_of_range)
+            f.out_of_range = f.root.value != f.base || !(f.base >= least || is_at_rest(p, t));
     }
     return f;
 }

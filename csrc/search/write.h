@@ -56,6 +56,8 @@ static pass_result write_chunk(const instance *p, const void *argument, size_t b
         write_as(*p, a, begin, end, BOXED | INWARD);
     else if (a.inward && p->shape == WEIGHTED_BOXED)
         write_as(*p, a, begin, end, WEIGHTED_BOXED | INWARD);
+    else if (a.inward && p->shape == (WEIGHTED_BOXED | HAS_METRIC))
+        write_as(*p, a, begin, end, WEIGHTED_BOXED | HAS_METRIC | INWARD);
     else
         SPECIALISE(p->shape, write_as, *p, a, begin, end);
     return (pass_result){0};
@@ -87,6 +89,9 @@ static pass_result distance_chunk(const instance *p, const void *argument, size_
 {
     (void)offset;
     const answer a = *(const answer *)argument;
+    if (p->shape & HAS_METRIC)
+        return p->shape & ONE_WAY ? distance_as(*p, a, begin, end, DIRECTED | HAS_METRIC)
+                                  : distance_as(*p, a, begin, end, WEIGHTED_BOXED | HAS_METRIC);
     return p->shape & HAS_WEIGHTS ? distance_as(*p, a, begin, end, WEIGHTED_BOXED)
            : p->shape == DIRECTED ? distance_as(*p, a, begin, end, DIRECTED)
            : p->shape == BOXED    ? distance_as(*p, a, begin, end, BOXED)

@@ -64,9 +64,9 @@ static void make_box(const example *e, disfom_problem *p)
     p->upper = (disfom_operand){upper, 0, !e->scalar_bounds};
 }
 
-/* The penalty is on w |x - c|. The set is on u |x - b|, or on a x. */
+/* The penalty is on w |x - c|. The set is on u |x - b|, or on a x. The metric is m. */
 typedef struct {
-    wide v, c, w, b, u, a, lower, upper;
+    wide v, c, w, m, b, u, a, lower, upper;
 } coordinate;
 
 static coordinate coordinate_at(const example *e, const disfom_problem *p, size_t i)
@@ -74,6 +74,7 @@ static coordinate coordinate_at(const example *e, const disfom_problem *p, size_
     coordinate k = {.v = get(e, p->v, i, 0),
                     .c = get(e, p->center, i, 0),
                     .w = get(e, p->weights, i, 1) + 0, /* not -0 */
+                    .m = get(e, p->metric, i, 1),
                     .b = get(e, e->set == L2_BALL ? p->l2_center : p->ball_center, i, 0),
                     .u = get(e, p->ball_weights, i, 1) + 0,
                     .a = e->set == SLAB ? e->set_weights[i] : e->set == SIMPLEX,
@@ -163,7 +164,7 @@ static bool has_extremes(const example *e, const disfom_problem *p)
     for (size_t i = 0; i < e->length; i++) {
         const coordinate k = coordinate_at(e, p, i);
         const wide data[] = {
-            k.v, k.c, k.b, k.w, k.u, get(e, p->lower, i, 0), get(e, p->upper, i, 0)};
+            k.v, k.c, k.b, k.w, k.u, k.m, get(e, p->lower, i, 0), get(e, p->upper, i, 0)};
         for (size_t n = 0; n < sizeof data / sizeof *data; n++)
             found = found || is_extreme(data[n]);
     }
@@ -175,9 +176,10 @@ static const char *check_refusal(const example *e, const disfom_problem *p, disf
     bool good = true;
     for (size_t i = 0; i < e->length; i++) {
         const coordinate k = coordinate_at(e, p, i);
-        good = good && isfinite(k.v + k.c + k.b + k.w + k.u) && k.w >= 0 && k.u >= 0;
+        good =
+            good && isfinite(k.v + k.c + k.b + k.w + k.u + k.m) && k.w >= 0 && k.u >= 0 && k.m > 0;
     }
-    if (good == (DISFOM_NONFINITE_V <= status && status <= DISFOM_BAD_WEIGHTS))
+    if (good == (DISFOM_NONFINITE_V <= status && status <= DISFOM_BAD_METRIC))
         return "exactly the bad data are refused as such";
     if (status == DISFOM_INFEASIBLE && !is_empty(e, p))
         return "a set reported as empty is empty";
@@ -255,12 +257,14 @@ static const char *check_largest(const example *e, const disfom_problem *p, disf
 static const char *check_l2_ball(const example *e, const disfom_problem *p, disfom_operand answer,
                                  wide nu, totals t, wide tiny)
 {
-    const wide s = 1 / (1 + nu), error = p->slack * t.size + 4 * tiny;
+    const wide error = p->slack * t.size + 4 * tiny;
     wide distance = 0, rounding = 0;
     for (size_t i = 0; i < e->length; i++) {
         const coordinate k = coordinate_at(e, p, i);
-        const wide x = get(e, answer, i, 0);
-        if (isfinite(nu) && fabsl(x - clip(k.b + s * (k.v - k.b), k.lower, k.upper)) > error)
+        const wide x = get(e, answer, i, 0), s = k.m / (k.m + nu);
+        const wide doubt = e->metric ? DBL_TRUE_MIN / k.m * fabsl(k.v - k.b) : 0; /* in nu */
+        if (isfinite(nu) &&
+            fabsl(x - clip(k.b + s * (k.v - k.b), k.lower, k.upper)) > error + doubt)
             return "x minimises the Lagrangian";
         distance = hypotl(distance, x - k.b);
         rounding = hypotl(rounding, p->slack / DISFOM_SLACK_IN_EPS * fabsl(x) + tiny);
@@ -295,11 +299,12 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
     wide weight = 0, set_weight = 0, tau_error = INFINITY, mu_error = INFINITY;
     for (size_t i = 0; i < e->length; i++) {
         const coordinate k = coordinate_at(e, p, i);
-        const wide v = k.v + y * k.a, pull = tau * k.w, hold = mu * k.u;
+        const wide push = y * k.a / k.m, v = k.v + push, pull = tau * k.w / k.m,
+                   hold = mu * k.u / k.m;
         /* The last term is for multipliers too small for a double. */
         const wide error =
-            share * (t.size + (hold + fabsl(y * k.a) > 0 ? pull : 0) + hold + fabsl(y * k.a)) +
-            4 * tiny + DBL_TRUE_MIN * (k.w + k.u + fabsl(k.a));
+            share * (t.size + (hold + fabsl(push) > 0 ? pull : 0) + hold + fabsl(push)) + 4 * tiny +
+            DBL_TRUE_MIN * (k.w + k.u + fabsl(k.a)) / k.m;
         wide x = k.c;
         if (hold > 0)
             x = k.b > k.c ? clip(v + (hold - pull), k.c, k.b) : clip(v - (hold - pull), k.b, k.c);
@@ -310,7 +315,8 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
         if (fabsl(fabsl(v - x) - pull) <= error)
             t.size = larger(t.size, fabsl(k.v));
         weight += k.w, set_weight += k.u;
-        tau_error = fminl(tau_error, error / k.w), mu_error = fminl(mu_error, error / k.u);
+        tau_error = fminl(tau_error, error * k.m / k.w),
+        mu_error = fminl(mu_error, error * k.m / k.u);
     }
     const wide each = share * t.size + 4 * tiny, set_size = e->set == BALL ? t.ball_norm : 0;
     if (mu > mu_error && t.ball_norm < e->amount - set_weight * each - share * (t.norm + set_size))
@@ -369,6 +375,7 @@ static disfom_problem problem_of(const example *e, const double *most)
         .v = rounded(e, e->v),
         .center = rounded(e, e->center),
         .weights = rounded(e, e->weights),
+        .metric = rounded(e, e->metric),
         .ball_center = rounded(e, e->set == BALL ? e->ball_center : NULL),
         .ball_weights = rounded(e, e->set == BALL ? e->set_weights : NULL),
         .l2_center = rounded(e, e->set == L2_BALL ? e->ball_center : NULL),
@@ -389,7 +396,8 @@ static disfom_problem problem_of(const example *e, const double *most)
 static void free_problem(const disfom_problem *p)
 {
     const disfom_operand owned[] = {p->v,     p->center,      p->weights,      p->lower,
-                                    p->upper, p->ball_center, p->ball_weights, p->l2_center};
+                                    p->upper, p->ball_center, p->ball_weights, p->l2_center,
+                                    p->metric};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free((void *)owned[i].data);
 }
@@ -422,8 +430,8 @@ const char *check(const example *e)
 static example segment_of(example e, size_t start, size_t end)
 {
     const double **const arrays[] = {&e.v,           &e.center, &e.weights, &e.ball_center,
-                                     &e.set_weights, &e.lower,  &e.upper};
-    for (size_t k = 0; k < (e.scalar_bounds ? 5 : 7); k++)
+                                     &e.set_weights, &e.metric, &e.lower,   &e.upper};
+    for (size_t k = 0; k < (e.scalar_bounds ? 6 : 8); k++)
         *arrays[k] = *arrays[k] ? *arrays[k] + start : NULL;
     e.length = end - start;
     return e;

@@ -1,4 +1,4 @@
-/* Solves one subproblem through the public header and checks the optimality conditions. */
+/* Solves one subproblem through solver.h and checks the optimality conditions. */
 #ifndef CHECK_H
 #define CHECK_H
 
@@ -17,7 +17,7 @@ typedef struct {
     double amount; /* a ball's radius, the simplex's total, or the slab's lower bound */
     double width;  /* of the slab */
     /* NULL where absent. The set's weights are the slab's normal, and must then be finite. */
-    const double *v, *center, *weights, *lower, *upper, *ball_center, *set_weights;
+    const double *v, *center, *weights, *metric, *lower, *upper, *ball_center, *set_weights;
     bool scalar_bounds;
 } example;
 

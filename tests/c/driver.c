@@ -16,7 +16,7 @@
 enum { BELL, TIED, HEAVY, WIDE, RISING, NEAR_OVERFLOW, KINDS };
 
 static double v[LONGEST], center[LONGEST], lower[LONGEST], upper[LONGEST], ball_center[LONGEST];
-static double weights[LONGEST], set_weights[LONGEST];
+static double weights[LONGEST], set_weights[LONGEST], metric[LONGEST];
 static size_t passed, failed;
 
 static double uniform(void)
@@ -58,7 +58,7 @@ enum { SINGLE = 1, CENTER = 2, BOX = 4, WEIGHTS = 8, SET_WEIGHTS = 16, VARIANTS 
 static bool is_a_problem(const example *e, unsigned variant)
 {
     if (e->penalty == DISFOM_LINF)
-        return e->set == NO_SET && variant % 32 <= SINGLE;
+        return e->set == NO_SET && variant % 32 <= SINGLE && !e->metric;
     if (e->penalty == DISFOM_NONE ? variant & (CENTER | WEIGHTS) : e->set >= SLAB)
         return false;
     return e->set == BALL || (e->set == SLAB) == !!(variant & SET_WEIGHTS);
@@ -69,6 +69,11 @@ static double draw_weight(int kind)
     if (uniform() > 0.8)
         return 0;
     return kind == TIED ? round(2 + uniform()) : pow(10, (kind == WIDE ? 9 : 1) * uniform());
+}
+
+static double draw_metric(int kind)
+{
+    return kind == TIED ? exp2(round(uniform())) : pow(10, (kind == BELL ? 0.3 : 6) * uniform());
 }
 
 /* The vector is cut into segments of many lengths, which then have one amount between them. */
@@ -86,7 +91,7 @@ static void check_ragged(example e, unsigned variant)
     report(check_segments(&e, offsets, count), "segments", e.length, variant);
 }
 
-static void check_methods(size_t length, unsigned variant, int kind)
+static void check_methods(size_t length, unsigned variant, int kind, bool with_metric)
 {
     example e = {
         .dtype = variant & SINGLE ? DISFOM_FLOAT32 : DISFOM_FLOAT64,
@@ -97,6 +102,7 @@ static void check_methods(size_t length, unsigned variant, int kind)
         .v = v,
         .center = variant & CENTER ? center : NULL,
         .weights = variant & WEIGHTS ? weights : NULL,
+        .metric = with_metric ? metric : NULL,
         .lower = variant & BOX ? lower : NULL,
         .upper = upper,
         .ball_center = uniform() > -0.5 ? ball_center : NULL,
@@ -116,7 +122,7 @@ static void check_methods(size_t length, unsigned variant, int kind)
         center_sum += center[i] = on_simplex ? fmax(center[i], 0) : center[i];
         lower[i] = uniform() / 4 - (e.set == SIMPLEX && !on_simplex ? 0.2 : 0.4);
         upper[i] = uniform() > 0.8 ? INFINITY : uniform() + 1.2;
-        weights[i] = draw_weight(kind);
+        weights[i] = draw_weight(kind), metric[i] = with_metric ? draw_metric(kind) : 1;
         set_weights[i] = draw_weight(kind) * (e.set == SLAB && uniform() > 0 ? -1 : 1);
         reach += fmin(fabs(v[i]), 1);
     }
@@ -137,13 +143,13 @@ static void check_methods(size_t length, unsigned variant, int kind)
 
     const char *names[] = {"auto", "sort", "bisect", "admm"};
     const bool papers = (e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL) &&
-                        e.set <= BALL && !e.weights && !e.set_weights;
+                        e.set <= BALL && !e.weights && !e.set_weights && !e.metric;
     for (disfom_method method = DISFOM_AUTO; method <= DISFOM_ADMM; method++) {
         const bool fits = method == DISFOM_SORT ? !e.lower && e.set == NO_SET
                                                 : e.dtype == DISFOM_FLOAT64 && length < 40;
         e.method = method;
         if (method == DISFOM_AUTO || (papers && fits))
-            report(check(&e), names[method], length, variant);
+            report(check(&e), e.metric ? "metric" : names[method], length, variant);
     }
 }
 
@@ -276,7 +282,9 @@ int main(int argc, char **argv)
                     continue;
                 for (int kind = 0; kind < KINDS; kind++)
                     if ((size_t)kind == (variant + n) % KINDS || lengths[n] < 20)
-                        check_methods(lengths[n], variant, kind);
+                        check_methods(lengths[n], variant, kind, false);
+                if (lengths[n] < LONGEST)
+                    check_methods(lengths[n], variant, (int)((variant / 2 + n) % KINDS), true);
             }
             check_mirror_step(lengths[n]);
             if (lengths[n] < 40)

@@ -7,7 +7,7 @@
 
 #include "check.h"
 
-#define OPERANDS 7
+#define OPERANDS 8
 #define MOST_SEGMENTS 19
 #define MOST_DISTINCT 40
 /* The distinct coordinates may repeat up to here, which is long enough to be sampled. */
@@ -56,6 +56,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     static double values[OPERANDS][REPEATED_LENGTH];
     reader r = {data, size};
     const uint8_t flags = next_byte(&r), extra = next_byte(&r), kinds = next_byte(&r);
+    const uint8_t metric_kind = next_byte(&r) % 4; /* None twice, like the weights, or far apart. */
     const char *isa = disfom_supported_isa(extra % 4);
     disfom_force_isa(isa ? isa : disfom_supported_isa(0));
 
@@ -72,14 +73,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         .ball_center = flags & 16 ? values[4] : NULL,
         .weights = flags & 2 ? values[5] : NULL,
         .set_weights = flags & 128 ? values[6] : NULL,
+        .metric = metric_kind >= 2 ? values[7] : NULL,
         .scalar_bounds = flags & 32,
     };
     if (e.set >= SLAB)
         e.penalty = DISFOM_NONE, e.center = e.weights = NULL, e.set_weights = values[6];
     if (e.penalty == DISFOM_LINF)
-        e.set = NO_SET, e.center = e.weights = e.lower = NULL;
+        e.set = NO_SET, e.center = e.weights = e.lower = e.metric = NULL;
     if (flags & 64 && (e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL) &&
-        e.set == NO_SET && !e.weights && !e.lower)
+        e.set == NO_SET && !e.weights && !e.lower && !e.metric)
         e.method = DISFOM_SORT;
     const double unit = next_value(&r, e.dtype, 0.1), weight_unit = next_value(&r, e.dtype, 0.01);
     const double sum_unit = unit * (double)e.length;
@@ -92,6 +94,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     for (size_t i = 0; i < distinct; i++) {
         for (size_t k = 0; k < OPERANDS; k++)
             values[k][i] = next_value(&r, e.dtype, k < 5 ? unit : weight_unit);
+        if (metric_kind == 3)
+            values[7][i] = ldexp(1 + values[7][i] * values[7][i], next_byte(&r) % 41 - 30);
+        else if (kinds < 240)
+            values[7][i] = fabs(values[7][i]);
         if (e.set == SLAB)
             values[6][i] = copysign(finite_size(values[6][i]), values[6][i]);
         else if (kinds < 240) /* weights are mostly valid */
@@ -116,11 +122,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
                           : rows  ? check_polyhedron(&e, sources, next_byte(&r))
                                   : check(&e);
     if (failure) {
-        fprintf(stderr, "%s, flags %u, penalty %d, set %d, length %zu\n", disfom_isa(), flags,
-                (int)e.penalty, (int)e.set, e.length);
+        fprintf(stderr, "%s, flags %u, metric %u, penalty %d, set %d, length %zu\n", disfom_isa(),
+                flags, metric_kind, (int)e.penalty, (int)e.set, e.length);
         fprintf(stderr, "parameter %.17g, amount %.17g, width %.17g\n", e.parameter, e.amount,
                 e.width);
-        fprintf(stderr, "v, center, box, ball's center, weights, set's weights:\n");
+        fprintf(stderr, "v, center, box, ball's center, weights, set's weights, metric:\n");
         for (size_t i = 0; i < distinct; i++)
             for (size_t k = 0; k < OPERANDS; k++)
                 fprintf(stderr, "%.17g%c", values[k][i], k + 1 < OPERANDS ? ' ' : '\n');

@@ -40,7 +40,7 @@ def conic_answer(problem, rows=None):
     return x.value
 
 
-def conic_on(operator, v, parameter, region, center=None, weights=None):
+def conic_on(operator, v, parameter, region, center=None, weights=None, metric=1.0):
     """The answer of one of the operators, on any set."""
     x = cp.Variable(v.size)
 
@@ -48,7 +48,7 @@ def conic_on(operator, v, parameter, region, center=None, weights=None):
         away = x if center is None else x - center
         return cp.norm1(away if weights is None else cp.multiply(weights, away))
 
-    objective, constraints = cp.sum_squares(x - v) / 2, []
+    objective, constraints = cp.sum_squares(cp.multiply(np.sqrt(metric), x - v)) / 2, []
     if operator == "l1":
         objective += parameter * norm(center, weights)
     elif operator == "l1_squared":

@@ -8,7 +8,7 @@ from disfom._checks.types import Array
 from disfom._problem.record import Problem, fields_of
 from disfom._solvers import l2_ball, polyhedral
 
-_ONTO_ROW = fields_of("Box", "Polyhedron") | {"v"}
+_ONTO_ROW = fields_of("Box", "Polyhedron") | {"v", "metric"}
 
 
 def solve(p: Problem, x: Array, workers: int) -> dict[str, Array]:

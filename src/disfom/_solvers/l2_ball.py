@@ -5,6 +5,9 @@ b + s(v − b) for s = 1/(1 + ν), with ρ or the penalty times s. The distance 
 rises with s. On each face its square is linear in s², except under the squared norm, so the secant
 method in those squares is exact once two points share the root's face.
 
+With a metric m, whose least entry is the unit of ν, the rest is solved in the metric m + ν. Each
+coordinate is then shrunk by m/(m + ν), and s is the least of these factors.
+
 The unknown is the length t = s‖v − b‖, which unlike s stays in range whenever the data do.
 """
 
@@ -74,13 +77,26 @@ def _on_sphere(p: Problem, distances: Array, inner: Inner) -> tuple[Array, dict[
     # If v is the center, s changes only the penalty, and any unit will do for t.
     reach = np.where(reach > 0, reach, distances)
 
+    least = np.ones(n)
+    if p.metric is not None:
+        metric = np.broadcast_to(p.metric, p.v.shape)
+        least = metric.min(axis=1)
+        rest = rest.replace(metric=metric / least[:, None])
+        if not np.isfinite(rest.metric).all():
+            raise OverflowError("metric spans more than the range of float64, under an L2Ball")
+
     def attempt(which: Array, t: Array) -> tuple[Array, dict[str, Array], _Trial]:
         own = rest.vectors(which)
-        b, changes = own.or_default("l2_center"), {}
+        b, direction, changes = own.or_default("l2_center"), own.v, {}
         if p.penalty in (L1, L1_SQUARED):
-            changes["parameter"] = _times_ratio(own.parameter, t[:, None], reach[which, None])
+            parameter = _times_ratio(own.parameter, t[:, None], reach[which, None])
+            changes["parameter"] = parameter / least[which, None]
+        if own.metric is not None:
+            s = (t / reach[which])[:, None]
+            changes["metric"] = s * own.metric + (1 - s)
+            direction = direction * (own.metric / changes["metric"])
         x = np.empty_like(own.v)
-        found = inner(own.replace(v=b + t[:, None] * own.v, **changes).without("L2Ball"), x)
+        found = inner(own.replace(v=b + t[:, None] * direction, **changes).without("L2Ball"), x)
         return x, found, _Trial(t, lengths(x - b))
 
     x, found, lo = attempt(np.arange(n), np.zeros(n))
@@ -118,7 +134,7 @@ def _on_sphere(p: Problem, distances: Array, inner: Inner) -> tuple[Array, dict[
         met = inside & (trial.distance >= r - 2 * blur[pending])
         closed = hi.t[pending] - lo.t[pending] <= 2 * np.spacing(hi.t[pending])
         pending, step = pending[~(met | closed)], step + 1
-    return x, _unscaled(p, x, found, reach, lo.t) | {"iterations": iterations}
+    return x, _unscaled(p, x, found, reach, lo.t, least) | {"iterations": iterations}
 
 
 def _times_ratio(a: Array, numerator: Array, denominator: Array) -> Array:
@@ -152,13 +168,13 @@ def _safeguarded(guess: Array, lo: Array, hi: Array, radius: Array, step: int) -
 
 
 def _unscaled(
-    p: Problem, x: Array, found: dict[str, Array], reach: Array, t: Array
+    p: Problem, x: Array, found: dict[str, Array], reach: Array, t: Array, unit: Array
 ) -> dict[str, Array]:
-    """The multipliers of the whole problem, which are those on the rest of the set over s."""
-    result = {"nu": reach / t - 1}
+    """The multipliers of the whole problem, which are those on the rest of the set times unit/s."""
+    result = {"nu": unit * (reach / t - 1)}
     for name in found.keys() - {"iterations"}:
         column = (slice(None),) + (None,) * (found[name].ndim - 1)
-        result[name] = _times_ratio(found[name], reach[column], t[column])
+        result[name] = _times_ratio(found[name], reach[column], t[column]) * unit[column]
     # The penalty gives its own multiplier even where s is 0.
     if p.penalty is L1:
         result["tau"] = np.broadcast_to(np.ravel(p.parameter), len(x))

@@ -47,7 +47,9 @@ def solve(
 ) -> Array | tuple[Array, Info]:
     """The one path of every operator, with the keywords and the results of `prox.l1_squared`."""
 
-def solve_record(problem: Problem, workers: int, segments: object = None) -> tuple[Array, Info]:
+def solve_record(
+    problem: Problem, workers: int, segments: object = None, out: Array | None = None
+) -> tuple[Array, Info]:
     """The same for a record of unchecked NumPy arrays, whose vectors lie along the last axis.
 
     With `segments`, a number of each vector has the segments on its last axis.

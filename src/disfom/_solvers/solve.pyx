@@ -75,7 +75,7 @@ class _SetFields:
         self._host_fields = functools.partial(values.rounded, fields)
 
 
-def solve_record(problem, workers, segments=None):
+def solve_record(problem, workers, segments=None, out=None):
     cdef dict given = {}, of_sets = {}
     for name, value in problem.fields.items():
         field = FIELDS[name]
@@ -91,7 +91,7 @@ def solve_record(problem, workers, segments=None):
             problem.penalty, given["v"], given.get("parameter"), given.get("center"),
             given.get("weights"), given.get("metric"),
         )
-        return run(problem.penalty, fields, region, -1, segments, None, "auto", None, workers, True)
+        return run(problem.penalty, fields, region, -1, segments, out, "auto", None, workers, True)
     finally:
         disfom_restore_mode(&mode)
 
