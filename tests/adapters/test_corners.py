@@ -10,7 +10,6 @@ torch = pytest.importorskip("torch")
 jax = pytest.importorskip("jax")
 import disfom.jax  # noqa: E402
 import disfom.torch  # noqa: E402
-from disfom.jax import _dispatch  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -18,11 +17,9 @@ FORMS = ["torch on the host", "torch native", "jax on the host", "jax native"]
 
 
 @pytest.fixture
-def jacobians(form, monkeypatch):
+def jacobians(form):
     """Gives those of `layer(module, data, **keywords)` for each row of data, by both modes."""
-    keywords = {"method": "native"} if "native" in form else {}
-    if form == "jax on the host":
-        monkeypatch.setattr(_dispatch, "is_native", lambda *_: False)
+    keywords = {"method": "native" if "native" in form else "kernel"}
 
     def find(layer, data, dtype=float):
         in_torch, data = "torch" in form, np.asarray(data, dtype)
@@ -83,8 +80,8 @@ def test_at_a_vertex_the_sum_or_the_norm_follows_its_bound_and_v_moves_nothing(j
 
 @pytest.mark.parametrize("form", ["torch on the host", "jax on the host"])
 def test_at_a_vertex_a_row_follows_its_bound(jacobians):
-    def total(m, a):
-        return m.project(a[:4], Polyhedron(np.ones(4), a[4], a[4]) & Box(0, a[5])).sum()
+    def total(m, a, **k):
+        return m.project(a[:4], Polyhedron(np.ones(4), a[4], a[4]) & Box(0, a[5]), **k).sum()
 
     assert jacobians(total, [[5, 3, 0, -1, 2, 1]]).tolist() == [[0, 0, 0, 0, 1, 0]]
 
@@ -110,15 +107,17 @@ def test_a_datum_at_the_end_of_its_range_has_its_one_derivative(jacobians, layer
 
 @pytest.mark.parametrize("form", ["torch on the host", "jax on the host"])
 def test_an_l2_ball_of_radius_0_grows_into_its_box(jacobians):
-    found = jacobians(lambda m, a: m.project(a[1:], L2Ball(a[0]) & Box(0, 1)), [[0, 3, -7, 4]])
+    found = jacobians(
+        lambda m, a, **k: m.project(a[1:], L2Ball(a[0]) & Box(0, 1), **k), [[0, 3, -7, 4]]
+    )
     np.testing.assert_allclose(found[0], np.c_[[0.6, 0, 0.8], np.zeros((3, 3))], atol=1e-7)
 
 
 @pytest.mark.parametrize("form", ["torch on the host"])
 def test_an_l2_ball_that_only_touches_has_the_face_of_a_larger_one(jacobians):
-    def layer(m, a):
+    def layer(m, a, **k):
         """The data are the radius, v, the center and the lower bounds."""
-        return m.project(a[1:3], L2Ball(a[0], a[3:5]) & Box(a[5:], 9))
+        return m.project(a[1:3], L2Ball(a[0], a[3:5]) & Box(a[5:], 9), **k)
 
     on_a_side, at_a_corner = jacobians(layer, [[1, 3, 2, 0, 0, 1, -9], [5, 3, 9, 0, 0, 3, 4]])
     # The slope in the radius is infinite, so x moves as the projection of the center does.
@@ -151,7 +150,7 @@ def test_the_second_derivative_in_an_l2_radius_in_jax():
 def test_at_a_vertex_of_too_many_rows_x_follows_the_changes_that_keep_the_vertex(jacobians, rng):
     A = np.array([[1.0, 0], [0, 1], [1, 1], [1, 2]])
     data = np.c_[rng.integers(2, 9, (40, 2)), np.tile(A.sum(axis=1), (40, 1))]
-    found = jacobians(lambda m, a: m.project(a[:2], Polyhedron(A, upper=a[2:])), data)
+    found = jacobians(lambda m, a, **k: m.project(a[:2], Polyhedron(A, upper=a[2:]), **k), data)
     np.testing.assert_allclose(
         prox.project(data[:, :2], Polyhedron(A, upper=data[0, 2:]), axis=1), 1
     )

@@ -163,7 +163,6 @@ def test_bad_input_is_named():
     v, learnt = torch.ones(2, 3), torch.ones(3, requires_grad=True)
     for bad, error, match in [
         (lambda: layers.l1(v, 1, weights=learnt), ValueError, "^weights requires a gradient"),
-        (lambda: layers.project(v, Polyhedron(learnt), dim=1), ValueError, "^constraint's A req"),
         (lambda: layers.l1(v, {"w": 1}), TypeError, "^penalty must hold real numbers"),
         (lambda: layers.l1(v, 1, constraint=Simplex(), method="native"), ValueError, "^method 'n"),
         (lambda: layers.l1(v, -1), ValueError, "^penalty must"),

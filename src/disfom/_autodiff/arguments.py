@@ -20,16 +20,18 @@ from disfom._solvers.array import operators
 
 # The fields that hold integers, which a framework must not convert.
 INDICES = ("A_indices", "A_indptr", "labels")
+# Why a gradient is refused.
+CONSTANTS = "weights and a metric are constants"
 
 
 def is_native(method: object, preferred: bool, penalty: Penalty, names: Collection[str]) -> bool:
     """True if the array form runs. `preferred` is the framework's choice under "auto"."""
-    if not isinstance(method, str) or method not in ("auto", "native"):
-        raise ValueError(f"method must be 'auto' or 'native', but is {method!r}")
+    if not isinstance(method, str) or method not in ("auto", "kernel", "native"):
+        raise ValueError(f"method must be 'auto', 'kernel' or 'native', but is {method!r}")
     covered = operators.covers(penalty, [name for name in names if name != "labels"])
     if method == "native" and not covered:
         raise ValueError(f"method 'native' covers {operators.COVERED}; use 'auto'")
-    return covered and (preferred or method == "native")
+    return method == "native" or (method == "auto" and covered and preferred)
 
 
 def read_call(
@@ -134,6 +136,8 @@ def checked(value: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
         amounts(
             np.where(np.isnan(value), 0, value) if np.ndim(value) else _no_nan(value), label, most
         )
+    elif least > 0 and np.any((value < least) | (value > most)):
+        raise ValueError(f"{label} must be finite and above 0, but is not")
     return float(value) if isinstance(value, numbers.Real) else value
 
 

@@ -79,6 +79,8 @@ def solve(
     """The answer's real part and, for a complex v, its imaginary part, in float32 at least."""
     name, v = f"group_{fw.axis_name}", given["v"]
     cause = rules.cause_of(groups, group_axis, segments, name)
+    if given.get("metric") is not None:
+        raise ValueError("metric cannot be combined with complex values or groups")
     penalty, given = rules.as_ball(penalty, given, {} if region is None else region._data, cause)
     axes, values = Axes(v.shape, axis, fw.axis_name), fw.parts_of(v, "v", v)
     centers = _centers(fw, given.get("center"), v, values)

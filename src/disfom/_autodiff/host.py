@@ -16,7 +16,7 @@ from disfom._solvers.solve import solve_record
 
 Results = ragged.Results
 
-_MASKED = fields_of("Simplex", "Box") | {"v"}
+_MASKED = fields_of("Simplex", "Box") | {"v", "metric"}
 
 
 def slots(p: Problem) -> dict[str, slice]:
@@ -56,16 +56,30 @@ def matrix_of(p: Problem) -> Matrix:
     return scipy.sparse.csr_array((data, indices, starts), (starts.size - 1, p.v.shape[-1]))
 
 
-def solve(p: Problem, empty_vectors: bool, workers: int) -> Fields:
-    """The arrays that `results_of_solve` lists.
+def matrix_for_each(p: Problem) -> Matrix:
+    """A, with one axis for the whole batch if it needs any."""
+    A = matrix_of(p)
+    if A.ndim == 2:
+        return A
+    return np.broadcast_to(A, p.v.shape[:-1] + A.shape[-2:]).reshape(-1, *A.shape[-2:])
+
+
+def sum_of_rows(A: Matrix, y: Array) -> Array:
+    """Aᵀy for each row of `y`."""
+    sums: Array = (A.T @ y.T).T if A.ndim == 2 else (y[:, None, :] @ A)[:, 0]
+    return sums
+
+
+def solve(p: Problem, empty_vectors: bool, workers: int, out: Array | None = None) -> Fields:
+    """The arrays that `results_of_solve` lists. The answer may be `out`, which saves a new array.
 
     A vector whose data hold NaN, or an infinity where none may be, is NaN and spoils no other.
     With `empty_vectors`, a vector that is all −inf gives zeros.
     """
     if p.labels is not None:
-        return _solve_segments(p, empty_vectors, workers)
+        return _solve_segments(p, empty_vectors, workers, out)
     try:
-        return _solve(p, workers)
+        return _solve(p, workers, out=out)
     except ValueError:
         spoilt, empty = _spoilt(p), np.isneginf(p.v).all(axis=-1) & empty_vectors
         skipped = spoilt | empty
@@ -83,18 +97,20 @@ def solve(p: Problem, empty_vectors: bool, workers: int) -> Fields:
     return found
 
 
-def _solve_segments(p: Problem, empty_vectors: bool, workers: int) -> Fields:
+def _solve_segments(p: Problem, empty_vectors: bool, workers: int, out: Array | None) -> Fields:
     """One call serves good data that share their labels. Any other are solved length by length."""
     parts = ragged.shared_partition(p)
     if parts is not None:
         with contextlib.suppress(ValueError):
-            return _solve(p.replace(labels=None), workers, parts)
+            return _solve(p.replace(labels=None), workers, parts, out)
     return ragged.by_length(
         lambda q, _: solve(q, empty_vectors, workers), p, {}, results_of_solve(p)
     )
 
 
-def _solve(p: Problem, workers: int, segments: Sorting | None = None) -> Fields:
+def _solve(
+    p: Problem, workers: int, segments: Sorting | None = None, out: Array | None = None
+) -> Fields:
     plain = p
     if p.row_lower is not None:
         plain = p.replace(A=matrix_of(p), A_data=None, A_indices=None, A_indptr=None)

@@ -27,7 +27,7 @@ from disfom._sets.rows import row_values
 LOWER, BELOW, CENTER, BETWEEN, BALL_CENTER, ABOVE, UPPER = range(7)
 PINS = {"lower": LOWER, "center": CENTER, "ball_center": BALL_CENTER, "upper": UPPER}
 
-_ACCEPTED = fields_of(None, "Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron")
+_ACCEPTED = fields_of(None, "Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron") | {"metric"}
 # For each ℓ1 norm: its center, its weights, and the position of a coordinate at that center.
 _NORMS = {
     "parameter": ("center", "weights", CENTER),
@@ -49,7 +49,7 @@ def results_of_locate(p: Problem) -> host.Results:
         if name in p.fields:
             results[f"{name}_normal"] = (p.v.shape, None)
     if p.l2_radius is not None:
-        results["shrinkage_change"] = ((*p.v.shape[:-1], p.n_segments), None)
+        results["l2_multiplier"] = ((*p.v.shape[:-1], p.n_segments), None)
     return results
 
 
@@ -102,10 +102,9 @@ def _flattened(p: Problem, x: Array) -> Problem:
 def _with_l2_ball(p: Problem, x: Array, multipliers: Array) -> Fields:
     """A ball that only touches has no multiplier, so the face is that of a slightly larger one."""
     slot = host.slots(p)["l2_radius"]
-    before = 1 / (1 + multipliers[:, slot])
     found = _Face(p, x, multipliers).arrays()
-    found["shrinkage_change"] = 1 / (1 + found["multipliers"][:, slot]) - before
-    touching = np.flatnonzero(before == 0)
+    found["l2_multiplier"] = found["multipliers"][:, slot].copy()
+    touching = np.flatnonzero(multipliers[:, slot] == np.inf)
     if touching.size:
         near = p.vectors(touching)
         near = near.with_fields(values.widened(near.fields))
@@ -116,11 +115,11 @@ def _with_l2_ball(p: Problem, x: Array, multipliers: Array) -> Fields:
         for name, array in _Face(near, answer["x"], answer["multipliers"]).arrays().items():
             found[name] = np.array(np.broadcast_to(found[name], (len(x), array.shape[1])))
             found[name][touching] = array
-        found["shrinkage_change"][touching] = 0
+        found["l2_multiplier"][touching] = np.inf
     return found
 
 
-def rows_of(A: Matrix, vectors: Array, rows: Array) -> Array:
+def _rows_of(A: Matrix, vectors: Array, rows: Array) -> Array:
     """The given row of each given vector's matrix."""
     if A.ndim == 2:
         return np.asarray(A[rows].toarray() if checks.is_sparse(A) else A[rows])
@@ -138,7 +137,7 @@ class _Face:
         self._at_lower = x <= (floor if p.lower is None else np.maximum(p.lower, floor))
         self._at_upper = x >= p.or_default("upper")
         # What pulls on x, apart from the constraints that are listed.
-        self._pull = p.v - x
+        self._pull = p.or_default("metric") * (p.v - x)
         # The vectors with several binding rows, whose multipliers are left as they are.
         self._fixed = np.zeros(len(x), bool)
         self._constraints: dict[str, _Constraint] = {}
@@ -213,9 +212,9 @@ class _Face:
         def own(array: Array) -> Array:
             return np.take_along_axis(array, self._row[:, None], 1)
 
-        normal = -rows_of(A, vectors, self._row)
-        others = (A.T @ y.T).T if A.ndim == 2 else (y[:, None, :] @ A)[:, 0]
-        self._pull = self._pull + (others + own(y) * normal) if self._fixed.any() else self._pull
+        normal = -_rows_of(A, vectors, self._row)
+        if self._fixed.any():
+            self._pull = self._pull + (host.sum_of_rows(A, y) + own(y) * normal)
         side = np.where(own(self._row_sides) == 0, own(tight), own(self._row_sides))
         side = np.where(own(lower) == own(upper), 0, side)
         binds = own(self._row_sides) != 0

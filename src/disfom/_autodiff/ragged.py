@@ -15,7 +15,7 @@ Results = dict[str, tuple[Shape, str | None]]
 Work = Callable[[Problem, Fields], Fields]
 
 # Beside the fields, these arrays have slots with an entry for each segment.
-_OF_SEGMENTS = frozenset({"multipliers", "binds", "targets", "shrinkage", "shrinkage_change"})
+_OF_SEGMENTS = frozenset({"multipliers", "binds", "targets", "shrinkage", "l2_multiplier"})
 
 
 def shared_partition(p: Problem) -> Sorting | None:

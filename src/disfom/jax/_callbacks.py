@@ -1,4 +1,4 @@
-"""The way to the host from inside a transformation, for what the array form lacks."""
+"""The way to the host from inside a transformation."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from disfom._autodiff import face, host, locate
-from disfom._autodiff.derivative import derivative_of
+from disfom._autodiff import face, host, locate, system
+from disfom._autodiff.derivative import Face, derivative_of
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import FIELDS
 from disfom._problem.penalties import BY_OPERATOR, Penalty
@@ -26,6 +26,9 @@ try:
     from jax.sharding import reshard as _reshard
 except ImportError:  # It is experimental in JAX 0.6.
     from jax.experimental.shard import reshard as _reshard  # type: ignore[no-redef,import-not-found]
+
+# It takes NumPy arrays, and any that it may write its results into, and returns its results.
+Work = Callable[[Fields, Fields], Fields]
 
 
 def varying_axes(array: AnyArray) -> frozenset[str]:
@@ -44,14 +47,21 @@ def varying_like(array: AnyArray, *others: AnyArray) -> AnyArray:
     return lax.pcast(array, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(array, axes)
 
 
+def _has_buffers() -> bool:
+    """True if a callback works in XLA's own memory. On the CPU that also avoids a deadlock: to read
+    the JAX arrays of `pure_callback` can wait for the thread that runs it."""
+    return buffer_callback is not None and jax.default_backend() == "cpu"
+
+
 def _packed(array: AnyArray) -> AnyArray:
-    """A float64 travels as two uint32. JAX would round it unless `jax_enable_x64` is on, and in the
-    callback's thread even inside a `jax.enable_x64` block."""
+    """A float64 travels as two uint32 where JAX would round it: a constant unless `jax_enable_x64`
+    is on, and an array of `pure_callback` even inside a `jax.enable_x64` block."""
     if isinstance(array, np.ndarray):
         wide = array.dtype == np.float64
         return np.ascontiguousarray(array)[..., None].view(np.uint32) if wide else array
     array = jax.lax.stop_gradient(array)
-    return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype == np.float64 else array
+    wide = array.dtype == np.float64 and not _has_buffers()
+    return jax.lax.bitcast_convert_type(array, np.uint32) if wide else array
 
 
 def _unpacked(sent: AnyArray) -> AnyArray:
@@ -61,40 +71,41 @@ def _unpacked(sent: AnyArray) -> AnyArray:
     )
 
 
-def _on_host(
-    work: Callable[[Fields], Fields], results: host.Results, like: jax.Array, packed: Fields
-) -> Fields:
-    """Runs `work` on NumPy arrays. What it returns has the batch of `like`, and by default its
-    dtype."""
-    dtypes = [np.dtype(kind or like.dtype) for _, kind in results.values()]
-    shapes = [
-        jax.ShapeDtypeStruct(*(((*shape, 2), np.uint32) if dtype == np.float64 else (shape, dtype)))
-        for (shape, _), dtype in zip(results.values(), dtypes, strict=True)
-    ]
+def _by_buffers(work: Work, shapes: Fields, packed: Fields) -> Fields:
+    def write(context: object, buffers: Fields, sent: Fields) -> None:
+        outputs = {name: np.asarray(buffer) for name, buffer in buffers.items()}
+        found = work({name: _unpacked(array) for name, array in sent.items()}, outputs)
+        for name, output in outputs.items():
+            if found[name] is not output:
+                output[...] = found[name]
 
-    def returning(sent: Fields) -> list[AnyArray]:
-        found = work({name: _unpacked(array) for name, array in sent.items()})
-        return [_packed(found[name]) for name in results]
+    found: Fields = buffer_callback(write, shapes, vmap_method="broadcast_all")(packed)
+    return {name: varying_like(found[name], *packed.values()) for name in shapes}
 
-    def writing(context: object, outputs: list[AnyArray], sent: Fields) -> None:
-        for output, result in zip(outputs, returning(sent), strict=True):
-            np.asarray(output)[...] = result
 
-    def by_buffers(sent: Fields) -> AnyArray:
-        return buffer_callback(writing, shapes, vmap_method="broadcast_all")(sent)
+def _by_arrays(work: Work, shapes: Fields, packed: Fields) -> Fields:
+    def compute(sent: Fields) -> Fields:
+        found = work({name: _unpacked(array) for name, array in sent.items()}, {})
+        return {name: _packed(found[name]) for name in shapes}
 
-    def by_arrays(sent: Fields) -> AnyArray:
-        return jax.pure_callback(returning, shapes, sent, vmap_method="broadcast_all")
+    wide = {
+        name: jax.ShapeDtypeStruct((*own.shape, 2), np.uint32)
+        for name, own in shapes.items()
+        if own.dtype == np.float64
+    }
+    found = jax.pure_callback(compute, shapes | wide, packed, vmap_method="broadcast_all")
+    found = {name: varying_like(found[name], *packed.values()) for name in shapes}
+    return found | {name: jax.lax.bitcast_convert_type(found[name], np.float64) for name in wide}
 
-    # On the CPU, to read the JAX arrays of `pure_callback` can wait for the thread that runs it.
-    on_cpu = buffer_callback is not None and jax.default_backend() == "cpu"
-    found = {}
-    for name, array in zip(results, (by_buffers if on_cpu else by_arrays)(packed), strict=True):
-        array = varying_like(array, *packed.values())
-        if array.dtype == np.uint32:
-            array = jax.lax.bitcast_convert_type(array, np.float64)
-        found[name] = _sharded_like(array, like, packed.values())
-    return found
+
+def _on_host(work: Work, results: host.Results, like: jax.Array, packed: Fields) -> Fields:
+    """What `work` returns has the batch of `like`, and by default its dtype."""
+    shapes = {
+        name: jax.ShapeDtypeStruct(shape, np.dtype(kind or like.dtype))
+        for name, (shape, kind) in results.items()
+    }
+    found = (_by_buffers if _has_buffers() else _by_arrays)(work, shapes, packed)
+    return {name: _sharded_like(array, like, packed.values()) for name, array in found.items()}
 
 
 def _split(penalty: Penalty, arrays: Fields) -> Problem:
@@ -126,8 +137,8 @@ def _layer(operator: str, empty_vectors: bool, fields: Fields, packed: Fields) -
     """
     penalty = BY_OPERATOR[operator]
 
-    def work(sent: Fields) -> Fields:
-        return host.solve(Problem(penalty, sent), empty_vectors, 1)
+    def work(sent: Fields, outputs: Fields) -> Fields:
+        return host.solve(Problem(penalty, sent), empty_vectors, 1, outputs.get("x"))
 
     return _on_host(work, host.results_of_solve(Problem(penalty, fields)), fields["v"], packed)
 
@@ -143,38 +154,46 @@ def _push_forward(
     penalty = BY_OPERATOR[operator]
     p, answer = Problem(penalty, fields), _layer(operator, empty_vectors, fields, packed)
     x, located = answer["x"], {"multipliers": jax.lax.stop_gradient(answer["multipliers"])}
-    if face.must_locate(_split(penalty, packed | fields), varied):
+    if face.must_locate(_split(penalty, packed), varied):
         located = _on_host(
-            lambda sent: locate.locate(_split(penalty, sent), sent["x"], sent["multipliers"]),
+            lambda sent, _: locate.locate(_split(penalty, sent), sent["x"], sent["multipliers"]),
             locate.results_of_locate(p),
             x,
             packed | {"x": _packed(x), "multipliers": _packed(located["multipliers"])},
         )
     constants = packed | {name: _packed(array) for name, array in (located | {"v": x}).items()}
 
-    def project(vectors: Fields) -> Fields:
+    def project(vectors: Fields, metric: AnyArray) -> Fields:
         # JAX transposes a symmetric solve by calling it again. It wants all of the right-hand side
         # linear in the tangents, which a separate vector of zeros is not, so they are joined.
         ends = np.cumsum([vector.shape[-1] for vector in vectors.values()][:-1], dtype=int)
+        data = {k: a for k, a in p.replace(metric=metric).fields.items() if k in system.DATA}
+        fixed = constants if metric is None else constants | {"metric": _packed(metric)}
 
         def parts(whole: jax.Array) -> Fields:
             return dict(zip(vectors, jnp.split(whole, ends, -1), strict=True))
 
+        def multiply(whole: jax.Array) -> jax.Array:
+            """JAX uses only its derivative in the data, so the constant terms are left out."""
+            terms = system.product(jnp, data, parts(whole)).values()
+            return jnp.concatenate([varying_like(a, whole) for a in terms], -1) if data else whole
+
         def solve(_: object, whole: jax.Array) -> jax.Array:
             given = parts(whole)
             found = _on_host(
-                lambda sent: face.project(_split(penalty, sent), sent),
+                lambda sent, _: face.project(_split(penalty, sent), sent),
                 {name: (vector.shape, None) for name, vector in given.items()},
                 x,
-                constants | {name: _packed(vector) for name, vector in given.items()},
+                fixed | {name: _packed(vector) for name, vector in given.items()},
             )
             return jnp.concatenate(list(found.values()), -1)
 
         whole = jnp.concatenate([varying_like(vector, x) for vector in vectors.values()], -1)
-        return parts(jax.lax.custom_linear_solve(lambda a: a, whole, solve, symmetric=True))
+        return parts(jax.lax.custom_linear_solve(multiply, whole, solve, symmetric=True))
 
     segments = JaxSegments(packed["labels"], p.n_segments) if "labels" in packed else None
-    changes = derivative_of(jnp, segments, p, answer, located, project).push_forward(varied)
+    on_face = Face(jnp, jax.lax.stop_gradient, segments, answer, located, project)
+    changes = derivative_of(p, on_face).push_forward(varied)
     changes["multipliers"] = varying_like(jnp.zeros_like(answer["multipliers"]), x)
     # JAX 0.6 wants each result typed with its tangent's mesh, which a callback's result has lost.
     return answer | {"x": jnp.where(True, x, p.v)}, changes
@@ -191,5 +210,7 @@ def _compiled(operator: str, empty_vectors: bool, fields: Fields, packed: Fields
 
 
 def solve(p: Problem, empty_vectors: bool) -> AnyArray:
-    varied = {name: array for name, array in p.fields.items() if FIELDS[name].has_gradient}
-    return _compiled(p.penalty.operator, empty_vectors, varied, jax.tree.map(_packed, p.fields))
+    """The derivative reads the metric, and whatever may be differentiated."""
+    own = p if isinstance(p.A, jax.core.Tracer) else p.replace(A=None)
+    read = {k: a for k, a in own.fields.items() if FIELDS[k].has_gradient or k == "metric"}
+    return _compiled(p.penalty.operator, empty_vectors, read, jax.tree.map(_packed, p.fields))

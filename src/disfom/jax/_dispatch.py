@@ -11,6 +11,7 @@ import numpy as np
 from disfom._autodiff import groups as grouped
 from disfom._autodiff import host
 from disfom._autodiff.arguments import (
+    CONSTANTS,
     INDICES,
     by_moreau,
     is_native,
@@ -96,7 +97,7 @@ def _as_constant(name: str, array: AnyArray) -> AnyArray:
 
 @_as_constant.defjvp
 def _refuse_tangent(name: str, primals: AnyArray, tangents: AnyArray) -> AnyArray:
-    raise ValueError(f"{name} is being differentiated, but weights and A are constants")
+    raise ValueError(f"{name} is being differentiated, but {CONSTANTS}; stop its gradient")
 
 
 def _is_on_host(value: AnyArray) -> bool:

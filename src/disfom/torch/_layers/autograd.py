@@ -4,15 +4,16 @@ Each operation stands inside an `autograd.Function`, whose arguments are the ope
 tensors spread out. A graph cannot hold a Function, so `disfom::solve_problem` wraps one in turn.
 """
 
-from collections.abc import Collection, Sequence
+import contextlib
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from disfom._autodiff import face, host, locate
-from disfom._autodiff.derivative import Derivative, L2BallDerivative, derivative_of
+from disfom._autodiff import face, host, locate, system
+from disfom._autodiff.derivative import Derivative, Face, L2BallDerivative, derivative_of
 from disfom._problem.fields import FIELDS
 from disfom._problem.record import Fields, Problem
 from disfom.torch._backend import TorchSegments
@@ -62,7 +63,10 @@ class _Locate(_OnHost):
 
 
 class _Project(_OnHost):
-    """`face.project`. It is linear in the vectors, which come first, and is its own transpose."""
+    """`face.project`. It is linear in the vectors, which come first, and is its own transpose.
+
+    Of the other tensors, only those of `system.DATA` may be differentiated.
+    """
 
     @staticmethod
     def forward(operator: str, empty: bool, names: str, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -70,24 +74,56 @@ class _Project(_OnHost):
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.settings, ctx.n_vectors = inputs[:_SETTINGS], len(output)
-        ctx.save_for_backward(*inputs[_SETTINGS + len(output) :])
-        ctx.save_for_forward(*inputs[_SETTINGS + len(output) :])
+        ctx.settings, ctx.names = inputs[:_SETTINGS], inputs[_SETTINGS - 1].split()
+        ctx.vectors, ctx.others = ctx.names[: len(output)], ctx.names[len(output) :]
+        others = inputs[_SETTINGS + len(output) :]
+        # The output is the user's gradient, which may be changed in place unless it is saved.
+        needs_output = any(tensor.requires_grad for tensor in others)
+        ctx.save_for_backward(*others, *(output if needs_output else ()))
+        ctx.save_for_forward(*others, *output)
 
     @staticmethod
     def backward(ctx: Context, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        constants = ctx.saved_tensors
-        found = _project(*ctx.settings, *cotangents, *constants)
-        return (*[None] * _SETTINGS, *found, *[None] * len(constants))
+        others, solution = _others_and_output(ctx, ctx.saved_tensors)
+        solved = _project(*ctx.settings, *cotangents, *others.values())
+        found = dict(zip(ctx.vectors, solved, strict=True))
+        needs = dict(zip(ctx.names, ctx.needs_input_grad[_SETTINGS:], strict=True))
+        with torch.autocast("cpu", enabled=False):
+            found |= system.gradients(
+                {k: t for k, t in others.items() if needs[k]}, solution, found
+            )
+        return (*[None] * _SETTINGS, *map(found.get, ctx.names))
 
     @staticmethod
     def jvp(ctx: Context, *tangents: Tensor) -> Any:
-        vectors = tangents[_SETTINGS : _SETTINGS + ctx.n_vectors]
-        return _project(*ctx.settings, *vectors, *ctx.saved_tensors)
+        given = dict(zip(ctx.names, tangents[_SETTINGS:], strict=True))
+        with _outer_tangents(ctx) as saved:
+            others, solution = _others_and_output(ctx, saved)
+            # Without the multipliers, A is a constant.
+            names = system.DATA if "targets" in solution else ["metric"]
+            dtype = solution["force"].dtype
+            data = {name: given[name].to(dtype) for name in names if name in given}
+            change = system.product(torch, data, solution)
+            return _project(
+                *ctx.settings, *[given[k] - change[k] for k in change], *others.values()
+            )
 
     @staticmethod
     def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
         return _Project.under_vmap(info, in_dims, *arguments)
+
+
+def _others_and_output(ctx: Context, saved: Sequence[Tensor]) -> tuple[Fields, Fields]:
+    others = dict(zip(ctx.others, saved, strict=False))
+    return others, dict(zip(ctx.vectors, saved[len(others) :], strict=False))
+
+
+@contextlib.contextmanager
+def _outer_tangents(ctx: Context) -> Iterator[list[Tensor]]:
+    """Gives the saved tensors in a `jvp`. torch turns forward mode off there, which would hide the
+    tangent that it computes from an outer `jvp`."""
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
 
 
 def _project(operator: str, empty: bool, names: str, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -116,15 +152,18 @@ def derivative(
     if face.must_locate(p, varied):
         found = modes.call(_Locate, *_arguments(fixed, constants | {"x": x.detach()}))
         constants = dict(zip(locate.results_of_locate(p), found, strict=True))
-    at_answer = fixed.replace(v=x.detach())
+    at_answer, own = fixed.replace(v=x.detach()), p.replace(A=None)
+    if p.A is not None and ("A" in varied or modes.may_be_differentiated(p.A)):
+        at_answer, own = at_answer.replace(A=p.A), p
 
-    def project(vectors: Fields) -> Fields:
-        found = _project(*_arguments(at_answer, vectors | constants))
+    def project(vectors: Fields, metric: Tensor | None) -> Fields:
+        found = _project(*_arguments(at_answer.replace(metric=metric), vectors | constants))
         return dict(zip(vectors, found, strict=True))
 
-    own = {k: t.to(x.dtype) if FIELDS[k].has_gradient else t for k, t in p.fields.items()}
+    fields = {k: t.to(x.dtype) if FIELDS[k].has_gradient else t for k, t in own.fields.items()}
     segments = None if p.labels is None else TorchSegments(p.labels, p.n_segments)
-    return derivative_of(torch, segments, p.with_fields(own), answer, constants, project)
+    located = Face(torch, Tensor.detach, segments, answer, constants, project)
+    return derivative_of(p.with_fields(fields), located)
 
 
 class _Solve(_OnHost):
@@ -141,8 +180,11 @@ class _Solve(_OnHost):
         ctx.mark_non_differentiable(output[ctx.results.index("multipliers")])
         ctx.save_for_forward(*p.fields.values(), *output)
         # The user may change v before the backward pass, so that keeps a copy if it reads v at all.
+        # Only the gradient in A depends on v, and so needs v itself.
         varied = [name for name, tensor in p.fields.items() if tensor.requires_grad]
-        kept = p.v.detach().clone() if varied and face.must_locate(p, varied) else output[0]
+        kept = p.v if "A" in varied else output[0]
+        if varied and "A" not in varied and face.must_locate(p, varied):
+            kept = p.v.detach().clone()
         ctx.save_for_backward(*p.replace(v=kept).fields.values(), *output)
 
     @staticmethod
@@ -153,14 +195,14 @@ class _Solve(_OnHost):
         given, found = {k: g for k, g in zip(answer, cotangents, strict=True) if g is not None}, {}
         if given:
             given = given if "x" in given else given | {"x": torch.zeros_like(answer["x"])}
-            found = derivative(p, answer, wanted).pull_back(given, wanted)
+            with torch.autocast("cpu", enabled=False):
+                found = derivative(p, answer, wanted).pull_back(given, wanted)
         return (*[None] * _SETTINGS, *[found.get(k) if k in wanted else None for k in p.fields])
 
     @staticmethod
     def jvp(ctx: Context, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        # torch turns forward mode off here, which would hide this tangent from an outer `jvp`.
-        with forward_ad._set_fwd_grad_enabled(True):
-            p, answer = _saved(ctx, [forward_ad.unpack_dual(t).primal for t in ctx.saved_tensors])
+        with _outer_tangents(ctx) as saved:
+            p, answer = _saved(ctx, saved)
             pairs = zip(p.fields, tangents[_SETTINGS:], strict=True)
             given = {name: t.to(p.v.dtype) for name, t in pairs if t is not None}
             found = derivative(p, answer, given).push_forward(given)

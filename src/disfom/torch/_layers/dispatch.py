@@ -8,6 +8,7 @@ from torch.autograd import forward_ad
 
 from disfom._autodiff import groups as grouped
 from disfom._autodiff.arguments import (
+    CONSTANTS,
     INDICES,
     by_moreau,
     is_native,
@@ -22,9 +23,9 @@ from disfom._problem.partition import Partition
 from disfom._problem.penalties import L1_BALL, Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, ConvexSet, as_set
-from disfom._solvers.array import operators, rounding
+from disfom._solvers.array import operators, rounding, search
 from disfom._solvers.array.segments import solve_segments
-from disfom.torch._backend import ExportBackend, LayerBackend, TorchSegments, by_sorting
+from disfom.torch._backend import ExportBackend, LayerBackend, TorchSegments
 from disfom.torch._layers import autograd, constants, modes
 
 Dim = int | tuple[int, ...] | None
@@ -119,10 +120,13 @@ def _real(
         tensor: Tensor = frameworks.as_tensor(kept.get(field.name, value))
         if tensor.is_complex():
             raise TypeError(f"{field.label(penalty)} must be real, but is complex")
+        if tensor.layout != torch.strided:
+            raise TypeError(
+                f"{field.label(penalty)} must be dense, but is a {tensor.layout} tensor"
+            )
         if not field.has_gradient and _is_differentiated(tensor):
             raise ValueError(
-                f"{field.label(penalty)} requires a gradient, but weights and A are constants; "
-                "detach it"
+                f"{field.label(penalty)} requires a gradient, but {CONSTANTS}; detach it"
             )
         if field.name == "labels":
             return _labels_on(tensor, "segments", device)
@@ -144,7 +148,7 @@ def _natively(p: Problem, empty_vectors: bool) -> AnyArray:
     backend = _EXPORT_BACKEND if modes.is_exporting() else _BACKEND
     if p.labels is not None:
         return solve_segments(backend, TorchSegments, p, empty_vectors)
-    return operators.solve(backend, by_sorting, p, empty_vectors)[0]
+    return operators.solve(backend, search.by_sorting, p, empty_vectors)[0]
 
 
 _FRAMEWORK = grouped.Framework(_BACKEND, TorchSegments, "dim", _real, _parts_of, _group_labels)

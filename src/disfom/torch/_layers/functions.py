@@ -22,6 +22,7 @@ def l1(
     *,
     center: Operand | None = None,
     weights: Operand | None = None,
+    metric: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
     segments: Partition | Operand | None = None,
@@ -42,8 +43,11 @@ def l1(
     weights : Tensor, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
         With groups, each has one weight.
+    metric : Tensor, optional
+        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
+        shape of `v`. Complex values and groups take none.
     constraint : a set such as a Box or a Simplex, or several joined by &, optional
-        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
         Complex values and groups take none.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
@@ -55,10 +59,10 @@ def l1(
         place of a coordinate's magnitude, as a complex number's modulus does.
     group_dim : int or tuple of int, optional
         The same for groups of one shape: these are the axes of one group.
-    method : {"auto", "native"}
-        "native" runs in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
-        exporting or tracing. A case that "native" lacks goes to the host.
+    method : {"auto", "kernel", "native"}
+        "kernel" runs the C kernel on the host, and "native" runs in torch's own operations.
+        "auto" is "kernel" for a CPU tensor, and "native" on another device and while exporting
+        or tracing. A case that "native" lacks goes to the kernel.
 
     Returns
     -------
@@ -77,7 +81,7 @@ def l1(
     >>> l1(torch.tensor([3.0, -1.0, -2.0]), 1).tolist()
     [2.0, 0.0, -1.0]
     """
-    given = {"v": v, "parameter": penalty, "center": center, "weights": weights}
+    given = {"v": v, "parameter": penalty, "center": center, "weights": weights, "metric": metric}
     return apply(L1, given, constraint, dim, segments, method, groups, group_dim)
 
 
@@ -87,6 +91,7 @@ def l1_squared(
     *,
     center: Operand | None = None,
     weights: Operand | None = None,
+    metric: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
     segments: Partition | Operand | None = None,
@@ -107,8 +112,11 @@ def l1_squared(
     weights : Tensor, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
         With groups, each has one weight.
+    metric : Tensor, optional
+        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
+        shape of `v`. Complex values and groups take none.
     constraint : a set such as a Box or a Simplex, or several joined by &, optional
-        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
         Complex values and groups take none.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
@@ -120,10 +128,10 @@ def l1_squared(
         place of a coordinate's magnitude, as a complex number's modulus does.
     group_dim : int or tuple of int, optional
         The same for groups of one shape: these are the axes of one group.
-    method : {"auto", "native"}
-        "native" runs in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
-        exporting or tracing. A case that "native" lacks goes to the host.
+    method : {"auto", "kernel", "native"}
+        "kernel" runs the C kernel on the host, and "native" runs in torch's own operations.
+        "auto" is "kernel" for a CPU tensor, and "native" on another device and while exporting
+        or tracing. A case that "native" lacks goes to the kernel.
 
     Returns
     -------
@@ -142,7 +150,7 @@ def l1_squared(
     >>> l1_squared(torch.tensor([3.0, -1.0, -2.0]), 0.5).tolist()
     [1.75, 0.0, -0.75]
     """
-    given = {"v": v, "parameter": rho, "center": center, "weights": weights}
+    given = {"v": v, "parameter": rho, "center": center, "weights": weights, "metric": metric}
     return apply(L1_SQUARED, given, constraint, dim, segments, method, groups, group_dim)
 
 
@@ -152,6 +160,7 @@ def l1_ball(
     *,
     center: Operand | None = None,
     weights: Operand | None = None,
+    metric: Operand | None = None,
     constraint: Constraint = None,
     dim: Dim = None,
     segments: Partition | Operand | None = None,
@@ -172,8 +181,11 @@ def l1_ball(
     weights : Tensor, optional
         Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
         With groups, each has one weight.
+    metric : Tensor, optional
+        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
+        shape of `v`. Complex values and groups take none.
     constraint : a set such as a Box or a Simplex, or several joined by &, optional
-        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
         Complex values and groups take none.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
@@ -185,10 +197,10 @@ def l1_ball(
         place of a coordinate's magnitude, as a complex number's modulus does.
     group_dim : int or tuple of int, optional
         The same for groups of one shape: these are the axes of one group.
-    method : {"auto", "native"}
-        "native" runs in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
-        exporting or tracing. A case that "native" lacks goes to the host.
+    method : {"auto", "kernel", "native"}
+        "kernel" runs the C kernel on the host, and "native" runs in torch's own operations.
+        "auto" is "kernel" for a CPU tensor, and "native" on another device and while exporting
+        or tracing. A case that "native" lacks goes to the kernel.
 
     Returns
     -------
@@ -207,7 +219,7 @@ def l1_ball(
     >>> l1_ball(torch.tensor([3.0, -1.0, -2.0]), 2).tolist()
     [1.5, 0.0, -0.5]
     """
-    given = {"v": v, "parameter": radius, "center": center, "weights": weights}
+    given = {"v": v, "parameter": radius, "center": center, "weights": weights, "metric": metric}
     return apply(L1_BALL, given, constraint, dim, segments, method, groups, group_dim)
 
 
@@ -239,10 +251,10 @@ def linf(
         place of a coordinate's magnitude, as a complex number's modulus does.
     group_dim : int or tuple of int, optional
         The same for groups of one shape: these are the axes of one group.
-    method : {"auto", "native"}
-        "native" runs in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
-        exporting or tracing.
+    method : {"auto", "kernel", "native"}
+        "kernel" runs the C kernel on the host, and "native" runs in torch's own operations.
+        "auto" is "kernel" for a CPU tensor, and "native" on another device and while exporting
+        or tracing.
 
     Returns
     -------
@@ -268,6 +280,7 @@ def project(
     v: Tensor,
     constraint: Constraint,
     *,
+    metric: Operand | None = None,
     dim: Dim = None,
     segments: Partition | Operand | None = None,
     method: str = "auto",
@@ -279,16 +292,19 @@ def project(
     v : Tensor
         On a `Simplex`, with or without a `Box`, −inf puts a coordinate at its lower bound.
     constraint : a set such as a Box or a Simplex, or several joined by &
-        The set that x must lie in. Its bounds, total, radius and center have gradients too.
+        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
+    metric : Tensor, optional
+        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
+        shape of `v`. A complex `v` takes none.
     dim : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default all of `v` is one vector.
     segments : Partition or integer labels, optional
         Cuts the one axis that `dim` names into vectors of any lengths. What each vector has for
         itself then has the shape of `v`, with the segments on that axis.
-    method : {"auto", "native"}
-        "native" runs in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
-        exporting or tracing. A case that "native" lacks goes to the host.
+    method : {"auto", "kernel", "native"}
+        "kernel" runs the C kernel on the host, and "native" runs in torch's own operations.
+        "auto" is "kernel" for a CPU tensor, and "native" on another device and while exporting
+        or tracing. A case that "native" lacks goes to the kernel.
 
     Returns
     -------
@@ -308,7 +324,7 @@ def project(
     >>> project(torch.tensor([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
     [0.5, 0.25, 0.25]
     """
-    return apply(NONE, {"v": v}, constraint, dim, segments, method)
+    return apply(NONE, {"v": v, "metric": metric}, constraint, dim, segments, method)
 
 
 def sparsemax(
@@ -325,10 +341,10 @@ def sparsemax(
     segments : Partition or integer labels, optional
         Cuts the one axis that `dim` names into vectors of any lengths. What each vector has for
         itself then has the shape of `v`, with the segments on that axis.
-    method : {"auto", "native"}
-        "native" runs in torch's own operations.
-        "auto" runs the C kernel on a CPU tensor, and "native" on another device and while
-        exporting or tracing. A case that "native" lacks goes to the host.
+    method : {"auto", "kernel", "native"}
+        "kernel" runs the C kernel on the host, and "native" runs in torch's own operations.
+        "auto" is "kernel" for a CPU tensor, and "native" on another device and while exporting
+        or tracing. A case that "native" lacks goes to the kernel.
 
     Returns
     -------
@@ -346,6 +362,7 @@ def sparsemax(
     >>> sparsemax(torch.tensor([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    if method == "auto" and segments is None and (x := eager.sparsemax(v, dim)) is not None:
+    is_eager = method in ("auto", "kernel") and segments is None
+    if is_eager and (x := eager.sparsemax(v, dim)) is not None:
         return x
     return apply(NONE, {"v": v}, _UNIT_SIMPLEX, dim, segments, method, empty_vectors=True)

@@ -41,6 +41,18 @@ def is_plain(tensor: Tensor) -> bool:
         return False
 
 
+def may_be_differentiated(tensor: Tensor) -> bool:
+    """False if it is certain that neither autograd nor an outer transform follows it."""
+    try:
+        return (
+            tensor.requires_grad
+            or torch.autograd.forward_ad._current_level >= 0
+            or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        )
+    except AttributeError:
+        return True
+
+
 def may_be_batched(tensor: Tensor) -> bool:
     """False if it is certainly no gradient from `is_grads_batched` or `vectorize`."""
     try:
