@@ -46,7 +46,7 @@ class Problem:
     l2_radius = Field(Scope.VECTOR, "L2Ball", "radius", RADIUS, default=math.inf)
     l2_center = Field(Scope.COORDINATE, "L2Ball", "center", default=0.0)
 
-    A = Field(Scope.MATRIX, "Polyhedron", "A", has_gradient=False)  # Dense, or SciPy's CSR.
+    A = Field(Scope.MATRIX, "Polyhedron", "A")  # Dense, or SciPy's CSR.
     row_lower = Field(Scope.ROW, "Polyhedron", "lower", LOWER)
     row_upper = Field(Scope.ROW, "Polyhedron", "upper", UPPER)
     # In a framework, which cannot trace a SciPy matrix, these three take the place of a sparse A.
