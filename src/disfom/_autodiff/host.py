@@ -114,7 +114,7 @@ def _solve(
     plain = p
     if p.row_lower is not None:
         plain = p.replace(A=matrix_of(p), A_data=None, A_indices=None, A_indptr=None)
-    x, info = solve_record(plain, workers, segments)
+    x, info = solve_record(plain, workers, segments, out)
     multipliers, each = np.empty(multiplier_shape(p)), (*x.shape[:-1], p.n_segments)
     for name, slot in slots(p).items():
         if name == "rows":
