@@ -1,4 +1,4 @@
-"""On a device each operation that torch dispatches is a launch, so the array form keeps them few."""
+"""On a device each dispatched operation is a launch, so the array form keeps them few."""
 
 import pytest
 

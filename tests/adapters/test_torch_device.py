@@ -1,6 +1,7 @@
 """The optimisers on the simulated accelerator. The kernels on the CPU give the expected values."""
 
 import contextlib
+import itertools
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from disfom import Box, L2Ball
 
 torch = pytest.importorskip("torch")
 from device import DEVICE, accelerator  # noqa: E402
+from ranks import assert_match_the_kernel  # noqa: E402
 from torch import nn  # noqa: E402
 from torch.distributed.checkpoint.state_dict import (  # noqa: E402
     StateDictOptions,
@@ -18,8 +20,9 @@ from torch.distributed.checkpoint.state_dict import (  # noqa: E402
     set_optimizer_state_dict,
 )
 
+from disfom._solvers.array.ramps import Ramps  # noqa: E402
 from disfom.torch import DISFOM, Adaptive, load_old_checkpoint  # noqa: E402
-from disfom.torch._optim import transfers  # noqa: E402
+from disfom.torch._optim import candidates, transfers  # noqa: E402
 
 D = 12
 SETS = regions(D) | {"vector box": Box(-np.linspace(0, 0.1, D), 0.09)}
@@ -117,6 +120,28 @@ def test_the_host_reads_no_more_often_for_more_tensors(kind, name):
 
     with accelerator() as traffic:
         assert reads(6) == reads(1)
+
+
+def test_hard_steps_on_the_device_match_the_kernel(monkeypatch):
+    monkeypatch.setattr(candidates, "_HIGHEST", 16)
+    turns = itertools.cycle([True, False, False, False])
+    with accelerator(float64=False):
+        assert_match_the_kernel([lambda t: t.to(DEVICE)], 300, torch.float32, turns.__next__)
+
+
+@pytest.mark.parametrize("region", [None, Box(-1, 1)])
+@pytest.mark.parametrize(("rho", "moving", "most"), [(2, (1, 9), 1), (4e-4, (9e3, 11e3), 2)])
+def test_a_step_on_the_device_takes_few_rounds_over_all_the_weights(
+    monkeypatch, region, rho, moving, most
+):
+    lengths, terms = [], Ramps.terms
+    monkeypatch.setattr(Ramps, "terms", lambda r, *a: lengths.append(len(r.tops)) or terms(r, *a))
+    gradient = torch.randn(100_000, generator=torch.Generator().manual_seed(0))
+    with accelerator():
+        params = nn.ParameterList([torch.zeros(100_000).to(DEVICE)])
+        x = train(params, DISFOM(params, 0.1, rho=rho, constraint=region), [gradient])
+    assert moving[0] <= x.count_nonzero() <= moving[1]
+    assert sum(n > 50_000 for n in lengths) <= most
 
 
 def test_tensors_of_mixed_devices_reach_the_host_in_order_and_in_bounded_batches(monkeypatch):

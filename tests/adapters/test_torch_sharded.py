@@ -17,11 +17,14 @@ ON_TWO_RANKS = [
     "every_set_matches_one_process",
     "a_bad_gradient_on_one_rank_raises_on_all",
     "an_l2_ball_resumes_beside_a_frozen_shard",
+    "hard_steps_match_the_kernel_and_copies_keep_the_same_bits",
+    "a_set_that_is_empty_on_one_rank_raises_on_all",
     "shards_may_be_offloaded_from_their_device",
 ]
 ON_FOUR_RANKS = [
     "each_dimension_of_a_mesh_may_shard_a_parameter",
     "any_slices_of_a_mesh_match_one_process",
+    "hard_steps_match_the_kernel_and_copies_keep_the_same_bits",
     "a_mesh_that_leaves_out_a_rank_is_refused_on_all",
 ]
 

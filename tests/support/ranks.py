@@ -1,6 +1,7 @@
 """What each of several processes runs for tests/adapters/test_torch_sharded.py."""
 
 import copy
+import itertools
 import sys
 
 import pytest
@@ -16,8 +17,11 @@ from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distrib
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
-from disfom import Box, L2Ball
+from disfom import Box, InfeasibleError, L1Ball, L2Ball, Simplex
+from disfom._problem.penalties import L1_BALL, L1_SQUARED, NONE
 from disfom.torch import DISFOM, Adaptive
+from disfom.torch._optim import solve
+from disfom.torch._optim.pieces import GroupLayout
 
 D = 37
 MAKERS = {
@@ -170,6 +174,97 @@ def assert_match_one_process(placers, sets):
             found = pulled(make, region, placers)
             message = f"{name}, {kind}: {{}}".format
             torch.testing.assert_close(found, expected, rtol=0, atol=1e-9, msg=message)
+
+
+def solved(placers, x, gradient, penalty, parameter, region):
+    """The optimisers' subproblem at x − gradient, with an equal part of them in each parameter."""
+    params = []
+    for place, own, g in zip(
+        placers, x.chunk(len(placers)), gradient.chunk(len(placers)), strict=True
+    ):
+        params.append(nn.Parameter(place(own.clone())))
+        params[-1].grad = place(g.clone())
+    layout = GroupLayout(params, region)
+    with torch.no_grad():
+        pieces = layout.pieces({}, {})
+        for c, value in zip(
+            pieces, solve.solve(layout, pieces, penalty, parameter, 1), strict=True
+        ):
+            c.put(c.p, value)
+    return flat(params)
+
+
+def hard_steps(d, dtype):
+    """Steps in which from one coordinate to all of them move, on gradients of several kinds."""
+    seed = torch.manual_seed(0)
+    normal, uniform = torch.randn(2, d, generator=seed, dtype=dtype), torch.rand(d, generator=seed)
+    x = normal[0].clamp(-1, 1) / 16
+    gradients = {
+        "normal": normal[1],
+        "tied": normal[1].sign(),
+        "tied at 1e20": normal[1].sign() * 1e20,
+        "heavy": normal[1] / normal[0],
+        "on one rank": normal[1] * (torch.arange(d) < d // 12),
+        "zero": 0 * x,
+    }
+    weights, narrow = (uniform * 4).floor().numpy(), Box(-1 / 16, (1 + uniform.numpy()) / 16)
+    for kind, gradient in gradients.items():
+        for amount in (0.5, d / 25, 3.0 * d):
+            cases = {
+                "rho": (L1_SQUARED, 1 / amount, None),
+                "rho, from outside a box": (L1_SQUARED, 1 / amount, Box(-0.05, 0.3)),
+                "radius in a box": (L1_BALL, amount, narrow),
+                "weighted ball": (NONE, 0, L1Ball(amount, x.numpy(), weights=weights)),
+                "ball and box": (NONE, 0, L1Ball(amount) & Box(-0.5, 0.25)),
+                "simplex": (NONE, 0, Simplex(amount)),
+                "capped simplex": (NONE, 0, Simplex(amount) & Box(0.1 / d, 1.5 * amount / d)),
+            }
+            for name, case in cases.items():
+                yield f"{name}, {kind}, {amount}", (x, gradient, *case)
+
+
+def assert_match_the_kernel(placers, d, dtype, keep=lambda: True):
+    """Returns the answers. Each keeps its set and its budget, and has the kernel's own accuracy."""
+    eps, answers = torch.finfo(dtype).eps, []
+    for name, step in hard_steps(d, dtype):
+        if not keep():
+            continue
+        x, gradient, penalty, parameter, region = step
+        found, expected = solved(placers, *step), solved([torch.clone], *step)
+        size = torch.cat([x - gradient, expected]).abs().max().item()
+        assert (found - expected).abs().max() <= 32 * eps * size, name
+        assert region is None or region.contains(found.numpy()), name
+        moved = [(a.double() - x).abs().sum().item() for a in (found, expected)]
+        if penalty == L1_BALL:
+            assert moved[0] <= parameter * (1 + 64 * eps), name
+        if "1e20" in name and "rho" not in name:
+            assert moved[0] == pytest.approx(moved[1], rel=1e-3), name
+        answers.append(found)
+    return torch.stack(answers)
+
+
+def hard_steps_match_the_kernel_and_copies_keep_the_same_bits(_):
+    ranks = dist.get_world_size()
+    mesh = dist.init_device_mesh("cpu", (ranks // 2, 2))
+    placers = [placer(mesh, Shard(0), Shard(0)), placer(mesh, Replicate(), Shard(0)), torch.clone]
+    turns = itertools.cycle([True] + [False] * (ranks - 2) * 2)
+    dtype = torch.float32 if ranks == 2 else torch.float64
+    own = assert_match_the_kernel(placers, 3 * 401, dtype, turns.__next__)
+    dist.broadcast(first := own.clone(), 0)
+    assert torch.equal(own, first)
+
+
+def a_set_that_is_empty_on_one_rank_raises_on_all(_):
+    place = placer(dist.init_device_mesh("cpu", (dist.get_world_size(),)), Shard(0))
+    x, ones = torch.tensor([0.0, 0, 0, 9]), torch.ones(4)
+    for case in [
+        (L1_BALL, 1.0, Box(0, 1)),
+        (NONE, 0, Simplex(5) & Box(0, 1)),
+        (NONE, 0, Simplex() & Box(-2, [1, 1, 1, -1])),
+        (NONE, 0, L1Ball(1) & Box([0.6, 0, 0, 0.6], 1)),
+    ]:
+        with pytest.raises(InfeasibleError):
+            solved([place], x, ones, *case)
 
 
 def square_mesh():

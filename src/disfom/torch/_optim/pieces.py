@@ -59,7 +59,7 @@ class GroupLayout:
         wide = any(p.dtype == torch.float64 for p in params)
         self.dtype = torch.float64 if wide else torch.float32
         self.inside: set[Tensor] = set()  # A step has brought these parameters into the box.
-        self.buffer = torch.empty(0, device="cpu")  # It holds the flat vector on the host.
+        self.buffer = torch.empty(0, device="cpu")  # See `rows`.
         self._data: dict[Tensor, dict[str, Tensor]] = {}
 
     @functools.cached_property
@@ -69,6 +69,14 @@ class GroupLayout:
 
     def fits(self, params: list[Tensor], region: ConvexSet | None) -> bool:
         return region is self.region and _signature(params) == self._signature
+
+    def rows(self, count: int, length: int, device: torch.device) -> Tensor:
+        """Room for some flat vectors. The host's is kept, since its fresh memory is slow."""
+        if device.type != "cpu":
+            return torch.empty(count, length, dtype=self.dtype, device=device)
+        if self.buffer.numel() < count * length or self.buffer.dtype != self.dtype:
+            self.buffer = torch.empty(count * length, dtype=self.dtype, device=device)
+        return self.buffer[: count * length].view(count, length)
 
     def data(self, p: Tensor) -> dict[str, Tensor]:
         """The set's data for the local part of p. Tensors that the set holds may have changed."""

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from disfom._checks.checks import is_a
 from disfom._checks.types import Array
-from disfom.torch._backend import TorchBackend
-from disfom.torch._optim import transfers
 
 if TYPE_CHECKING:
     from torch.distributed.device_mesh import DeviceMesh
@@ -61,6 +59,13 @@ def whole(part: Tensor, like: Tensor) -> Tensor:
         part, like.device_mesh, like.placements, shape=like.shape, stride=stride
     )
     return spread.full_tensor()
+
+
+def cut(tensor: Tensor) -> object:
+    """Tensors for which this is equal have their copies on the same processes."""
+    if not is_sharded(tensor):
+        return None
+    return tensor.device_mesh, [placement.is_replicate() for placement in tensor.placements]
 
 
 def _ranks(mesh: "DeviceMesh") -> set[int]:
@@ -125,31 +130,8 @@ class Processes:
         """True, on every process, if the flag is true on one."""
         return bool(self.sum(np.array([float(flag)]))[0])
 
-
-class ShardedBackend(TorchBackend):
-    """Array operations on a vector of which this process has some runs, each with its share."""
-
-    def __init__(
-        self, processes: Processes, runs: Sequence[tuple[int, float]], device: torch.device
-    ) -> None:
-        self._processes, self._runs = processes, list[tuple[int, float]]()
-        self._wide = torch.float64 if transfers.has_float64(device) else torch.float32
-        for length, share in runs:
-            joins = self._runs and self._runs[-1][1] == share
-            self._runs.append((length + (self._runs.pop()[0] if joins else 0), share))
-
-    def _local_sum(self, array: Tensor) -> Tensor:
-        lengths, shares = zip(*self._runs, strict=True)
-        runs = zip(torch.split(array, list(lengths)), shares, strict=True)
-        first, *others = [run.sum().to(self._wide) * share for run, share in runs]
-        total: Tensor = sum(others, first)
-        return total
-
-    def sums(self, *arrays: Tensor) -> list[Tensor]:
-        totals = self._processes.all_reduce(torch.stack([self._local_sum(a) for a in arrays]))
-        pairs = zip(totals[:, None], arrays, strict=True)
-        return [total.to(a.dtype) if a.is_floating_point() else total for total, a in pairs]
-
-    def maxima(self, *arrays: Tensor) -> list[Tensor]:
-        own = [a.amax() if a.numel() else a.new_full((), -math.inf) for a in arrays]
-        return list(self._processes.all_reduce(torch.stack(own), "MAX")[:, None])
+    def largest(self, *numbers: float) -> list[float]:
+        """The largest of each of a few numbers of the host."""
+        return self.all_reduce(
+            torch.tensor(numbers, dtype=torch.float64, device="cpu"), "MAX"
+        ).tolist()

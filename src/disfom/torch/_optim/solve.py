@@ -1,4 +1,4 @@
-"""A subproblem on a group's pieces: by the kernels, by the array form, or after gathering."""
+"""A subproblem on a group's pieces: where they are, or after gathering them on the host."""
 
 import contextlib
 import math
@@ -9,15 +9,15 @@ from torch import Tensor
 
 from disfom import prox
 from disfom._checks.errors import InfeasibleError, SolverError
-from disfom._checks.types import AnyArray, Array
+from disfom._checks.types import Array
 from disfom._problem.penalties import NONE, Penalty
-from disfom._problem.record import Problem
+from disfom._problem.record import Fields, Problem
 from disfom._sets import ConvexSet, Intersection
 from disfom._sets.box import Box
 from disfom._sets.polyhedron import Polyhedron
-from disfom._solvers.array import operators, search
+from disfom._solvers.array import operators
 from disfom._solvers.solve import solve as solve_checked
-from disfom.torch._optim import shards, stored, transfers
+from disfom.torch._optim import candidates, runs, shards, stored, transfers
 from disfom.torch._optim.pieces import GroupLayout, Piece, as_tensor
 
 
@@ -38,45 +38,65 @@ def solve(
     if elsewhere and operators.covers(
         penalty, names.union(layout.region._data if layout.region else ())
     ):
-        return _by_array_form(layout, pieces, penalty, parameter, lr)
+        return _in_place(layout, pieces, penalty, parameter, lr)
     return _on_host(layout, pieces, penalty, parameter, lr)
 
 
-def _by_array_form(
+def _in_place(
     layout: GroupLayout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
 ) -> list[Tensor]:
-    device = next((c.x.device for c in pieces if not c.x.is_cpu), pieces[0].x.device)
-
-    def joined(tensors: list[Tensor]) -> Tensor:
-        pairs = zip(tensors, pieces, strict=True)
-        return torch.cat([t.to(device).expand_as(c.x).reshape(-1) for t, c in pairs])
-
-    def number(value: AnyArray) -> Tensor:
-        return as_tensor(value).to(device, layout.dtype).reshape(1)
-
-    data = {"v": joined([c.x if c.gradient is None else c.x - lr * c.gradient for c in pieces])}
-    if penalty is not NONE:
-        data |= {"center": joined([c.x for c in pieces]), "parameter": number(parameter)}
-    for field, value in layout.region._data.items() if layout.region else ():
-        is_scalar = field not in pieces[0].data or math.prod(np.shape(value)) == 1
-        data[field] = number(value) if is_scalar else joined([c.data[field] for c in pieces])
-    if any(c.gradient is None for c in pieces):
-        for field, absent in (("lower", -math.inf), ("upper", math.inf)):
-            no_bound = data["v"].new_full((), absent)
-            data[field] = joined(
-                [c.x if c.gradient is None else c.data.get(field, no_bound) for c in pieces]
-            )
-    runs = [(c.x.numel(), c.share) for c in pieces]
-    backend = shards.ShardedBackend(layout.processes, runs, device)
-    # To a simplex −inf would be a mask.
-    data["v"] = torch.where(data["v"] == -math.inf, math.nan, data["v"])
-    x, spoilt = operators.solve(backend, search.by_newton, Problem(penalty, data))
-    if spoilt.item():
-        if backend.sums(~data["v"].isfinite())[0].item():
-            raise OverflowError
-        raise InfeasibleError("the feasible set is empty, or no step of this radius reaches it")
+    """Each process works on its own part, and they exchange only a few numbers."""
+    fields, x = _local_fields(layout, pieces, penalty is not NONE, lr)
+    p = Problem(penalty, fields if penalty is NONE else fields | {"parameter": parameter})
+    own = layout.processes, *runs.runs_of(pieces)
+    try:
+        if penalty is NONE and p.total is None and p.ball_radius is None:
+            x = candidates.solve_directly(runs.DeviceShard(*own), p)
+        elif is_on_host(x):
+            is_checked = layout.region is None or layout.region._is_checked
+            candidates.solve_on_host(runs.HostShard(*own), p, x.numpy(), is_checked)
+        else:
+            x = candidates.solve_on_device(runs.DeviceShard(*own), p)
+    except InfeasibleError:
+        message = "the feasible set is empty, or no step of this radius reaches it"
+        raise InfeasibleError(message) from None
     parts = x.split([c.x.numel() for c in pieces])
     return [part.view(c.x.shape).to(c.x.device) for part, c in zip(parts, pieces, strict=True)]
+
+
+def _local_fields(
+    layout: GroupLayout, pieces: list[Piece], has_center: bool, lr: float
+) -> tuple[Fields, Tensor]:
+    """This process's part of the problem, as `candidates` takes it, and room for its answer."""
+    device = next((c.x.device for c in pieces if not c.x.is_cpu), pieces[0].x.device)
+    fields: Fields = {}
+    parts = {"center": [c.x for c in pieces]} if has_center else {}
+    for name, value in layout.region._data.items() if layout.region else ():
+        if name not in pieces[0].data:
+            fields[name] = as_tensor(value).item()
+        elif math.prod(np.shape(value)) > 1:
+            parts[name] = [c.data[name] for c in pieces]
+        else:
+            fields[name] = pieces[0].data[name].to(device)
+    if any(c.gradient is None for c in pieces):
+        for name, absent in (("lower", -math.inf), ("upper", math.inf)):
+            no_bound = pieces[0].x.new_full((), absent)
+            parts[name] = [
+                c.x if c.gradient is None else c.data.get(name, no_bound) for c in pieces
+            ]
+
+    sizes = [c.x.numel() for c in pieces]
+    x, v, *rows = layout.rows(2 + len(parts), sum(sizes), device)
+    for row, (name, tensors) in zip(rows, parts.items(), strict=True):
+        fields[name] = row
+        for c, place, tensor in zip(pieces, row.split(sizes), tensors, strict=True):
+            place.view(c.x.shape).copy_(tensor)
+    for c, place in zip(pieces, v.split(sizes), strict=True):
+        if c.gradient is None:
+            place.copy_(c.x.view(-1))
+        else:
+            torch.mul(c.gradient.view(-1).to(device), -lr, out=place).add_(c.x.view(-1).to(device))
+    return fields | {"v": v}, x
 
 
 def _on_host(
@@ -85,9 +105,7 @@ def _on_host(
     """Each process gathers the whole vector, and solves the same problem."""
     shapes = [c.x.shape if c.rows is not None else c.p.shape for c in pieces]
     sizes = [shape.numel() for shape in shapes]
-    if layout.buffer.numel() < 2 * sum(sizes) or layout.buffer.dtype != layout.dtype:
-        layout.buffer = torch.empty(2 * sum(sizes), dtype=layout.dtype, device="cpu")
-    centers, points = layout.buffer[: 2 * sum(sizes)].view(2, sum(sizes))
+    centers, points = layout.rows(2, sum(sizes), torch.device("cpu"))
 
     def gather(parts: list[Tensor], into: Tensor) -> Array:
         wholes = (
