@@ -5,7 +5,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import report  # isort: skip  (it sets the thread counts)
@@ -13,14 +13,27 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
-from disfom import L1Ball
+from disfom import Box, L1Ball
 from disfom.torch import DISFOM, Adaptive
 
 Make = Callable[[Any], torch.optim.Optimizer]
 OURS: dict[str, Make] = {"`DISFOM`": functools.partial(DISFOM, lr=0.1), "`Adaptive`": Adaptive}
 SHAPES = [(1024, 1024)] * 21  # 22 million weights
+SHARDED_SHAPES, SHARDED_WEIGHTS = SHAPES[:4], 2**22
+SHARDED: dict[str, Make] = {
+    "`DISFOM`": functools.partial(DISFOM, lr=0.1),
+    "`DISFOM`, a tenth moving": functools.partial(DISFOM, lr=0.1, rho=1e-5),
+    "`DISFOM` in a box": functools.partial(DISFOM, lr=0.1, constraint=Box(-0.5, 0.5)),
+    "`DISFOM` in a box, a tenth moving": functools.partial(
+        DISFOM, lr=0.1, rho=1e-5, constraint=Box(-0.5, 0.5)
+    ),
+    "`Adaptive`": Adaptive,
+    "`Adaptive` in a ball": functools.partial(Adaptive, constraint=L1Ball(10.0)),
+    "`Adaptive` in a ball, a tenth moving": functools.partial(Adaptive, constraint=L1Ball(0.2)),
+}
 
 
 def stepper(params: list[Any], make: Make, gradients: list[list[Any]]) -> Callable[[int], None]:
@@ -87,44 +100,77 @@ def sparse() -> str:
     return report.table(["ms for 256 rows of 32", "Of 10,000 rows", "Of 1,000,000"], rows)
 
 
+class Sharded(NamedTuple):
+    """The figures of one row, from the first rank."""
+
+    seconds: float
+    unsharded: float
+    moved: float  # The share of the weights that a step changes.
+    exchanges: float
+    bytes_sent: float
+
+
 def on_ranks(rank: int, ranks: int, store: str, results: Any) -> None:
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=ranks)
-    mesh, shapes = dist.init_device_mesh("cpu", (ranks,)), SHAPES[:4]
+    mesh = dist.init_device_mesh("cpu", (ranks,))
     torch.manual_seed(0)
-    gradients = [[distribute_tensor(g, mesh, [Shard(0)]) for g in own] for own in noise(shapes)]
-    in_ball = {"`Adaptive` in a ball": functools.partial(Adaptive, constraint=L1Ball(10.0))}
-    for name, make in (OURS | in_ball).items():
-        step = stepper([nn.Parameter(0 * g) for g in gradients[0]], make, gradients)
+    wholes = noise(SHARDED_SHAPES)
+    parts = [[distribute_tensor(g, mesh, [Shard(0)]) for g in own] for own in wholes]
+    for make in SHARDED.values():
+        model = nn.Sequential(*(nn.Linear(*shape, bias=False) for shape in SHARDED_SHAPES))
+        weights = [nn.Parameter(nn.init.zeros_(p).detach().clone()) for p in model.parameters()]
+        step = stepper(list(fully_shard(model, mesh=mesh).parameters()), make, parts)
+        # Only one rank runs the unsharded step, so that it has the memory bus to itself.
+        alone = stepper(weights, make, wholes) if rank == 0 else lambda i: None
+        times = []
+        for _ in range(5):
+            for call in (step, alone):
+                dist.barrier()
+                start = time.perf_counter()
+                for i in range(3):
+                    call(i)
+                times.append((time.perf_counter() - start) / 3)
+        before = weights[0].detach().clone()
+        alone(0)
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as exchange:
-            start = time.perf_counter()
-            for i in range(6):
-                step(i % 3)
-            seconds = (time.perf_counter() - start) / 6
-        sent = sum(call.args[0].nbytes for call in exchange.call_args_list)
+            for i in range(3):
+                step(i)
         if rank == 0:
-            results.put((name, 1e3 * seconds, exchange.call_count / 6, sent / 6))
+            seconds = np.median(times[::2]), np.median(times[1::2])
+            moved = (weights[0] != before).double().mean().item()
+            sent = sum(call.args[0].nbytes for call in exchange.call_args_list)
+            results.put((*seconds, moved, exchange.call_count / 3, sent / 3))
     dist.destroy_process_group()
 
 
-def sharded() -> str:
-    found = []
-    for ranks in (1, 2):
-        results = torch.multiprocessing.get_context("spawn").SimpleQueue()
-        with tempfile.TemporaryDirectory() as folder:
-            torch.multiprocessing.spawn(on_ranks, (ranks, f"{folder}/store", results), ranks)
-        found.append([results.get() for _ in range(3)])
+def measured_on(ranks: int) -> dict[str, Sharded]:
+    results = torch.multiprocessing.get_context("spawn").SimpleQueue()
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(on_ranks, (ranks, f"{folder}/store", results), ranks)
+    return {name: Sharded(*results.get()) for name in SHARDED}
+
+
+def sharded(on_one: dict[str, Sharded], on_two: dict[str, Sharded]) -> str:
+    rows = []
+    for name, two in on_two.items():
+        ratios = [own.seconds / own.unsharded for own in (on_one[name], two)]
+        figures = [1e3 * two.unsharded, *ratios, two.exchanges, two.bytes_sent]
+        rows.append([name, f"{two.moved * SHARDED_WEIGHTS:,.0f}", *map(report.figure, figures)])
+    header = ["4 million weights", "Weights that move", "Unsharded, ms", "One rank, over that"]
+    return report.table([*header, "Two ranks, over that", "All-reduces", "Their bytes"], rows)
+
+
+def estimate(on_two: dict[str, Sharded]) -> str:
+    """For 10¹¹ weights on 1,024 ranks, if an all-reduce of a few numbers takes 0.2 ms."""
+    scale = (1e11 / 1024) / (SHARDED_WEIGHTS / 2)
     rows = [
-        [one[0], *map(report.figure, (one[1], *two[1:]))] for one, two in zip(*found, strict=True)
+        [name, report.figure(scale * two.seconds), report.figure(0.2 * two.exchanges)]
+        for name, two in on_two.items()
+        if "tenth" not in name
     ]
-    header = [
-        "4 million sharded weights",
-        "One rank, ms",
-        "Two ranks, ms",
-        "All-reduces",
-        "Their bytes",
-    ]
-    return report.table(header, rows)
+    return report.table(["Estimate for a step", "Work on each rank, s", "Exchanges, ms"], rows)
 
 
 def main() -> None:
@@ -132,7 +178,9 @@ def main() -> None:
     torch.set_num_threads(1)
     report.save(args, "optimizers", f"{dense()}\n\n{sparse()}")
     if not args.quick:
-        report.save(args, "optimizers-sharded", sharded())
+        on_one, on_two = measured_on(1), measured_on(2)
+        report.save(args, "optimizers-sharded", sharded(on_one, on_two))
+        report.save(args, "optimizers-estimate", estimate(on_two))
 
 
 if __name__ == "__main__":

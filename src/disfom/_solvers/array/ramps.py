@@ -9,6 +9,7 @@ threshold solves
 A radius or a total is a target, with scale 1 and rate 0. The squared norm has rate/scale = 1/ρ.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ class Ramps(NamedTuple):
 
     def terms(self, xp: Namespace, t: AnyArray = None) -> AnyArray:
         """Those of N(t), or of N(0) without t."""
-        rises = xp.clip(self.tops if t is None else self.tops - t, 0.0, None)
+        rises = xp.clip(self.tops if t is None else self.tops - t, 0.0, math.inf)
         rises = rises if self.heights is None else xp.minimum(rises, self.heights)
         return self.weighted(self.moves(rises))
 

@@ -26,10 +26,9 @@ def is_sharded(tensor: Tensor) -> TypeGuard["DTensor"]:
 
 def local(tensor: Tensor, like: Tensor | None = None) -> Tensor:
     """This process's part, which shares its memory; or the part that it holds of `like`."""
-    tensor = tensor.detach()
     if like is not None and is_sharded(like):
         tensor = spread_like(tensor, like)
-    return tensor.to_local() if is_sharded(tensor) else tensor
+    return (tensor.to_local() if is_sharded(tensor) else tensor).detach()
 
 
 def spread_like(tensor: Tensor, like: Tensor) -> Tensor:
