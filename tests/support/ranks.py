@@ -254,6 +254,21 @@ def hard_steps_match_the_kernel_and_copies_keep_the_same_bits(_):
     assert torch.equal(own, first)
 
 
+def a_frozen_shard_counts_towards_the_set(_):
+    place = placer(dist.init_device_mesh("cpu", (dist.get_world_size(),)), Shard(0))
+    x, gradient = torch.full((4,), 0.125), torch.tensor([-2.0, 0.5, 0, -2.25])
+    for region in (Simplex(), L1Ball(1)):
+        params = [nn.Parameter(place(x.clone())) for _ in range(2)]
+        params[1].grad = place(gradient)
+        layout = GroupLayout(params, region)
+        with torch.no_grad():
+            parts = solve.solve(layout, layout.pieces({}, {}), NONE, 0.0, 1.0)
+        found = flat(
+            [DTensor.from_local(part, params[0].device_mesh, [Shard(0)]) for part in parts]
+        )
+        torch.testing.assert_close(found, torch.tensor([0.125] * 5 + [0, 0, 0.375]))
+
+
 def a_set_that_is_empty_on_one_rank_raises_on_all(_):
     place = placer(dist.init_device_mesh("cpu", (dist.get_world_size(),)), Shard(0))
     x, ones = torch.tensor([0.0, 0, 0, 9]), torch.ones(4)

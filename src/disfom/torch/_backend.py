@@ -16,9 +16,6 @@ _INDEX_BITS = 32
 _BLOCK, _LEVELS = 64, 2
 
 
-by_sorting = search.by_sorting
-
-
 class TorchBackend(Backend):
     xp = torch
 

@@ -64,10 +64,12 @@ def solve_on_host(shard: HostShard, p: Problem, x: Array, is_checked: bool) -> N
     # The kernel refuses what is not finite, except that to a simplex −inf is a mask.
     overflows = least == -math.inf or (own == -math.inf and not np.isfinite(p.v).all())
     depth = -_lowest_floor(p, least)
-    overflows, is_flawed, own, depth = shard.processes.largest(overflows, is_flawed, own, depth)
-    if overflows:
+    any_overflows, any_flawed, own, depth = shard.processes.largest(
+        overflows, is_flawed, own, depth
+    )
+    if any_overflows:
         raise OverflowError
-    if is_flawed:
+    if any_flawed:
         raise InfeasibleError
     info = np.finfo(x.dtype)
     with np.errstate(all="ignore"):
@@ -95,16 +97,16 @@ def solve_on_device(shard: DeviceShard, p: Problem) -> Tensor:
     floor = own.nan_to_num(-math.inf, -math.inf).clamp(min=_lowest_floor(p, -depth))
     found = _narrowed(shard, ramps, bases, always, _lowered(torch, floor, floor))
     moved = solve_directly(found.shard, _subset(p, found.indices))
-    return _among_resting(torch, p, found.indices, moved)
+    x: Tensor = _among_resting(torch, p, found.indices, moved)
+    return x
 
 
-def solve_directly(shard: DeviceShard, p: Problem) -> Tensor:
+def solve_directly(shard: DeviceShard, p: Problem) -> AnyArray:
     """The answer by the array form, on all the coordinates."""
     one = p.v.new_ones(1)
     fields = {name: a * one if isinstance(a, float) else a for name, a in p.fields.items()}
     # To a simplex −inf would be a mask.
     fields["v"] = torch.where(p.v == -math.inf, math.nan, p.v)
-    x: Tensor
     x, spoilt = operators.solve(shard, search.by_newton, p.with_fields(fields))
     if spoilt.item():
         raise OverflowError if shard.sums(~p.v.isfinite())[0].item() else InfeasibleError
@@ -144,14 +146,13 @@ def _own_threshold(p: Problem, scratch: Array) -> float:
     return -math.inf
 
 
-def _floor_of_highest(ramps: Ramps) -> Tensor:
+def _floor_of_highest(ramps: Ramps) -> AnyArray:
     """A floor from the highest ramps that have room to rise."""
     tops = ramps.tops if ramps.heights is None else ramps.tops.where(ramps.heights > 0, -math.inf)
     if not len(tops):
         return tops.new_full((1,), -math.inf)
     highest = _kept(ramps, tops.topk(min(_HIGHEST, len(tops)), sorted=False).indices)
-    lo: Tensor = search.by_sorting(TorchBackend(), highest, None).lo
-    return lo
+    return search.by_sorting(TorchBackend(), highest, None).lo
 
 
 def _lowest_floor(p: Problem, least: AnyArray) -> AnyArray:
@@ -175,7 +176,8 @@ def _is_loose(shard: HostShard, p: Problem, nearest: Array) -> bool:
 
 
 def _taken(value: AnyArray, indices: AnyArray) -> AnyArray:
-    return value[indices] if indices is not None and getattr(value, "ndim", 0) else value
+    is_shared = value is None or isinstance(value, float) or value.ndim == 0
+    return value if is_shared or indices is None else value[indices]
 
 
 def _subset(p: Problem, indices: AnyArray) -> Problem:
@@ -287,7 +289,8 @@ def _by_kernel(shard: HostShard, p: Problem, floor: Array) -> Array:
             is_empty = True
     if p.lower is not None and shard.processes.any(is_empty):
         raise InfeasibleError
-    return _among_resting(np, p, found.indices, moved)
+    x: Array = _among_resting(np, p, found.indices, moved)
+    return x
 
 
 def _parts_of_norm(found: _Candidates[HostShard], bases: AnyArray) -> tuple[Array, float]:

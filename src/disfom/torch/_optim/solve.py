@@ -73,7 +73,7 @@ def _local_fields(
     parts = {"center": [c.x for c in pieces]} if has_center else {}
     for name, value in layout.region._data.items() if layout.region else ():
         if name not in pieces[0].data:
-            fields[name] = as_tensor(value).item()
+            fields[name] = float(as_tensor(value))
         elif math.prod(np.shape(value)) > 1:
             parts[name] = [c.data[name] for c in pieces]
         else:
