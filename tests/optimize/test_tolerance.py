@@ -173,6 +173,15 @@ def test_a_function_is_only_evaluated_on_the_set_and_may_be_infinite_on_its_edge
     assert Simplex().contains(problem.points, axis=1).all()
 
 
+@pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-7])
+def test_a_short_step_does_not_cross_a_pole(gap):
+    def value(x):
+        return -x[0] - gap * np.log(1 - x[0]) if x[0] < 1 else np.inf
+
+    result = minimize(Smooth(value, lambda x: gap / (1 - x) - 1), [0.3], tol=1e-6)
+    assert 1 - result.x[0] == pytest.approx(gap, rel=1e-5)
+
+
 def test_a_stepsize_from_a_steep_start_does_not_stall_the_run():
     def gradient(x):
         with np.errstate(over="ignore"):

@@ -94,12 +94,9 @@ class _AcceleratedRun:
                 break
             end = _Point(x, self._run.estimates.again(x))
             suits_curvature = self._suits_curvature(start, end)
-            if suits_curvature and (value := self._value_if_lower(here, end, v)) is not None:
+            if suits_curvature and self._descends(here, end, v):
                 is_uphill = same_direction(start.x - x, x - here.x)
-                self._value, self._since_restart = (
-                    value,
-                    0 if is_uphill else self._since_restart + 1,
-                )
+                self._since_restart = 0 if is_uphill else self._since_restart + 1
                 return x
             if self._since_restart and (suits_curvature or halvings == _HALVINGS_WITH_MOMENTUM):
                 self._since_restart = 0
@@ -125,19 +122,25 @@ class _AcceleratedRun:
             spare = move - self._stepsize * (end.gradient - start.gradient)
             return bool(np.isfinite(spare).all()) and same_direction(spare, move)
 
-    def _value_if_lower(self, here: _Point, end: _Point, v: Array) -> float | None:
-        """Returns the value at `end`, the prox of `v`, or None if it is higher or is not finite.
+    def _descends(self, here: _Point, end: _Point, v: Array) -> bool:
+        """Whether the value at `end`, the prox of `v`, is finite and no higher. If so, it is kept.
 
         A value's terms may cancel, and its rounding is then as large as the change over a step of
-        √eps·‖x‖. So only far longer steps are judged, where the curvature's test may miss a hill.
+        √eps·‖x‖. So it judges only far longer steps, where the gradients may miss a hill. A short
+        step needs it only if f looks concave along it, as it does across a pole.
         """
-        if self._objective.has("value"):
-            value = self._objective.value(end.x)
-            rises = value > self._value + _ROUNDINGS * self._eps * abs(self._value)
-        else:
-            # The trapezoid rule gives f's change, and the prox's subgradient bounds the penalty's.
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            move = end.x - here.x
+            is_short = largest(move) <= self._eps**0.25 * largest(here.x)
+            if not self._objective.has("value"):
+                # The trapezoid rule gives f's change, and the prox bounds the penalty's.
                 slope = self._stepsize / 2 * (here.gradient + end.gradient) + (v - end.x)
-                value, rises = 0.0, same_direction(slope, end.x - here.x)
-        is_long = distance(end.x, here.x) > self._eps**0.25 * largest(here.x)
-        return value if math.isfinite(value) and not (rises and is_long) else None
+                return is_short or same_direction(-slope, move)
+            if is_short and same_direction(end.gradient - here.gradient, move):
+                return True
+        value = self._objective.value(end.x)
+        rises = value > self._value + _ROUNDINGS * self._eps * abs(self._value)
+        if not math.isfinite(value) or (rises and not is_short):
+            return False
+        self._value = value
+        return True
