@@ -19,7 +19,8 @@ typedef struct {
     real parameter, ball_radius; /* infinite without a ball */
     real *v, *center, *weights, *lower, *upper, *ball_center, *ball_weights;
     real *row_lower, *row_upper;
-    real *metric;    /* It is NULL for the Euclidean one. */
+    bool misses_narrowly; /* The rows are proven to have no common point, but only just. */
+    real *metric;         /* It is NULL for the Euclidean one. */
     stream mobility; /* It is the metric's inverse: how far a unit of force moves a coordinate. */
     real least_mobility, most_mobility;
     disfom_task kernel;    /* its problem says which operands the caller gave */
@@ -33,6 +34,21 @@ static void drop_metric(subproblem *p)
     static const real ones[] = {1, 1, 1, 1, 1, 1, 1, 1};
     _Static_assert(sizeof ones >= sizeof(vec), "a stream reads a whole vector");
     p->metric = NULL, p->mobility = (stream){ones, 0}, p->least_mobility = p->most_mobility = 1;
+}
+
+/* Gives p a metric, and room for its inverse. Returns false unless it is positive and finite. */
+static bool set_metric(subproblem *p, real *metric, real *mobility)
+{
+    p->metric = metric, p->mobility = array_stream(mobility);
+    p->least_mobility = INFINITY, p->most_mobility = 0;
+    for (size_t i = 0; i < p->A.length; i++) {
+        if (!(0 < metric[i] && metric[i] < INFINITY))
+            return false;
+        mobility[i] = 1 / metric[i];
+        p->least_mobility = lesser(mobility[i], p->least_mobility);
+        p->most_mobility = greater(mobility[i], p->most_mobility);
+    }
+    return true;
 }
 
 /* A relaxation is the answer without the rows at shifted = v + A'y/metric, with the multipliers of
@@ -144,12 +160,20 @@ static void measure(const subproblem *p, point *at)
 }
 
 /* Sets `at` to the point for the multipliers `y`, or for zeros if that is NULL. Returns the
- * kernel's status. */
+ * kernel's status.
+ *
+ * Forces that move a heavy coordinate must cancel on a light one to more digits than a double has,
+ * so A'y is summed precisely. y then counts as travel only by how far it moves the heaviest. */
 static disfom_status start_at(const subproblem *p, const real *y, point *at)
 {
-    for (size_t k = 0; k < p->A.count; k++)
-        at->y[k] = y ? y[k] : 0, at->travel[k] = fabs(at->y[k]);
-    add_rows(&p->A, at->y, at->relaxed.shifted);
+    for (size_t k = 0; k < p->A.count; k++) {
+        at->y[k] = y ? y[k] : 0;
+        at->travel[k] = fabs(at->y[k]) * (p->least_mobility / p->most_mobility);
+    }
+    if (y)
+        add_rows_precisely(&p->A, y, at->relaxed.shifted, p->column);
+    else
+        memset(at->relaxed.shifted, 0, p->A.length * sizeof(real));
     for (size_t i = 0; i < p->A.length; i += LANES)
         vstore(at->relaxed.shifted + i,
                vadd(vmul(vload(at->relaxed.shifted + i), mobility_at(p, i)), vload(p->v + i)));

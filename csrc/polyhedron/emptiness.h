@@ -10,7 +10,7 @@
 
 typedef struct {
     real gap;   /* w'b less that largest value; 0 if nothing is proven */
-    real share; /* the gap over the size of the numbers that it is a difference of */
+    real share; /* the gap over the rows' sizes, which their slack is a share of */
     real *weights;
 } certificate;
 
@@ -23,20 +23,24 @@ INLINE real unbounded_slope(const subproblem *p, size_t i, real r, real terms)
 }
 
 /* True if the weights y, one for each row, prove the set empty. `proof` then holds the certificate.
- * tau and mu are multipliers for the two norms' radii, and rise as far as a finite bound needs. */
-static bool proves_gap(const subproblem *p, const real *y, real tau, real mu, certificate *proof)
+ * tau and mu are multipliers for the two norms' radii, and rise as far as a finite bound needs.
+ * The rows' sizes are taken at `near`. Once they miss narrowly, only a gap beyond their slack
+ * counts. */
+static bool proves_gap(const subproblem *p, const real *y, real tau, real mu, const real *near,
+                       certificate *proof)
 {
     const size_t length = p->A.length;
     const real top = largest_magnitude(y, p->A.count), unit = unit_for(top);
     const real radius = p->penalty == DISFOM_L1_BALL ? p->parameter : INFINITY;
     real *w = proof->weights, *rates = p->column, *terms = p->column + padded(length);
     scalar_sum gap = {0, 0};
-    real bounds = 0, size = 0;
+    real bounds = 0, size = 0, largest = 0, terms_near = 0;
     for (size_t k = 0; k < p->A.count; k++) {
         const real bound = y[k] > 0 ? p->row_lower[k] : p->row_upper[k];
         w[k] = isfinite(bound) && fabs(y[k]) > DEPENDENT_ROUNDING * top ? y[k] * unit : 0;
         if (w[k] != 0)
             accumulate(&gap, w[k] * bound), bounds += fabs(w[k] * bound);
+        largest += fabs(w[k]) * p->A.largest[k];
     }
     combine_rows(&p->A, w, rates, terms);
     tau = radius < INFINITY ? tau * unit : 0, mu *= unit;
@@ -65,9 +69,13 @@ static bool proves_gap(const subproblem *p, const real *y, real tau, real mu, ce
                 best = value, at = x;
         }
         accumulate(&gap, -best), size += terms[i] * fabs(at);
+        terms_near += terms[i] * fabs(near[i]);
     }
     const real norms = (tau > 0 ? tau * radius : 0) + (mu > 0 ? mu * p->ball_radius : 0);
     proof->gap = gap.sum - norms;
-    proof->share = proof->gap / greater(greater(bounds, size), norms);
-    return proof->share > ROUNDING && proof->share < INFINITY;
+    size = greater(greater(bounds, size), norms);
+    largest *= largest_magnitude(near, length);
+    proof->share = proof->gap / greater(size, greater(largest, terms_near));
+    return ROUNDING < proof->gap / size && proof->gap / size < INFINITY &&
+           (!p->misses_narrowly || proof->share >= DISFOM_ROW_SLACK);
 }

@@ -48,8 +48,8 @@
 #define MAX_PROJECTIONS 32
 /* A projection on the face that is already found needs one step, unless the face is wrong. */
 #define STEPS_ON_FACE 12
-/* Each widening doubles the last or halves what is left of the slack, from ROUNDING up. */
-#define MAX_WIDENINGS 24
+/* Each widening halves what is left of the slack, so this many come within ROUNDING of it. */
+#define MAX_WIDENINGS 14
 /* A factorisation tells the watch of its operations in lots of this many. */
 #define WORK_BETWEEN_REPORTS ((size_t)1 << 16)
 
@@ -63,3 +63,31 @@
 #define NULL_RIDGE 1e-10
 /* A refinement ends unless it halves the miss, so this many span the digits of a double. */
 #define MAX_REFINEMENTS 53
+
+/* With a metric, numbers this many times the data may make up a coordinate. That is under ACCURACY
+ * after ROUNDING, and its passing on by the rows. */
+#define MAX_LEVEL 1e5
+/* A stage lowers that by this factor. It is biased by as many roundings of the norms' weights, */
+#define LEVEL_RATIO 100
+/* which may add up to this share of them. */
+#define WEIGHT_SLACK 1e-10
+
+/* Newton's method gets this many steps from y = 0, which cost about as much as an estimate. */
+#define FIRST_STEPS 30
+/* From the first estimate it gets this many, and from each later one twice as many as before. */
+#define LATER_STEPS 12
+#define MAX_ESTIMATES 6
+/* These are in the units of program.h. A bound this far away, or a pull this strong, only slows an
+ * interior-point method. Newton's method takes them as they are. */
+#define FAR 1e4
+/* An estimate that meets the rows and complementarity this well shows which rows bind. */
+#define INTERIOR_MISS 1e-10
+#define INTERIOR_PRODUCT 1e-14
+/* The first ridge limits a step where the curvature is tiny. The second is for dependent rows. */
+#define PRIMAL_RIDGE 1e-7
+#define DUAL_RIDGE 1e-14
+/* A step goes this share of the way to the nearest bound. */
+#define TO_BOUNDARY 0.99
+/* An estimate ends after this many steps, or after this many that have not halved its error. */
+#define MAX_INTERIOR_STEPS 100
+#define STALLED_INTERIOR_STEPS 20

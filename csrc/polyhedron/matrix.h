@@ -187,3 +187,31 @@ INLINE void combine_rows(const matrix *A, const real *y, real *sums, real *magni
 }
 
 static void add_rows(const matrix *A, const real *y, real *sums) { combine_rows(A, y, sums, NULL); }
+
+/* Adds a b to a sum, and the rounding errors of both operations to `error` (Ogita, Rump and Oishi,
+ * "Accurate sum and dot product", SIAM Journal on Scientific Computing 26(6), 2005). */
+INLINE void add_product(real a, real b, real *sum, real *error)
+{
+    const real product = a * b, total = *sum + product, added = total - *sum;
+    *error += fma(a, b, -product) + ((*sum - (total - added)) + (product - added));
+    *sum = total;
+}
+
+/* Computes sums = A' y as if in twice the precision. `errors` is room of the same length. */
+static void add_rows_precisely(const matrix *A, const real *y, real *sums, real *errors)
+{
+    memset(sums, 0, A->length * sizeof(real)), memset(errors, 0, A->length * sizeof(real));
+    for (size_t k = 0; k < A->count; k++) {
+        const real scale = A->scales[k];
+        if (y[k] != 0 && A->dense)
+            for (size_t i = 0; i < A->length; i++)
+                add_product(A->dense[k * A->length + i] * scale, y[k], sums + i, errors + i);
+        else if (y[k] != 0)
+            EACH_ENTRY (at, A->rows, k) {
+                const size_t i = A->rows->indices[at];
+                add_product(A->rows->values[at] * scale, y[k], sums + i, errors + i);
+            }
+    }
+    for (size_t i = 0; i < A->length; i++)
+        sums[i] += errors[i];
+}

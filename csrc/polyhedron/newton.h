@@ -21,7 +21,8 @@ typedef struct {
     real *shift; /* A' direction */
     bool *moving;
     certificate proof;
-    const real *earlier; /* NULL, or the x of an earlier run */
+    buffer program;      /* This is the memory of interior.h. */
+    const real *earlier; /* It is NULL, or the x at which an earlier run gave up. */
     int64_t steps;
 } workspace;
 
@@ -111,7 +112,8 @@ static real search_line(const subproblem *p, point *at, workspace *w)
     real first = 0, noise = 0, end = greater(data / p->least_mobility * unit / DBL_EPSILON, 1);
     for (size_t k = 0; k < p->A.count; k++) {
         first += direction[k] * unit * at->residual[k];
-        noise += DBL_EPSILON * fabs(direction[k] * unit) * at->terms[k];
+        noise += (p->misses_narrowly ? DISFOM_ROW_SLACK : DBL_EPSILON) * fabs(direction[k] * unit) *
+                 at->terms[k];
         if (w->sides[k] * direction[k] < 0)
             end = lesser(-at->y[k] / direction[k], end);
     }
@@ -163,9 +165,10 @@ static real distance_to_center(const subproblem *p, const point *at)
 static bool is_unbounded(const subproblem *p, const point *at, workspace *w)
 {
     /* x is in the box and the balls, so it refutes any weights under which it meets the rows. */
+    const real *near = w->best.relaxed.x;
     const bool refuted = dot(at->y, at->residual, p->A.count) < 0;
-    if (proves_gap(p, w->direction, 0, 0, &w->proof) ||
-        (!refuted && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, &w->proof)))
+    if (proves_gap(p, w->direction, 0, 0, near, &w->proof) ||
+        (!refuted && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, near, &w->proof)))
         return true;
     const real length = largest_magnitude(w->direction, p->A.count);
     if (!(length * p->least_mobility > LARGE_RATIO * at->size))
@@ -174,7 +177,7 @@ static bool is_unbounded(const subproblem *p, const point *at, workspace *w)
     for (size_t k = 0; k < p->A.count; k++)
         w->ray[k] = w->moving[k] ? w->direction[k] / length : 0;
     solve_factored(&w->hessian, w->moving, w->ray);
-    return proves_gap(p, w->ray, 0, 0, &w->proof);
+    return proves_gap(p, w->ray, 0, 0, near, &w->proof);
 }
 
 /* True if the point meets the rows within their slack, and is within AGREEMENT of an earlier x. */
@@ -204,6 +207,10 @@ static disfom_stop ascend(const subproblem *p, point *at, workspace *w, int64_t 
         if (at->error < least)
             least = at->error, copy_point(p, &w->best, at);
         const bool within_slack = least <= DISFOM_ROW_SLACK * w->best.level;
+        if (p->misses_narrowly && within_slack && waited > 0) {
+            copy_point(p, at, &w->best);
+            return survives_rounding(p, at) ? DISFOM_SOLVED : DISFOM_ILL_CONDITIONED;
+        }
         const bool stalled = least <= DEPENDENT_ROUNDING * w->best.size
                                  ? waited > STALLED_STEPS
                                  : within_slack && !w->earlier && waited > 4 * STALLED_STEPS;
@@ -213,8 +220,9 @@ static disfom_stop ascend(const subproblem *p, point *at, workspace *w, int64_t 
                 return stalled || within_slack ? DISFOM_ILL_CONDITIONED : DISFOM_STEP_LIMIT;
             return survives_rounding(p, at) ? DISFOM_SOLVED : DISFOM_ILL_CONDITIONED;
         }
-        if (disfom_should_stop(p->kernel.watch, 64 * (p->A.length + p->A.count)))
-            return DISFOM_STOPPED;
+        w->hessian.work += 64 * (p->A.length + p->A.count);
+        if (must_stop(&w->hessian))
+            return w->hessian.failure;
 
         const real smoothing = at->error / inverse_damping;
         linearise(p, &at->relaxed, smoothing, smoothing / greater(at->size, at->error),
@@ -228,6 +236,7 @@ static disfom_stop ascend(const subproblem *p, point *at, workspace *w, int64_t 
             return DISFOM_GAP;
         }
         inverse_damping *= length >= 0.5 ? 4 * lesser(length, 100) : length < 0.1 ? 0.25 : 1;
-        inverse_damping = clamp(inverse_damping, MIN_INVERSE_DAMPING, MAX_INVERSE_DAMPING);
+        inverse_damping = clamp(inverse_damping, MIN_INVERSE_DAMPING,
+                                p->misses_narrowly ? LARGE_RATIO : MAX_INVERSE_DAMPING);
     }
 }

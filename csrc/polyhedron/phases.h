@@ -1,151 +1,65 @@
-/* Takes one vector's subproblem to its checked answer, through the phases that disfom.h names. */
+/* Takes one vector's subproblem to its checked answer, through the phases that polyhedron.h names.
+ */
 #pragma once
 
-#include "newton.h"
-
-typedef struct {
-    subproblem given;
-    workspace work;
-    point answer, other, widened;
-    real *metric, *mobility;
-    real *x;                     /* what is returned */
-    real *v, *lower, *upper;     /* those of a projection on the way */
-    real *row_lower, *row_upper; /* the widened bounds */
-    real *sizes;                 /* the rows' sizes, which widen them */
-    bool ends_with_sum;
-    int64_t max_steps;
-    disfom_phase phase;
-} solver;
-
-INLINE real slack_of(const solver *s, size_t row)
-{
-    return s->ends_with_sum && row + 1 == s->given.A.count ? TIGHT_SLACK : DISFOM_ROW_SLACK;
-}
-
-/* Writes the rows' values at x to p->values, and the sizes that `contains` takes to s->sizes. */
-static void evaluate_rows(const solver *s, const real *x)
-{
-    const subproblem *p = &s->given;
-    for (size_t i = 0; i < p->A.length; i += LANES)
-        vstore(p->column + i, vabs(vload(x + i)));
-    multiply(&p->A, x, p->values, p->column, s->sizes);
-    const real largest = largest_magnitude(x, p->A.length);
-    for (size_t k = 0; k < p->A.count; k++)
-        s->sizes[k] = greater(s->sizes[k], p->A.largest[k] * largest);
-}
-
-/* True if x meets the rows by the test of `contains`. With `y`, each row that has a multiplier must
- * also be at its bound. */
-static bool meets_rows(const solver *s, const real *x, const real *y, real least_slack)
-{
-    const subproblem *p = &s->given;
-    evaluate_rows(s, x);
-    for (size_t k = 0; k < p->A.count; k++) {
-        real target = clamp(p->values[k], p->row_lower[k], p->row_upper[k]);
-        target = !y || y[k] == 0 ? target : y[k] > 0 ? p->row_lower[k] : p->row_upper[k];
-        const real slack = greater(slack_of(s, k) - ROUNDING / 4, least_slack);
-        if (!(fabs(p->values[k] - target) <= slack * greater(s->sizes[k], fabs(target))))
-            return false;
-    }
-    return true;
-}
-
-static bool is_in_ball(const subproblem *p, const real *x)
-{
-    scalar_sum excess = {0, 0};
-    for (size_t i = 0; i < p->A.length && p->ball_radius < INFINITY; i++)
-        if (x[i] != p->ball_center[i])
-            accumulate(&excess, p->ball_weights[i] *
-                                    (fabs(x[i] - p->ball_center[i]) - TIGHT_SLACK * fabs(x[i])));
-    return excess.sum <= p->ball_radius * (1 + TIGHT_SLACK);
-}
-
-/* Returns `exact` with its rows wider by `share` of their sizes at x. */
-static subproblem widened(solver *s, const subproblem *exact, const real *x, real share,
-                          bool equalities)
-{
-    s->phase = s->phase == DISFOM_EXACT ? DISFOM_WIDENED : s->phase;
-    subproblem p = *exact;
-    p.row_lower = s->row_lower, p.row_upper = s->row_upper;
-    evaluate_rows(s, x);
-    for (size_t k = 0; k < p.A.count; k++) {
-        const real row_lower = exact->row_lower[k], row_upper = exact->row_upper[k];
-        const bool fixed = slack_of(s, k) < share || (row_lower == row_upper && !equalities);
-        p.row_lower[k] =
-            fixed ? row_lower : row_lower - share * greater(fabs(row_lower), s->sizes[k]);
-        p.row_upper[k] =
-            fixed ? row_upper : row_upper + share * greater(fabs(row_upper), s->sizes[k]);
-    }
-    return p;
-}
-
-/* Runs Newton's method from the multipliers `start`, and leaves its best point in `at`. */
-static disfom_stop ascend_from(solver *s, const subproblem *p, const real *start, point *at,
-                               bool stop_near_center)
-{
-    if (start_at(p, start, at) != DISFOM_OK)
-        return DISFOM_OVERFLOW;
-    const real *earlier = s->work.earlier;
-    if (earlier && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, &s->work.proof)) {
-        memcpy(at->relaxed.x, earlier, p->A.length * sizeof(real));
-        return DISFOM_GAP;
-    }
-    return ascend(p, at, &s->work, s->max_steps, stop_near_center);
-}
-
-/* Runs Newton's method, and widens within their slack the rows that only just meet or fail to.
- * An equality is widened only across a proven gap: two that cross at a tiny angle have an answer,
- * which may be far from that of either. */
-static disfom_stop optimise(solver *s, const subproblem *exact, const real *start, point *at,
-                            bool stop_near_center)
-{
-    disfom_stop stop = ascend_from(s, exact, start, at, stop_near_center);
-    if (stop == DISFOM_ILL_CONDITIONED) {
-        const subproblem p = widened(s, exact, at->relaxed.x, DISFOM_ROW_SLACK / 2, false);
-        if (ascend_from(s, &p, start, &s->widened, stop_near_center) != DISFOM_SOLVED)
-            return stop;
-        copy_point(exact, at, &s->widened);
-        return DISFOM_SOLVED;
-    }
-    real share = 0;
-    for (int n = 0; stop == DISFOM_GAP && n < MAX_WIDENINGS; n++) {
-        const real gap = share + s->work.proof.share;
-        if (gap >= DISFOM_ROW_SLACK)
-            break;
-        share = lesser(2 * gap, (gap + DISFOM_ROW_SLACK) / 2);
-        const subproblem p = widened(s, exact, at->relaxed.x, share, true);
-        stop = ascend_from(s, &p, NULL, at, stop_near_center);
-    }
-    return stop;
-}
+#include "ladder.h"
 
 /* Solves the given subproblem into s->answer, with a projection where that is near the center.
  * At a stationary point the answer under the squared penalty is the center. That is so exactly if
  * the projection is, and the projection has no trouble there. */
-static disfom_stop optimise_penalised(solver *s, const real *start)
+static disfom_stop optimise_penalised(solver *s)
 {
     const subproblem *p = &s->given;
     const bool squared = p->penalty == DISFOM_L1_SQUARED && p->parameter > 0;
-    const disfom_stop stop = optimise(s, p, start, &s->answer, squared);
+    const disfom_stop stop = optimise(s, p, NULL, &s->answer, squared);
     if (stop != DISFOM_NEAR_CENTER)
         return stop;
     subproblem projection = *p;
     projection.penalty = DISFOM_NONE;
     point *other = &s->other;
-    const bool projected = optimise(s, &projection, start, other, false) == DISFOM_SOLVED;
+    const bool projected = optimise(s, &projection, NULL, other, false) == DISFOM_SOLVED;
     const real size = greater(other->level, size_of_data(p, other));
     if (!projected || distance_to_center(p, other) > SNAP_DISTANCE * size) {
-        const disfom_stop last = optimise(s, p, start, &s->answer, false);
+        const disfom_stop last = optimise(s, p, NULL, &s->answer, false);
         /* By strong convexity, the squared distance between the two is at most the penalty. */
-        real norm = 0;
-        for (size_t i = 0; i < p->A.length; i++)
-            norm += p->weights[i] * fabs(other->relaxed.x[i] - p->center[i]);
+        const real norm = norm_of(other->relaxed.x, p->center, p->weights, p->A.length);
         const bool near =
             projected && sqrt(p->parameter / 2 * p->most_mobility) * norm <= ACCURACY * size;
         if (!near || (last != DISFOM_STEP_LIMIT && last != DISFOM_ILL_CONDITIONED))
             return last;
     }
     copy_point(p, &s->answer, other);
+    return DISFOM_SOLVED;
+}
+
+/* A norm's force on a light coordinate cancels against the rows', and leaves the rounding of both
+ * in x. So this makes such coordinates heavier in stages, each time with a v that leaves the force
+ * at the answer as it is. The bias of a stage is that of a tiny change in the norms' weights. */
+static disfom_stop weigh_down(solver *s)
+{
+    subproblem *p = &s->given;
+    point *at = &s->answer;
+    const real goal = MAX_LEVEL * size_of_data(p, at);
+    for (real level = at->level; level > 2 * goal && goal > 0;) {
+        level = greater(level / LEVEL_RATIO, goal);
+        copy_values(s->x, at->relaxed.x, p->A.length);
+        for (size_t i = 0; i < p->A.length; i++) {
+            const real force =
+                at->relaxed.tau * p->weights[i] + at->relaxed.mu * p->ball_weights[i];
+            s->v[i] = force / level > s->metric[i];
+            if (s->v[i] != 0) {
+                p->v[i] = s->x[i] + s->metric[i] / (force / level) * (p->v[i] - s->x[i]);
+                s->metric[i] = force / level;
+            }
+        }
+        set_metric(p, s->metric, s->mobility);
+        const disfom_stop stop = optimise(s, p, at->y, at, false);
+        if (stop != DISFOM_SOLVED)
+            return stop;
+        for (size_t i = 0; i < p->A.length; i++)
+            if (s->v[i] * fabs(at->relaxed.x[i] - s->x[i]) > WEIGHT_SLACK * level)
+                return DISFOM_ILL_CONDITIONED;
+    }
     return DISFOM_SOLVED;
 }
 
@@ -171,6 +85,16 @@ static size_t snap(const solver *s, const point *at, real level)
         vstore(s->x + i, snapped);
     }
     return changed;
+}
+
+static bool is_in_ball(const subproblem *p, const real *x)
+{
+    scalar_sum excess = {0, 0};
+    for (size_t i = 0; i < p->A.length && p->ball_radius < INFINITY; i++)
+        if (x[i] != p->ball_center[i])
+            accumulate(&excess, p->ball_weights[i] *
+                                    (fabs(x[i] - p->ball_center[i]) - TIGHT_SLACK * fabs(x[i])));
+    return excess.sum <= p->ball_radius * (1 + TIGHT_SLACK);
 }
 
 /* Writes the point's x to s->x, snapped if every binding row then still binds. Returns false if it
@@ -266,17 +190,21 @@ static bool admit_center(solver *s)
     return true;
 }
 
-/* Solves s->given from the multipliers `start`. If it returns DISFOM_SOLVED, the answer is s->x. */
-static disfom_stop run_phases(solver *s, const real *start)
+/* Solves s->given. If it returns DISFOM_SOLVED, the answer is s->x. */
+static disfom_stop run_phases(solver *s)
 {
     s->phase = DISFOM_EXACT;
-    disfom_stop stop = optimise_penalised(s, start);
+    disfom_stop stop = optimise_penalised(s);
     if (stop == DISFOM_GAP && admit_center(s))
-        stop = optimise_penalised(s, NULL);
+        stop = optimise_penalised(s);
+    if (stop == DISFOM_SOLVED && s->given.metric)
+        stop = weigh_down(s);
     if (stop == DISFOM_SOLVED)
         stop = polish(s);
     const bool doubtful =
         stop == DISFOM_ILL_CONDITIONED || stop == DISFOM_OVERFLOW ||
         ((stop == DISFOM_SOLVED || stop == DISFOM_STEP_LIMIT) && is_large_beside_bounds(s));
-    return doubtful && look_for_gap(s, true) == DISFOM_GAP ? DISFOM_GAP : stop;
+    if (doubtful && look_for_gap(s, true) == DISFOM_GAP)
+        return DISFOM_GAP;
+    return s->work.hessian.failure == DISFOM_SOLVED ? stop : s->work.hessian.failure;
 }

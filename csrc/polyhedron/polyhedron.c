@@ -48,13 +48,13 @@ static void lay_out(scratch *all, arena *a, const disfom_problem *problem)
     }
     TAKE(a, length, &p->v, &p->center, &p->weights, &p->lower, &p->upper, &p->ball_center,
          &p->ball_weights, &s->x, &s->v, &s->lower, &s->upper, &w->shift, &w->trial.shifted,
-         &w->trial.x, &w->reached.shifted, &w->reached.x, &h->signs[0], &h->signs[1]);
+         &w->trial.x, &w->reached.shifted, &w->reached.x, &h->signs[0], &h->signs[1], &s->earlier);
     if (problem->metric.data)
         TAKE(a, length, &s->metric, &s->mobility);
     TAKE(a, count, &p->row_lower, &p->row_upper, &p->values, &s->row_lower, &s->row_upper,
          &s->sizes, &w->sides, &w->step, &w->direction, &w->ray, &w->proof.weights, &h->removed[0],
-         &h->removed[1]);
-    point *const points[] = {&s->answer, &s->other, &s->widened, &w->best};
+         &h->removed[1], &s->estimate);
+    point *const points[] = {&s->answer, &s->other, &s->spare, &w->best};
     for (size_t n = 0; n < sizeof points / sizeof *points; n++) {
         point *at = points[n];
         TAKE(a, length, &at->relaxed.shifted, &at->relaxed.x);
@@ -82,7 +82,7 @@ static void open_scratch(const disfom_task *task)
     const disfom_polyhedron *rows = problem->polyhedron;
     scratch *all = memset(task->scratch, 0, sizeof *all);
     solver *s = &all->solver;
-    s->ends_with_sum = rows->ends_with_sum, s->max_steps = task->settings->max_iter;
+    s->ends_with_sum = rows->ends_with_sum;
     char *unaligned = (char *)(all + 1);
     arena a = {(void *)(unaligned + -(uintptr_t)unaligned % CACHE_LINE), 0};
     s->given.A = (matrix){rows->count,      problem->length, NULL, &rows->by_row,
@@ -91,14 +91,14 @@ static void open_scratch(const disfom_task *task)
     memset(a.block, 0, a.used * sizeof(real));
     s->given.kernel = *task, s->given.kernel.scratch = a.block + a.used;
     s->given.penalty = problem->penalty;
-    s->work.earlier = rows->earlier;
     s->work.hessian.A = &s->given.A, s->work.hessian.watch = task->watch;
 }
 
 static void close_scratch(const disfom_task *task)
 {
-    const hessian *h = &((scratch *)task->scratch)->solver.work.hessian;
-    free(h->entries.data), free(h->factors.data), free(h->indices.data);
+    const solver *s = &((scratch *)task->scratch)->solver;
+    const hessian *h = &s->work.hessian;
+    free(h->entries.data), free(h->factors.data), free(h->indices.data), free(s->work.program.data);
 }
 
 /* Copies one vector's operand to a whole array, which is filled with `absent` if there is none. */
@@ -118,21 +118,11 @@ static bool load_metric(const disfom_task *task, solver *s)
     if (!task->problem->metric.data || p->A.length == 0)
         return true;
     expand(task->problem->metric, task->vector, 1, s->metric, p->A.length);
-    p->metric = s->metric, p->mobility = array_stream(s->mobility);
-    p->least_mobility = INFINITY, p->most_mobility = 0;
-    for (size_t i = 0; i < p->A.length; i++) {
-        if (!(0 < s->metric[i] && s->metric[i] < INFINITY))
-            return false;
-        s->mobility[i] = 1 / s->metric[i];
-        p->least_mobility = lesser(s->mobility[i], p->least_mobility);
-        p->most_mobility = greater(s->mobility[i], p->most_mobility);
-    }
-    return true;
+    return set_metric(p, s->metric, s->mobility);
 }
 
-/* Copies the task's vector and its data into p. The rows' bounds and the first multipliers, in
- * `start`, are brought to the scaled rows. */
-static void load_vector(const disfom_task *task, subproblem *p, real *start)
+/* Copies the task's vector and its data into p, with the bounds of the scaled rows. */
+static void load_vector(const disfom_task *task, subproblem *p)
 {
     const disfom_problem *problem = task->problem;
     const disfom_polyhedron *rows = problem->polyhedron;
@@ -151,8 +141,7 @@ static void load_vector(const disfom_task *task, subproblem *p, real *start)
     expand(rows->lower, vector, -INFINITY, p->row_lower, rows->count);
     expand(rows->upper, vector, INFINITY, p->row_upper, rows->count);
     for (size_t k = 0; k < rows->count; k++)
-        p->row_lower[k] *= p->A.scales[k], p->row_upper[k] *= p->A.scales[k],
-            start[k] /= p->A.scales[k];
+        p->row_lower[k] *= p->A.scales[k], p->row_upper[k] *= p->A.scales[k];
 }
 
 static disfom_status status_of_failure(disfom_stop stop)
@@ -169,9 +158,9 @@ static disfom_status solve_subproblem(const disfom_task *task, solver *s, disfom
     real *y = rows->y + task->vector * rows->count;
     if (!load_metric(task, s))
         return DISFOM_BAD_METRIC;
-    load_vector(task, p, y);
+    load_vector(task, p);
     s->work.steps = 0;
-    const disfom_stop stop = run_phases(s, y);
+    const disfom_stop stop = run_phases(s);
     disfom_outcome *outcome = &rows->outcomes[task->vector];
     *outcome = (disfom_outcome){.phase = s->phase, .stop = stop};
     if (stop == DISFOM_STOPPED || stop == DISFOM_OUT_OF_MEMORY)

@@ -64,11 +64,10 @@ typedef struct disfom_polyhedron {
     const disfom_face_points *face; /* With this, disfom_solve does that job and reads no more. */
     disfom_operand lower, upper;
     bool ends_with_sum; /* the last row is a simplex's, and has its tighter slack */
-    /* For each vector: `count` multipliers to start from, which become the answer's or the weights
-     * that prove a gap; and how it ended. */
+    /* For each vector it writes `count` multipliers, or the weights that prove a gap, and how the
+     * run ended. */
     double *y;
     disfom_outcome *outcomes;
-    const double *earlier; /* NULL, or where an earlier run on the only vector gave up */
 } disfom_polyhedron;
 
 /* Finds an order with little fill for sparse rows. order->nodes has room for all rows and columns.

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse
+from sparse_rows import grid_incidence
 
 from disfom import Box, InfeasibleError, Polyhedron, Simplex, prox
 
@@ -85,3 +86,14 @@ def test_a_float32_center_that_meets_its_rows_only_to_rounding_may_stay(rng):
     center, region = point.astype(np.float32), Polyhedron(A, A @ point, A @ point)
     x = prox.l1_ball(center + 1, 1e-12, center=center, constraint=region)
     np.testing.assert_array_equal(x, center)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_flow_with_rounded_supplies_has_the_exact_ones_answer(seed):
+    rng, A = np.random.default_rng(seed), grid_incidence(50)
+    flow, v = rng.random(A.shape[1]), rng.standard_normal(A.shape[1])
+    exact, rounded = (Polyhedron(A, b, b) & Box(0, 1) for b in (A @ flow, (A @ flow).round(10)))
+    assert rounded.contains(flow)
+    x = prox.project(v, rounded)
+    assert rounded.contains(x)
+    np.testing.assert_allclose(x, prox.project(v, exact), rtol=0, atol=1e-7)

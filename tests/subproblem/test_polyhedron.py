@@ -1,10 +1,8 @@
 """Subproblems on a polyhedron."""
 
-import sys
 import tracemalloc
 
 import numpy as np
-import piqp
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -12,7 +10,6 @@ from conic import conic_answer
 from oracle import FUNCTIONS, Subproblem
 
 from disfom import Box, InfeasibleError, Polyhedron, SolverError, prox
-from disfom._solvers import polyhedral
 
 every_function = pytest.mark.parametrize("function", FUNCTIONS)
 
@@ -193,33 +190,7 @@ def test_nearly_parallel_rows_give_the_answer_or_say_why_not(angle):
         np.testing.assert_allclose(outcome, 1, atol=7e-7)
 
 
-@pytest.mark.parametrize("status", [s for s in piqp.Status.__members__ if s != "PIQP_SOLVED"])
-def test_a_failure_of_piqp_is_neither_trusted_nor_taken_for_emptiness(rng, monkeypatch, status):
-    calls = []
-
-    class Failing(piqp.SparseSolver):
-        def solve(self):
-            calls.append(self)
-            self.settings.max_iter = 1
-            super().solve()
-            return getattr(piqp.Status, status)
-
-    monkeypatch.setattr(piqp, "SparseSolver", Failing)
-    monkeypatch.setitem(polyhedral._FIRST_STEPS, "sparse", 1)
-    problem, rows, expected = planted(rng, "l1_squared", 150, 40, boxed=True, density=0.1)
-    np.testing.assert_allclose(solve(problem, rows), expected, atol=1e-9)
-    assert calls
-
-
-def test_without_piqp_newtons_method_goes_on_alone(rng, monkeypatch):
-    monkeypatch.setitem(sys.modules, "piqp", None)
-    monkeypatch.setitem(polyhedral._FIRST_STEPS, "sparse", 1)
-    problem, rows, expected = planted(rng, "l1_squared", 150, 40, boxed=True, density=0.1)
-    np.testing.assert_allclose(solve(problem, rows), expected, atol=1e-9)
-
-
-def test_a_solver_error_names_its_phase_and_its_reason(rng, monkeypatch):
-    monkeypatch.setitem(polyhedral._FIRST_STEPS, "dense", 0)
-    monkeypatch.setattr(polyhedral, "_LATER_STEPS", (0,))
-    with pytest.raises(SolverError, match=r"vector 1 .* rows as given gave up, .* limit of steps"):
-        prox.project([[0.0, 0], [5, 7]], Polyhedron([[1, 2], [3, 1]], upper=1), axis=1)
+def test_a_solver_error_names_its_vector_its_phase_and_its_reason():
+    wedge = Polyhedron([[1, 1], [1, 1 + 2.0**-33]], [2, 2 + 2.0**-33], [2, 2 + 2.0**-33])
+    with pytest.raises(SolverError, match=r"vector 1 .*: Newton's .* gave up, .* ill-conditioned"):
+        prox.project([[1.0, 1], [5, -7]], wedge, axis=1)

@@ -1,21 +1,29 @@
-"""Subproblems that no kernel covers: Newton's method on the dual, in csrc/polyhedron.
+"""Subproblems that no kernel covers: Newton's method on the dual, in csrc/polyhedron."""
 
-A vector that it leaves unsolved starts again, from multipliers that a QP solver estimates.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from disfom._checks import checks
-from disfom._checks.errors import SolverError
+from disfom import _prox
+from disfom._checks.errors import InfeasibleError, SolverError
 from disfom._checks.types import Array
+from disfom._problem.penalties import L1_BALL
 from disfom._problem.record import Problem, fields_of, require
-from disfom._solvers.polyhedral.batch import NewtonRun, PolyhedralBatch
 from disfom._solvers.polyhedral.matrix import PreparedMatrix, prepared_for_batch
 
-_ACCEPTED = fields_of(None, "Box", "Simplex", "L1Ball", "Polyhedron")
-# The steps allowed from y = 0, which cost about as much as an estimate; then from each estimate.
-_FIRST_STEPS = {"dense": 300, "sparse": 30}
-_LATER_STEPS = (12, 30, 30, 60, 120, 400)
+_ACCEPTED = fields_of(None, "Box", "Simplex", "L1Ball", "Polyhedron") | {"metric"}
+_ROWS_NAMED = 8
+
+
+class _Rows(NamedTuple):
+    """What fills a `disfom_polyhedron`. A simplex's sum is the last row."""
+
+    matrix: PreparedMatrix
+    lower: Array
+    upper: Array
+    ends_with_sum: bool
+    y: Array
+    outcomes: Array
 
 
 def solve(p: Problem, x: Array, workers: int) -> dict[str, Array]:
@@ -23,65 +31,70 @@ def solve(p: Problem, x: Array, workers: int) -> dict[str, Array]:
     require(p.fields, _ACCEPTED, "the solver for polyhedra")
     if p.A is None:
         p = p.replace(A=np.empty((0, p.v.shape[1])), row_lower=np.empty(0), row_upper=np.empty(0))
-    runs = [
-        _solve(_batch(p if part == slice(None) else p.vectors(np.r_[part]), matrix), workers)
+    # A vector that is not solved leaves an x all the same, so an input must not be that array.
+    answers = np.empty_like(p.v)
+    found = [
+        _solve(p if part == slice(None) else p.vectors(np.r_[part]), matrix, answers[part], workers)
         for part, matrix in prepared_for_batch(p.A, p.total is not None, p.A_cache)
     ]
-    run = runs[0] if len(runs) == 1 else NewtonRun(*map(np.concatenate, zip(*runs, strict=True)))
-    x[...] = run.x.reshape(x.shape)
-    return {"tau": run.tau, "mu": run.mu, "iterations": run.steps, "y": run.y}
+    x[...] = answers.reshape(x.shape)
+    if len(found) == 1:
+        return found[0]
+    return {name: np.concatenate([own[name] for own in found]) for name in found[0]}
 
 
-def _batch(p: Problem, matrix: PreparedMatrix) -> PolyhedralBatch:
-    with_sum = p.total is not None
-    floor, ceiling = (
-        np.ascontiguousarray(_with_total(bound, p.total)) for bound in (p.row_lower, p.row_upper)
-    )
+def _solve(p: Problem, matrix: PreparedMatrix, x: Array, workers: int) -> dict[str, Array]:
+    floor, ceiling = (_with_total(bound, p.total) for bound in (p.row_lower, p.row_upper))
+    y, outcomes = np.empty((len(x), floor.shape[-1])), np.zeros(len(x), _prox.OUTCOME)
+    rows = _Rows(matrix, floor, ceiling, p.total is not None, y, outcomes)
     lower, upper = map(np.asarray, p.bounds())
     rest = p.without("Polyhedron").replace(lower=lower, upper=upper, total=None)
-    return PolyhedralBatch(rest, matrix, floor, ceiling, with_sum)
+    try:
+        found, is_solved = _prox.solve(rest, x, workers, True, None, rows)
+    except InfeasibleError:
+        for i in np.flatnonzero(outcomes["stop"] == _prox.GAP)[:1]:
+            raise _emptiness(rest, rows, i) from None
+        raise
+    if not is_solved:
+        i = np.flatnonzero(outcomes["stop"] != _prox.SOLVED)[0]
+        raise SolverError(
+            f"the subproblem on constraint was not solved to the promised accuracy{p.place(i)}: "
+            f"{_prox.PHASES[outcomes['phase'][i]]} gave up, because "
+            f"{_prox.REASONS[outcomes['stop'][i]]}"
+        )
+    return {"tau": found["tau"], "mu": found["mu"], "iterations": found["iterations"], "y": y}
 
 
 def _with_total(bound: Array, total: Array | float | None) -> Array:
     if total is None:
-        return bound
+        return np.ascontiguousarray(bound)
     batch = np.broadcast_shapes(bound.shape[:-1], np.shape(total)[:-1])
     whole = np.empty((*batch, bound.shape[-1] + 1))
     whole[..., :-1], whole[..., -1:] = bound, total
     return whole
 
 
-def _solve(batch: PolyhedralBatch, workers: int) -> NewtonRun:
-    """A run that has solved every vector, with y in the order of the given rows."""
-    run = batch.run(
-        _FIRST_STEPS["sparse" if checks.is_sparse(batch.matrix.A) else "dense"], workers
+def _emptiness(rest: Problem, rows: _Rows, i: int) -> InfeasibleError:
+    """The error for vector i, whose y holds the weights that prove a gap."""
+    weights = rows.y[i]
+    heaviest = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]
+    last = weights.size - 1 if rows.ends_with_sum else None
+    names = ", ".join(
+        "the simplex's sum" if k == last else f"row {k}" for k in np.sort(heaviest[:_ROWS_NAMED])
     )
-    for i in run.unsolved.tolist():
-        again = _from_estimates(batch.vector(i), NewtonRun(*(array[i : i + 1] for array in run)))
-        for array, own in zip(run, again, strict=True):
-            array[i] = own[0]
-    return run
-
-
-def _from_estimates(one: PolyhedralBatch, run: NewtonRun) -> NewtonRun:
-    from disfom._solvers.polyhedral import farkas, model, start  # loads SciPy
-
-    with np.errstate(all="ignore"):  # an overflow spoils an estimate, and Newton's method checks it
-        qp, steps = model.program_of(one), run.steps.item()
-        # The first estimate is made about y = 0, as an unfinished run may be far from the answer.
-        anchor, searched = one.run(0), False
-        for most_steps in _LATER_STEPS:
-            y, iterations = start.estimate(qp, anchor.x[0], anchor.y[0])
-            if not searched and (y is None or most_steps == _LATER_STEPS[-1]):
-                searched, ray = True, farkas.ray(qp)
-                across = None if ray is None else one.run(_LATER_STEPS[-1], 1, ray, run.x)
-                if across is not None and not across.unsolved.size:
-                    return across
-            anchor = run = one.run(most_steps, 1, run.y if y is None else y, run.x)
-            steps += iterations + run.steps.item()
-            if not run.unsolved.size:
-                return run._replace(steps=np.array([steps]))
-    raise SolverError(
-        f"the subproblem on constraint was not solved to the promised accuracy{one.rest.place(0)}: "
-        + run.why_it_gave_up()
+    if heaviest.size > _ROWS_NAMED:
+        names += f" and {heaviest.size - _ROWS_NAMED} more"
+    limits = [
+        words
+        for words, present in (
+            ("the bounds on x", any(np.isfinite(b).any() for b in rest.bounds())),
+            ("the L1Ball", rest.ball_radius is not None),
+            ("the l1 distance `radius` of `center`", rest.penalty is L1_BALL),
+        )
+        if present
+    ]
+    within = f" within {' and '.join(limits)}" if limits else ""
+    return InfeasibleError(
+        f"the feasible set is empty{rest.place(i)}: each point{within} misses one of these rows "
+        f"of constraint by at least {rows.outcomes['gap'][i]:.3g}: {names}"
     )

@@ -37,7 +37,6 @@ cdef extern from "polyhedron/polyhedron.h" nogil:
         disfom_sparse by_row, by_column
         c_bool ends_with_sum
         double *y
-        const double *earlier
         disfom_outcome *outcomes
 
     disfom_status disfom_choose_order(
@@ -95,8 +94,6 @@ cdef disfom_polyhedron bind_matrix(matrix, size_t n_vectors, size_t length) exce
 cdef disfom_polyhedron bind_polyhedron(given, size_t n_vectors, size_t length) except *:
     cdef disfom_polyhedron p = bind_matrix(given.matrix, n_vectors, length)
     p.ends_with_sum = given.ends_with_sum
-    if given.earlier is not None:
-        p.earlier = <double *>data_of(given.earlier, cnp.NPY_FLOAT64, length)
     p.lower = bind(given.lower, cnp.NPY_FLOAT64, n_vectors, p.count)
     p.upper = bind(given.upper, cnp.NPY_FLOAT64, n_vectors, p.count)
     p.y = <double *>data_of(given.y, cnp.NPY_FLOAT64, n_vectors * p.count)

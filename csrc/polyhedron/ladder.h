@@ -1,0 +1,156 @@
+/* Maximises the dual of one subproblem, with all that is tried where Newton's method fails.
+ *
+ *     It is slow:                  start again from an interior-point estimate.
+ *     Rounding spoils a light x:   start again from its own multipliers.
+ *     It stalls:                   widen the inequalities within their slack, then estimate.
+ *     The rows only just miss:     take the point that misses them least, or else widen them all.
+ */
+#pragma once
+
+#include "interior.h"
+
+typedef struct {
+    subproblem given;
+    workspace work;
+    point answer, other, spare;
+    real *metric, *mobility;     /* They are NULL if the problem has no metric. */
+    real *x;                     /* what is returned */
+    real *v, *lower, *upper;     /* those of a projection on the way */
+    real *row_lower, *row_upper; /* the widened bounds */
+    real *sizes;                 /* the rows' sizes, which widen them */
+    bool ends_with_sum;
+    real *estimate, *earlier; /* These are where a run starts, and the x at which the last ended. */
+    disfom_phase phase;
+} solver;
+
+INLINE real slack_of(const solver *s, size_t row)
+{
+    return s->ends_with_sum && row + 1 == s->given.A.count ? TIGHT_SLACK : DISFOM_ROW_SLACK;
+}
+
+/* Writes the rows' values at x to p->values, and the sizes that `contains` takes to s->sizes. */
+static void evaluate_rows(const solver *s, const real *x)
+{
+    const subproblem *p = &s->given;
+    for (size_t i = 0; i < p->A.length; i += LANES)
+        vstore(p->column + i, vabs(vload(x + i)));
+    multiply(&p->A, x, p->values, p->column, s->sizes);
+    const real largest = largest_magnitude(x, p->A.length);
+    for (size_t k = 0; k < p->A.count; k++)
+        s->sizes[k] = greater(s->sizes[k], p->A.largest[k] * largest);
+}
+
+/* True if x meets the rows by the test of `contains`. With `y`, each row that has a multiplier must
+ * also be at its bound. */
+static bool meets_rows(const solver *s, const real *x, const real *y, real least_slack)
+{
+    const subproblem *p = &s->given;
+    evaluate_rows(s, x);
+    for (size_t k = 0; k < p->A.count; k++) {
+        real target = clamp(p->values[k], p->row_lower[k], p->row_upper[k]);
+        target = !y || y[k] == 0 ? target : y[k] > 0 ? p->row_lower[k] : p->row_upper[k];
+        const real slack = greater(slack_of(s, k) - ROUNDING / 4, least_slack);
+        if (!(fabs(p->values[k] - target) <= slack * greater(s->sizes[k], fabs(target))))
+            return false;
+    }
+    return true;
+}
+
+/* Returns `exact` with its rows wider by `share` of their slack at x. */
+static subproblem widened(solver *s, const subproblem *exact, const real *x, real share,
+                          bool equalities)
+{
+    s->phase = s->phase == DISFOM_EXACT ? DISFOM_WIDENED : s->phase;
+    subproblem p = *exact;
+    p.row_lower = s->row_lower, p.row_upper = s->row_upper;
+    evaluate_rows(s, x);
+    for (size_t k = 0; k < p.A.count; k++) {
+        const real row_lower = exact->row_lower[k], row_upper = exact->row_upper[k];
+        const real own = row_lower == row_upper && !equalities ? 0 : share * slack_of(s, k);
+        p.row_lower[k] =
+            own > 0 ? row_lower - own * greater(fabs(row_lower), s->sizes[k]) : row_lower;
+        p.row_upper[k] =
+            own > 0 ? row_upper + own * greater(fabs(row_upper), s->sizes[k]) : row_upper;
+    }
+    return p;
+}
+
+/* Runs Newton's method from the multipliers `start`, and leaves its best point in `at`. */
+static disfom_stop ascend_from(solver *s, const subproblem *p, const real *start, point *at,
+                               int64_t max_steps, bool stop_near_center)
+{
+    if (start_at(p, start, at) != DISFOM_OK)
+        return DISFOM_OVERFLOW;
+    const real *earlier = s->work.earlier;
+    if (earlier && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, earlier, &s->work.proof)) {
+        copy_values(at->relaxed.x, earlier, p->A.length);
+        return DISFOM_GAP;
+    }
+    return ascend(p, at, &s->work, max_steps, stop_near_center);
+}
+
+/* Does the same, and tries again if the rows are ill-conditioned. An equality is not widened here:
+ * two that cross at a tiny angle have an answer, which may be far from that of either. */
+static disfom_stop ascend_with_care(solver *s, const subproblem *p, const real *start, point *at,
+                                    int64_t max_steps, bool stop_near_center)
+{
+    disfom_stop stop = ascend_from(s, p, start, at, max_steps, stop_near_center);
+    if (stop == DISFOM_ILL_CONDITIONED && p->metric && !survives_rounding(p, at))
+        stop = ascend_from(s, p, at->y, at, max_steps, stop_near_center);
+    const bool is_exact = !p->misses_narrowly && p->row_lower != s->row_lower;
+    if (stop != DISFOM_ILL_CONDITIONED || !is_exact)
+        return stop;
+    const subproblem wider = widened(s, p, at->relaxed.x, 0.5, false);
+    const disfom_stop again = ascend_from(s, &wider, start, &s->spare, max_steps, stop_near_center);
+    if (again == DISFOM_SOLVED)
+        copy_point(p, at, &s->spare);
+    return again == DISFOM_SOLVED || again >= DISFOM_STOPPED ? again : stop;
+}
+
+INLINE bool gave_up(disfom_stop stop)
+{
+    return stop == DISFOM_STEP_LIMIT || stop == DISFOM_ILL_CONDITIONED;
+}
+
+/* Does that from `start`, and then from up to `most_estimates` estimates. The first is made about
+ * y = 0, since an unfinished run may be far from the answer. */
+static disfom_stop ascend_with_estimates(solver *s, const subproblem *p, const real *start,
+                                         point *at, int most_estimates, bool stop_near_center)
+{
+    workspace *w = &s->work;
+    disfom_stop stop = ascend_with_care(s, p, start, at, FIRST_STEPS, stop_near_center);
+    for (int n = 0; n < most_estimates && gave_up(stop); n++) {
+        copy_values(s->earlier, at->relaxed.x, p->A.length), w->earlier = s->earlier;
+        copy_values(s->estimate, at->y, p->A.count);
+        const point *anchor = n == 0 && start_at(p, NULL, &s->spare) == DISFOM_OK ? &s->spare : at;
+        stop = estimate_multipliers(p, anchor, w, s->estimate);
+        if (stop == DISFOM_SOLVED)
+            stop = ascend_with_care(s, p, s->estimate, at, LATER_STEPS << n, stop_near_center);
+    }
+    w->earlier = NULL;
+    return stop;
+}
+
+/* Solves a subproblem into `at`, from the multipliers `start` or from zeros. Rows whose gap is
+ * within their slack count as meeting. */
+static disfom_stop optimise(solver *s, const subproblem *exact, const real *start, point *at,
+                            bool stop_near_center)
+{
+    disfom_stop stop = ascend_with_estimates(s, exact, start, at, MAX_ESTIMATES, stop_near_center);
+    real gap = s->work.proof.share / DISFOM_ROW_SLACK;
+    if (stop != DISFOM_GAP || gap >= 1)
+        return stop;
+    subproblem p = *exact;
+    p.misses_narrowly = true;
+    stop = ascend_with_estimates(s, &p, at->y, at, 1, stop_near_center);
+    if (stop == DISFOM_SOLVED ? meets_rows(s, at->relaxed.x, at->y, 0) : !gave_up(stop))
+        return stop;
+    stop = DISFOM_GAP;
+    for (int n = 0; stop == DISFOM_GAP && gap < 1 && n < MAX_WIDENINGS; n++) {
+        const real share = (gap + 1) / 2;
+        p = widened(s, exact, at->relaxed.x, share, true);
+        stop = ascend_with_estimates(s, &p, NULL, at, MAX_ESTIMATES, stop_near_center);
+        gap = share + s->work.proof.share / DISFOM_ROW_SLACK;
+    }
+    return stop;
+}
