@@ -20,12 +20,12 @@ typedef struct {
 } disfom_block;
 
 typedef struct {
-    double magnitude, length, noise, fresh, variance, moved, distance, scaled_distance;
-    double size, pushed_size, agreement, gain;
+    double magnitude, length, noise, scaled_noise, scaled_pairs, fresh, variance;
+    double moved, distance, scaled_distance, size, pushed_size, agreement, gain;
 } disfom_measured;
 
 typedef struct {
-    double passed, moved, distance, move;
+    double passed, moved, distance, move, variance;
 } disfom_updated;
 
 /* The first pass only reads. The second writes x and the state. */

@@ -10,6 +10,8 @@ enum {
     MAGNITUDE,
     LENGTH,
     NOISE,
+    SCALED_NOISE,
+    SCALED_PAIRS,
     FRESH,
     VARIANCE,
     MOVED,
@@ -21,7 +23,7 @@ enum {
     GAIN,
     MEASURED_SUMS
 };
-enum { PASSED, MOVED_AFTER, DISTANCE_AFTER, MOVE, UPDATED_SUMS };
+enum { PASSED, MOVED_AFTER, DISTANCE_AFTER, MOVE, VARIANCE_AFTER, UPDATED_SUMS };
 
 INLINE vec operand(const void *array, size_t i, size_t count)
 {
@@ -56,9 +58,9 @@ INLINE coordinates read_coordinates(const disfom_block *b, size_t i, size_t coun
     return at;
 }
 
-INLINE vec inverse_scale(const disfom_coefficients *c, vec squares)
+INLINE vec inverse_squared_scale(const disfom_coefficients *c, vec squares)
 {
-    return vsqrt(plus(times(squares, c->slope), c->floor));
+    return plus(times(squares, c->slope), c->floor);
 }
 
 INLINE void measure(const disfom_block *b, stream lower, stream upper, size_t i, size_t count,
@@ -66,21 +68,30 @@ INLINE void measure(const disfom_block *b, stream lower, stream upper, size_t i,
 {
     const disfom_coefficients *c = &b->coefficients;
     const coordinates at = read_coordinates(b, i, count);
-    const vec g = times(at.gradient, c->gradient_unit), variance = operand(b->variance, i, count);
+    const vec g = times(at.gradient, c->gradient_unit);
+    const vec pushed = b->push ? vadd(g, times(operand(b->push, i, count), c->gradient_unit)) : g;
+    const vec pair = b->noise
+                         ? at.noise
+                         : vkeep(at.active, times(vadd(at.gradient, at.previous), c->noise_unit));
+    const vec inverse_square = inverse_squared_scale(c, at.squares);
+    const vec square = vdiv(vset(1), inverse_square);
+    const mask inside = mand(at.active, mand(vless(load_stream(lower, i, count), at.x),
+                                             vless(at.x, load_stream(upper, i, count))));
     add_term(&sums[MAGNITUDE], vadd(vabs(at.raw), vsub(at.x, at.x)));
     add_term(&sums[LENGTH], squared(g));
     add_term(&sums[NOISE], squared(at.noise));
+    add_term(&sums[SCALED_NOISE], vmul(square, squared(at.noise)));
+    add_term(&sums[SCALED_PAIRS], vmul(square, squared(pair)));
     add_term(&sums[FRESH], counted(at.new));
-    add_term(&sums[VARIANCE], vkeep(at.active, variance));
+    add_term(&sums[VARIANCE], vkeep(at.active, operand(b->variance, i, count)));
+    add_term(&sums[GAIN],
+             vkeep(inside, vmul(c->push_share != 0 ? pushed : g, operand(b->held, i, count))));
     const mask moved = nonzero(at.away);
     if (!mcount(moved))
         return;
     const vec rounding = times(vabs(at.start), b->push ? DISFOM_SLACK_IN_EPS * REAL_EPSILON : 0);
-    const mask free = mand(
-        mand(moved, vless(rounding, vdistance(at.x, at.start))),
-        mand(vless(load_stream(lower, i, count), at.x), vless(at.x, load_stream(upper, i, count))));
-    const vec inverse = inverse_scale(c, at.squares), weight = vkeep(free, vdiv(vset(1), inverse));
-    const vec pushed = b->push ? vadd(g, times(operand(b->push, i, count), c->gradient_unit)) : g;
+    const mask free = mand(mand(moved, inside), vless(rounding, vdistance(at.x, at.start)));
+    const vec inverse = vsqrt(inverse_square), weight = vkeep(free, vmul(square, inverse));
     const vec weighted = vmul(weight, g);
     add_term(&sums[MOVED], counted(moved));
     add_term(&sums[DISTANCE], squared(at.away));
@@ -88,8 +99,6 @@ INLINE void measure(const disfom_block *b, stream lower, stream upper, size_t i,
     add_term(&sums[SIZE], vmul(weighted, g));
     add_term(&sums[PUSHED_SIZE], vmul(vmul(weight, pushed), pushed));
     add_term(&sums[AGREEMENT], vmul(weighted, times(at.previous, c->gradient_unit)));
-    add_term(&sums[GAIN], vmul(vflip(vmul(weight, c->push_share != 0 ? pushed : g), at.away),
-                               vsqrt(plus(variance, c->pooled))));
 }
 
 INLINE void update(const disfom_block *b, stream lower, stream upper, size_t i, size_t count,
@@ -97,7 +106,7 @@ INLINE void update(const disfom_block *b, stream lower, stream upper, size_t i, 
 {
     const disfom_coefficients *c = &b->coefficients;
     const coordinates at = read_coordinates(b, i, count);
-    const vec scale = vdiv(vset(1), inverse_scale(c, at.squares));
+    const vec scale = vdiv(vset(1), vsqrt(inverse_squared_scale(c, at.squares)));
     const vec old_held = operand(b->held, i, count), old_variance = operand(b->variance, i, count);
     const vec step = vmul(times(scale, c->stepsize), times(at.gradient, c->gradient_unit));
     const vec back = b->push ? times(times(operand(b->push, i, count), c->gradient_unit),
@@ -105,9 +114,9 @@ INLINE void update(const disfom_block *b, stream lower, stream upper, size_t i, 
                              : vset(0);
     const vec change = vsub(vsub(times(old_held, c->keep), step), back),
               target = vadd(at.away, change);
-    const vec variance =
-        vadd(times(old_variance, c->keep * c->keep), squared(times(at.noise, c->noise_gain)));
-    const vec deviation = vmul(scale, vsqrt(plus(variance, c->pooled)));
+    const vec variance = vadd(times(old_variance, c->keep * c->keep),
+                              squared(vmul(times(scale, c->noise_gain), at.noise)));
+    const vec deviation = vsqrt(vadd(variance, times(squared(scale), c->pooled)));
 
     const vec cut = times(deviation, c->threshold), size = vabs(target);
     const vec held = vflip(vmin(size, cut), target);
@@ -123,6 +132,7 @@ INLINE void update(const disfom_block *b, stream lower, stream upper, size_t i, 
     add_term(&sums[MOVED_AFTER], counted(nonzero(after)));
     add_term(&sums[DISTANCE_AFTER], squared(after));
     add_term(&sums[MOVE], squared(times(vsub(x, at.x), c->x_unit)));
+    add_term(&sums[VARIANCE_AFTER], vkeep(at.active, variance));
     store_array((real *)b->x + i, count, x);
     if (mcount(at.new))
         store_array((real *)b->start + i, count, at.start);
@@ -159,6 +169,8 @@ static disfom_measured adaptive_measure(const disfom_block *block)
     return (disfom_measured){.magnitude = sum_value(&sums[MAGNITUDE]),
                              .length = sum_value(&sums[LENGTH]),
                              .noise = sum_value(&sums[NOISE]),
+                             .scaled_noise = sum_value(&sums[SCALED_NOISE]),
+                             .scaled_pairs = sum_value(&sums[SCALED_PAIRS]),
                              .fresh = sum_value(&sums[FRESH]),
                              .variance = sum_value(&sums[VARIANCE]),
                              .moved = sum_value(&sums[MOVED]),
@@ -177,5 +189,6 @@ static disfom_updated adaptive_update(const disfom_block *block)
     return (disfom_updated){.passed = sum_value(&sums[PASSED]),
                             .moved = sum_value(&sums[MOVED_AFTER]),
                             .distance = sum_value(&sums[DISTANCE_AFTER]),
-                            .move = sum_value(&sums[MOVE])};
+                            .move = sum_value(&sums[MOVE]),
+                            .variance = sum_value(&sums[VARIANCE_AFTER])};
 }

@@ -3,14 +3,14 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_expit, log_softmax
 
-from disfom._adaptive.rule import checked_selectivity
+from disfom._adaptive.state import checked_selectivity
 from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.errors import missing_package
@@ -27,7 +27,7 @@ try:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils import Tags, check_array, check_random_state
     from sklearn.utils.class_weight import compute_class_weight
-    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.multiclass import check_classification_targets, unique_labels
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise missing_package("scikit-learn", "disfom.sklearn", "sklearn") from error
@@ -35,7 +35,7 @@ except ImportError as error:
 __all__ = ["DISFOMClassifier", "DISFOMRegressor"]
 
 # A pickle has the public attributes, and under "_run" a `StoredRun`.
-_FORMAT = 2
+_FORMAT = 3
 # With no max_iter, a fit takes this many batches or this many passes, whichever is more.
 # Sample weights count as rows there, up to a size at which the draws' own noise is small.
 # These sizes, and the next, are heuristics.
@@ -58,7 +58,7 @@ def _checked_weights(sample_weight: ArrayLike | None, rows: int) -> Array:
     )
     if weights.shape != (rows,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
-    return np.asarray(amounts(weights, "sample_weight"))
+    return np.ascontiguousarray(amounts(weights, "sample_weight"))
 
 
 class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
@@ -99,13 +99,34 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             raise ValueError(
                 f"the pickle has format {version}, but this release reads up to {_FORMAT}"
             )
-        if version == 1 and "_run" in state:
-            state["_run"] = stored.upgraded(state["_run"], state["selectivity"])
+        if version < _FORMAT and "_run" in state:
+            migrate = stored.from_format_1 if version == 1 else stored.from_format_2
+            state["_run"] = migrate(state["_run"], state["selectivity"])
+            state["_run"]["intercept"] = np.array(state["intercept_"])
         super().__setstate__(state)
 
     @abstractmethod
     def _keep(self, slopes: Array, intercepts: Array) -> None:
         """Sets `coef_` and `intercept_`."""
+
+    def _unfinished_run(self) -> StoredRun:
+        """Returns the run that `partial_fit` goes on with, unless its model was changed."""
+        run = getattr(self, "_run", StoredRun())
+        if hasattr(self, "coef_") and not (
+            run
+            and np.array_equal(self.intercept_, run["intercept"])
+            and stored.decode(run["model"]).has_slopes(np.atleast_2d(self.coef_))
+        ):
+            raise ValueError(
+                "coef_ or intercept_ was set by hand, but partial_fit goes on from a state of its "
+                "own and would drop that; set them on a copy.deepcopy of the estimator"
+            )
+        if run and not self.fit_intercept and run["intercept"].any():
+            raise ValueError(
+                "fit_intercept is False, but this run has already fitted an intercept; "
+                "start anew with fit, or with sklearn.base.clone"
+            )
+        return run
 
     def _learn(
         self,
@@ -151,6 +172,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         used, slopes = np.flatnonzero(kept.any(axis=1)), np.zeros((scores, X.shape[1]))
         slopes[:, model.columns[used]] = kept[used].T
         self._keep(slopes, intercepts)
+        self._run["intercept"] = np.array(self.intercept_)
         if samples is not None and limit is None:
             _warn_if_unfitted(unfitted_share(model, table, derivative, weights, rng))
 
@@ -171,6 +193,14 @@ def _warn_if_unfitted(share: float) -> None:
             ConvergenceWarning,
             stacklevel=5,
         )
+
+
+def _distinct_labels(classes: ArrayLike | Iterable[Hashable]) -> Array:
+    """Returns them sorted. NumPy alone would read a set or a generator as one object."""
+    is_listed = hasattr(classes, "__array__") or not isinstance(classes, Iterable)
+    labels = np.unique(np.asarray(classes if is_listed else list(classes)))  # type: ignore[arg-type]
+    unique_labels(labels)  # It refuses what are no labels, such as fractions.
+    return labels
 
 
 def _refuse_weightless(weights: Array, first: bool) -> None:
@@ -232,7 +262,7 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
 
     def partial_fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Go on, for one pass over these rows."""
-        return self._fit(X, y, sample_weight, getattr(self, "_run", StoredRun()), whole=False)
+        return self._fit(X, y, sample_weight, self._unfinished_run(), whole=False)
 
     def _fit(
         self, X: Data, y: Labels, sample_weight: ArrayLike | None, run: StoredRun, whole: bool
@@ -337,20 +367,20 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         self,
         X: Data,
         y: Labels,
-        classes: ArrayLike | None = None,
+        classes: ArrayLike | Iterable[Hashable] | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
         """Go on, for one pass over these rows. The first call must name all `classes`."""
-        run = getattr(self, "_run", StoredRun())
+        run = self._unfinished_run()
         if self.class_weight == "balanced":
             raise ValueError(
                 "class_weight='balanced' needs all the data; pass a dict to partial_fit"
             )
         if not run and classes is None:
             raise ValueError("classes must be passed on the first call to partial_fit")
-        if run and classes is not None and not np.array_equal(np.unique(classes), self.classes_):
+        known = self.classes_ if classes is None else _distinct_labels(classes)
+        if run and not np.array_equal(known, self.classes_):
             raise ValueError(f"classes is {classes!r}, but was {self.classes_!r} before")
-        known = self.classes_ if run else np.unique(np.asarray(classes))
         return self._fit(X, y, known, sample_weight, run, whole=False)
 
     def _fit(
@@ -363,8 +393,9 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         whole: bool,
     ) -> Self:
         matrix, labels = validate_data(self, X, y, reset=not run, **_X_CHECKS)
-        check_classification_targets(labels)
-        classes = np.unique(labels) if classes is None else classes
+        if classes is None:
+            check_classification_targets(labels)
+            classes = np.unique(labels)
         if classes.size < 2:
             raise ValueError(f"y must have at least two classes, but has {classes.size} class")
         if not np.isin(labels, classes).all():

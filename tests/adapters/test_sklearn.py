@@ -137,7 +137,7 @@ def test_pickles_of_format_1_predict_and_go_on_learning():
         assert model.partial_fit(X, y).score(X, y) > 0.9
 
 
-def test_streams_stored_in_format_2_predict_the_same_and_go_on_as_if_never_stored():
+def test_streams_stored_in_format_2_predict_the_same_and_go_on_without_a_jolt():
     with warnings.catch_warnings(action="ignore"):  # scikit-learn warns of its own version
         old = pickle.loads((ROOT / "tests/stored/estimators-2-streaming.pickle").read_bytes())
     (X, y), new = released.stream(), released.streaming_estimators()
@@ -148,11 +148,14 @@ def test_streams_stored_in_format_2_predict_the_same_and_go_on_as_if_never_store
         assert old[name].get_params() == new[name].get_params()
         assert old[name]._run.keys() == new[name]._run.keys()
         assert old[name]._run["model"].keys() == new[name]._run["model"].keys()
-        for rows in np.split(np.arange(2000, 3000), 5):  # each is shuffled into several batches
-            for model in (old[name], new[name]):
-                model.partial_fit(X[rows], labels[rows])
-        np.testing.assert_allclose(old[name].coef_, new[name].coef_, rtol=0, atol=1e-9)
-        np.testing.assert_allclose(old[name].intercept_, new[name].intercept_, rtol=0, atol=1e-9)
+        model, before = old[name]._run["model"], old[name].score(X, labels)
+        total = model["slopes"][4].sum() + model["intercepts"][4].sum()
+        assert model["numbers"]["variance"] == pytest.approx(total)
+        scores = [
+            old[name].partial_fit(X[rows], labels[rows]).score(X, labels)
+            for rows in np.split(np.arange(2000, 3000), 20)
+        ]
+        assert min(scores[0], np.mean(scores)) > before - 0.02
 
 
 def test_a_stream_of_format_2_goes_on_in_a_fresh_process():
@@ -169,8 +172,8 @@ def test_a_stream_of_format_2_goes_on_in_a_fresh_process():
 
 
 def test_a_pickle_of_a_later_format_is_refused():
-    with pytest.raises(ValueError, match="format 3, but this release reads up to 2"):
-        DISFOMRegressor().__setstate__(DISFOMRegressor().__getstate__() | {"_format": 3})
+    with pytest.raises(ValueError, match="format 4, but this release reads up to 3"):
+        DISFOMRegressor().__setstate__(DISFOMRegressor().__getstate__() | {"_format": 4})
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_an_old_checkpoint_opens_under_a_default_device():
     optimizer = Adaptive((layer := nn.Linear(40, 1).double()).parameters())
     with accelerator(float64=False), torch.device(DEVICE):
         load_old_checkpoint(ROOT / "tests/stored/format-2-checkpoint", layer, optimizer)
-    assert optimizer.param_groups[0]["numbers"][0] == 60
+    assert dict(optimizer.param_groups[0]["numbers"])["steps"] == 60
 
 
 def test_adaptive_keeps_the_weights_of_an_l2_ball_on_the_device():

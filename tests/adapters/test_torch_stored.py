@@ -13,6 +13,7 @@ from disfom import Box, L1Ball, L2Ball, Simplex
 
 torch = pytest.importorskip("torch")
 import torch.distributed.checkpoint as checkpoint  # noqa: E402
+import uneven  # noqa: E402
 from torch.distributed.checkpoint.state_dict import (  # noqa: E402
     StateDictOptions,
     get_optimizer_state_dict,
@@ -189,7 +190,7 @@ def old_run(source):
 def test_a_run_of_format_2_goes_on_without_a_jolt(source):
     (layer, optimizer), generator = old_run(source), torch.manual_seed(0)
     assert repr(optimizer.param_groups[0]["constraint"]) == repr(Box(-2, 2))
-    assert optimizer.param_groups[0]["numbers"][0] == 60
+    assert dict(optimizer.param_groups[0]["numbers"])["steps"] == 60
     for _ in range(100):
         X = torch.randn(32, 41, generator=generator, dtype=torch.float64)
         optimizer.zero_grad()
@@ -231,20 +232,58 @@ def run_of_format_3(kind, source):
     return layer, optimizer
 
 
+SOURCES = ["state_dict", "pickle", "checkpoint", "flat-checkpoint"]
+
+
 @pytest.mark.parametrize("kind", ["Adaptive", "DISFOM"])
-@pytest.mark.parametrize("source", ["state_dict", "pickle", "checkpoint", "flat-checkpoint"])
-def test_a_run_of_format_3_opens_whole_and_goes_on_as_if_never_stored(kind, source):
-    resumed, unbroken = run_of_format_3(kind, source), released.regression(kind)
+@pytest.mark.parametrize("source", SOURCES)
+def test_a_run_of_format_3_opens_whole(kind, source):
     stored = torch.load(STORED / "format-3-running.pt")[kind]["optimizer"]
-    found = resumed[1].state_dict()
+    found = run_of_format_3(kind, source)[1].state_dict()
     for key, tensors in stored["state"].items():
-        torch.testing.assert_close(found["state"][key], tensors, rtol=0, atol=0)
+        # The scale is 1 in a ball, and to rounding for a lone weight. So the variances stay too.
+        torch.testing.assert_close(found["state"][key], tensors, rtol=1e-12, atol=0)
     for group, old in zip(found["param_groups"], stored["param_groups"], strict=True):
-        np.testing.assert_equal(*(as_numpy({key: g[key] for key in old}) for g in (group, old)))
+        keys = old.keys() - {"format", "numbers"}
+        np.testing.assert_equal(*(as_numpy({key: g[key] for key in keys}) for g in (group, old)))
+        if kind == "Adaptive":
+            assert [value for _, value in group["numbers"][:12]] == list(old["numbers"][:12])
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_disfom_of_format_3_goes_on_as_if_never_stored(source):
+    resumed, unbroken = run_of_format_3("DISFOM", source), released.regression("DISFOM")
     released.train(*unbroken, 60, 0)
     torch.testing.assert_close(
         released.train(*resumed, 20, 1), released.train(*unbroken, 20, 1), rtol=0, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_adaptive_of_format_3_goes_on_near_its_minimiser(source):
+    resumed = run_of_format_3("Adaptive", source)
+    best = torch.tensor([1.0] * 3 + [0] * 37 + [0.5])
+    for seed in range(1, 30):
+        assert (released.train(*resumed, 1, seed) - best).abs().max() < 0.3
+
+
+@pytest.mark.parametrize("source", ["state_dict", "checkpoint"])
+@pytest.mark.parametrize("version", [3])
+def test_a_run_with_uneven_noise_takes_the_step_that_its_own_release_took(version, source):
+    (layer, optimizer), name = uneven.fresh(), f"format-{version}-uneven"
+    stored = torch.load(STORED / f"{name}.pt")
+    if source == "state_dict":
+        optimizer.load_state_dict(stored["optimizer"])
+    else:
+        load(STORED / f"{name}-checkpoint", layer, optimizer)
+    layer.load_state_dict(stored["model"])
+    total = sum(state["variance"].sum().item() for state in optimizer.state.values())
+    assert dict(optimizer.param_groups[0]["numbers"])["variance"] == pytest.approx(total)
+    before = parameters_to_vector(layer.parameters()).detach()
+    found = uneven.step(layer, optimizer, uneven.STEPS)
+    # The rule has changed since format 3, and so has the noise that this very step adds.
+    share = {3: 0.5, 4: 1e-9}[version]
+    assert (found - stored["next"]).norm() < share * (stored["next"] - before).norm()
 
 
 def as_numpy(tree):

@@ -1,6 +1,6 @@
 """The work of `Adaptive` on each coordinate. csrc/adaptive/passes.h is its fused twin.
 
-`measure` reads, and gives the sums from which `_adaptive/rule.py` works out the step's numbers.
+`measure` reads, and gives the sums from which `driver.py` works out the step's numbers.
 `update` then writes. A coordinate is *active* if its gradient is not zero, and the others keep
 their state. docs/adaptive.md has the equations.
 """
@@ -42,7 +42,7 @@ class Coefficients(NamedTuple):
     x_unit: float
     slope: float  # 1/scale² = slope·squares + floor
     floor: float
-    pooled: float  # what is added to each variance
+    pooled: float  # what is added to each variance, times scale²
     stepsize: float = 0.0
     noise_gain: float = 0.0  # the stepsize, or more if the noise counts for more
     keep: float = 1.0
@@ -58,6 +58,8 @@ class Measured(NamedTuple):
     magnitude: AnyArray  # Σ|gradient| in its own unit; NaN if an x is not finite
     length: AnyArray  # Σg²
     noise: AnyArray  # Σn²
+    scaled_noise: AnyArray  # Σ(scale·n)²
+    scaled_pairs: AnyArray  # Σ(scale·(g + previous))², or `scaled_noise` if the noise is given
     fresh: AnyArray  # how many were never active before
     variance: AnyArray
     moved: AnyArray  # how many are off their start
@@ -66,7 +68,7 @@ class Measured(NamedTuple):
     size: AnyArray  # Σ scale·g² where free
     pushed_size: AnyArray  # Σ scale·(g + push)² where free
     agreement: AnyArray  # Σ scale·g·previous where free: negative if the gradient has turned
-    gain: AnyArray  # Σ g·sign(x − start)·deviation where free: negative if the cut is too high
+    gain: AnyArray  # Σ g·held where off the bounds: negative if the cut is too high
 
 
 class Updated(NamedTuple):
@@ -74,6 +76,7 @@ class Updated(NamedTuple):
     moved: AnyArray
     distance: AnyArray
     move: AnyArray  # Σ(the step)²
+    variance: AnyArray
 
 
 def _common(xp: Namespace, b: Block, c: Coefficients) -> tuple[AnyArray, ...]:
@@ -96,14 +99,16 @@ def measure(xp: Namespace, b: Block, c: Coefficients) -> Measured:
     g, free = gradient * c.gradient_unit, away != 0
     if b.push is not None:  # a projection moves every coordinate by its rounding
         free = free & (xp.abs(b.x - b.start) > default_slack(g.dtype, xp) * xp.abs(b.start))
-    if b.lower is not None:
-        free = free & (b.lower < b.x) & (b.x < b.upper)
+    inside = active if b.lower is None else active & (b.lower < b.x) & (b.x < b.upper)
+    pairs = xp.where(active, (gradient + b.previous) * c.noise_unit, 0.0)
     pushed = g if b.push is None else g + b.push * c.gradient_unit
-    weight = xp.where(free, scale, 0.0)
+    weight = xp.where(free & inside, scale, 0.0)
     terms = Measured(
         magnitude=xp.abs(b.gradient) + (b.x - b.x),
         length=g * g,
         noise=noise * noise,
+        scaled_noise=(scale * noise) ** 2,
+        scaled_pairs=(scale * (pairs if b.noise is None else noise)) ** 2,
         fresh=new,
         variance=xp.where(active, b.variance, 0.0),
         moved=away != 0,
@@ -112,10 +117,7 @@ def measure(xp: Namespace, b: Block, c: Coefficients) -> Measured:
         size=weight * g * g,
         pushed_size=weight * pushed * pushed,
         agreement=weight * g * (b.previous * c.gradient_unit),
-        gain=weight
-        * (pushed if c.push_share else g)
-        * xp.sign(away)
-        * xp.sqrt(b.variance + c.pooled),
+        gain=xp.where(inside, (pushed if c.push_share else g) * b.held, 0.0),
     )
     return Measured(*(_total(xp, term, g) for term in terms))
 
@@ -127,8 +129,8 @@ def update(xp: Namespace, b: Block, c: Coefficients) -> Updated:
     back = 0.0 if b.push is None else c.push_share * c.stepsize * (b.push * c.gradient_unit)
     change = c.keep * b.held - step - back
     target = away + change
-    variance = c.keep**2 * b.variance + (c.noise_gain * noise) ** 2
-    deviation = scale * xp.sqrt(variance + c.pooled)
+    variance = c.keep**2 * b.variance + (c.noise_gain * scale * noise) ** 2
+    deviation = xp.sqrt(variance + scale * scale * c.pooled)
 
     cut, size = c.threshold * deviation, xp.abs(target)
     held = xp.sign(target) * xp.minimum(size, cut)
@@ -140,7 +142,13 @@ def update(xp: Namespace, b: Block, c: Coefficients) -> Updated:
         x = xp.minimum(xp.maximum(x, b.lower), b.upper)
 
     after, move = xp.where(active, (x - start) * c.x_unit, 0.0), (x - b.x) * c.x_unit
-    terms = (active & (size > c.level * deviation), after != 0, after * after, move * move)
+    terms = Updated(
+        passed=active & (size > c.level * deviation),
+        moved=after != 0,
+        distance=after * after,
+        move=move * move,
+        variance=xp.where(active, variance, 0.0),
+    )
     b.x[...], b.start[...], b.squares[...] = x, start, b.squares + noise * noise
     for array, value in ((b.held, held), (b.variance, variance)):
         array[...] = xp.where(active, value, array)

@@ -21,11 +21,11 @@ cdef extern from "adaptive/adaptive.h" nogil:
         disfom_coefficients coefficients
 
     ctypedef struct disfom_measured:
-        double magnitude, length, noise, fresh, variance, moved, distance, scaled_distance
-        double size, pushed_size, agreement, gain
+        double magnitude, length, noise, scaled_noise, scaled_pairs, fresh, variance
+        double moved, distance, scaled_distance, size, pushed_size, agreement, gain
 
     ctypedef struct disfom_updated:
-        double passed, moved, distance, move
+        double passed, moved, distance, move, variance
 
     disfom_measured disfom_adaptive_measure(const disfom_block *)
     disfom_updated disfom_adaptive_update(const disfom_block *)

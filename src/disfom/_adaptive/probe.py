@@ -5,10 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from disfom import prox
-from disfom._adaptive.rule import SHORTEST
+from disfom._adaptive.stepsize import SHORTEST
 from disfom._checks.types import Array
-from disfom._sets import ConvexSet
 
 # A probe should change the gradient by a share in this range: above rounding, and still local.
 _RANGE, _MOST_PROBES = (0.01, 0.5), 6
@@ -21,7 +19,7 @@ def norm(vector: Array) -> float:
 
 
 def inverse_curvature(
-    x: Array, gradient: Array, constraint: ConvexSet | None, again: Callable[[Array], Array]
+    x: Array, gradient: Array, project: Callable[[Array], Array], again: Callable[[Array], Array]
 ) -> float | None:
     """Along the projected gradient, or None if no probe shows it to be positive.
 
@@ -33,7 +31,7 @@ def inverse_curvature(
             point = x - stepsize * gradient
             if not np.isfinite(point).all():
                 return None
-            point = prox.project(point, constraint)
+            point = project(point)
             move, change = point - x, again(point) - gradient
         length, size = norm(move), norm(change)
         if length == 0:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from disfom._adaptive.rule import Settings
+from disfom._adaptive.state import Settings
 from disfom._checks.types import Array
 from disfom._linear.model import LossDerivative, ScaledModel, WeightedBatch
 from disfom._linear.table import Table
@@ -46,33 +46,48 @@ def fit(
     rng: np.random.Generator,
 ) -> None:
     """Fits the model in place, on rows that stand for this many independent samples."""
-    lengths = table.squared_lengths() + settings.intercept
     used, caution = rng.permutation(np.flatnonzero(weights)), _CAUTIONS[1]
     if (
         settings.selectivity
         and settings.n_batches * settings.batch_size > _MANY_PASSES * samples
         and used.size >= 4 * _FOLDS
     ):
-        errors = np.zeros(len(_CAUTIONS))
-        for held_out in np.array_split(used, _FOLDS):
-            rest, seed = weights.copy(), rng.integers(2**63)
-            rest[held_out] = 0
-            for i, tried in enumerate(_CAUTIONS):
-                trial, own = model.restarted(), np.random.default_rng(seed)
-                batches = _sampled_batches(
-                    own, rest, lengths, samples * (1 - 1 / _FOLDS), settings, tried
-                )
-                trial.learn(table, derivative, batches, settings.intercept)
-                errors[i] += weights[held_out] @ np.square(
-                    residuals(trial, table, derivative, held_out)
-                ).sum(axis=1)
-        caution = _CAUTIONS[errors.argmin()]
-    model.learn(
-        table,
-        derivative,
-        _sampled_batches(rng, weights, lengths, samples, settings, caution),
-        settings.intercept,
-    )
+        errors = sum(
+            _held_out_errors(model, table, derivative, weights, samples, settings, rng, fold)
+            for fold in np.array_split(used, _FOLDS)
+        )
+        caution = _CAUTIONS[np.argmin(errors)]
+        table.scale(model.offset, model.factor)
+    lengths = table.squared_lengths() + settings.intercept
+    batches = _sampled_batches(rng, weights, lengths, samples, settings, caution)
+    model.learn(table, derivative, batches, settings.intercept)
+
+
+def _held_out_errors(
+    model: ScaledModel,
+    table: Table,
+    derivative: LossDerivative,
+    weights: Array,
+    samples: float,
+    settings: FitSettings,
+    rng: np.random.Generator,
+    held_out: Array,
+) -> Array:
+    """Returns each caution's error on some rows, after a fit on the rest. It rescales the table."""
+    rest, seed = weights.copy(), rng.integers(2**63)
+    rest[held_out] = 0
+    # If all rows were centred, those held out would sum to minus the rest, and score backwards.
+    table.scale(*table.moments(rest).scales(rest.sum(), settings.intercept))
+    lengths, errors = table.squared_lengths() + settings.intercept, []
+    for caution in _CAUTIONS:
+        trial, own = model.restarted(), np.random.default_rng(seed)
+        batches = _sampled_batches(
+            own, rest, lengths, samples * (1 - 1 / _FOLDS), settings, caution
+        )
+        trial.learn(table, derivative, batches, settings.intercept)
+        left = residuals(trial, table, derivative, held_out)
+        errors.append(weights[held_out] @ np.square(left).sum(axis=1))
+    return np.array(errors)
 
 
 def residuals(model: ScaledModel, table: Table, derivative: LossDerivative, rows: Array) -> Array:
@@ -102,7 +117,6 @@ def _sampled_batches(
         rule_settings = Settings(
             1 - k / settings.n_batches,
             settings.selectivity,
-            True,
             math.exp(-passes),
             2 * passes * caution,
         )

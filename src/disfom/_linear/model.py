@@ -8,16 +8,16 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from disfom._adaptive import probe, rule
 from disfom._adaptive.array_form import STATE, Block
-from disfom._adaptive.passes import Vector
+from disfom._adaptive.driver import AdaptiveStep
+from disfom._adaptive.host import HostVector
+from disfom._adaptive.state import ScalarState, Settings
 from disfom._checks.types import Array, Matrix
 from disfom._linear.scales import Moments
 from disfom._linear.table import DenseTable, RowOperator, SparseTable, Table, occurring_columns
 
 # From some rows' scores and their indices, this gives each loss's derivative in its scores.
 LossDerivative: TypeAlias = Callable[[Array, Array], Array]
-_FLOAT_MAX = float(np.finfo(float).max)
 
 
 class WeightedBatch(NamedTuple):
@@ -25,7 +25,7 @@ class WeightedBatch(NamedTuple):
 
     rows: Array
     shares: Array | float  # each row's weight in the gradient, as a column
-    settings: rule.Settings
+    settings: Settings
 
 
 def _with_zeros(arrays: Array, places: Array) -> Array:
@@ -54,7 +54,7 @@ class ScaledModel:
     # The other axes are the column, which the intercepts lack, and the score.
     slopes: Array
     intercepts: Array
-    numbers: rule.ScalarState
+    numbers: ScalarState
 
     @classmethod
     def empty(cls, scores: int) -> "ScaledModel":
@@ -67,18 +67,27 @@ class ScaledModel:
             factor=none,
             slopes=np.zeros((depth, 0, scores)),
             intercepts=np.zeros((depth, scores)),
-            numbers=rule.ScalarState(),
+            numbers=ScalarState(),
         )
 
     def restarted(self) -> "ScaledModel":
         """Returns a model with the same scales, which has learnt nothing."""
         slopes, intercepts = np.zeros_like(self.slopes), np.zeros_like(self.intercepts)
-        return replace(self, slopes=slopes, intercepts=intercepts, numbers=rule.ScalarState())
+        return replace(self, slopes=slopes, intercepts=intercepts, numbers=ScalarState())
 
     def coefficients(self) -> tuple[Array, Array]:
         """Returns the slopes of `columns` and the intercepts, in the data's own units."""
         shift = (self.offset * self.factor) @ self.slopes[0]
         return self.slopes[0] * self.factor[:, None], self.intercepts[0] - shift
+
+    def has_slopes(self, coef: Array) -> bool:
+        """True if `coef`, with a row for each score, is what `coefficients` gives, and else 0."""
+        own = (self.slopes[0] * self.factor[:, None]).T
+        if len(coef) != len(own) or coef.shape[1] <= self.columns.max(initial=-1):
+            return False
+        # A migration may have rounded them.
+        agree = np.abs(coef[:, self.columns] - own) <= 1e-12 * np.abs(own)
+        return bool(agree.all() and np.count_nonzero(coef != 0) == np.count_nonzero(own))
 
     def with_updated_scaling(
         self, X: Matrix, weights: Array, centered: bool
@@ -152,15 +161,9 @@ class ScaledModel:
             errors = derivative(block.times(x) + intercepts, batch.rows) * batch.shares
             return block.transposed_times(errors), errors.sum(axis=0) * intercept
 
-        def stacked_gradient(point: Array) -> Array:
-            return np.vstack(gradients(point[:-1], point[-1]))
-
-        def x_norm() -> float:
-            return math.hypot(probe.norm(slopes[0]), probe.norm(self.intercepts[0]))
-
-        def first_stepsize() -> float | None:
-            point = np.vstack([slopes[0], self.intercepts[0]])
-            return probe.inverse_curvature(point, stacked_gradient(point), None, stacked_gradient)
+        def gradient_at(point: Array) -> Array:
+            stacked = point.reshape(-1, self.intercepts.shape[1])
+            return np.concatenate(gradients(stacked[:-1], stacked[-1]), axis=None)
 
         of_slopes, of_intercepts = gradients(slopes[0], self.intercepts[0])
         blocks = [
@@ -169,10 +172,8 @@ class ScaledModel:
                 thresholded=False
             ),
         ]
-        step = rule.AdaptiveStep(
-            self.numbers, Vector(blocks, _FLOAT_MAX), batch.settings, x_norm, first_stepsize
-        )
-        self.numbers = step.take()
+        vector = HostVector(blocks, gradient_at)
+        self.numbers = AdaptiveStep(self.numbers, vector, batch.settings).take()
         if block.slots is not None:
             for whole, part in zip(self.slopes, slopes, strict=True):
                 whole[block.slots] = part

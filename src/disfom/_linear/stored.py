@@ -1,12 +1,12 @@
-"""Defines the stored form of an estimator's run, and migrates format 1. No key may change."""
+"""Defines the stored form of an estimator's run, and migrates the earlier ones."""
 
 import dataclasses
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
-from disfom._adaptive import rule
 from disfom._adaptive.array_form import STATE
+from disfom._adaptive.state import ScalarState
 from disfom._checks.types import Array
 from disfom._compat import adaptive as migration
 from disfom._linear.model import ScaledModel
@@ -23,7 +23,7 @@ class StoredModel(TypedDict):
     factor: Array
     slopes: Array
     intercepts: Array
-    numbers: tuple[int, *tuple[float, ...]]
+    numbers: dict[str, Any]  # the fields of a `ScalarState`
 
 
 class StoredRun(TypedDict, total=False):
@@ -35,6 +35,7 @@ class StoredRun(TypedDict, total=False):
     rows: int  # seen so far
     streamed: bool  # whether `partial_fit` began the run
     target_offset: float  # only in a regressor
+    intercept: Array  # as the last call left `intercept_`
 
 
 class RunOfFormat1(TypedDict):
@@ -61,7 +62,7 @@ def encode(model: ScaledModel) -> StoredModel:
         factor=model.factor,
         slopes=model.slopes,
         intercepts=model.intercepts,
-        numbers=dataclasses.astuple(model.numbers),
+        numbers=dataclasses.asdict(model.numbers),
     )
 
 
@@ -74,13 +75,25 @@ def decode(stored: StoredModel) -> ScaledModel:
         factor=stored["factor"],
         slopes=stored["slopes"],
         intercepts=stored["intercepts"],
-        numbers=rule.ScalarState(*stored["numbers"]),
+        numbers=ScalarState(**stored["numbers"]),
     )
 
 
-def upgraded(run: RunOfFormat1, selectivity: float) -> StoredRun:
+def from_format_2(run: dict[str, Any], selectivity: float) -> StoredRun:
+    """Returns a run of format 2 in the present format, with the same predictions."""
+    old = run["model"]
+    arrays = {name: old[name].copy() for name in ("slopes", "intercepts")}
+    states = [dict(zip(STATE, stack[1:], strict=True)) for stack in arrays.values()]
+    numbers = migration.from_0_3(
+        old["numbers"], states, selectivity, True, lambda parts: float(sum(map(np.sum, parts)))
+    )
+    model = old | arrays | {"numbers": dataclasses.asdict(numbers)}
+    return cast(StoredRun, run | {"model": model})
+
+
+def from_format_1(run: RunOfFormat1, selectivity: float) -> StoredRun:
     """Returns a run of format 1 in the present format, with the same predictions."""
-    vectors, numbers = migration.upgraded(run["state"], selectivity)
+    vectors, numbers = migration.from_0_2(run["state"], selectivity)
     arrays = np.stack([run["x"], *(vectors[name].reshape(run["x"].shape) for name in STATE)])
     moves = arrays[0] * numbers.x_unit
     numbers.moved, numbers.squared_distance = (

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT, StateDict
 
-from disfom._adaptive import rule
 from disfom._adaptive.array_form import STATE, Block
-from disfom._adaptive.passes import Vector
+from disfom._adaptive.driver import AdaptiveStep
+from disfom._adaptive.state import ScalarState, Settings, checked_selectivity
+from disfom._adaptive.vector import Vector
 from disfom._checks.types import AnyArray
 from disfom._compat import adaptive as migration
 from disfom._problem.penalties import NONE
@@ -24,7 +25,7 @@ from disfom.torch._optim.pieces import GroupLayout, Piece
 
 # An lr up to this is far more likely to be Adam's than to be meant.
 _ADAMS_LR = 0.01
-_FRESH = dataclasses.astuple(rule.ScalarState())
+_FRESH = tuple(vars(ScalarState()).items())
 
 
 class Adaptive(GroupOptimizer):
@@ -48,6 +49,9 @@ class Adaptive(GroupOptimizer):
         A set for the group's vector, in the order of `torch.nn.utils.parameters_to_vector`.
     weight_decay, maximize
         As in `torch.optim.SGD`.
+    decoupled_weight_decay : bool
+        Whether `weight_decay` shrinks the weights as in AdamW, and stays out of the gradient. The
+        usual step of one weight then stands for AdamW's `lr`, so AdamW's values carry over.
 
     Raises
     ------
@@ -72,7 +76,8 @@ class Adaptive(GroupOptimizer):
     """
 
     __module__ = "disfom.torch"
-    _settings: ClassVar = {"selectivity": lambda value, _: rule.checked_selectivity(value)}
+    _settings: ClassVar = {"selectivity": lambda value, _: checked_selectivity(value)}
+    _can_decouple = True
 
     def __init__(
         self,
@@ -83,8 +88,11 @@ class Adaptive(GroupOptimizer):
         constraint: Constraint = None,
         weight_decay: float = 0.0,
         maximize: bool = False,
+        decoupled_weight_decay: bool = False,
     ) -> None:
         defaults = {"lr": lr, "selectivity": selectivity, "constraint": constraint}
+        if decoupled_weight_decay:  # An old distributed checkpoint lacks this key.
+            defaults["decoupled_weight_decay"] = True
         super().__init__(params, defaults, weight_decay, maximize)
 
     def add_param_group(self, param_group: Group) -> None:
@@ -131,30 +139,24 @@ class Adaptive(GroupOptimizer):
 
     def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
         live = self._live_group(group, layout)
-        numbers = rule.ScalarState(*live.get("numbers", _FRESH))
+        numbers = ScalarState(**dict(live.get("numbers", _FRESH)))
         # In place is the rule. A step that may yet be refused after its update works on copies.
         may_fail = not layout.separable or any(
             torch.finfo(c.p.dtype).max < torch.finfo(layout.dtype).max / 2 for c in pieces
         )
         if may_fail:
             pieces = [dataclasses.replace(c, x=c.x.clone()) for c in pieces]
-        if not layout.separable and numbers.steps == 0 and group["lr"] > 0:
-            _project(layout, pieces)
         moving = [c for c in pieces if c.gradient is not None]
         stored = [self._complete(c.p, layout) for c in moving]
         states = [[c.pick(t) for t in own] for c, own in zip(moving, stored, strict=True)]
         states = [[t.clone() for t in state] for state in states] if may_fail else states
 
-        in_simplex = layout.region is not None and "total" in layout.region._data
-        blocks = [_block(c, state, in_simplex) for c, state in zip(moving, states, strict=True)]
-        vector = Vector(blocks, torch.finfo(layout.dtype).max, layout.processes.sum)
-        settings = rule.Settings(
-            group["lr"],
-            group["selectivity"],
-            layout.separable,
-            has_equality=rule.has_equality(layout.region),
-        )
-        step = rule.AdaptiveStep(numbers, vector, settings, lambda: _norm(layout, moving))
+        vector = _GroupVector(layout, pieces, states)
+        if not layout.separable and numbers.steps == 0 and group["lr"] > 0:
+            vector.project()
+        decay = group.get("weight_decay", 0.0) if group.get("decoupled_weight_decay") else 0.0
+        settings = Settings(group["lr"], group["selectivity"], decoupled_decay=decay)
+        step = AdaptiveStep(numbers, vector, settings)
         if group["lr"] == 0:
             return lambda: None
 
@@ -163,11 +165,6 @@ class Adaptive(GroupOptimizer):
                 if layout.separable and c.bounds and c.p not in layout.inside:
                     c.x.clamp_(*c.bounds)
             step.take()
-            if not layout.separable:
-                loose = [c.x.clone() for c in moving]
-                _project(layout, pieces)
-                for c, before, state in zip(moving, loose, states, strict=True):
-                    state[-1].copy_((before - c.x) / step.stepsize).nan_to_num_(0, 0, 0)
 
         if may_fail:
             advance()
@@ -177,7 +174,7 @@ class Adaptive(GroupOptimizer):
             if not may_fail:
                 advance()
             self._write(layout, moving, [c.x for c in moving])
-            live["numbers"] = tuple(vars(step.numbers).values())
+            live["numbers"] = tuple(vars(step.numbers).items())
             for c, own, state in zip(moving, stored, states, strict=True):
                 if may_fail or c.rows is not None:
                     for tensor, values in zip(own, state, strict=True):
@@ -186,19 +183,71 @@ class Adaptive(GroupOptimizer):
         return commit
 
     def _upgrade(self) -> None:
-        """Cuts up the vectors of format 2, which lay under one parameter for the whole group."""
         for group in self.param_groups:
-            params = parameters.distinct(group)
-            group.setdefault("numbers", _FRESH)
-            for keeper in [p for p in params if "anchor" in self.state.get(p, {})]:
-                old = self.state[keeper]
-                self.state[keeper] = {"master": old["master"]} if "master" in old else {}
-                vectors, numbers = migration.upgraded(old, group["selectivity"])
-                for name, flat in vectors.items():
-                    parts = torch.from_numpy(flat).split([p.numel() for p in params])
-                    for p, part in zip(params, parts, strict=True):
-                        self.state[p][name] = shards.spread_like(part.view(p.shape), p).clone()
-                group["numbers"] = dataclasses.astuple(numbers)
+            if not isinstance(group.setdefault("numbers", _FRESH)[0], tuple | list):
+                self._from_format_3(group)
+            for p in parameters.distinct(group):
+                if "anchor" in self.state.get(p, {}):
+                    self._from_format_2(group, p)
+
+    def _from_format_2(self, group: Group, keeper: Tensor) -> None:
+        """Cuts up the vectors, which lay under one parameter for the whole group."""
+        params, old = parameters.distinct(group), self.state[keeper]
+        self.state[keeper] = {"master": old["master"]} if "master" in old else {}
+        vectors, numbers = migration.from_0_2(old, group["selectivity"])
+        for name, flat in vectors.items():
+            parts = torch.from_numpy(flat).split([p.numel() for p in params])
+            for p, part in zip(params, parts, strict=True):
+                self.state[p][name] = shards.spread_like(part.view(p.shape), p).clone()
+        group["numbers"] = tuple(vars(numbers).items())
+
+    def _from_format_3(self, group: Group) -> None:
+        """Rescales the variances. If the parameters are sharded, their sums are exchanged."""
+        layout = GroupLayout(parameters.distinct(group), as_set(group["constraint"]))
+        params = [p for p in layout.params if "start" in self.state.get(p, {})]
+        states = [{name: shards.local(self.state[p][name]) for name in STATE} for p in params]
+
+        def add_up(parts: list[Tensor]) -> float:
+            sums = transfers.read([part.sum() for part in parts])
+            own = math.fsum(
+                layout.processes.share(p) * s for p, s in zip(params, sums, strict=True)
+            )
+            return float(layout.processes.sum(np.array([own]))[0])
+
+        numbers = migration.from_0_3(
+            group["numbers"], states, group["selectivity"], layout.separable, add_up
+        )
+        group["numbers"] = tuple(vars(numbers).items())
+
+
+class _GroupVector(Vector):
+    """A group's pieces. Those that have a gradient are the blocks, and each has a state."""
+
+    def __init__(
+        self, layout: GroupLayout, pieces: list[Piece], states: list[list[Tensor]]
+    ) -> None:
+        self._layout, self._pieces = layout, pieces
+        self._moving = [c for c in pieces if c.gradient is not None]
+        in_simplex = layout.region is not None and "total" in layout.region._data
+        blocks = [_block(c, own, in_simplex) for c, own in zip(self._moving, states, strict=True)]
+        super().__init__(blocks, layout.region, torch.finfo(layout.dtype).max)
+
+    def all_reduce(self, sums: list[float]) -> list[float]:
+        totals: list[float] = self._layout.processes.sum(np.array(sums)).tolist()
+        return totals
+
+    def norm(self) -> float:
+        """It covers the parameters that move, whole even where the gradient is sparse."""
+        wholes = [c.x if c.rows is None else shards.local(c.p) for c in self._moving]
+        dtype = self._layout.dtype
+        norms = transfers.read([torch.linalg.vector_norm(x, dtype=dtype) for x in wholes])
+        squares = sum(c.share * n * n for c, n in zip(self._moving, norms, strict=True))
+        return math.sqrt(self.all_reduce([squares])[0])
+
+    def project(self) -> None:
+        values = solve.solve(self._layout, self._pieces, NONE, 0.0, 0.0)
+        for piece, value in zip(self._pieces, values, strict=True):
+            piece.x.copy_(value)
 
 
 def _block(piece: Piece, state: list[Tensor], in_simplex: bool) -> Block:
@@ -211,16 +260,3 @@ def _block(piece: Piece, state: list[Tensor], in_simplex: bool) -> Block:
     if solve.is_on_host(piece.x):
         arrays = [tensor.numpy().reshape(-1) for tensor in arrays]
     return Block(**dict(zip(names, arrays, strict=True)), share=piece.share)
-
-
-def _project(layout: GroupLayout, pieces: list[Piece]) -> None:
-    for piece, value in zip(pieces, solve.solve(layout, pieces, NONE, 0.0, 0.0), strict=True):
-        piece.x.copy_(value)
-
-
-def _norm(layout: GroupLayout, pieces: list[Piece]) -> float:
-    """‖x‖ over the parameters that move, whole even where the gradient is sparse."""
-    wholes = [c.x if c.rows is None else shards.local(c.p) for c in pieces]
-    norms = transfers.read([torch.linalg.vector_norm(x, dtype=layout.dtype) for x in wholes])
-    squares = sum(c.share * norm * norm for c, norm in zip(pieces, norms, strict=True))
-    return math.sqrt(layout.processes.sum(np.array([squares]))[0])

@@ -37,6 +37,7 @@ class GroupOptimizer(torch.optim.Optimizer):
 
     # The keys that a group has beside "params", "lr" and "constraint", with their checks.
     _settings: ClassVar[dict[str, Callable[[object, str], float | None]]]
+    _can_decouple: ClassVar[bool] = False
 
     def __init__(
         self, params: ParamsT, defaults: Group, weight_decay: float, maximize: bool
@@ -72,6 +73,10 @@ class GroupOptimizer(torch.optim.Optimizer):
         group["constraint"] = self._checked_set(group["constraint"])
         if "weight_decay" in group:
             group["weight_decay"] = checks.nonnegative(group["weight_decay"], "weight_decay")
+        if group.get("decoupled_weight_decay") and not self._can_decouple:
+            raise ValueError(
+                f"{type(self).__name__} has no decoupled_weight_decay; its weight_decay is SGD's"
+            )
         if group.get("momentum"):
             warnings.warn(f"{type(self).__name__} has no momentum, and ignores it", stacklevel=3)
         return group

@@ -4,9 +4,11 @@ A group has its "format", and its "constraint" as None or as {"type": the class'
 constructor's keywords}. Arrays are tensors, and several regions are a list. A sparse matrix is
 {"type": "csr", "data", "indices", "indptr", "shape"}.
 
-Format 2 added only what may be absent. In format 3, `Adaptive` keeps for each parameter
-the tensors that `Block` names, and "push" for a set that is no box. Its group has "numbers", which
-is `ScalarState` as a tuple.
+Format 2 added only what may be absent. Since format 3, `Adaptive` keeps for each parameter the
+tensors that `Block` names, and "push" for a set that is no box. Its group has "numbers", which is
+`ScalarState` as a tuple of (name, value) pairs. torch.distributed stores a tuple under one key, so
+its checkpoints of format 3 have the same keys. It may drop "format", so format 3 is told by its
+"numbers", which were bare values.
 """
 
 from typing import Any
@@ -24,7 +26,7 @@ from disfom._sets.base import KINDS
 from disfom.torch._optim import shards, transfers
 from disfom.torch._optim.parameters import Group, distinct
 
-FORMAT = 3
+FORMAT = 4
 _HOST = torch.device("cpu")
 
 
