@@ -19,6 +19,23 @@ ctypedef fused index:
     int64_t
 
 
+def has_repeats(
+    const index[::1] indices, const Py_ssize_t[::1] starts, const int32_t[::1] slots,
+    Py_ssize_t count,
+):
+    """Returns whether a row has a column twice. The rows need not be sorted."""
+    cdef Py_ssize_t[::1] last_row = np.full(count, -1, np.intp)
+    cdef Py_ssize_t row, at, slot
+    cdef bint found = False
+    with nogil:
+        for row in range(starts.shape[0] - 1):
+            for at in range(starts[row], starts[row + 1]):
+                slot = slots[indices[at]]
+                found |= last_row[slot] == row
+                last_row[slot] = row
+    return found
+
+
 def moments(
     const entry[::1] data, const index[::1] indices, const Py_ssize_t[::1] starts,
     const int32_t[::1] slots, const double[::1] weights, Py_ssize_t count,

@@ -82,6 +82,10 @@ class DenseTable:
         return RowOperator(None, block.__matmul__, block.T.__matmul__)
 
 
+def _buffers(X: scipy.sparse.csr_array) -> tuple[Array, Array, Array]:
+    return np.ascontiguousarray(X.data), np.ascontiguousarray(X.indices), X.indptr.astype(np.intp)
+
+
 class SparseTable:
     """A CSR matrix, whose rows act as centred and scaled but stay sparse.
 
@@ -91,16 +95,16 @@ class SparseTable:
     def __init__(self, X: scipy.sparse.csr_array, columns: Array, own: Array) -> None:
         slots = np.empty(X.shape[1], np.int32)  # only the pages that are written cost anything
         slots[own] = np.searchsorted(columns, own)
-        data, indices = map(np.ascontiguousarray, (X.data, X.indices))
-        self._csr = data, indices, X.indptr.astype(np.intp), slots
+        self._csr = *_buffers(X), slots
+        if sparse_rows.has_repeats(*self._csr[1:], columns.size):
+            # The scales need each entry whole, and the user's matrix must stay as it is.
+            summed = X.copy()
+            summed.has_sorted_indices = summed.has_canonical_format = False
+            summed.sum_duplicates()
+            self._csr = *_buffers(summed), slots
         self._places = np.full(columns.size, -1, np.int32)
 
     def moments(self, weights: Array) -> Moments:
-        """Returns each column's moments.
-
-        An entry that is stored in several parts counts as several. That spares a sort, and blurs
-        only the scales.
-        """
         return Moments(*sparse_rows.moments(*self._csr, weights, self._places.size))
 
     def scale(self, offset: Array, factor: Array) -> None:

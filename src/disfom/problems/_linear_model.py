@@ -125,6 +125,7 @@ class LinearModel:
             squares, filled = np.square(X).sum(axis=0), np.count_nonzero(X, axis=0)
             offset = X.mean(axis=0) * self.intercept
         else:
+            X.sum_duplicates()  # These rows are a copy.
             squares, filled = (np.bincount(X.indices, w, X.shape[1]) for w in (X.data**2, None))
             offset = np.zeros(X.shape[1])
         sizes = np.sqrt(squares / np.maximum(filled, 1))
