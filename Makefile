@@ -19,7 +19,7 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 .PHONY: demo dev wheel test test-all lint test-c test-arm test-threads test-install fuzz bench \
 	test-narrow test-windows compile-others docs pictures \
 	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
-	bench-estimators bench-optimizers bench-solve tools clean
+	bench-estimators bench-optimizers bench-solve bench-compiled tools clean
 
 demo: examples/data/khan.npz $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
@@ -101,7 +101,7 @@ compile-others: $(VENV)/tools
 	done
 
 test-install: wheel
-	bash .ci/check-installs "$(BIN)/python"
+	PATH="$(BIN):$$PATH" bash .ci/check-installs "$(BIN)/python"
 
 # Needs clang, with its libFuzzer.
 fuzz: $(VENV)/tools
@@ -124,6 +124,9 @@ bench-adaptive: $(VENV)/built $(VENV)/plot
 
 bench-solve: $(VENV)/built $(VENV)/test $(VENV)/optional
 	"$(BIN)/python" bench/solve.py $(ARGS)
+
+bench-compiled: $(VENV)/built $(VENV)/cython
+	"$(BIN)/python" bench/compiled.py $(ARGS)
 
 bench-adaptive bench-estimators: $(VENV)/optional $(VENV)/reviews
 bench-layers bench-optimizers: $(VENV)/optional
@@ -149,8 +152,8 @@ $(VENV)/built: $(SOURCES) | $(VENV)/pyvenv.cfg
 	$(PIP) .
 	touch $@
 
-$(VENV)/plot $(VENV)/test $(VENV)/optional $(VENV)/tools $(VENV)/docs: $(VENV)/%: \
-		requirements/%.txt | $(VENV)/pyvenv.cfg
+$(VENV)/plot $(VENV)/test $(VENV)/optional $(VENV)/tools $(VENV)/docs $(VENV)/cython: \
+		$(VENV)/%: requirements/%.txt | $(VENV)/pyvenv.cfg
 	$(PIP) -r $<
 	touch $@
 

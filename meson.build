@@ -3,7 +3,7 @@ project(
   version: '0.4.0',
   license: 'MIT',
   meson_version: '>=1.3',
-  default_options: ['buildtype=release', 'c_std=c11'],
+  default_options: ['buildtype=release', 'b_ndebug=if-release', 'c_std=c11'],
 )
 
 subdir('csrc')
