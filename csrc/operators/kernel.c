@@ -166,6 +166,7 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
 
 #if !IS_WIDEST
 disfom_short_solver DISFOM_SHORT_VECTORS;
+disfom_plain_solver DISFOM_PLAIN_VECTOR;
 
 static void solve_short_vectors(const disfom_problem *p, const disfom_block_of_vectors *block)
 {
@@ -175,6 +176,21 @@ static void solve_short_vectors(const disfom_problem *p, const disfom_block_of_v
              1) /* One vector may be written over an input, so it is checked first. */
         soft_threshold_block(p, block, shape_for(SOFT_THRESHOLD, p));
 }
+
+static bool solve_plain_vector(disfom_penalty penalty, size_t length, const void *v,
+                               double parameter, void *x)
+{
+    if (!(parameter >= 0))
+        return false;
+    if (penalty != DISFOM_L1)
+        return DISFOM_PLAIN_VECTOR(penalty, length, v, parameter, x);
+    const instance p = {.v = array_stream(v)};
+    if (length > CHUNK || !is_in_range(parameter, PLAIN) ||
+        !all_between(p.v, length, -REAL_MAX, REAL_MAX))
+        return false;
+    soft_threshold_as(p, given(parameter, x), 0, length, PLAIN);
+    return true;
+}
 #endif
 
 const disfom_kernel DISFOM_KERNEL = {
@@ -182,5 +198,6 @@ const disfom_kernel DISFOM_KERNEL = {
     .solve = solve,
 #if !IS_WIDEST
     .solve_short_vectors = solve_short_vectors,
+    .solve_plain_vector = solve_plain_vector,
 #endif
 };

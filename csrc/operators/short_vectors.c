@@ -2,7 +2,7 @@
  *
  * This file forms the groups of search/lanes.h, moves their data in and out of the lanes, and says
  * what each operator asks of their thresholds. The build compiles it once for each instruction set
- * and type, and names the result DISFOM_SHORT_VECTORS.
+ * and type, and names the results DISFOM_SHORT_VECTORS and DISFOM_PLAIN_VECTOR.
  */
 #include "classify.h"
 #include "search/lanes.h"
@@ -109,13 +109,12 @@ INLINE vec moved(const group *g, size_t i, size_t count, const group_threshold *
     return vselect(root->at_floor, vselect(vequal(r.to, r.from), r.from, r.to), x);
 }
 
-/* One norm, a simplex, or the largest magnitude. */
-INLINE group_result one_threshold(const short_problem *s, const group *g, members *m, real *x,
-                                  shape_kind shape)
+/* The threshold at which the moves add up to `amount`. If the norm is squared, `amount` is rho, and
+ * the threshold is rho times their sum. */
+INLINE group_threshold threshold_for(const group *g, columns room, vec amount, bool squared,
+                                     shape_kind shape)
 {
-    const group_ramps made = make_ramps(g, (columns){m->tops, m->heights, m->slopes}, shape);
-    const vec amount = group_numbers(g, m, s->amount);
-    const bool squared = !(shape & ONE_WAY) && s->problem->penalty == DISFOM_L1_SQUARED;
+    const group_ramps made = make_ramps(g, room, shape);
     group_equation d = amount_equation(vsub(amount, made.base), amount);
     mask wanted = mand(is_ordinary_or_zero(amount), vat_most(made.base, amount));
     if (shape & HAS_SLOPES) /* A sum of 0 may be one that has underflowed. */
@@ -124,7 +123,16 @@ INLINE group_result one_threshold(const short_problem *s, const group *g, member
         d = (group_equation){vsub(vset(0), made.base), vdiv(vset(1), amount), vset(0)};
         wanted = mand(is_ordinary(amount), is_ordinary(vadd(made.whole, made.base)));
     }
-    const group_threshold root = find_group_threshold(g, &made, d, wanted, shape);
+    return find_group_threshold(g, &made, d, wanted, shape);
+}
+
+/* One norm, a simplex, or the largest magnitude. */
+INLINE group_result one_threshold(const short_problem *s, const group *g, members *m, real *x,
+                                  shape_kind shape)
+{
+    const bool squared = !(shape & ONE_WAY) && s->problem->penalty == DISFOM_L1_SQUARED;
+    const group_threshold root = threshold_for(g, (columns){m->tops, m->heights, m->slopes},
+                                               group_numbers(g, m, s->amount), squared, shape);
     group_result result = {.steps = root.steps, .solved = root.solved};
     if (shape == PLAIN && s->kind == LINF) {
         const vec limit = vmax(root.t, vset(0));
@@ -262,6 +270,14 @@ static void report_multipliers_of(const short_problem *s, const members *m, cons
             (disfom_info){.tau = tau[k], .mu = mu[k], .y = y[k], .iterations = (int64_t)steps[k]};
 }
 
+INLINE void lay_out(group *g, bool across, size_t shortest, size_t longest, vec lengths,
+                    shape_kind shape)
+{
+    g->across = across, g->all_pairs = !across && longest <= ALL_PAIRS_LENGTH;
+    g->lengths = lengths, g->filled = across ? longest / LANES * LANES : shortest * LANES;
+    g->p.length = across ? longest : longest * LANES, g->p.direction = 1, g->p.shape = shape;
+}
+
 INLINE void solve_group(const short_problem *s, members *m, bool across, shape_kind shape)
 {
     const disfom_problem *p = s->problem;
@@ -269,10 +285,7 @@ INLINE void solve_group(const short_problem *s, members *m, bool across, shape_k
     for (size_t k = 0; k < (across ? 1 : LANES); k++)
         lengths[k] = (real)(int)m->place[k].length;
     group g;
-    g.across = across, g.all_pairs = !across && m->longest <= ALL_PAIRS_LENGTH;
-    g.lengths = across ? vset(lengths[0]) : vload(lengths);
-    g.filled = across ? m->longest / LANES * LANES : m->shortest * LANES;
-    g.p.length = across ? m->longest : m->longest * LANES, g.p.direction = 1, g.p.shape = shape;
+    lay_out(&g, across, m->shortest, m->longest, across ? vset(lengths[0]) : vload(lengths), shape);
     g.p.v = open_group_stream(&g, m, p->v, 0, m->v);
     if (shape & HAS_CENTER)
         g.p.center = open_group_stream(&g, m, s->center, 0, m->center);
@@ -368,4 +381,38 @@ void DISFOM_SHORT_VECTORS(const disfom_problem *p, const disfom_block_of_vectors
     IF_SHAPE(s.shape, WEIGHTED_PLAIN | HAS_METRIC, solve_block_as, &s)
     solve_block_as(&s, WEIGHTED_BOXED | HAS_METRIC);
     /* clang-format on */
+}
+
+/* A vector that would have a lane to itself in a batch is copied to every lane. Its sums then have
+ * the same order, and so its answer has the same bits. */
+INLINE bool solve_plain_as(size_t length, const real *v, vec amount, bool squared, real *x,
+                           shape_kind shape)
+{
+    _Alignas(vec) real copies[PLAIN_LANE_LENGTH * LANES], tops[SHORT_LENGTH];
+    const vec lengths = vset((real)(int)length);
+    group across, repeated;
+    lay_out(&across, true, length, length, lengths, shape);
+    lay_out(&repeated, false, length, length, lengths, shape);
+    across.p.v = array_stream(v), repeated.p.v = array_stream(copies);
+    group_threshold root;
+    if (length > PLAIN_LANE_LENGTH) {
+        root = threshold_for(&across, (columns){.tops = tops}, amount, squared, shape);
+    } else {
+        for (size_t j = 0; j < length; j++)
+            vstore(copies + j * LANES, vset(v[j]));
+        root = threshold_for(&repeated, (columns){.tops = tops}, amount, squared, shape);
+    }
+    STORE_GROUP(&across, x, root.solved, moved(&across, i, count, &root, shape));
+    return mcount(root.solved);
+}
+
+bool DISFOM_PLAIN_VECTOR(disfom_penalty penalty, size_t length, const void *v, double parameter,
+                         void *x)
+{
+    if (length == 0 || length > SHORT_LENGTH)
+        return false;
+    const vec amount = vset(rounded_number((disfom_operand){.data = &parameter}, 0));
+    return penalty == DISFOM_NONE
+               ? solve_plain_as(length, v, amount, false, x, RISING)
+               : solve_plain_as(length, v, amount, penalty == DISFOM_L1_SQUARED, x, PLAIN);
 }
