@@ -16,7 +16,7 @@ import disfom
 from disfom import prox
 
 VALUES = 2**19
-# Each is a length and a radius. About a quarter of 10 values stay under 1, and two thirds under 4.
+# Each is a length and a radius. The wider ball leaves most of the values nonzero.
 CASES = [(3, 1), (10, 1), (10, 4), (30, 1), (100, 1), (1000, 1)]
 
 

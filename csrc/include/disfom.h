@@ -60,7 +60,7 @@ typedef enum {
     DISFOM_L1,         /* penalty(z) = parameter |z|_1 */
     DISFOM_L1_SQUARED, /* penalty(z) = parameter/2 |z|_1^2 */
     DISFOM_L1_BALL,    /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
-    DISFOM_LINF        /* penalty(z) = parameter |z|_inf, with no center, weights or set */
+    DISFOM_LINF        /* penalty(z) = parameter |z|_inf, with no center, weights, metric or set */
 } disfom_penalty;
 
 /* Entry i of row k is data[k * stride + (per_coordinate ? i : 0)], of the problem's dtype. */

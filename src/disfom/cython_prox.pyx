@@ -3,6 +3,8 @@
 
 from disfom._prox cimport describe, solve_checked, solve_plain
 
+__all__ = []
+
 
 cdef int l1(Py_ssize_t n, const double *v, double penalty, double *x) noexcept nogil:
     return solve_plain(DISFOM_FLOAT64, DISFOM_L1, n, v, penalty, x)

@@ -75,6 +75,7 @@ static void check_any_short_problem(size_t n, disfom_penalty penalty, unsigned m
         p.weights = members & 2 ? varied : absent;
     }
     p.upper = members & 4 ? varied : absent;
+    p.metric = members & 32 ? varied : absent;
     if (members & 8)
         p.ball_radius.data = &half, p.ball_weights = members & 16 ? varied : absent;
     else if (members & 16)
@@ -128,7 +129,7 @@ int main(void)
     const size_t lengths[] = {1, 2, 7, 8, 9, 31, 32, 33, SHORT, 1023, PLAIN_SHORT, 1025, 5000};
     for (size_t k = 0; k < sizeof lengths / sizeof *lengths; k++) {
         check_plain_vectors(lengths[k]);
-        for (unsigned members = 0; lengths[k] <= SHORT && members < 32; members++)
+        for (unsigned members = 0; lengths[k] <= SHORT && members < 64; members++)
             for (unsigned penalty = DISFOM_NONE; penalty <= DISFOM_L1_BALL; penalty++)
                 check_any_short_problem(lengths[k], (disfom_penalty)penalty, members);
     }

@@ -177,6 +177,7 @@ def test_solve_gives_the_bits_and_the_multipliers_of_prox(rng, penalty, dtype, s
     parameter /= 1 if penalty == "l1_ball" else 20
     center, weights = rng.uniform(0, 1 / shape[1], shape), rng.uniform(0.5, 1.5, shape[1])
     keywords = [{}, {"center": center}, {"center": center, "weights": weights}]
+    keywords += [own | {"metric": rng.uniform(0.1, 10, shape)} for own in keywords]
     for (members, constraint), own in itertools.product(sets(rng, shape[1]), keywords):
         call = Call(penalty, v, parameter=parameter, **own, **members)
         assert call.status() == OK
@@ -194,10 +195,11 @@ def test_solve_projects_rows_and_segments_as_prox_does(rng, dtype, offsets):
     v, center = rng.standard_normal((2, 3, 100)).astype(dtype)
     keywords = {"axis": 1, "segments": offsets and Partition(offsets=offsets)}
     l2_ball = {"l2_radius": 1.0, "l2_center": center}, L2Ball(1, center=center)
-    for members, constraint in [*sets(rng, 100), l2_ball]:
-        call = Call("project", v, offsets=offsets, **members)
-        assert call.status() == OK
-        assert call.x.tobytes() == prox.project(v, constraint, **keywords).tobytes()
+    for own in ({}, {"metric": rng.uniform(0.1, 10, 100)}):
+        for members, constraint in [*sets(rng, 100), l2_ball]:
+            call = Call("project", v, offsets=offsets, **members, **own)
+            assert call.status() == OK
+            assert call.x.tobytes() == prox.project(v, constraint, **keywords, **own).tobytes()
     call = Call("linf", v, offsets=offsets, parameter=2.0)
     assert call.status() == OK
     assert call.x.tobytes() == prox.linf(v, 2.0, **keywords).tobytes()
@@ -250,6 +252,7 @@ def third_is(bad, good):
         ({"center": third_is(np.inf, 0)}, NONFINITE_CENTER),
         ({"ball_radius": 1, "ball_center": third_is(np.nan, 0)}, NONFINITE_CENTER),
         ({"weights": third_is(-1, 1)}, BAD_WEIGHTS),
+        ({"metric": third_is(0, 1)}, BAD_METRIC),
         ({"lower": third_is(np.nan, 0)}, BAD_BOUNDS),
         ({"upper": third_is(np.nan, 0)}, BAD_BOUNDS),
         ({"total": 1, "lower": third_is(-1, 0)}, BAD_BOUNDS),
@@ -285,6 +288,7 @@ def test_solve_names_the_segment_with_a_bad_bound():
         ("l1_ball", {"parameter": 1, "l2_radius": 1}, UNSUPPORTED),
         ("linf", {"parameter": 1, "upper": 1}, UNSUPPORTED),
         ("linf", {"parameter": 1, "center": 1}, UNSUPPORTED),
+        ("linf", {"parameter": 1, "metric": 1}, UNSUPPORTED),
         *[("project", {"offsets": o}, BAD_OFFSETS) for o in ([1, 3], [0, 2], [0, 2, 1, 3], [0])],
     ],
 )
