@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 
-from disfom import Box, Simplex, prox
+from disfom import Box, L2Ball, Simplex, prox
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -20,6 +20,15 @@ OPERATORS = {
     ),
     "project(v, Simplex())\nshares that add up to 1": lambda v: prox.project(v, Simplex(), axis=1),
     "linf(v, 0.6)\nthe largest entries shrink": lambda v: prox.linf(v, 0.6, axis=1),
+    "project(v, L2Ball(1) & Box(upper=0.6))\nsets combine": lambda v: prox.project(
+        v, L2Ball(1) & Box(upper=0.6), axis=1
+    ),
+    "l1(v, 0.6, group_axis=0)\na group shrinks as one": lambda v: prox.l1(
+        v, 0.6, axis=1, group_axis=1
+    ),
+    "l1_ball(v, 1, metric=[1, 5])\nvertical moves cost more": lambda v: prox.l1_ball(
+        v, 1, metric=[1, 5], axis=1
+    ),
 }
 
 
@@ -27,7 +36,7 @@ def operators() -> None:
     angles = np.linspace(0, 2 * np.pi, 20, endpoint=False) + np.pi / 20
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     points = np.vstack([1.9 * circle, 0.5 * circle[::2]])
-    figure, axes = pyplot.subplots(2, 3, figsize=(10, 7.2), layout="constrained")
+    figure, axes = pyplot.subplots(3, 3, figsize=(10, 10.6), layout="constrained")
     for ax, (title, operator) in zip(axes.flat, OPERATORS.items(), strict=True):
         answers = operator(points)
         ax.axhline(0, color="0.85", zorder=0)

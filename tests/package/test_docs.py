@@ -28,6 +28,11 @@ def test_the_code_samples_run(page, tmp_path):
     script(source, cwd=tmp_path)
 
 
+def test_the_readme_prints_what_its_comments_say():
+    source = "\n".join(samples(ROOT / "README.md"))
+    assert script(source).stdout.splitlines() == re.findall(r"^print.*  # (.*)", source, re.M)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
@@ -70,15 +75,19 @@ def test_each_public_name_documents_its_parameters_and_has_an_example_that_is_ri
 
 
 @pytest.mark.skipif(not (ROOT / "examples/data/khan.npz").exists(), reason="the sdist has no data")
-def test_the_demo_shows_three_solvers_that_agree_and_a_sparse_model(tmp_path):
+def test_the_demo_shows_three_solvers_that_agree_the_papers_claim_and_a_sparse_model(tmp_path):
     printed = python("examples/khan.py", "--plot", tmp_path / "khan.png").stdout
     differences = dict(re.findall(r"^(bisection|ADMM) .* (\S+e-\d+)$", printed, re.M))
     assert list(differences) == ["bisection", "ADMM"]
     assert max(map(float, differences.values())) < 1e-6
     rows = re.findall(r"(\w+) +\d +([\d.]+) +\d+ of 20 +(\d+) of 2308", printed)
     loss, genes = ({row[0]: float(row[k]) for row in rows} for k in (1, 2))
-    assert list(loss) == ["DualAveraging", "DISFOM", "Adaptive", "SGD"]
+    assert list(loss) == ["DualAveraging", "DISFOM", "Adaptive", "SGD", "Lasso"]
     assert max(loss["Adaptive"], loss["DualAveraging"]) < loss["SGD"]
     assert genes["DualAveraging"] < 2308 / 3
+    stream = re.findall(r"^(?:DISFOM|SGD), .* +([\d.]+) +\S+ +(\S+)$", printed, re.M)
+    (_, ours), (_, fixed), (_, tuned) = stream
+    assert fixed == "diverges" or float(fixed) > 10
+    assert float(ours) < float(tuned) / 3
     assert disfom.prox.isa() in printed
     assert (tmp_path / "khan.png").stat().st_size > 0
