@@ -2,6 +2,8 @@
 PYTHON ?= python3
 # Passed on to pytest or to the script: make bench-dimension ARGS=--quick
 ARGS ?=
+# Passed on to pip when it builds the package.
+BUILD_ARGS ?=
 FUZZ_SECONDS ?= 600
 
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
@@ -148,8 +150,8 @@ $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/built: $(SOURCES) | $(VENV)/pyvenv.cfg
-	@echo "Building disfom, which takes about a minute"
-	$(PIP) .
+	@echo "Building disfom, which takes a few minutes"
+	$(PIP) $(BUILD_ARGS) .
 	touch $@
 
 $(VENV)/plot $(VENV)/test $(VENV)/optional $(VENV)/tools $(VENV)/docs $(VENV)/cython: \
