@@ -19,9 +19,10 @@ _BLOCK, _LEVELS = 64, 2
 class TorchBackend(Backend):
     xp = torch
 
-    def sort(self, array: AnyArray) -> tuple[AnyArray, AnyArray]:
-        # On a CPU this is a merge sort, which gains most from runs that are in order.
-        values, order = array.sort(dim=-1, descending=True, stable=True)
+    def sort(self, array: AnyArray, *, has_runs: bool = False) -> tuple[AnyArray, AnyArray]:
+        # On a CPU the stable sort merges, so it is quicker on runs and slower on other data.
+        how = {"stable": True} if has_runs else {}
+        values, order = array.sort(dim=-1, descending=True, **how)
         return values, order
 
     def take(self, array: AnyArray, index: AnyArray) -> AnyArray:
@@ -64,10 +65,9 @@ class ExportBackend(LayerBackend):
     def sums(self, *arrays: AnyArray) -> list[AnyArray]:
         return super().sums(*[_in_blocks(a) if a.is_floating_point() else a for a in arrays])
 
-    def sort(self, array: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def sort(self, array: AnyArray, *, has_runs: bool = False) -> tuple[AnyArray, AnyArray]:
         """ONNX has no stable sort."""
-        values, order = array.sort(dim=-1, descending=True)
-        return values, order
+        return super().sort(array)
 
     def running_sums(self, array: AnyArray) -> AnyArray:
         sums = array.cumsum(-1)

@@ -28,8 +28,9 @@ class Backend:
     def maxima(self, *arrays: AnyArray) -> list[AnyArray]:
         return [self.xp.amax(array, axis=-1, keepdims=True) for array in arrays]
 
-    def sort(self, array: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The entries from the largest down, and their indices."""
+    def sort(self, array: AnyArray, *, has_runs: bool = False) -> tuple[AnyArray, AnyArray]:
+        """The entries from the largest down, and their indices. `has_runs` is a hint that long
+        stretches are in order already."""
         order = self.xp.argsort(-array, axis=-1)
         return self.take(array, order), order
 

@@ -30,10 +30,10 @@ def find_moves(
     coordinate whose top is the threshold counts as moving."""
     xp, zero = backend.xp, backend.xp.zeros_like(ramps.target)
 
-    def from_pivot(ramps: Ramps, floor: AnyArray) -> tuple[Ramps, AnyArray, AnyArray]:
-        """The ramps, the floor and the bracket's lower end, measured from its upper end."""
-        fixed = Ramps(*[None if part is None else backend.constant(part) for part in ramps[:-1]])
-        pivot, lo, order = search(backend, fixed._replace(order=ramps.order), floor)
+    def from_pivot(ramps: Ramps, floor: AnyArray) -> tuple[Ramps, AnyArray]:
+        """The ramps and the floor, measured from the upper end of a bracket."""
+        fixed = Ramps(*[None if part is None else backend.constant(part) for part in ramps])
+        pivot, lo = search(backend, fixed, floor)
         pivot = xp.nan_to_num(pivot, nan=0.0, posinf=0.0, neginf=0.0)
         target = ramps.target if ramps.scale is None else ramps.target + ramps.rate * pivot
         # If a compiler fuses a multiplication into this subtraction, what is left at the pivot is
@@ -41,23 +41,23 @@ def find_moves(
         tops = ramps.tops - pivot
         tops = tops - backend.constant(xp.where(ramps.tops == pivot, tops, zero))
         floor = None if floor is None else floor - pivot
-        return ramps._replace(tops=tops, target=target, order=order), floor, lo - pivot
+        return ramps._replace(tops=tops, target=target, lo=lo - pivot), floor
 
-    ramps, floor, lo = from_pivot(ramps, floor)
+    ramps, floor = from_pivot(ramps, floor)
     if ramps.heights is not None:
         # A ramp that is narrower than the spacing of the floats at its top is a mere step to the
         # first search. Measured from that search's pivot it is not, but a far top may overflow.
         tops = xp.clip(ramps.tops, None, xp.finfo(zero.dtype).max)
-        ramps, floor, lo = from_pivot(ramps._replace(tops=tops), floor)
+        ramps, floor = from_pivot(ramps._replace(tops=tops), floor)
     tops = ramps.tops
 
     # Now the pivot is 0. A coordinate that is just there moves only if there is a remainder. A
     # compiler may compute its top again, and round it otherwise than the search did. So we look at
     # the coordinates in the middle of the bracket, where rounding decides nothing.
     below = ramps.remainder(*backend.sums(ramps.terms(xp))) > 0
-    middle = xp.where(below, lo / 2, zero)
+    middle = xp.where(below, ramps.lo / 2, zero)
     ties_move = below if ties_move is None else below | ties_move
-    moving = (tops > middle) | ((tops == 0) & ties_move)
+    moving = (tops > middle) | (tops == xp.where(ties_move, zero, math.inf))
     full, chosen = None, None
     if ramps.heights is not None:
         bottoms = tops - ramps.heights

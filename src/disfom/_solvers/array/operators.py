@@ -18,7 +18,7 @@ import operator
 from collections.abc import Collection
 
 from disfom._checks.types import AnyArray, Namespace
-from disfom._problem.fields import FIELDS, LOWER, RADIUS
+from disfom._problem.fields import FIELDS, LOWER, RADIUS, Scope
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE, Penalty
 from disfom._problem.record import Problem, fields_of, require
 from disfom._prox import SLACK_IN_EPS
@@ -79,25 +79,28 @@ def solve(
         x, empty = _clip(xp, _soft_threshold(xp, p), p), None
     else:
         x, empty = _with_norm(backend, search, p.penalty == L1_SQUARED, p)
-    spoilt = backend.sums(_flaws(xp, p))[0] > 0
+    spoilt = _is_spoilt(backend, p)
     spoilt = spoilt if empty is None else spoilt | empty
     # The product lets a spoilt vector's NaN reach its gradient too.
     poison = xp.where(spoilt, math.nan, xp.ones_like(spoilt, dtype=x.dtype))
     return xp.where(spoilt, p.v * poison, x), spoilt
 
 
-def _flaws(xp: Namespace, p: Problem) -> AnyArray:
-    """Which coordinates have data that `disfom.prox` would refuse."""
-    fine = [] if p.lower is None else [p.lower <= p.upper]
+def _is_spoilt(backend: Backend, p: Problem) -> AnyArray:
+    """Which vectors have data that `disfom.prox` would refuse."""
+    of_coordinates, of_vectors = [] if p.lower is None else [p.lower <= p.upper], []
+    limits = {} if p.total is None else _ON_A_SIMPLEX
     # v comes last, since the others are often single numbers.
-    for name, values in [*[item for item in p.fields.items() if item[0] != "v"], ("v", p.v)]:
-        limits = {} if p.total is None else _ON_A_SIMPLEX
-        least, most = limits.get(name, FIELDS[name].limits_under(p.penalty))
+    for name in [*[name for name in p.fields if name != "v"], "v"]:
+        values, field = p.fields[name], FIELDS[name]
+        fine = of_vectors if field.scope is Scope.VECTOR else of_coordinates
+        least, most = limits.get(name, field.limits_under(p.penalty))
         if least > -math.inf:
             fine.append(values >= 0 if least == 0 else values > (0 if least > 0 else -math.inf))
         if most < math.inf:
             fine.append(values < math.inf)
-    return ~functools.reduce(operator.and_, fine)
+    (flaws,) = backend.sums(~functools.reduce(operator.and_, of_coordinates))
+    return ~functools.reduce(operator.and_, of_vectors, flaws == 0)
 
 
 def _clip(xp: Namespace, x: AnyArray, p: Problem) -> AnyArray:

@@ -25,7 +25,8 @@ class Ramps(NamedTuple):
     target: AnyArray
     scale: AnyArray = None  # None for 1, with a rate of 0
     rate: AnyArray = None
-    order: AnyArray = None  # If known, indices that nearly sort the breakpoints.
+    # If known, the threshold lies between this and 0, and no top lies strictly between them.
+    lo: AnyArray = None
 
     def moves(self, rises: AnyArray) -> AnyArray:
         return rises if self.speeds is None else self.speeds * rises
@@ -45,6 +46,10 @@ class Ramps(NamedTuple):
             return value - self.target
         return self.scale * value - self.rate * t - self.target
 
+    def is_above_threshold(self, value: AnyArray, t: AnyArray) -> AnyArray:
+        """True if t is at or above the threshold, given that N(t) = value."""
+        return value <= self.target if self.scale is None else self.excess(value, t) <= 0
+
     def remainder(self, value: AnyArray) -> AnyArray:
         """What is left of the target at t = 0, given that N(0) = value."""
         return self.target - (value if self.scale is None else self.scale * value)
@@ -58,7 +63,6 @@ class Bracket(NamedTuple):
 
     hi: AnyArray
     lo: AnyArray
-    order: AnyArray = None  # The indices that sort the breakpoints, if the search found them.
 
 
 # The last argument is a floor below which the threshold does not matter, or None.

@@ -22,35 +22,49 @@ def by_sorting(backend: Backend, ramps: Ramps, floor: AnyArray) -> Bracket:
         points, order = backend.sort(ramps.tops)
         following = backend.following(points)
         gains = _gains_of_open_ramps(backend, ramps, order, points - following)
-    elif ramps.speeds is None:
-        bottoms, rests = _bottoms(xp, ramps.tops, ramps.heights)
-        points, order = _sorted(backend, ramps.tops, bottoms, ramps.order)
-        following = backend.following(points)
-        # Half of a gap cannot overflow, so each ramp adds 2 to the slope until its bottom.
-        slopes = backend.running_sums(backend.cast(order < bottoms.shape[-1], xp.int8) * 4 - 2)
-        rests = backend.take(xp.concatenate([xp.zeros_like(rests), rests], axis=-1), order)
-        gains = slopes * (points / 2 - following / 2) + rests
-    else:
+        return _bracket(backend, ramps, points, following, backend.running_sums(gains))
+    if ramps.lo is not None:
+        hi, lo = _among_bottoms(backend, ramps)
+        return Bracket(hi, xp.maximum(lo, ramps.lo))
+    if ramps.speeds is not None:
         # The end of a fast ramp would cancel the slow ones out of a running sum of the slopes.
-        points, order = _sorted(backend, ramps.tops, ramps.tops - ramps.heights, ramps.order)
-        return by_bisection(backend, ramps, points)._replace(order=order)
-    (index,) = backend.sums(ramps.excess(backend.running_sums(gains), following) <= 0)
-    return Bracket(backend.take(points, index), backend.take(following, index), order)
+        points, _ = backend.sort(xp.concatenate(ramps.breakpoints(), axis=-1))
+        return by_bisection(backend, ramps, points)
+
+    # In the order of the tops, the bottoms are often sorted too, which leaves only a merge.
+    tops, order = backend.sort(ramps.tops)
+    bottoms, rests = _bottoms(xp, tops, backend.take(ramps.heights + xp.zeros_like(tops), order))
+    points, order = backend.sort(xp.concatenate([tops, bottoms], axis=-1), has_runs=True)
+    following = backend.following(points)
+    # Half of a gap cannot overflow, so each ramp adds 2 to the slope until its bottom.
+    slopes = backend.running_sums(backend.cast(order < tops.shape[-1], xp.int8) * 4 - 2)
+    rests = backend.take(xp.concatenate([xp.zeros_like(rests), rests], axis=-1), order)
+    gains = slopes * (points / 2 - following / 2) + rests
+    hi, _ = _bracket(backend, ramps, points, following, backend.running_sums(gains))
+    # The rests make N grow along equal points, so the next point may equal this one.
+    return Bracket(hi, *backend.maxima(xp.where(points < hi, points, -math.inf)))
 
 
-def _sorted(
-    backend: Backend, tops: AnyArray, bottoms: AnyArray, guess: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """All the breakpoints from the largest down, and their indices.
+def _bracket(
+    backend: Backend, ramps: Ramps, points: AnyArray, following: AnyArray, values: AnyArray
+) -> Bracket:
+    """`values` are those of N at `following`, the successors of the sorted `points`."""
+    (index,) = backend.sums(ramps.is_above_threshold(values, following))
+    return Bracket(backend.take(points, index), backend.take(following, index))
 
-    On a CPU, a sort is several times quicker if it has only to merge runs that are nearly in order.
-    """
-    xp = backend.xp
-    if guess is None:
-        _, order = backend.sort(tops)
-        guess = xp.concatenate([order, order + tops.shape[-1]], axis=-1)
-    points, order = backend.sort(backend.take(xp.concatenate([tops, bottoms], axis=-1), guess))
-    return points, backend.take(guess, order)
+
+def _among_bottoms(backend: Backend, ramps: Ramps) -> Bracket:
+    """Between 0 and `ramps.lo` no ramp starts, so each breakpoint ends one that rises at 0."""
+    xp, zero = backend.xp, backend.xp.zeros_like(ramps.lo)
+    bottoms = xp.minimum(xp.maximum(ramps.tops - ramps.heights, ramps.lo), zero)
+    bottoms = xp.where(ramps.tops > ramps.lo / 2, bottoms, zero)
+    points, _ = backend.sort(xp.concatenate([zero, bottoms], axis=-1))
+    if ramps.speeds is not None:
+        return by_bisection(backend, ramps, points)
+    following = backend.following(points)
+    gains = (points.shape[-1] - backend.ranks(points)) * (points - following)
+    (value,) = backend.sums(ramps.terms(xp))
+    return _bracket(backend, ramps, points, following, value + backend.running_sums(gains))
 
 
 def _bottoms(xp: Namespace, tops: AnyArray, heights: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -102,7 +116,7 @@ def by_bisection(
         trial = xp.minimum(index + 2**bit, last)
         t = take(descending, trial)
         (value,) = backend.sums(ramps.terms(xp, t))
-        index = xp.where(ramps.excess(value, t) <= 0, trial, index)
+        index = xp.where(ramps.is_above_threshold(value, t), trial, index)
     following = take(descending, xp.minimum(index + 1, last))
     return Bracket(take(descending, index), xp.where(index < last, following, -math.inf))
 
@@ -114,7 +128,7 @@ def by_all_pairs(backend: Backend, ramps: Ramps, floor: AnyArray) -> Bracket:
     across = Ramps(*(None if part is None else part[..., None, :] for part in ramps))
     values = backend.sums(across.terms(xp, points[..., None]))[0][..., 0]
     (highest,) = backend.maxima(points)
-    above = ramps.excess(values, points) <= 0
+    above = ramps.is_above_threshold(values, points)
     depth, lo = backend.maxima(
         -xp.where(above, points, highest), xp.where(above, -math.inf, points)
     )

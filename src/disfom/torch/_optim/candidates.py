@@ -296,7 +296,7 @@ def _by_kernel(shard: HostShard, p: Problem, floor: Array) -> Array:
 def _parts_of_norm(found: _Candidates[HostShard], bases: AnyArray) -> tuple[Array, float]:
     """What each run adds to N at the threshold, and N itself. `bases` are the parts at rest."""
     shard, ramps = found.shard, found.ramps
-    hi, lo, _ = search.by_newton(shard, ramps, found.floor)
+    hi, lo = search.by_newton(shard, ramps, found.floor)
     # N is linear within the bracket, except that narrow ramps make a step at its upper end.
     points = np.unique([lo, np.nextafter(hi, lo), hi])[::-1]
     parts = np.array([shard.run_sums(ramps.terms(np, t)) for t in points])
