@@ -53,6 +53,22 @@ def test_sharded_batches_give_the_gradients_of_one_device(name):
     )
 
 
+def test_a_learnt_matrix_with_an_l2_ball_has_the_gradient_of_one_device():
+    script(
+        PRELUDE
+        + """
+        from disfom import L2Ball
+        def loss(v, A):
+            return (layers.project(v, Polyhedron(A, -0.1, 0.1) & L2Ball(0.5), axis=-1) ** 3).sum()
+        gradient, arguments = jax.jit(jax.grad(loss, (0, 1))), [np.float32(ARGUMENTS[0]), A]
+        mesh = jax.make_mesh((4,), ("i",), axis_types=(AxisType.Auto,))
+        placed = jax.device_put(arguments, [NamedSharding(mesh, s) for s in (P("i"), P())])
+        close(gradient(*placed), gradient(*arguments))
+        """,
+        **FOUR_DEVICES,
+    )
+
+
 def test_the_host_serves_a_batch_on_an_explicit_mesh():
     script(
         PRELUDE

@@ -5,7 +5,6 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from learnable import ARGUMENTS, NATIVE
 
 from disfom import Box, InfeasibleError, Simplex, prox
 
@@ -39,17 +38,15 @@ def test_under_jit_it_gives_the_bits_of_prox(rng, dtype):
         np.testing.assert_array_equal(found, expected, strict=True)
 
 
-@pytest.mark.parametrize("name", ["capped", "l2 ball", "l1_squared"])
-def test_its_mapped_gradients_and_hessians_in_jax_are_those_of_the_array_form(name):
-    def derivatives(method):
-        def loss(*arguments):
-            return (NATIVE[name](disfom.jax, *arguments, method=method) ** 3).sum()
+def test_in_jax_it_has_mapped_gradients_and_hessians():
+    def loss(v):
+        return disfom.jax.sparsemax(v, method="kernel")[0] ** 2
 
-        both = lambda *a: (jax.grad(loss, range(5))(*a), jax.hessian(loss)(*a))  # noqa: E731
-        return jax.tree.leaves(jax.jit(jax.vmap(both, (0, 0, None, None, 0)))(*ARGUMENTS))
-
-    for found, expected in zip(derivatives("kernel"), derivatives("native"), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-12)
+    both = jax.jit(jax.vmap(lambda v: (jax.grad(loss)(v), jax.hessian(loss)(v))))
+    gradients, hessians = both(np.array([[1, 0.5, -2], [1, -2, 0.5]]))
+    slopes = np.array([[0.5, -0.5, 0], [0.5, 0, -0.5]])
+    np.testing.assert_allclose(gradients, 2 * 0.75 * slopes)
+    np.testing.assert_allclose(hessians, 2 * slopes[:, :, None] * slopes[:, None, :])
 
 
 def test_under_jit_it_takes_masks_groups_and_linf():

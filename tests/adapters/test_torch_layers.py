@@ -7,7 +7,7 @@ import pytest
 from processes import python
 from regions import NAMES, OPERATORS, call, regions
 
-from disfom import Box, InfeasibleError, L1Ball, Polyhedron, Simplex, prox
+from disfom import Box, InfeasibleError, L1Ball, Simplex, prox
 
 torch = pytest.importorskip("torch")
 entmax = pytest.importorskip("entmax")

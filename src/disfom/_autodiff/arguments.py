@@ -136,7 +136,7 @@ def checked(value: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
         amounts(
             np.where(np.isnan(value), 0, value) if np.ndim(value) else _no_nan(value), label, most
         )
-    elif least > 0 and np.any((value < least) | (value > most)):
+    elif least > 0 and np.any((value <= 0) | (value == math.inf)):
         raise ValueError(f"{label} must be finite and above 0, but is not")
     return float(value) if isinstance(value, numbers.Real) else value
 

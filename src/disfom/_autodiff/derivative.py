@@ -9,6 +9,9 @@ t its result for the force s, and k = tᵀMt,
 where the penalty's own condition gives (α, β): (0, 1) for a given τ, (ρ, N)/(1 + ρk) for τ = ρN,
 and (1, −1)/k for a radius that binds. `pull_back` is the transpose of `push_forward`. A framework
 can differentiate either again.
+
+The derivative in A reads λ, so a higher one needs the change of λ too. For that a layer with a
+dense A has one more result, "dual": zeros that carry the derivatives of the located λ.
 """
 
 from collections.abc import Callable, Collection
@@ -31,7 +34,7 @@ class Face(NamedTuple):
     xp: Namespace
     constant: Callable[[AnyArray], AnyArray]  # It stops gradients.
     segments: Segments | None
-    answer: Fields  # The arrays of `host.solve`.
+    answer: Fields  # The arrays of `host.solve`, and "dual".
     located: Fields  # The arrays of `locate`, if the derivative needs them.
     # `face.project` for some vectors and a metric or None, as an operation of the framework.
     project: Callable[[Fields, AnyArray], Fields]
@@ -46,18 +49,33 @@ class Face(NamedTuple):
         """Each vector's number, in a shape that broadcasts against its coordinates."""
         return numbers if self.segments is None else self.segments.spread(numbers)
 
-    def unless_spanned(self, moved: AnyArray, normal: AnyArray, metric: AnyArray) -> AnyArray:
-        """The move that a normal causes as a force, or 0 if it is only rounding."""
-        least = max(_SPANNED, 4 * self.xp.finfo(moved.dtype).eps) ** 2
-        left = _times(metric, moved)
+    def inner(self, change: Fields, cotangents: Fields) -> AnyArray:
+        """The inner product of a change of the results with their cotangents."""
+        # Where a coordinate is pinned its cotangent may be infinite, as after the log of a zero.
+        found = self.dot(change["x"], self.xp.where(change["x"] != 0, cotangents["x"], 0.0))
+        if "dual" in cotangents:
+            found = found + self.dot(change["dual"], cotangents["dual"])
+        return found
+
+    def moved(self, start: Fields, change: Fields, step: AnyArray) -> Fields:
+        """The results' tangents `start`, plus each vector's step along `change`."""
+        return {name: start[name] + change[name] * self.spread(step) for name in change}
+
+    def solution(self) -> Fields:
+        """The answer and λ, as a result of `face.project`."""
+        return {"force": self.answer["x"], "targets": self.located["dual"] + self.answer["dual"]}
+
+    def unless_spanned(self, change: Fields, normal: AnyArray, metric: AnyArray) -> Fields:
+        """The change that a normal causes as a force, with no move if that is only rounding."""
+        least = max(_SPANNED, 4 * self.xp.finfo(normal.dtype).eps) ** 2
+        left = _times(metric, change["x"])
         free = self.xp.where(self.located["position"] % 2 == 1, normal, 0.0)
         is_left = self.dot(left, left) > least * self.dot(free, free)
-        return self.xp.where(self.spread(is_left), moved, 0.0)
+        return change | {"x": self.xp.where(self.spread(is_left), change["x"], 0.0)}
 
 
 def derivative_of(p: Problem, face: Face) -> "Derivative | L2BallDerivative":
-    """`p` has the answer's dtype. It has A only if some transform may differentiate that, and
-    `p.v` is read only for a derivative in A."""
+    """`p` has the answer's dtype. It has A only if a derivative in A may be taken."""
     return Derivative(p, face) if p.l2_radius is None else L2BallDerivative(p, face)
 
 
@@ -75,48 +93,47 @@ class Derivative:
         if not self._penalised:
             return
         self._s = face.located["parameter_normal"]
-        self._t = face.unless_spanned(self._project(self._s)["force"], self._s, p.metric)
-        k = face.dot(self._t, _times(p.metric, self._t))
+        self._t = face.unless_spanned(self._change({"force": self._s}), self._s, p.metric)
+        k = face.dot(self._t["x"], _times(p.metric, self._t["x"]))
         if p.penalty == L1:
             self._alpha, self._beta = 0.0, 1.0
         elif p.penalty == L1_SQUARED:
             self._alpha = p.parameter / (1 + p.parameter * k)
-            self._beta = self._norm() / (1 + p.parameter * k)
+            self._beta = face.dot(self._s, self._x - p.or_default("center")) / (1 + p.parameter * k)
         else:
             binds = (self._binds("parameter") != 0) & (k > 0)
             self._alpha = xp.where(binds, 1 / xp.where(binds, k, 1.0), 0.0)
             self._beta = -self._alpha
 
     def push_forward(self, tangents: Fields) -> Fields:
-        """From the tangents of some fields to that of the answer."""
+        """From the tangents of some fields to those of the answer and, with A, of "dual"."""
         xp, face, zero = self._xp, self._face, self._xp.zeros_like(self._x)
-        force = _times(self._p.metric, zero + tangents.get("v", 0.0))
-        if _only_forces(tangents):
-            y = self._project(force)["force"]
-        else:
-            pins, targets = zero, self._targets(tangents)
+        vectors = {"force": _times(self._p.metric, zero + tangents.get("v", 0.0))}
+        if not _only_forces(tangents):
+            vectors |= {"pins": zero, "targets": self._targets(tangents)}
             for name, follows in self._pins(tangents).items():
-                pins = xp.where(follows, tangents[name], pins)
-            if "A" in tangents:
-                change = system.product(xp, {"A": tangents["A"]}, self._with_multipliers())
-                force, targets = force - change["force"], targets - change["targets"]
-            vectors = {"force": force, "pins": pins, "targets": targets}
-            y = face.project(vectors, self._p.metric)["force"]
+                vectors["pins"] = xp.where(follows, tangents[name], vectors["pins"])
+        if "A" in tangents:
+            for name, term in system.product(xp, {"A": tangents["A"]}, face.solution()).items():
+                vectors[name] = vectors[name] - term
+        y = self._change(vectors)
         if not self._penalised:
-            return {"x": y}
-        of_norm = face.dot(self._s, y - tangents.get("center", 0.0))
+            return y
+        of_norm = face.dot(self._s, y["x"] - tangents.get("center", 0.0))
         of_tau = self._alpha * of_norm + self._beta * tangents.get("parameter", 0.0)
-        return {"x": y - self._t * face.spread(of_tau)}
+        return face.moved(y, self._t, -of_tau)
 
     def pull_back(self, cotangents: Fields, wanted: Collection[str]) -> Fields:
-        """From the answer's cotangent to those of the wanted fields, with broadcasting left in."""
-        xp, face, g, found = self._xp, self._face, cotangents["x"], {}
+        """From the results' cotangents to those of the wanted fields, with broadcasting left in."""
+        xp, face, vectors, found = self._xp, self._face, {"force": cotangents["x"]}, {}
         if self._penalised:
-            # Where a coordinate is pinned g may be infinite, as after the log of a zero.
-            of_tau = -face.dot(self._t, xp.where(self._t != 0, g, 0.0))
+            of_tau = -face.inner(self._t, cotangents)
             of_norm = face.spread(self._alpha * of_tau) * self._s
-            g, found = g + of_norm, {"parameter": self._beta * of_tau, "center": -of_norm}
-        of = self._project(g, with_multipliers=not _only_forces(wanted))
+            vectors["force"] = vectors["force"] + of_norm
+            found = {"parameter": self._beta * of_tau, "center": -of_norm}
+        if "dual" in cotangents:
+            vectors["targets"] = cotangents["dual"]
+        of = self._project(vectors, with_multipliers=not _only_forces(wanted))
         found["v"] = _times(self._p.metric, of["force"])
         if _only_forces(wanted):
             return found
@@ -133,33 +150,20 @@ class Derivative:
             along = face.spread(found["ball_radius"]) * face.located["ball_radius_normal"]
             found["ball_center"] = found["ball_center"] + along
         if "A" in wanted:
-            found |= system.gradients({"A": self._p.A}, self._with_multipliers(), of)
+            found |= system.gradients({"A": self._p.A}, face.solution(), of)
         return found
 
-    def _project(self, force: AnyArray, with_multipliers: bool = False) -> Fields:
-        """The result for a force alone. Its own derivative in A needs the multipliers too."""
-        vectors = {"force": force}
+    def _project(self, vectors: Fields, with_multipliers: bool = False) -> Fields:
+        """`face.project`, with zeros for the other vectors if their results are needed."""
         if with_multipliers or self._p.A is not None:
-            vectors |= {"pins": self._xp.zeros_like(self._x), "targets": self._no_targets()}
+            zeros = self._xp.zeros_like(self._x)
+            vectors = {"force": zeros, "pins": zeros, "targets": self._no_targets()} | vectors
         return self._face.project(vectors, self._p.metric)
 
-    def _with_multipliers(self) -> Fields:
-        """The answer, and the multipliers λ that hold it on this face.
-
-        They are solved for again, so that they belong to the located face and have derivatives.
-        """
-        p, face = self._p, self._face
-        pull = _times(p.metric, p.v - self._x)
-        if p.penalty == L1:
-            pull = pull - face.spread(p.parameter) * self._s
-        elif p.penalty == L1_SQUARED:
-            pull = pull - face.spread(p.parameter * self._norm()) * self._s
-        elif self._penalised:
-            pull = pull - face.spread(self._alpha * face.dot(self._t, pull)) * self._s
-        return {"force": self._x, "targets": self._project(pull)["targets"]}
-
-    def _norm(self) -> AnyArray:
-        return self._face.dot(self._s, self._x - self._p.or_default("center"))
+    def _change(self, vectors: Fields) -> Fields:
+        """The change of the results under these vectors, for a fixed τ."""
+        found = self._project(vectors)
+        return {"x": found["force"]} | ({} if self._p.A is None else {"dual": found["targets"]})
 
     def _no_targets(self) -> AnyArray:
         return self._xp.zeros_like(self._face.answer["multipliers"])
@@ -222,8 +226,6 @@ class L2BallDerivative:
         if p.penalty in (L1, L1_SQUARED):
             self._factors["parameter"] = self._shrinkage
             rest = rest.replace(parameter=self._shrinkage * p.parameter)
-        if p.A is not None:
-            rest = rest.replace(v=of_v * p.v + of_center * center)
         self._rest = Derivative(rest, face)
 
         binds = face.located["binds"][..., host.slots(p)["l2_radius"]] != 0
@@ -232,32 +234,31 @@ class L2BallDerivative:
         at_a_point = xp.where(spread(binds), face.located["l2_radius_normal"], 0.0)
         self._n = xp.where(spread(has_size), (x - center) / spread(self._radius), at_a_point)
         pushed = self._n if p.metric is None else self._n / rest.metric
-        moved = self._rest.push_forward({"v": pushed})["x"]
+        moved = self._rest.push_forward({"v": pushed})
         self._q = face.unless_spanned(moved, self._n, rest.metric)
-        rate = face.dot(self._n, self._q)
+        if p.A is not None:  # The rest's multipliers are σλ.
+            self._q["dual"] = self._q["dual"] + face.solution()["targets"] / self._radius
+        rate = face.dot(self._n, self._q["x"])
         self._per_rate = xp.where(rate > 0, 1 / xp.where(rate > 0, rate, 1.0), 0.0)
 
     def push_forward(self, tangents: Fields) -> Fields:
-        """From the tangents of some fields to those of the answer and the shrinkage."""
+        """From the tangents of some fields to those of the results, with the shrinkage."""
         own = {k: t * self._factors.get(k, 1.0) for k, t in tangents.items() if k not in _L2_BALL}
         of_center = tangents.get("l2_center", 0.0)
         own["v"] = own.get("v", 0.0) + self._of_center * of_center
-        y = self._rest.push_forward(own)["x"]
-        gap = tangents.get("l2_radius", 0.0) + self._face.dot(self._n, of_center - y)
+        y = self._rest.push_forward(own)
+        gap = tangents.get("l2_radius", 0.0) + self._face.dot(self._n, of_center - y["x"])
         c = gap * self._per_rate
-        return {
-            "x": y + self._q * self._face.spread(c),
-            "shrinkage": self._shrinkage * c / self._radius,
-        }
+        return self._face.moved(y, self._q, c) | {"shrinkage": self._shrinkage * c / self._radius}
 
     def pull_back(self, cotangents: Fields, wanted: Collection[str]) -> Fields:
-        face, g = self._face, cotangents["x"]
-        of_c = face.dot(self._q, face.xp.where(self._q != 0, g, 0.0))
+        face = self._face
+        of_c = face.inner(self._q, cotangents)
         of_c = of_c + cotangents.get("shrinkage", 0.0) * self._shrinkage / self._radius
         of_gap = of_c * self._per_rate
         along = face.spread(of_gap) * self._n
         others = [name for name in wanted if name not in _L2_BALL]
-        found = self._rest.pull_back({"x": g - along}, others)
+        found = self._rest.pull_back(cotangents | {"x": cotangents["x"] - along}, others)
         of_center = along + self._of_center * found["v"]
         found = {name: a * self._factors.get(name, 1.0) for name, a in found.items()}
         return found | {"l2_radius": of_gap, "l2_center": of_center}

@@ -40,7 +40,8 @@ _WIDENING = 2.0**-26
 
 def results_of_locate(p: Problem) -> host.Results:
     """`binds` is 0 for a constraint that does not bind, and for a row 1 at its lower bound and −1
-    at its upper one. Each normal is named after its constraint's slot."""
+    at its upper one. Each normal is named after its constraint's slot. `dual` has the rows'
+    multipliers, with the sign that `face.project` gives them, and times the shrinkage."""
     results: host.Results = {
         "position": (p.v.shape, "int8"),
         "binds": (host.multiplier_shape(p), "int8"),
@@ -50,6 +51,8 @@ def results_of_locate(p: Problem) -> host.Results:
             results[f"{name}_normal"] = (p.v.shape, None)
     if p.l2_radius is not None:
         results["l2_multiplier"] = ((*p.v.shape[:-1], p.n_segments), None)
+    if p.A is not None:
+        results["dual"] = (host.multiplier_shape(p), None)
     return results
 
 
@@ -103,7 +106,6 @@ def _with_l2_ball(p: Problem, x: Array, multipliers: Array) -> Fields:
     """A ball that only touches has no multiplier, so the face is that of a slightly larger one."""
     slot = host.slots(p)["l2_radius"]
     found = _Face(p, x, multipliers).arrays()
-    found["l2_multiplier"] = found["multipliers"][:, slot].copy()
     touching = np.flatnonzero(multipliers[:, slot] == np.inf)
     if touching.size:
         near = p.vectors(touching)
@@ -158,21 +160,28 @@ class _Face:
 
     def arrays(self) -> Fields:
         binds, multipliers = np.zeros(self._multipliers.shape, np.int8), self._multipliers.copy()
-        found = {"position": self._position, "binds": binds, "multipliers": multipliers}
+        found = {"position": self._position, "binds": binds}
         for name, c in self._constraints.items():
             if name == "rows":
                 binds[:, self._slots[name]] = self._row_sides
                 side = np.where(c.side == 0, np.where(c.multiplier > 0, 1, -1), c.side) * c.binds
                 place = self._slots[name].start + self._row
                 binds[np.arange(len(binds)), place] = side[:, 0]
+                multipliers[np.arange(len(binds)), place] = c.multiplier[:, 0]
             else:
                 binds[:, self._slots[name]] = c.binds
                 multipliers[:, self._slots[name]] = c.multiplier
         for name in self._slots.keys() & _NORMS.keys():
             pinned = self._position == _NORMS[name][2]
             found[f"{name}_normal"] = np.where(pinned, 0, self._normal(name))
+        if self._p.A is not None:
+            found["dual"] = np.zeros_like(multipliers)
+            found["dual"][:, self._slots["rows"]] = -multipliers[:, self._slots["rows"]]
         if self._p.l2_radius is not None:
             found["l2_radius_normal"] = self._normal("l2_radius") / self._p.l2_radius
+            found["l2_multiplier"] = multipliers[:, self._slots["l2_radius"]]
+            if "dual" in found:
+                found["dual"] /= 1 + found["l2_multiplier"]
         return found
 
     def _add(

@@ -140,7 +140,10 @@ def _layer(operator: str, empty_vectors: bool, fields: Fields, packed: Fields) -
     def work(sent: Fields, outputs: Fields) -> Fields:
         return host.solve(Problem(penalty, sent), empty_vectors, 1, outputs.get("x"))
 
-    return _on_host(work, host.results_of_solve(Problem(penalty, fields)), fields["v"], packed)
+    found = _on_host(work, host.results_of_solve(Problem(penalty, fields)), fields["v"], packed)
+    if "A" in fields:  # `derivative` describes this result.
+        found["dual"] = varying_like(jnp.zeros_like(found["multipliers"]), found["x"])
+    return found
 
 
 def _push_forward(
@@ -194,9 +197,10 @@ def _push_forward(
     segments = JaxSegments(packed["labels"], p.n_segments) if "labels" in packed else None
     on_face = Face(jnp, jax.lax.stop_gradient, segments, answer, located, project)
     changes = derivative_of(p, on_face).push_forward(varied)
-    changes["multipliers"] = varying_like(jnp.zeros_like(answer["multipliers"]), x)
     # JAX 0.6 wants each result typed with its tangent's mesh, which a callback's result has lost.
-    return answer | {"x": jnp.where(True, x, p.v)}, changes
+    on_mesh = p.v.sum(-1, keepdims=True)
+    answer |= {name: jnp.where(True, answer[name], on_mesh) for name in changes}
+    return answer, changes | {"multipliers": varying_like(jnp.zeros_like(answer["multipliers"]), x)}
 
 
 _layer.defjvp(_push_forward, symbolic_zeros=True)

@@ -23,8 +23,8 @@ from disfom.torch._layers import modes, operations
 Context = Any
 # How many arguments come before the tensors.
 _SETTINGS = 3
-# `_Project` takes at most each field, the three vectors, and the six arrays of `locate`.
-_MOST_TENSORS = len(FIELDS) + len(face.VECTORS) + 6
+# `_Project` takes at most each field, the three vectors, and the seven arrays of `locate`.
+_MOST_TENSORS = len(FIELDS) + len(face.VECTORS) + 7
 
 
 def _arguments(p: Problem, others: Fields) -> tuple[Any, ...]:
@@ -144,7 +144,7 @@ def _project_and_join(*arguments: Any) -> Tensor:
 
 
 def derivative(
-    p: Problem, answer: Fields, varied: Collection[str]
+    p: Problem, answer: Fields, varied: Collection[str], needs_dual: bool = False
 ) -> Derivative | L2BallDerivative:
     """`p.v` is read only if the face must be located."""
     x, fixed = answer["x"], p.with_fields({k: t.detach() for k, t in p.fields.items()})
@@ -153,7 +153,7 @@ def derivative(
         found = modes.call(_Locate, *_arguments(fixed, constants | {"x": x.detach()}))
         constants = dict(zip(locate.results_of_locate(p), found, strict=True))
     at_answer, own = fixed.replace(v=x.detach()), p.replace(A=None)
-    if p.A is not None and ("A" in varied or modes.may_be_differentiated(p.A)):
+    if p.A is not None and (needs_dual or "A" in varied or modes.may_be_differentiated(p.A)):
         at_answer, own = at_answer.replace(A=p.A), p
 
     def project(vectors: Fields, metric: Tensor | None) -> Fields:
@@ -167,24 +167,24 @@ def derivative(
 
 
 class _Solve(_OnHost):
+    """`host.solve`, and last for a dense A the result "dual" that `derivative` describes."""
+
     @staticmethod
     def forward(operator: str, empty: bool, names: str, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(operations.solve(operator, empty, names, tensors))
+        found = operations.solve(operator, empty, names, tensors)
+        return (*found, torch.zeros_like(found[1])) if "A" in names.split() else tuple(found)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.operator, _, ctx.names = inputs[:_SETTINGS]
         p, _ = operations.split(ctx.operator, ctx.names, inputs[_SETTINGS:])
-        ctx.results = list(host.results_of_solve(p))
+        ctx.results = [*host.results_of_solve(p), "dual"][: len(output)]
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(output[ctx.results.index("multipliers")])
         ctx.save_for_forward(*p.fields.values(), *output)
         # The user may change v before the backward pass, so that keeps a copy if it reads v at all.
-        # Only the gradient in A depends on v, and so needs v itself.
         varied = [name for name, tensor in p.fields.items() if tensor.requires_grad]
-        kept = p.v if "A" in varied else output[0]
-        if varied and "A" not in varied and face.must_locate(p, varied):
-            kept = p.v.detach().clone()
+        kept = p.v.detach().clone() if varied and face.must_locate(p, varied) else output[0]
         ctx.save_for_backward(*p.replace(v=kept).fields.values(), *output)
 
     @staticmethod
@@ -196,7 +196,7 @@ class _Solve(_OnHost):
         if given:
             given = given if "x" in given else given | {"x": torch.zeros_like(answer["x"])}
             with torch.autocast("cpu", enabled=False):
-                found = derivative(p, answer, wanted).pull_back(given, wanted)
+                found = derivative(p, answer, wanted, "dual" in given).pull_back(given, wanted)
         return (*[None] * _SETTINGS, *[found.get(k) if k in wanted else None for k in p.fields])
 
     @staticmethod
@@ -220,7 +220,8 @@ def _saved(ctx: Context, tensors: Sequence[Tensor]) -> tuple[Problem, Fields]:
 def _differentiable(
     operator: str, empty_vectors: bool, names: str, tensors: Sequence[Tensor]
 ) -> list[Tensor]:
-    return list(modes.call(_Solve, operator, empty_vectors, names, *tensors))
+    found = list(modes.call(_Solve, operator, empty_vectors, names, *tensors))
+    return found[:-1] if "A" in names.split() else found
 
 
 operations.define_solve("solve_problem")
