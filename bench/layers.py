@@ -1,28 +1,24 @@
-"""Sparsemax as a layer, beside entmax, optax and softmax, on one thread and in float32."""
+"""The layers beside entmax, optax, softmax and qpth, on one core."""
 
-import os
-import tracemalloc
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import report  # isort: skip  (it sets the thread counts)
 
-# XLA sizes its pool of threads by the cores that the process may use.
-if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-
 import entmax
 import jax
 import numpy as np
 import optax
-import scipy.sparse
 import torch
+from polyhedral_layers import against_qpth, rising_sequences
 from short_vectors import power_law
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import disfom.jax
 import disfom.torch
-from disfom import Box, Polyhedron, Simplex
+from disfom import Box, Polyhedron, Simplex, prox
 
 SHAPES = ((1, 10), (32, 10), (4096, 128), (64, 32768))
 Layer = Callable[[Any], Any]
@@ -33,6 +29,7 @@ TORCH: dict[str, Layer] = {
 }
 JAX: dict[str, Layer] = {
     "`disfom.jax.sparsemax`, under `jit`": disfom.jax.sparsemax,
+    'The same with `method="kernel"`': partial(disfom.jax.sparsemax, method="kernel"),
     "optax's projection, under `jit`": jax.vmap(optax.projections.projection_simplex),
 }
 
@@ -83,18 +80,66 @@ def other_sets(rounds: int) -> str:
         ).values()
         rows.append([name, report.figure(1e3 * one), report.figure(both / one)])
     header = ["torch, 4,096 × 256", "Forward, ms", "With the backward pass, over forward alone"]
+    return report.table(header, rows)
 
-    v = torch.from_numpy(data[0, :128].reshape(64, 512)).requires_grad_()
-    steps = Polyhedron(scipy.sparse.diags([-1.0, 1.0], [0, 1], shape=(511, 512)), -100, 100)
-    loss = disfom.torch.project(v, steps, dim=-1).square().sum()
-    tracemalloc.start()
-    loss.backward()
-    peak = tracemalloc.get_traced_memory()[1] / v.nbytes
-    tracemalloc.stop()
-    return (
-        f"{report.table(header, rows)}\n\nWith 511 sparse rows that do not bind, the backward pass "
-        f"of 64 × 512 allocates {peak:.0f} times the input's size in NumPy."
-    )
+
+def under_jit(rounds: int) -> str:
+    """One long vector, by each method and by `disfom.prox`."""
+    data, rows = np.random.default_rng(0).standard_normal((4, 1 << 20)), []
+    cases: dict[str, Callable[..., Any]] = {
+        "`l1_ball`": lambda m, v, _, **k: m.l1_ball(v, 10.0, **k),
+        "`l1_squared` with a center and a box": lambda m, v, center, **k: m.l1_squared(
+            v, 2.0, center=center, constraint=Box(-3, 3), **k
+        ),
+        "`project` onto a simplex": lambda m, v, _, **k: m.project(v, Simplex(), **k),
+    }
+    for dtype, (name, case) in itertools.product(("float32", "float64"), cases.items()):
+        with jax.enable_x64(dtype == "float64"):
+            inputs = [(v.astype(dtype), (data[3] / 10).astype(dtype)) for v in data[:3]]
+            calls = {"prox": partial(_on_input, partial(case, prox), inputs)}
+            for method in ("kernel", "native"):
+                compiled = jax.jit(partial(case, disfom.jax, method=method))
+                calls[method] = partial(_on_input, compiled, jax.device_put(inputs))
+                np.testing.assert_allclose(calls[method](0), calls["prox"](0), atol=1e-5)
+            own, *others = report.side_by_side(calls, range(3), rounds).values()
+        rows.append([name, dtype, *map(report.figure, [1e3 * own, *(t / own for t in others)])])
+    header = ["d = 2²⁰", "dtype", "`disfom.prox`, ms", '`"kernel"` over it', '`"native"` over it']
+    return report.table(header, rows)
+
+
+def _on_input(function: Callable[..., Any], inputs: list[Any], i: int) -> Any:
+    return jax.block_until_ready(function(*inputs[i]))
+
+
+class _Counter(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += 1
+        return func(*args, **(kwargs or {}))
+
+
+def array_form(rounds: int) -> str:
+    """The forward pass in torch's own operations, each of which is a launch on a device."""
+    native = partial(disfom.torch.project, dim=-1, method="native")
+    layers: dict[str, Layer] = {
+        "`entmax.sparsemax`": TORCH["`entmax.sparsemax`"],
+        "`sparsemax`": partial(disfom.torch.sparsemax, method="native"),
+        "A capped simplex": partial(native, constraint=Simplex() & Box(0, 0.05)),
+    }
+    inputs = list(torch.randn(3, 8, 50_000, generator=torch.Generator().manual_seed(0)))
+    times, rows = report.side_by_side(layers, inputs, rounds), []
+    for name, layer in layers.items():
+        counts = []
+        for length in (500, 50_000):
+            v = inputs[0][:, :length].contiguous()
+            with _Counter() as counter:
+                layer(v)
+            counts.append(counter.count)
+        ratio = times[name] / times["`entmax.sparsemax`"]
+        rows.append([name, *counts, report.figure(1e3 * times[name]), report.figure(ratio)])
+    header = ["8 vectors", "Operations, d = 500", "d = 50,000", "ms, d = 50,000", "Over entmax"]
+    return report.table(header, rows)
 
 
 def sparsemax_by_scatter(v: torch.Tensor, target: torch.Tensor, nodes: int) -> torch.Tensor:
@@ -133,6 +178,7 @@ def graph_attention(rounds: int) -> str:
     return report.table(header, rows)
 
 
+@report.on_one_core()
 def main() -> None:
     args = report.arguments(__doc__, quick="fewer rounds").parse_args()
     torch.set_num_threads(1)
@@ -144,7 +190,11 @@ def main() -> None:
         for name in columns[0]
     ]
     report.save(args, "layers", f"{report.table(header, rows)}\n\n{other_sets(rounds)}")
+    report.save(args, "jit", under_jit(rounds))
+    report.save(args, "native", array_form(rounds))
     report.save(args, "graph", graph_attention(rounds))
+    report.save(args, "rising", rising_sequences(rounds))
+    report.save(args, "qpth", against_qpth(rounds))
 
 
 if __name__ == "__main__":
