@@ -59,6 +59,15 @@ def test_a_projection_is_stationary_for_its_own_distance(rng, region, dtype, tol
     assert residual(x, v - x, region) > 0.1
 
 
+@pytest.mark.parametrize("size", [1, 1e-9])
+def test_a_few_rows_on_many_coordinates(rng, size):
+    rows, rest = rng.standard_normal((3, 400)), rng.standard_normal(400)
+    y = cp.Variable(3)
+    expected = minimise(cp.norm_inf(rest + y @ rows), [])
+    found = residual(np.zeros(400), size * rest + [1, 2, 3] @ rows, Polyhedron(rows, 0, 0))
+    assert found == pytest.approx(size * expected, rel=1e-5)
+
+
 def test_a_set_of_one_point_has_no_residual():
     assert residual([1, 2], [5, -7], L1Ball(0, [1, 2])) == 0
     assert residual([1, 2], [5, -7], Box([1, 2], [1, 2])) == 0

@@ -9,8 +9,11 @@ from disfom._checks.types import Array
 from disfom._optimize.norms import distance, largest, same_direction
 from disfom._optimize.steps import Run, Stalled, Step, Take, descend
 
-# The stepsize's growth after each step. It is fast until the stepsize is first found too long.
-_FIRST_GROWTH, _GROWTH = 4.0, 1.25
+# These are limits on the stepsize times the curvature along a step. A step beyond the first climbs,
+# and is refused. The next stepsize aims at the second, which leaves room for a steeper direction.
+_MOST_CURVATURE, _AIMED_CURVATURE = 2.0, 0.75
+# The stepsize grows by at most this factor in a step.
+_GROWTH = 2.0
 # No stepsize mends a wrong momentum, so it is dropped after this many halvings in one step.
 _HALVINGS_WITH_MOMENTUM = 3
 # A value or a projection that sums many terms may be off by this many roundings.
@@ -20,10 +23,10 @@ _ROUNDINGS = 1024
 class Accelerated(Step):
     """The proximal gradient step with Nesterov's momentum, for `minimize` with exact gradients.
 
-    It has no settings. It finds its stepsize by backtracking, and restarts the momentum when that
-    points uphill. It refuses a step that raises the value, which it estimates if the problem has
-    no `value`. It evaluates the problem only at feasible points, and backs away from any where the
-    value or the gradient is not finite.
+    It has no settings. Its stepsize follows the curvature, with backtracking, and it restarts the
+    momentum when that points uphill. It refuses a step that raises the value, which it estimates if
+    the problem has no `value`. It evaluates the problem only at feasible points, and backs away
+    from any where the value or the gradient is not finite.
 
     Examples
     --------
@@ -49,6 +52,18 @@ class _Point(NamedTuple):
     gradient: Array
 
 
+def _curvature(start: _Point, end: _Point, stepsize: float) -> float:
+    """Returns stepsize·⟨Δg, Δx⟩/‖Δx‖², or infinity if the gradient at the end is not finite.
+
+    Unlike the usual test on values, this keeps its digits close to the optimum.
+    """
+    with np.errstate(all="ignore"):
+        move, change = end.x - start.x, stepsize * (end.gradient - start.gradient)
+        direction = move / (largest(move) or 1.0)
+        curvature = float(np.vdot(change, direction) / (np.vdot(move, direction) or 1.0))
+    return curvature if math.isfinite(curvature) else math.inf
+
+
 class _AcceleratedRun:
     """Follows FISTA, by Beck and Teboulle (2009), with O'Donoghue and Candès's restarts (2015).
 
@@ -62,7 +77,7 @@ class _AcceleratedRun:
         self._eps = float(np.finfo(run.x0.dtype).eps)
         self._longest = float(np.finfo(run.x0.dtype).max)
         self._value = run.objective.value(run.x0) if run.objective.has("value") else 0.0
-        self._stepsize, self._growth = math.nan, _FIRST_GROWTH
+        self._stepsize = self._curvature = math.nan
         self._previous = _Point(run.x0, run.x0)
         self._since_restart = 0
 
@@ -73,14 +88,16 @@ class _AcceleratedRun:
             # A search begins with a step as long as x, whatever the scale of f. It begins again if
             # the steps vanish, since the stepsize may be left over from a far steeper place.
             stepsize = (largest(x) or 1.0) / (largest(gradient) or 1.0)
-            self._stepsize = min(stepsize, self._longest)
-            self._growth, self._since_restart = _FIRST_GROWTH, 0
+            self._stepsize, self._since_restart = min(stepsize, self._longest), 0
             if (new := self._backtrack(here)) is None:
                 raise Stalled
         stepsize, self._previous = self._stepsize, here
         # At a vertex every stepsize passes, and a longer one would only add to the rounding.
-        if distance(new, x) > _ROUNDINGS * self._eps * stepsize * largest(gradient):
-            self._stepsize = min(stepsize * self._growth, self._longest)
+        has_moved = distance(new, x) > _ROUNDINGS * self._eps * stepsize * largest(gradient)
+        growth = _GROWTH if has_moved else 1.0
+        if growth * self._curvature > _AIMED_CURVATURE:
+            growth = _AIMED_CURVATURE / self._curvature
+        self._stepsize = min(stepsize * growth, self._longest)
         return new, stepsize
 
     def _backtrack(self, here: _Point) -> Array | None:
@@ -93,15 +110,16 @@ class _AcceleratedRun:
             if distance(x, here.x) <= rounding:
                 break
             end = _Point(x, self._run.estimates.again(x))
-            suits_curvature = self._suits_curvature(start, end)
-            if suits_curvature and self._descends(here, end, v):
+            self._curvature = _curvature(start, end, self._stepsize)
+            is_too_long = self._curvature >= _MOST_CURVATURE
+            if not is_too_long and self._descends(here, end, v):
                 is_uphill = same_direction(start.x - x, x - here.x)
                 self._since_restart = 0 if is_uphill else self._since_restart + 1
                 return x
-            if self._since_restart and (suits_curvature or halvings == _HALVINGS_WITH_MOMENTUM):
+            if self._since_restart and (not is_too_long or halvings == _HALVINGS_WITH_MOMENTUM):
                 self._since_restart = 0
             else:
-                self._stepsize, self._growth, halvings = self._stepsize / 2, _GROWTH, halvings + 1
+                self._stepsize, halvings = self._stepsize / 2, halvings + 1
         return None
 
     def _extrapolated(self, here: _Point) -> _Point:
@@ -111,16 +129,6 @@ class _AcceleratedRun:
         with np.errstate(over="raise", under="ignore"):
             pairs = zip(here, self._previous, strict=True)
             return _Point(*(now + momentum * (now - before) for now, before in pairs))
-
-    def _suits_curvature(self, start: _Point, end: _Point) -> bool:
-        """Whether stepsize·⟨Δg, Δx⟩ ≤ ‖Δx‖², and the gradient at the end is finite.
-
-        Unlike the usual test on values, this one keeps its digits close to the optimum.
-        """
-        with np.errstate(all="ignore"):
-            move = end.x - start.x
-            spare = move - self._stepsize * (end.gradient - start.gradient)
-            return bool(np.isfinite(spare).all()) and same_direction(spare, move)
 
     def _descends(self, here: _Point, end: _Point, v: Array) -> bool:
         """Whether the value at `end`, the prox of `v`, is finite and no higher. If so, it is kept.

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +17,16 @@ from disfom._sets import ConvexSet
 class Objective:
     """Evaluates f(x) + Σ l1ᵢ|xᵢ|, as far as the problem has the methods for that."""
 
-    def __init__(self, problem: object, region: ConvexSet | None, l1: Array | None) -> None:
+    def __init__(self, problem: Any, region: ConvexSet | None, l1: Array | None) -> None:
         self.problem, self.region, self.l1 = problem, region, l1
-        self._latest: tuple[Array, Array] | None = None
+        # A ready problem may share work between its two methods. A user may have replaced one.
+        self._is_joint = "_value_and_gradient" in vars(type(problem)) and not (
+            vars(problem).keys() & {"value", "full_gradient"}
+        )
+        # The step, the estimator and the test for stopping all ask at the same point, so the
+        # answers at the latest one are kept.
+        self._x: Array | None = None
+        self._answers: dict[str, Array] = {}
 
     def has(self, method: str) -> bool:
         return callable(getattr(self.problem, method, None))
@@ -36,21 +44,14 @@ class Objective:
 
     def value(self, x: Array) -> float:
         """Returns f(x) with the penalty."""
-        value = checks.real_array(self._call("value", x), "the problem's value")
+        value = self._answer("value", x)
         if value.size != 1:
             raise ValueError(f"the problem's value must be one number, but has shape {value.shape}")
         return float(value.item()) + self.penalty(x)
 
     def gradient(self, x: Array) -> Array:
-        """Returns ∇f(x), which must not be written to.
-
-        The step, the estimator and the test for stopping all ask at the same point, so the latest
-        answer is kept.
-        """
-        if self._latest is None or not np.array_equal(x, self._latest[0]):
-            gradient = checks.shaped_like(self._call("full_gradient", x), "the full gradient", x)
-            self._latest = x.copy(), gradient.copy()
-        return self._latest[1]
+        """Returns ∇f(x), which must not be written to."""
+        return self._answer("full_gradient", x)
 
     def prox(self, v: Array, stepsize: float, out: Array | None = None) -> Array:
         """Returns the feasible z that minimises ½‖z − v‖² + stepsize·Σ l1ᵢ|zᵢ|. It may be `v`."""
@@ -79,5 +80,18 @@ class Objective:
             found["residual"] = self.residual(x) if residual is None else residual
         return found
 
-    def _call(self, method: str, x: Array) -> object:
-        return getattr(self.problem, method)(x)
+    def _answer(self, method: str, x: Array) -> Array:
+        if self._x is None or not np.array_equal(x, self._x):
+            self._x, self._answers = x.copy(), {}
+        if method not in self._answers:
+            self._answers |= self._ask(method, x)
+        return self._answers[method]
+
+    def _ask(self, method: str, x: Array) -> dict[str, Array]:
+        if self._is_joint:
+            value, gradient = self.problem._value_and_gradient(x)
+            return {"value": np.asarray(value), "full_gradient": gradient}
+        if method == "value":
+            return {method: checks.real_array(self.problem.value(x), "the problem's value").copy()}
+        gradient = checks.shaped_like(self.problem.full_gradient(x), "the full gradient", x)
+        return {method: gradient.copy()}

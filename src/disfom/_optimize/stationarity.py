@@ -24,6 +24,8 @@ from disfom._solvers.linear_program import least_excess
 _ACCEPTED = fields_of("Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron") | {"v"}
 # Each round of the linear program gains some nine digits.
 _ROUNDS = 2
+# The program starts with this many entries for each multiplier, and adds others as they matter.
+_FIRST_ENTRIES = 16
 
 
 def residual(
@@ -185,13 +187,29 @@ def _along_many(entries: Array, rates: Matrix, least: Array, most: Array) -> flo
     for round_ in range(_ROUNDS):
         here = entries + rates @ y
         room = (least - y) / value, (most - y) / value
-        optimum = least_excess(rates, -here / value, np.ones(here.size), *room)
-        if optimum is None:
+        change = _minimax(here / value, rates, *room)
+        if change is None:
             if round_ == 0:
                 raise SolverError("the residual's linear program was not solved")
             break
-        y = np.clip(y + value * optimum.z, least, most)
+        y = np.clip(y + value * change, least, most)
         previous, value = value, min(value, float((entries + rates @ y).max(initial=0)))
         if not 1e-14 < value < 1e-4 * previous:
             break
     return value
+
+
+def _minimax(entries: Array, rates: Matrix, least: Array, most: Array) -> Array | None:
+    """Returns the y that minimises the largest of 0 and entries + rates·y, or None on failure.
+
+    The answer rests on about one entry for each multiplier. So the program takes the highest
+    entries, and more of those that its answer leaves too high, until there are none.
+    """
+    taken = np.argsort(-entries)[: _FIRST_ENTRIES * least.size]
+    while optimum := least_excess(rates[taken], -entries[taken], np.ones(taken.size), least, most):
+        heights = entries + rates @ optimum.z
+        missed = np.flatnonzero(heights > heights[taken].max(initial=0))
+        if not missed.size:
+            return optimum.z
+        taken = np.append(taken, missed[np.argsort(-heights[missed])[: taken.size]])
+    return None

@@ -12,8 +12,8 @@ from disfom._optimize.objective import Objective
 from disfom._optimize.steps import descend
 from disfom._sets.base import projection_of
 
-# After a costly check, the next waits for this many iterations, and for this share of the run.
-_LEAST_WAIT, _WAITING_SHARE = 10, 0.1
+# After a costly check, the next waits for this many iterations, or this share of a longer run.
+_WAIT, _WAITING_SHARE = 10, 0.1
 
 
 class Tolerance:
@@ -31,20 +31,30 @@ class Tolerance:
             self._objective.require("full_gradient", "tol")
         self._is_cheap = is_exact and projection_of(x0, self._objective.region).A is None
         self._due_iteration = self._due_samples = 0.0
+        self._last_test = 0, math.inf  # This is its iteration and its estimate.
 
     def is_met(self, k: int, x: Array) -> bool:
         """Whether a test is due after k iterations, and `x` passes it."""
         is_due = k >= self._due_iteration and self._oracle.n_samples >= self._due_samples
         if self._tol is None or not is_due:
             return False
-        is_near = _estimated_residual(self._objective, x) <= self._tol
+        estimate = _estimated_residual(self._objective, x)
+        is_near = estimate <= self._tol
         if is_near and (residual := self._objective.residual(x)) <= self._tol:
             self.residual = residual
             return True
         if is_near or not self._is_cheap:
-            self._due_iteration = k + max(_LEAST_WAIT, _WAITING_SHARE * k)
+            self._due_iteration = k + self._wait(k, estimate, self._tol)
             self._due_samples = self._oracle.n_samples + self._oracle.full_batch_size
         return False
+
+    def _wait(self, k: int, estimate: float, tol: float) -> float:
+        """Returns the iterations until the next test, fewer if the rate so far meets tol sooner."""
+        (then, earlier), self._last_test = self._last_test, (k, estimate)
+        wait = max(_WAIT, _WAITING_SHARE * k)
+        if 0 < tol < estimate < earlier < math.inf:
+            return min(wait, (k - then) * math.log(estimate / tol) / math.log(earlier / estimate))
+        return wait
 
 
 def _estimated_residual(objective: Objective, x: Array) -> float:
