@@ -16,6 +16,8 @@ PATIENCE = 0.55  # The threshold falls while the evidence against it is more tha
 # It rises at this share of the pace at which it falls. Near a saddle the signal is too weak to
 # show, and a threshold that came back at once would hold x there.
 RISE = 0.3
+# Rows that were seen before would bear out their own noise. So they raise it, at this pace.
+STALE_RISE = 0.4
 
 
 class Pooling(NamedTuple):
@@ -65,8 +67,7 @@ def move(n: ScalarState, m: Measured, s: Settings, ceiling: float, step_variance
         square = m.gain * m.gain
         n.gain_square = MEMORY * (n.gain_square or square) + (1 - MEMORY) * square
         verdict = PATIENCE + (m.gain / math.sqrt(n.gain_square) if n.gain_square else 0.0)
-        # Rows that were seen before would bear out their own noise, and so have no say.
-        drift = s.fresh * min(verdict, RISE * verdict) + (1 - s.fresh) * PATIENCE
+        drift = s.fresh * min(verdict, RISE * verdict) + (1 - s.fresh) * STALE_RISE
     pace = PACE * math.sqrt(step_variance / n.variance)
     change = max(min(pace * drift, ceiling - n.threshold, pace), -pace)
     n.threshold = max(n.threshold + change, 0.0)
