@@ -239,6 +239,7 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
     ------
     ValueError
         From `fit` and `partial_fit`, if the data are not finite or a setting is out of range.
+        From `partial_fit`, if `coef_` or `intercept_` was set by hand.
 
     Warns
     -----
@@ -322,6 +323,7 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
     ------
     ValueError
         From `fit` and `partial_fit`, if the data are not finite or a setting is out of range.
+        From `partial_fit`, if `coef_` or `intercept_` was set by hand.
 
     Warns
     -----

@@ -8,8 +8,14 @@ def has_repeats(indices: Array, starts: Array, slots: Array, count: int) -> bool
 def moments(
     data: Array, indices: Array, starts: Array, slots: Array, weights: Array, count: int
 ) -> tuple[Array, Array, Array]: ...
-def row_sums(
-    data: Array, indices: Array, starts: Array, slots: Array, square: Array, linear: Array
+def squared_lengths(
+    data: Array,
+    indices: Array,
+    starts: Array,
+    slots: Array,
+    offset: Array,
+    factor: Array,
+    absent: Array,
 ) -> Array: ...
 def read(
     data: Array,

@@ -61,21 +61,23 @@ def moments(
     return filled, first + shift, np.maximum(squares - shift * total, 0)
 
 
-def row_sums(
+def squared_lengths(
     const entry[::1] data, const index[::1] indices, const Py_ssize_t[::1] starts,
-    const int32_t[::1] slots, const double[::1] square, const double[::1] linear,
+    const int32_t[::1] slots, const double[::1] offset, const double[::1] factor,
+    const double[::1] absent,
 ):
-    """Returns Σ entry·(square·entry + linear) for each row."""
+    """Returns Σ ((entry − offset)·factor)² − absent over the entries of each row."""
     result = np.zeros(starts.shape[0] - 1)
     cdef double[::1] sums = result
     cdef Py_ssize_t row, at, slot
-    cdef double total
+    cdef double total, scaled
     with nogil:
         for row in range(sums.shape[0]):
             total = 0
             for at in range(starts[row], starts[row + 1]):
                 slot = slots[indices[at]]
-                total += data[at] * (square[slot] * data[at] + linear[slot])
+                scaled = (data[at] - offset[slot]) * factor[slot]
+                total += scaled * scaled - absent[slot]
             sums[row] = total
     return result
 

@@ -15,6 +15,9 @@ from disfom._linear.scales import Moments, dense_moments
 # A dense table of up to this many entries is scaled once, into a copy of at most 16 MiB. A larger
 # one is not copied.
 _MOST_COPIED = 1 << 21
+# A scaled zero has a larger square only in a column that hardly any row lacks, such as timestamps.
+# To add that square to each row and take it out again would leave nothing but its rounding.
+_LARGEST_ABSENT = 1e8
 
 
 class RowOperator(NamedTuple):
@@ -108,13 +111,15 @@ class SparseTable:
         return Moments(*sparse_rows.moments(*self._csr, weights, self._places.size))
 
     def scale(self, offset: Array, factor: Array) -> None:
-        self._factor, self._centered = factor, np.flatnonzero(offset)
+        self._offset, self._factor, self._centered = offset, factor, np.flatnonzero(offset)
         self._shift = offset * factor
 
     def squared_lengths(self) -> Array:
-        terms = self._factor**2, -2 * self._shift * self._factor
-        lengths: Array = sparse_rows.row_sums(*self._csr, *terms) + self._shift @ self._shift
-        return np.maximum(lengths, 0)
+        # This is the square of an entry that is not stored.
+        absent = np.minimum(self._shift**2, _LARGEST_ABSENT)
+        lengths = sparse_rows.squared_lengths(*self._csr, self._offset, self._factor, absent)
+        lengths += absent.sum()
+        return np.asarray(np.maximum(lengths, 0))
 
     def read(self, rows: Array) -> RowOperator:
         slots, block = sparse_rows.read(*self._csr, rows, self._centered, self._places)

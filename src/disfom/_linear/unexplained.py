@@ -37,9 +37,12 @@ def unexplained_share(
         direction = np.asarray(gradient + square / last * direction)
         change = times(direction)
         curvature = float(np.vdot(change[:half], change[:half]))
-        if not (0 < curvature < math.inf and square > 0):
+        # In exact arithmetic this equals `square`. Once the fit has converged, both are rounding,
+        # and only this one gives a step that cannot raise the residuals.
+        slope = float(np.vdot(change[:half], left[:half]))
+        if not (0 < curvature < math.inf and square > 0 and slope > 0):
             break
-        left, last = left - square / curvature * change, square
+        left, last = left - slope / curvature * change, square
         gains = before - np.square(left[half:]).sum(axis=1)
         if gains.mean() > max(
             _LEAST_GAIN * before.mean(), _STANDARD_ERRORS * gains.std() / math.sqrt(gains.size)
