@@ -1,7 +1,10 @@
 """The untuned step beside SGD and Adam, each at its best stepsize and on the same batches."""
 
 import functools
+import sys
+import warnings
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -15,7 +18,10 @@ from workloads import Workload
 
 import disfom
 import disfom.torch
-from disfom._adaptive import rule
+from disfom._adaptive import driver, stepsize, threshold
+
+sys.path.append(str(report.ROOT / "tests" / "support"))
+import unsteady
 
 # The stepsizes tried, as multiples of a workload's middle one.
 GRID = 3.0 ** np.arange(-3, 4)
@@ -56,7 +62,8 @@ class WithAdam:
 
 def outcome(work: Workload, step: Any, seed: int, every_iterate: bool) -> Outcome:
     scores: list[float] = []
-    with np.errstate(all="ignore"):  # the longest steps diverge
+    # The longest steps diverge.
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         try:
             result = disfom.minimize(
                 work.problem,
@@ -142,15 +149,26 @@ def convolutional(seeds: int) -> list[str]:
     return ["Digits, a convolutional network", *cells(ours, sgd, adam, "last"), moved]
 
 
-# Each mechanism, and the constants of the rule that take it out.
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "Scaling by the noise": {"PRECONDITION": False},
-    "The 0.1 in the pooling": {"POOL": 0.0},
-    "Forgetting": {"FORGET": 0.0},
-    "Lowering the threshold": {"RELAX": 0.0},
-    "Clipping": {"CLIP": 1e100},
-    "The search": {"TURNS": 0},
-    "The search's longest step": {"LONGEST": np.inf},
+# Each mechanism, with the module and the changes that take it out.
+ABLATIONS: dict[str, tuple[ModuleType, dict[str, Any]]] = {
+    "Scaling by the noise": (threshold, {"PRECONDITION": False}),
+    "The 0.1 in the pooling": (threshold, {"POOL": 0.0}),
+    "Forgetting": (threshold, {"FORGET": 0.0}),
+    "Leaving out gradients that cancel in pairs": (threshold, {"lasting_share": lambda _: 1.0}),
+    "Lowering the threshold": (threshold, {"PATIENCE": 1e9}),
+    "The limit on the threshold's pace": (threshold, {"PACE": 1e3}),
+    "The threshold's slow rise": (threshold, {"RISE": 1.0}),
+    "Clipping": (driver, {"CLIP": 1e100}),
+    "Doubting the first gradients": (driver, {"OUTLIER": np.inf}),
+    "The search": (stepsize, {"TURNS": 0}),
+    "The search's longest step": (stepsize, {"LONGEST": np.inf}),
+}
+# These are judged by their worst seed, since each fails on some seeds only.
+UNSTEADY: dict[str, Callable[[int], float]] = {
+    "A stream at a constant lr": lambda seed: unsteady.stream_errors(seed).max(),
+    "A confident model, batches of two": lambda seed: unsteady.confident_model(seed + 3),
+    "A factorisation": unsteady.factorisation,
+    "A trend in a stream": unsteady.trend,
 }
 
 
@@ -159,7 +177,6 @@ def ablation(seeds: int) -> str:
     makers = OTHERS | {"The paper's problem, d = 2¹²": functools.partial(workloads.paper, 2**12)}
     works = {name: [make(seed) for seed in range(seeds)] for name, make in makers.items()}
     troubles: dict[str, dict[str, Any]] = {
-        "torch, digits": {},
         "torch, lr = 0.3": {"schedule": lambda k: 0.3 * networks.falling(k)},
         "torch, one huge loss": {"spike_at": 100},
         "torch, batches of one": {"batch": 1},
@@ -181,11 +198,12 @@ def ablation(seeds: int) -> str:
                 for seed in range(seeds)
             )
             found[name] = [run[0] for run in runs]
-        return {name: float(np.mean(values)) for name, values in found.items()}
+        worst = {name: max(map(run, range(seeds))) for name, run in UNSTEADY.items()}
+        return {name: float(np.mean(values)) for name, values in found.items()} | worst
 
     whole, rows = figures(), []
-    for name, constants in tqdm(ABLATIONS.items(), "the ablation"):
-        with mock.patch.multiple(rule, **constants):
+    for name, (module, changes) in tqdm(ABLATIONS.items(), "the ablation"):
+        with mock.patch.multiple(module, **changes):
             ratios = sorted(
                 ((value / whole[case], case) for case, value in figures().items()), reverse=True
             )
@@ -204,7 +222,7 @@ def main() -> None:
     if "others" in args.only:
         report.save(args, "untuned-others", other_problems(seeds))
     if "ablation" in args.only:
-        report.save(args, "untuned-ablation", ablation(seeds))
+        report.save(args, "untuned-ablation", ablation(min(seeds, 3)))
 
 
 if __name__ == "__main__":
