@@ -36,7 +36,7 @@ class Ramps(NamedTuple):
 
     def terms(self, xp: Namespace, t: AnyArray = None) -> AnyArray:
         """Those of N(t), or of N(0) without t."""
-        rises = xp.clip(self.tops if t is None else self.tops - t, 0.0, math.inf)
+        rises = xp.clip(self.tops if t is None else self.tops - t, 0.0, None)
         rises = rises if self.heights is None else xp.minimum(rises, self.heights)
         return self.weighted(self.moves(rises))
 
