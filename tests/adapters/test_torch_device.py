@@ -9,10 +9,11 @@ from processes import ROOT
 from regions import NAMES, regions
 
 from disfom import Box, L2Ball
+from disfom._problem.penalties import L1_SQUARED, NONE
 
 torch = pytest.importorskip("torch")
 from device import DEVICE, accelerator  # noqa: E402
-from ranks import assert_match_the_kernel  # noqa: E402
+from ranks import assert_match_the_kernel, solved  # noqa: E402
 from torch import nn  # noqa: E402
 from torch.distributed.checkpoint.state_dict import (  # noqa: E402
     StateDictOptions,
@@ -142,6 +143,14 @@ def test_a_step_on_the_device_takes_few_rounds_over_all_the_weights(
         x = train(params, DISFOM(params, 0.1, rho=rho, constraint=region), [gradient])
     assert moving[0] <= x.count_nonzero() <= moving[1]
     assert sum(n > 50_000 for n in lengths) <= most
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize(("penalty", "name"), [(L1_SQUARED, "box"), (NONE, "simplex")])
+def test_a_value_that_is_not_finite_is_not_dropped_with_the_resting_ones(bad, penalty, name):
+    gradient = torch.tensor([bad, -9, *[0] * (D - 2)], dtype=torch.float32)
+    with accelerator(), pytest.raises(OverflowError):
+        solved([lambda t: t.to(DEVICE)], torch.zeros(D), gradient, penalty, 2.0, SETS[name])
 
 
 def test_tensors_of_mixed_devices_reach_the_host_in_order_and_in_bounded_batches(monkeypatch):
