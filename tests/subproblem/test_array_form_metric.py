@@ -130,6 +130,13 @@ def test_caps_near_the_spacing_of_the_floats_count_in_full(rng, find):
 
 
 @every_search
+def test_a_cap_that_would_round_up_to_more_than_the_total_leaves_the_rest(find):
+    data = {"v": [2**23 + 2, 3, 1], "lower": [0], "upper": [0.625], "total": [0.875]}
+    x = solved(find, NONE, {name: np.float32([a]) for name, a in data.items()})
+    assert x.tolist() == [[0.625, 0.25, 0]]
+
+
+@every_search
 @pytest.mark.parametrize("others", [1e-30, 1e-15, 1, 1e15])
 def test_weights_whose_squares_are_out_of_range(rng, find, others):
     weights = np.c_[others * rng.uniform(0.5, 2, (5, 8)), np.full(5, 1e30)]

@@ -9,7 +9,6 @@ threshold solves
 A radius or a total is a target, with scale 1 and rate 0. The squared norm has rate/scale = 1/ρ.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
