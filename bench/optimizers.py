@@ -32,7 +32,7 @@ SHARDED: dict[str, Make] = {
     ),
     "`Adaptive`": Adaptive,
     "`Adaptive` in a ball": functools.partial(Adaptive, constraint=L1Ball(10.0)),
-    "`Adaptive` in a ball, a tenth moving": functools.partial(Adaptive, constraint=L1Ball(1.25)),
+    "`Adaptive` in a ball, a tenth moving": functools.partial(Adaptive, constraint=L1Ball(0.7)),
 }
 
 

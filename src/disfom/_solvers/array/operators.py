@@ -88,7 +88,8 @@ def solve(
 
 def _is_spoilt(backend: Backend, p: Problem) -> AnyArray:
     """Which vectors have data that `disfom.prox` would refuse."""
-    of_coordinates, of_vectors = [] if p.lower is None else [p.lower <= p.upper], []
+    of_coordinates = [] if p.lower is None else [p.lower <= p.upper]
+    of_vectors: list[AnyArray] = []
     limits = {} if p.total is None else _ON_A_SIMPLEX
     # v comes last, since the others are often single numbers.
     for name in [*[name for name in p.fields if name != "v"], "v"]:
