@@ -92,7 +92,7 @@ def constrained_row(X: np.ndarray, y: np.ndarray, case: Case, rounds: int) -> li
         return disfom.residual(x, problem.full_gradient(x), case.region) if inside else np.inf
 
     def with_copt(accelerated: bool, tol: float) -> np.ndarray:
-        settings = {"jac": True, "tol": tol, "max_iter": 5000, "accelerated": accelerated}
+        settings = {"jac": True, "tol": tol, "max_iter": 1000, "accelerated": accelerated}
         return copt.minimize_proximal_gradient(
             value_and_gradient, x0, case.projection, **settings
         ).x

@@ -86,6 +86,12 @@ def test_a_stepsize_that_is_too_long_diverges(problem, step, max_iter):
     assert_diverges("Lower the stepsize", problem, np.ones(2), step=step, max_iter=max_iter)
 
 
+def test_a_penalty_that_slowly_draws_x_from_the_minimum_of_f_is_no_divergence():
+    bowl = FiniteSum(lambda x, rows: x - 5, 1)
+    result = minimize(bowl, [5.0], step=Euclidean(1e-4), l1=3)
+    assert (result.success, result.x[0]) == (True, pytest.approx(2 + 3 * (1 - 1e-4) ** 1000))
+
+
 def test_a_box_that_holds_a_diverged_run_does_not_hide_it():
     settings = {"step": Euclidean(2.5), "constraint": Box(-1e3, 1e3)}
     assert_diverges("Lower the stepsize", Smooth(np.linalg.norm, np.copy), np.ones(2), **settings)

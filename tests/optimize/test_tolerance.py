@@ -109,6 +109,32 @@ def test_l1_works_on_any_set_and_is_counted(name, l1, step):
     assert (history.value, history.residual) == ([short.fun], [short.residual])
 
 
+@pytest.mark.parametrize("how", ["subclass", "attributes"])
+def test_a_linear_model_whose_methods_are_replaced_is_minimised_as_replaced(how):
+    class Ridge(LinearModel):
+        def value(self, x):
+            return super().value(x) + x @ x / 2
+
+        def full_gradient(self, x):
+            return super().full_gradient(x) + x
+
+    problem = ridge = Ridge(A, B, loss="squared")
+    if how == "attributes":
+        problem = LinearModel(A, B, loss="squared")
+        problem.value, problem.full_gradient = ridge.value, ridge.full_gradient
+    expected = np.linalg.solve(A.T @ A + len(B) * np.eye(D), A.T @ B)
+    np.testing.assert_allclose(solve(problem, None, tol=1e-10).x, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "softmax", "sigmoid"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_linear_models_result_has_its_own_value_and_gradient(loss, dtype):
+    problem = LinearModel(A.astype(dtype), B > 0, loss=loss, intercept=True)
+    result = minimize(problem, problem.x0, l1=0.02, tol=1e-8)
+    assert result.fun == pytest.approx(problem.value(result.x) + 0.02 * np.abs(result.x).sum())
+    assert residual(result.x, problem.full_gradient(result.x), l1=0.02) <= 1e-8
+
+
 def test_the_residual_adds_the_penaltys_subgradients():
     x, gradient = [0, 0, 2, -2], np.array([1.5, -0.5, -0.75, 3])
     each = [residual(x[i], gradient[i], l1=1) for i in range(4)]

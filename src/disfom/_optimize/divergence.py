@@ -64,7 +64,8 @@ class DivergenceMonitor:
         if (has_left or (has_grown and self._is_still_leaving(travelled))) and self._has_room(x):
             return (
                 f"it went {travelled:.2g} from x0, and its gradient did not fall. Check the "
-                "gradient's sign, and if the objective has no lower bound, add a constraint"
+                "gradient's sign, and if the objective has no lower bound, add a constraint. A run "
+                "that was only leaving a saddle needs more iterations"
             )
         return None
 
@@ -91,7 +92,12 @@ class DivergenceMonitor:
         return not change <= 0
 
     def _is_still_leaving(self, travelled: float) -> bool:
-        """Whether the distance lately grew faster than a random walk's, which is as √k."""
+        """Whether the distance lately grew faster than a random walk's, which is as √k.
+
+        It must also exceed ‖x0‖, since a penalty that draws x to 0 makes f's gradient grow too.
+        """
+        if travelled <= largest(self._run.x0):
+            return False
         earlier = bisect.bisect_right(self._iterations, self._k / _SPACING) - 1
         return travelled * math.sqrt(self._iterations[earlier] / self._k) > self._distances[earlier]
 

@@ -117,6 +117,13 @@ class LinearModel:
         scores = self._scores(weights, matrix)
         return scores if self.classes is None else predicted_labels(scores, self.classes)
 
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """Returns `value` and `full_gradient`, from one product for the scores."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            scores = self._scores(x, self._X)
+            value = float(self._loss.values(scores, self._targets).mean())
+        return value, self._gradient(x, self._X, self._targets, scores)
+
     def _why_unfitted(self, x: Array) -> str | None:
         """Returns advice if columns in very different units kept a run from fitting the data."""
         rows = np.random.default_rng(0).permutation(self._population)[:TESTED_ROWS]
@@ -158,13 +165,14 @@ class LinearModel:
         scores: Array = np.concatenate([block @ slopes for _, block in data.row_blocks(X)])
         return scores + weights[-1] if self.intercept else scores
 
-    def _gradient(self, x: ArrayLike, X: Matrix, targets: Array) -> Array:
+    def _gradient(
+        self, x: ArrayLike, X: Matrix, targets: Array, scores: Array | None = None
+    ) -> Array:
         gradient = np.zeros(self._shape)
         with np.errstate(over="ignore", invalid="ignore"):  # `minimize` reports a diverging run
             for rows, block in data.row_blocks(X):
-                errors = (
-                    self._loss.derivatives(self._scores(x, block), targets[rows]) / targets.size
-                )
+                own = self._scores(x, block) if scores is None else scores[rows]
+                errors = self._loss.derivatives(own, targets[rows]) / targets.size
                 gradient[: X.shape[1]] += block.T @ errors
                 if self.intercept:
                     gradient[-1] += errors.sum(axis=0)
