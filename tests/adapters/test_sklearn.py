@@ -158,6 +158,18 @@ def test_streams_stored_in_format_2_predict_the_same_and_go_on_without_a_jolt():
         assert min(scores[0], np.mean(scores)) > before - 0.02
 
 
+def test_streams_stored_in_format_3_go_on_as_if_never_stored():
+    with warnings.catch_warnings(action="ignore"):  # scikit-learn warns of its own version
+        old = pickle.loads((ROOT / "tests/stored/estimators-3-streaming.pickle").read_bytes())
+    (X, y), new = released.stream(), released.streaming_estimators()
+    for name, labels in (("regressor", y), ("classifier", np.digitize(y, [1.5, 2.5]))):
+        for rows in np.split(np.arange(2000, 3000), 5):  # each is shuffled into several batches
+            for model in (old[name], new[name]):
+                model.partial_fit(X[rows], labels[rows])
+        np.testing.assert_allclose(old[name].coef_, new[name].coef_, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(old[name].intercept_, new[name].intercept_, rtol=0, atol=1e-9)
+
+
 def test_a_stream_of_format_2_goes_on_in_a_fresh_process():
     script(
         """

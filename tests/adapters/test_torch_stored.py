@@ -268,7 +268,7 @@ def test_adaptive_of_format_3_goes_on_near_its_minimiser(source):
 
 
 @pytest.mark.parametrize("source", ["state_dict", "checkpoint"])
-@pytest.mark.parametrize("version", [3])
+@pytest.mark.parametrize("version", [3, 4])
 def test_a_run_with_uneven_noise_takes_the_step_that_its_own_release_took(version, source):
     (layer, optimizer), name = uneven.fresh(), f"format-{version}-uneven"
     stored = torch.load(STORED / f"{name}.pt")

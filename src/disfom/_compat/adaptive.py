@@ -1,6 +1,7 @@
 """Migrates the stored states of `Adaptive`. A run keeps its stepsize and its thresholds."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -35,11 +36,10 @@ def from_0_3(
     `states` hold the arrays of each block, and change in place. `add_up` takes an array for each
     block, and gives the sum of all their entries.
     """
-    values = dict(zip(_NUMBERS_OF_0_3, old, strict=True))
+    values: dict[str, Any] = dict(zip(_NUMBERS_OF_0_3, old, strict=True))
     strictness = values.pop("strictness")
-    counts = {name: int(values.pop(name)) for name in ("steps", "turns")}
     # The gain was another sum then, so its average starts anew.
-    n = ScalarState(**counts, **values | {"gain_square": 0.0})
+    n = ScalarState(**values | {"gain_square": 0.0})
     n.threshold = strictness * threshold.level(n, selectivity)
     if n.variance == 0:
         return n
