@@ -102,6 +102,18 @@ def test_twelve_orders_of_magnitude_keep_the_jacobians_digits(region, method, dt
         np.testing.assert_allclose(found, expected, rtol=0, atol=8 * torch.finfo(dtype).eps)
 
 
+def test_a_wider_turnover_limit_is_shared_by_the_rates_of_the_purchases_and_of_the_sales():
+    metric, v = np.array([1.3e-6, 0.7e6, 1e6, 3e6]), torch.tensor([2, 2, -0.5, 1 / 6]).double()
+
+    def layer(radius):
+        return disfom.torch.l1_ball(v, radius, center=1, metric=metric, constraint=Simplex(5))
+
+    rates = 1 / metric.reshape(2, 2)
+    expected = [[0.5], [-0.5]] * rates / rates.sum(axis=1, keepdims=True)
+    found = torch.func.jacfwd(layer)(v.new_tensor(3))
+    np.testing.assert_allclose(found, expected.ravel(), rtol=0, atol=1e-14)
+
+
 @pytest.mark.parametrize("scale", [2.0**-40, 2.0**40])
 @pytest.mark.parametrize("name", ["l2 ball and box", "turnover", "l2 ball and a radius"])
 def test_in_float32_a_metrics_scale_changes_no_jacobian_under_limits_alone(name, scale):
@@ -118,12 +130,12 @@ def test_in_float32_a_metrics_scale_changes_no_jacobian_under_limits_alone(name,
 
 @pytest.mark.parametrize("method", ["kernel", "native"])
 def test_at_a_vertex_the_metric_decides_which_coordinate_moves_next(method):
-    # The second coordinate is further from its bound than the third, but is pulled less.
+    # The third coordinate is further from its bound than the second, but is pulled less.
     def layer(total):
-        v, region = torch.tensor([9.0, -2, -1]), Simplex(total) & Box(0, 1)
-        return disfom.torch.project(v, region, metric=[9, 1, 4], method=method)
+        v, region = torch.tensor([9.0, -1, -2]), Simplex(total) & Box(0, 1)
+        return disfom.torch.project(v, region, metric=[9, 4, 1], method=method)
 
-    assert torch.func.jacrev(layer)(torch.tensor(1.0)).tolist() == [0, 1, 0]
+    assert torch.func.jacrev(layer)(torch.tensor(1.0)).tolist() == [0, 0, 1]
 
 
 @pytest.mark.parametrize("method", ["kernel", "native"])
