@@ -270,6 +270,13 @@ def test_a_tolerance_that_is_not_met_is_no_success(name, keywords, status, advic
         assert result.residual < 1e3 * np.finfo(result.x.dtype).eps
 
 
+def test_a_run_that_is_down_to_the_last_bits_of_x_ends():
+    problem = Counted(FiniteSum(lambda x, rows: np.tanh(x - 1e6), 1))
+    x = minimize(problem, np.zeros(2), step=Accelerated()).x
+    np.testing.assert_allclose(x, 1e6, rtol=1e-15)
+    assert len(problem.points) < 300
+
+
 def test_a_callback_that_stops_short_of_tol_fails_without_a_warning():
     def stop(state):
         raise StopIteration

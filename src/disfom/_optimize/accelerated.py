@@ -77,19 +77,18 @@ class _AcceleratedRun:
         self._eps = float(np.finfo(run.x0.dtype).eps)
         self._longest = float(np.finfo(run.x0.dtype).max)
         self._value = run.objective.value(run.x0) if run.objective.has("value") else 0.0
-        self._stepsize = self._curvature = math.nan
+        self._stepsize = self._curvature = 0.0
         self._previous = _Point(run.x0, run.x0)
         self._since_restart = 0
 
     def take(self, k: int, x: Array, gradient: Array) -> tuple[Array, float]:
-        here = _Point(x, gradient)
-        new = None if k == 1 else self._backtrack(here)
-        if new is None:
-            # A search begins with a step as long as x, whatever the scale of f. It begins again if
-            # the steps vanish, since the stepsize may be left over from a far steeper place.
-            stepsize = (largest(x) or 1.0) / (largest(gradient) or 1.0)
-            self._stepsize, self._since_restart = min(stepsize, self._longest), 0
-            if (new := self._backtrack(here)) is None:
+        here, beyond_reach = _Point(x, gradient), _GROWTH**2 * self._stepsize
+        if (new := self._backtrack(here, 0.0)) is None:
+            # A search from a step as long as x suits any scale of f. It finds the first stepsize,
+            # and a far longer one if the steps have vanished with one from a steeper place.
+            self._stepsize = min((largest(x) or 1.0) / (largest(gradient) or 1.0), self._longest)
+            self._since_restart = 0
+            if (new := self._backtrack(here, beyond_reach)) is None:
                 raise Stalled
         stepsize, self._previous = self._stepsize, here
         # At a vertex every stepsize passes, and a longer one would only add to the rounding.
@@ -100,15 +99,21 @@ class _AcceleratedRun:
         self._stepsize = min(stepsize * growth, self._longest)
         return new, stepsize
 
-    def _backtrack(self, here: _Point) -> Array | None:
-        """Halves the stepsize until a step is accepted. Returns None if rounding swallows it."""
+    def _backtrack(self, here: _Point, least: float) -> Array | None:
+        """Halves the stepsize until a step is accepted, and returns where that ends.
+
+        Returns None if rounding swallows the step, or the stepsize comes down to `least`.
+        """
         halvings, rounding = 0, 2 * self._eps * largest(here.x)
-        while self._stepsize > 0:
+        while self._stepsize > least:
             start = self._extrapolated(here)
             v = descend(start.x, start.gradient, self._stepsize)
             x = self._objective.prox(v, self._stepsize)
             if distance(x, here.x) <= rounding:
-                break
+                if not self._since_restart:
+                    break
+                self._since_restart = 0
+                continue
             end = _Point(x, self._run.estimates.again(x))
             self._curvature = _curvature(start, end, self._stepsize)
             is_too_long = self._curvature >= _MOST_CURVATURE
