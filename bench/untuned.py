@@ -222,7 +222,7 @@ def main() -> None:
     if "others" in args.only:
         report.save(args, "untuned-others", other_problems(seeds))
     if "ablation" in args.only:
-        report.save(args, "untuned-ablation", ablation(min(seeds, 3)))
+        report.save(args, "untuned-ablation", ablation(min(seeds, 2)))
 
 
 if __name__ == "__main__":
