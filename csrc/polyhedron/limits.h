@@ -26,7 +26,7 @@
  * residual within the rows' slack, have the answer. */
 #define AGREEMENT (ACCURACY / 10)
 /* A step this many times as large as the data may be a ray of the dual. An answer this many times
- * as large as the rows' bounds could hide a gap in its own slack. */
+ * as large as all bounds could hide a gap in its own slack. */
 #define LARGE_RATIO 1e3
 /* Within this share of the data from the center, the Jacobian of the squared penalty shows too
  * little for Newton's method, and a projection tells whether the answer is the center. */

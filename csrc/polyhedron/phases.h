@@ -160,15 +160,24 @@ static disfom_stop look_for_gap(solver *s, bool within_radius)
     return optimise(s, &p, NULL, &s->other, false);
 }
 
-/* True if the answer is so much larger than the rows' bounds that its slack could hide a gap. */
+static real largest_finite(const real *lower, const real *upper, size_t length)
+{
+    vec largest = vset(0);
+    for (size_t i = 0; i < length; i += LANES) {
+        const vec a = vabs(vload(lower + i)), b = vabs(vload(upper + i));
+        const mask counts = mfirst(lesser_size(length - i, LANES));
+        largest = vmax(vkeep(mand(counts, vless(a, vset(INFINITY))), a), largest);
+        largest = vmax(vkeep(mand(counts, vless(b, vset(INFINITY))), b), largest);
+    }
+    return vgreatest(largest);
+}
+
+/* True if the answer is so much larger than all bounds that its slack could hide a gap. */
 static bool is_large_beside_bounds(const solver *s)
 {
     const subproblem *p = &s->given;
-    real bounds = 0;
-    for (size_t k = 0; k < p->A.count; k++) {
-        bounds = greater(isfinite(p->row_lower[k]) ? fabs(p->row_lower[k]) : 0, bounds);
-        bounds = greater(isfinite(p->row_upper[k]) ? fabs(p->row_upper[k]) : 0, bounds);
-    }
+    const real bounds = greater(largest_finite(p->row_lower, p->row_upper, p->A.count),
+                                largest_finite(p->lower, p->upper, p->A.length));
     return largest_magnitude(s->answer.relaxed.x, p->A.length) > LARGE_RATIO * bounds;
 }
 

@@ -3,7 +3,7 @@
 
 #include "runtime/solver.h"
 
-/* Line k has the entries from starts[k] up to starts[k + 1], with their indices in rising order. */
+/* Line k has the entries from starts[k] up to starts[k + 1], each index at most once. */
 typedef struct {
     const double *values;
     const size_t *indices, *starts;
@@ -58,8 +58,8 @@ typedef struct {
 /* lower <= A x <= upper, with `count` rows. A vector that is not solved is DISFOM_UNCONVERGED. */
 typedef struct disfom_polyhedron {
     size_t count;
-    disfom_operand dense; /* A, row after row; NULL data if it is sparse */
-    disfom_sparse by_row, by_column;
+    disfom_operand dense;            /* A, row after row; NULL data if it is sparse */
+    disfom_sparse by_row, by_column; /* A column lists its rows as `order` does. */
     disfom_order order;
     const disfom_face_points *face; /* With this, disfom_solve does that job and reads no more. */
     disfom_operand lower, upper;

@@ -19,6 +19,8 @@
 
 #define NO_LINE SIZE_MAX
 #define SUMMED (SIZE_MAX - 1)
+/* Columns of L with the same entries are taken this many at a time. */
+#define RUN ((size_t)4)
 
 typedef struct {
     size_t index;
@@ -53,11 +55,12 @@ static lines lines_of(const hessian *h)
 static size_t assemble_row(hessian *h, const lines *s, size_t line, size_t k, size_t first)
 {
     const matrix *A = h->A;
+    const disfom_sparse columns = *A->columns;
     sparse_entry *all = h->entries.data;
-    size_t *place = s->visited; /* It leads to each earlier line's entry, if this line has one. */
-    size_t end = first + 1;
-    real diagonal = 0;
-    all[place[line] = first] = (sparse_entry){line, 0};
+    /* These have an entry for each row of A. The sums are zeros between calls. */
+    size_t *restrict met = s->pattern, *restrict last_met = s->visited;
+    real *restrict sums = s->sums, diagonal = 0, summed = 0;
+    size_t end = first + 1, count = 0;
     EACH_ENTRY (at, A->rows, k) {
         const size_t j = A->rows->indices[at], column = s->line_of[A->count + j];
         const real a = A->rows->values[at] * A->scales[k], weighted = a * h->shares[j];
@@ -66,17 +69,17 @@ static size_t assemble_row(hessian *h, const lines *s, size_t line, size_t k, si
             all[end++] = (sparse_entry){column, a * sqrt(h->shares[j])};
         if (weighted == 0 || column != SUMMED)
             continue;
-        h->work += A->columns->starts[j + 1] - A->columns->starts[j];
-        EACH_ENTRY (other, A->columns, j) {
-            const size_t row = A->columns->indices[other], i = s->line_of[row];
-            if (i > line)
-                continue;
-            if (place[i] < first)
-                all[place[i] = end++] = (sparse_entry){i, 0};
-            all[place[i]].value += weighted * (A->columns->values[other] * A->scales[row]);
+        size_t other = columns.starts[j];
+        for (size_t row; (row = columns.indices[other]) != k; other++) {
+            met[count] = row, count += last_met[row] != line, last_met[row] = line;
+            sums[row] += weighted * columns.values[other];
         }
+        summed += a * weighted, h->work += other - columns.starts[j];
     }
-    all[first].value += set_diagonal(h, k, diagonal);
+    for (const size_t *row = met; row < met + count; sums[*row++] = 0)
+        if (s->line_of[*row] != NO_LINE)
+            all[end++] = (sparse_entry){s->line_of[*row], sums[*row] * A->scales[*row]};
+    all[first] = (sparse_entry){line, summed + set_diagonal(h, k, diagonal)};
     return end;
 }
 
@@ -86,7 +89,7 @@ static size_t assemble_column(const hessian *h, const lines *s, size_t line, siz
     const matrix *A = h->A;
     sparse_entry *all = h->entries.data;
     const real root = sqrt(h->shares[j]);
-    s->visited[line] = end, all[end++] = (sparse_entry){line, -1};
+    all[end++] = (sparse_entry){line, -1};
     EACH_ENTRY (at, A->columns, j) {
         const size_t k = A->columns->indices[at];
         if (s->line_of[k] < line)
@@ -117,6 +120,8 @@ static bool assemble_sparse(hessian *h, const bool *working)
     const lines s = lines_of(h);
     for (size_t j = 0; j < A->length; j++)
         s.line_of[A->count + j] = SUMMED;
+    for (size_t k = 0; k < A->count; k++)
+        s.visited[k] = NO_LINE, s.sums[k] = 0;
     h->order = h->last_column = s.starts[0] = 0;
     for (size_t n = 0; n < A->order->count; n++) {
         const size_t node = A->order->nodes[n];
@@ -164,14 +169,58 @@ static bool analyse(hessian *h, const lines *s, const bool *moving)
         s->factor_starts[k] = total, total += s->factor_ends[k];
         s->factor_ends[k] = s->factor_starts[k];
     }
-    return reserve(h, &h->factors, total * sizeof(sparse_entry));
+    s->factor_starts[h->order] = total;
+    return reserve(h, &h->factors, total * (sizeof(real) + sizeof(size_t)));
+}
+
+/* L is stored by columns, without its diagonal. */
+typedef struct {
+    real *values;
+    size_t *indices;
+} factor;
+
+INLINE factor factor_of(const hessian *h, const lines *s)
+{
+    real *values = h->factors.data;
+    return (factor){values, (void *)(values + s->factor_starts[h->order])};
+}
+
+/* True if the pattern has a run of columns from `top` on, each of which has the next as its first
+ * entry and then just that one's entries. */
+INLINE bool starts_run(const hessian *h, const lines *s, size_t top)
+{
+    const size_t i = s->pattern[top], length = s->factor_ends[i] - s->factor_starts[i];
+    bool is_run = length > 2 * RUN && top + RUN <= h->order;
+    for (size_t n = 1; is_run && n < RUN; n++)
+        is_run = s->pattern[top + n] == i + n && s->parent[i + n - 1] == i + n &&
+                 s->factor_ends[i + n] - s->factor_starts[i + n] == length - n;
+    return is_run;
+}
+
+/* Subtracts from the sums each of `width` columns from i on, times its own sum. A run of them
+ * reads and writes the sums just once, which halves the time in the dense parts of L. */
+INLINE void subtract_columns(const lines *s, factor L, size_t i, size_t width)
+{
+    real *restrict sums = s->sums, own[RUN];
+    const real *tails[RUN];
+    for (size_t n = 0; n < width; n++) {
+        own[n] = sums[i + n], tails[n] = L.values + s->factor_starts[i + n];
+        for (size_t later = n + 1; later < width; later++)
+            sums[i + later] -= *tails[n]++ * own[n];
+    }
+    const size_t first = s->factor_starts[i + width - 1];
+    for (size_t at = 0, length = s->factor_ends[i + width - 1] - first; at < length; at++) {
+        real sum = tails[0][at] * own[0];
+        _Pragma("GCC unroll 4") for (size_t n = 1; n < width; n++) sum += tails[n][at] * own[n];
+        sums[L.indices[first + at]] -= sum;
+    }
 }
 
 /* The numeric phase appends row k to L. Returns its pivot. */
 static real eliminate(hessian *h, const lines *s, size_t k)
 {
     const sparse_entry *all = h->entries.data;
-    sparse_entry *L = h->factors.data;
+    const factor L = factor_of(h, s);
     size_t top = h->order, work = 0;
     s->visited[k] = k, s->sums[k] = 0;
     for (size_t at = s->starts[k] + 1; at < s->starts[k + 1]; at++) {
@@ -182,15 +231,19 @@ static real eliminate(hessian *h, const lines *s, size_t k)
         while (depth > 0)
             s->pattern[--top] = s->pattern[--depth];
     }
-    real pivot = all[s->starts[k]].value, *restrict sums = s->sums;
-    for (; top < h->order; top++) {
-        const size_t i = s->pattern[top], first = s->factor_starts[i], end = s->factor_ends[i]++;
-        const real sum = sums[i];
-        sums[i] = 0, work += end - first;
-        for (size_t at = first; at < end; at++)
-            sums[L[at].index] -= L[at].value * sum;
-        L[end] = (sparse_entry){k, sum * s->inverse_pivots[i]};
-        pivot -= L[end].value * sum;
+    real pivot = all[s->starts[k]].value;
+    while (top < h->order) {
+        const size_t width = starts_run(h, s, top) ? RUN : 1;
+        if (width == RUN)
+            subtract_columns(s, L, s->pattern[top], RUN);
+        else
+            subtract_columns(s, L, s->pattern[top], 1);
+        for (const size_t next = top + width; top < next; top++) {
+            const size_t i = s->pattern[top], end = s->factor_ends[i]++;
+            L.indices[end] = k, L.values[end] = s->sums[i] * s->inverse_pivots[i];
+            pivot -= L.values[end] * s->sums[i];
+            s->sums[i] = 0, work += end - s->factor_starts[i];
+        }
     }
     h->work += work;
     return pivot;
@@ -222,19 +275,19 @@ static bool factorise_sparse(hessian *h, const bool *moving)
 static void solve_sparse(const hessian *h, const bool *moving, real *right)
 {
     const lines s = lines_of(h);
-    const sparse_entry *L = h->factors.data;
+    const factor L = factor_of(h, &s);
     real *restrict z = s.sums;
     for (size_t k = 0; k < h->order; k++)
         z[k] = s.nodes[k] < h->A->count ? right[s.nodes[k]] : 0;
     for (size_t k = 0; k < h->order; k++) {
         const real known = z[k];
         for (size_t at = s.factor_starts[k]; at < s.factor_ends[k]; at++)
-            z[L[at].index] -= L[at].value * known;
+            z[L.indices[at]] -= L.values[at] * known;
     }
     for (size_t k = h->order; k-- > 0;) {
         real solved = z[k] * s.inverse_pivots[k];
         for (size_t at = s.factor_starts[k]; at < s.factor_ends[k]; at++)
-            solved -= L[at].value * z[L[at].index];
+            solved -= L.values[at] * z[L.indices[at]];
         z[k] = solved;
         if (s.nodes[k] < h->A->count && moving[s.nodes[k]])
             right[s.nodes[k]] = solved;

@@ -26,6 +26,15 @@ static disfom_sparse compress(const double *A, size_t lines, size_t length, size
     return (disfom_sparse){to->values, to->indices, to->starts};
 }
 
+/* Lists each column's rows in the order of elimination. */
+static void sort_columns(const double *A, size_t length, const disfom_polyhedron *rows, storage *to)
+{
+    for (size_t i = 0, count = 0; i < length; i++)
+        for (const size_t *k = rows->order.nodes; k < rows->order.nodes + rows->order.count; k++)
+            if (*k < rows->count && A[*k * length + i] != 0)
+                to->values[count] = A[*k * length + i], to->indices[count++] = *k;
+}
+
 /* x is in the set, a row with a multiplier binds, and x is the kernel's answer at v + A'y. */
 static const char *check_optimal(disfom_problem p, const double *A, const double *x)
 {
@@ -102,6 +111,7 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
                                   .outcomes = &outcome};
         if (disfom_choose_order(&rows, length, INFINITY, NULL, &rows.order) != DISFOM_OK)
             return "the rows have an order";
+        sort_columns(A, length, &rows, &by_column);
         const disfom_problem p = {.dtype = DISFOM_FLOAT64,
                                   .penalty = e->penalty,
                                   .n_vectors = 1,
@@ -114,8 +124,7 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
                                   .polyhedron = &rows,
                                   .slack = 64 * DBL_EPSILON};
         size_t row;
-        const disfom_status status =
-            disfom_solve(&p, &(disfom_settings){.max_iter = 100}, x, NULL, &row);
+        const disfom_status status = disfom_solve(&p, &(disfom_settings){0}, x, NULL, &row);
         /* On other data this check's own sums would round too much. The sanitizers still watch. */
         if (!ordinary || status == DISFOM_UNCONVERGED)
             continue;

@@ -97,3 +97,14 @@ def test_a_flow_with_rounded_supplies_has_the_exact_ones_answer(seed):
     x = prox.project(v, rounded)
     assert rounded.contains(x)
     np.testing.assert_allclose(x, prox.project(v, exact), rtol=0, atol=1e-7)
+
+
+def test_a_rounded_set_that_contains_a_point_is_not_empty(rng):
+    for _ in range(300):
+        d, m = rng.integers(2, 12, 2)
+        A = rng.standard_normal((m, d)) * (rng.random((m, d)) < 0.7) * 10 ** rng.uniform(-2, 2, d)
+        A, point = np.vstack([A, rng.standard_normal((2, m)) @ A]), rng.random(d).clip(0.4) - 0.4
+        b = (A @ point).round(11)
+        region = Polyhedron(A, np.where(rng.random(m + 2) < 0.4, b, -np.inf), b) & Box(0, 1)
+        if region.contains(point):
+            assert region.contains(prox.project(rng.standard_normal(d), region))

@@ -91,7 +91,11 @@ def _prepared(A: Matrix, with_sum: bool) -> PreparedMatrix:
             f"the polyhedron's A, of shape {A.shape}, fills in when it is factorised: the factor "
             f"would take more than the {memory / 1e9:.3g} GB of memory that this process can have"
         )
-    return matrix._replace(order=order)
+    row_order = order[order < rows.shape[0]]
+    columns = _arrays(rows[row_order].tocsc())
+    return matrix._replace(
+        by_column=columns._replace(indices=row_order[columns.indices]), order=order
+    )
 
 
 def _arrays(compressed: SparseMatrix) -> Compressed:
