@@ -4,10 +4,12 @@ The real polyhedra are .mat files of Maros and Mészáros's test set, from the f
 https://github.com/qpsolvers/maros_meszaros_qpbenchmark.
 """
 
+import multiprocessing
 import statistics
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import piqp
 import scipy.io
 import scipy.optimize
 import scipy.sparse
+from polyhedra_families import FAMILIES, Instance, facility_location, flows
 from tqdm import tqdm
 
 import disfom
@@ -186,6 +189,92 @@ def growth() -> str:
     return report.table(header, rows)
 
 
+def peak_memory(family: str, rows: int, solver: str) -> int:
+    """By how many kilobytes a first projection raises this process's peak, on Linux."""
+
+    def status(name: str) -> int:
+        return int(Path("/proc/self/status").read_text().split(f"{name}:")[1].split()[0])
+
+    region, v = FAMILIES[family](np.random.default_rng(0), rows)
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak.
+    before = status("VmRSS")
+    piqp_projection(region)(v) if solver == "PIQP" else prox.project(v, region)
+    return status("VmHWM") - before
+
+
+def over_piqp(instances: list[Instance]) -> float:
+    """Our time over PIQP's. Each call has a new set, so both order the rows each time."""
+    cases = [(region, piqp_projection(region), v) for region, v in instances]
+
+    def ours(case: Any) -> object:
+        rows = case[0].region
+        return prox.project(case[2], Polyhedron(rows.A, rows.lower, rows.upper) & case[0].box)
+
+    times = report.side_by_side({"ours": ours, "PIQP": lambda case: case[1](case[2])}, cases, 2)
+    return times["ours"] / times["PIQP"]
+
+
+def families(sizes: tuple[int, int]) -> str:
+    rows = []
+    for name, family in tqdm(FAMILIES.items(), "families"):
+        ratios = [over_piqp([family(RNG, size) for _ in range(2)]) for size in sizes]
+        jobs = [(name, size, solver) for solver in ("ours", "PIQP") for size in sizes]
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            peaks = [report.figure(peak / 1e3) for peak in pool.starmap(peak_memory, jobs, 1)]
+        rows.append(
+            [name, *map(report.figure, ratios), " → ".join(peaks[:2]), " → ".join(peaks[2:])]
+        )
+    header = ["Our time over PIQP's", *(f"{size:,} rows" for size in sizes), "Our MB", "PIQP's MB"]
+    sites = [over_piqp([facility_location(RNG, k * k) for _ in range(3)]) for k in (31, 40, 100)]
+    return (
+        f"{report.table(header, rows)}\n\nFor facility location with 31, 40 and 100 sites, that "
+        f"ratio is {', '.join(map(report.figure, sites[:2]))} and {report.figure(sites[2])}."
+    )
+
+
+def rounded_data(rows: int) -> str:
+    ratios = []
+    for seed in range(6):
+        (exact, v), (rounded, _) = (flows(np.random.default_rng(seed), rows, n) for n in (None, 10))
+        calls = {
+            "exact": partial(prox.project, constraint=exact),
+            "rounded": partial(prox.project, constraint=rounded),
+        }
+        times = report.side_by_side(calls, [v], 2)
+        ratios.append(times["rounded"] / times["exact"])
+    return (
+        f"With the supplies of a grid of {rows:,} nodes rounded to ten decimals, a projection "
+        f"takes {report.figure(max(ratios))} times as long as with exact ones, at worst of 6 seeds."
+    )
+
+
+def in_a_metric(name: str, region: Any, shape: tuple[int, int], count: int) -> list[str]:
+    def normal() -> np.ndarray:
+        return RNG.standard_normal(shape)
+
+    centers = [prox.project(normal(), region, axis=1) for _ in range(count)]
+    steps = [(center, center + normal(), RNG.uniform(0.5, 2, shape)) for center in centers]
+    ratios = []
+    for call in (
+        lambda s, **more: prox.project(s[1], region, axis=1, **more),
+        lambda s, **more: prox.l1_squared(s[1], 2, center=s[0], constraint=region, axis=1, **more),
+        lambda s, **more: prox.l1_ball(s[1], 1, center=s[0], constraint=region, axis=1, **more),
+    ):
+        calls = {"plain": call, "metric": lambda s, call=call: call(s, metric=s[2])}
+        times = report.side_by_side(calls, steps, 2)
+        ratios.append(report.figure(times["metric"] / times["plain"]))
+    return [name, *ratios]
+
+
+def metrics(d: int) -> str:
+    rows = [
+        in_a_metric(f"10 dense rows, {report.power(d)} columns", random_rows(10, d, 1), (1, d), 2),
+        in_a_metric("1,000 vectors, 5 × 10", random_rows(5, 10, 1), (1000, 10), 3),
+        in_a_metric("Flows on a 30 × 30 grid", flows(RNG, 900)[0], (1, 1740), 5),
+    ]
+    return report.table(["With a metric, over without", *operators(None)], rows)
+
+
 class NoisyTarget:
     def __init__(self, target: np.ndarray) -> None:
         self.target = target
@@ -223,7 +312,9 @@ def real(paths: list[Path], points: int, iterations: int) -> tuple[str, str]:
 
 
 def main() -> None:
-    parser = report.arguments(__doc__, quick="3 points on each polyhedron, and no generated ones")
+    parser = report.arguments(
+        __doc__, quick="3 points on each polyhedron, and few, small generated ones"
+    )
     parser.add_argument("folder", type=Path, nargs="?", help="the folder of the .mat files")
     args = parser.parse_args()
     if args.folder is not None:
@@ -233,6 +324,9 @@ def main() -> None:
         each, summary = real(paths, *((3, 5) if args.quick else (20, 50)))
         report.save(args, "polyhedra-each", each)
         report.save(args, "polyhedra-real", summary)
+    sparse = families((300, 3000) if args.quick else (3000, 30_000)), rounded_data(2500)
+    report.save(args, "polyhedra-sparse", "\n\n".join(sparse))
+    report.save(args, "polyhedra-metric", metrics(2**14 if args.quick else 2**20))
     if not args.quick:
         report.save(args, "polyhedra-small", small())
         large = dense_rows(), first_call(), growth(), order_constraints()

@@ -173,7 +173,7 @@ static disfom_status start_at(const subproblem *p, const real *y, point *at)
     if (y)
         add_rows_precisely(&p->A, y, at->relaxed.shifted, p->column);
     else
-        memset(at->relaxed.shifted, 0, p->A.length * sizeof(real));
+        memset(at->relaxed.shifted, 0, padded(p->A.length) * sizeof(real));
     for (size_t i = 0; i < p->A.length; i += LANES)
         vstore(at->relaxed.shifted + i,
                vadd(vmul(vload(at->relaxed.shifted + i), mobility_at(p, i)), vload(p->v + i)));

@@ -219,7 +219,7 @@ static bool follow_central_path(interior *s, const subproblem *p, const point *a
                        &w->proof))
             return true;
         last_miss = miss, s->hessian->work += 64 * q->count;
-        if (!(error > 1) || waited > (gap < INTERIOR_PRODUCT ? 1 : STALLED_INTERIOR_STEPS) ||
+        if (!(error > 1) || waited > (gap < NOISY_PRODUCT ? 1 : STALLED_INTERIOR_STEPS) ||
             !factorise_barrier(s))
             break;
         const real shrunk = gap > 0 ? mean_product(q, find_interior_step(s, 0)) / gap : 0;

@@ -80,9 +80,12 @@
 /* These are in the units of program.h. A bound this far away, or a pull this strong, only slows an
  * interior-point method. Newton's method takes them as they are. */
 #define FAR 1e4
-/* An estimate that meets the rows and complementarity this well shows which rows bind. */
+/* An estimate is done when it meets the rows this well, and its slacks times their duals are this
+ * small. Where both vanish together, as on degenerate sets, x is off by the root of the product. */
 #define INTERIOR_MISS 1e-10
-#define INTERIOR_PRODUCT 1e-14
+#define INTERIOR_PRODUCT 1e-22
+/* Below this product, steps that do not halve the error are lost in rounding. */
+#define NOISY_PRODUCT 1e-14
 /* The first ridge limits a step where the curvature is tiny. The second is for dependent rows. */
 #define PRIMAL_RIDGE 1e-7
 #define DUAL_RIDGE 1e-14

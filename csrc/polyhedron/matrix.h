@@ -200,7 +200,7 @@ INLINE void add_product(real a, real b, real *sum, real *error)
 /* Computes sums = A' y as if in twice the precision. `errors` is room of the same length. */
 static void add_rows_precisely(const matrix *A, const real *y, real *sums, real *errors)
 {
-    memset(sums, 0, A->length * sizeof(real)), memset(errors, 0, A->length * sizeof(real));
+    memset(sums, 0, padded(A->length) * sizeof(real)), memset(errors, 0, A->length * sizeof(real));
     for (size_t k = 0; k < A->count; k++) {
         const real scale = A->scales[k];
         if (y[k] != 0 && A->dense)

@@ -26,7 +26,8 @@ class Polyhedron(ConvexSet):
     ----------
     A : array_like or SciPy sparse matrix
         Of shape (m, d), or (d,) for one row. A dense `A` of shape (..., m, d) gives each vector of
-        a batch its own rows.
+        a batch its own rows. For the layers a dense `A` may be a tensor or a JAX array that is
+        learnable or traced.
     lower, upper : array_like
         They broadcast to (m,), or to (..., m) for each vector's own bounds. An infinity or None is
         no bound. For the layers they may be tensors or JAX arrays that are learnable, traced or on

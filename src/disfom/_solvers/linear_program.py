@@ -19,7 +19,6 @@ _LARGEST = 1e18
 class Optimum(NamedTuple):
     z: Array
     excess: float
-    multipliers: Array  # at least 0, one for each row
 
 
 def _balancing(matrix: SparseMatrix) -> tuple[Array, Array]:
@@ -60,4 +59,4 @@ def least_excess(
     if result.status != 0:
         return None
     z = np.clip((result.x * columns)[:-1], lower, upper)
-    return Optimum(z, result.x[-1], np.maximum(-result.ineqlin.marginals * rows, 0))
+    return Optimum(z, result.x[-1])

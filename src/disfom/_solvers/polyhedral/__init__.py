@@ -31,7 +31,7 @@ def solve(p: Problem, x: Array, workers: int) -> dict[str, Array]:
     require(p.fields, _ACCEPTED, "the solver for polyhedra")
     if p.A is None:
         p = p.replace(A=np.empty((0, p.v.shape[1])), row_lower=np.empty(0), row_upper=np.empty(0))
-    # A vector that is not solved leaves an x all the same, so an input must not be that array.
+    # `x` may be an input, which an error must leave as it was.
     answers = np.empty_like(p.v)
     found = [
         _solve(p if part == slice(None) else p.vectors(np.r_[part]), matrix, answers[part], workers)
