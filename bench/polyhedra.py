@@ -270,7 +270,7 @@ def metrics(d: int) -> str:
     rows = [
         in_a_metric(f"10 dense rows, {report.power(d)} columns", random_rows(10, d, 1), (1, d), 2),
         in_a_metric("1,000 vectors, 5 × 10", random_rows(5, 10, 1), (1000, 10), 3),
-        in_a_metric("Flows on a 30 × 30 grid", flows(RNG, 900)[0], (1, 1740), 5),
+        in_a_metric("Flows on a 30 × 30 grid", flows(RNG, 900)[0], (1, 1740), 40),
     ]
     return report.table(["With a metric, over without", *operators(None)], rows)
 

@@ -209,9 +209,9 @@ static disfom_status eliminate_all(elimination *s, double most_entries, disfom_w
             return DISFOM_NO_MEMORY;
         if (disfom_should_stop(watch, 8 * update_variables(s, p)))
             return DISFOM_INTERRUPTED;
-        const double pivots = (double)(s->ordered - before);
-        entries += pivots * ((double)s->nodes[p].degree + (pivots - 1) / 2);
-        if (entries > most_entries)
+        const double pivots = (double)(s->ordered - before), clique = (double)s->nodes[p].degree;
+        entries += pivots * (clique + (pivots - 1) / 2);
+        if (entries + clique * (clique - 1) / 2 > most_entries)
             return DISFOM_OUT_OF_RANGE;
     }
     return DISFOM_OK;
