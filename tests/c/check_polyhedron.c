@@ -43,9 +43,10 @@ static const char *check_optimal(disfom_problem p, const double *A, const double
     double shifted[MOST_COLUMNS], relaxed[MOST_COLUMNS], largest = 0, size = 0;
     for (size_t i = 0; i < p.length; i++) {
         shifted[i] = v[i], largest = fmax(largest, fabs(x[i]));
+        const double mass = p.metric.data ? ((const double *)p.metric.data)[i] : 1;
         for (size_t k = 0; k < rows->count; k++) {
-            shifted[i] += A[k * p.length + i] * rows->y[k];
-            size = fmax(size, 1e-6 * fabs(A[k * p.length + i] * rows->y[k]));
+            shifted[i] += A[k * p.length + i] * rows->y[k] / mass;
+            size = fmax(size, 1e-6 * fabs(A[k * p.length + i] * rows->y[k] / mass));
         }
         size = fmax(fmax(size, fabs(v[i])), fmax(largest, fabs(((double *)p.center.data)[i])));
     }
@@ -68,6 +69,25 @@ static const char *check_optimal(disfom_problem p, const double *A, const double
         if (!(fabs(x[i] - relaxed[i]) <= 1e-7 * size))
             return "the answer is the kernel's at v + A'y";
     return NULL;
+}
+
+/* A projection onto a face moves no pinned coordinate, and only binding rows push. */
+static const char *check_face(disfom_problem p, const double *rates)
+{
+    disfom_polyhedron rows = *p.polyhedron;
+    const double *v = p.v.data;
+    double projection[MOST_COLUMNS], multipliers[MOST_ROWS];
+    const bool binds[MOST_ROWS] = {true, true, false, true, true};
+    rows.face = &(disfom_face_points){1, rates, v, rows.upper.data, binds, projection, multipliers};
+    p.polyhedron = &rows;
+    size_t row;
+    if (disfom_solve(&p, &(disfom_settings){0}, projection, NULL, &row) != DISFOM_OK)
+        return "a face takes any data";
+    for (size_t i = 0; i < p.length; i++)
+        if (rates[i] == 0 && projection[i] != v[i])
+            return "a pinned coordinate stays";
+    return rows.count > 2 && multipliers[2] != 0 ? "a row that does not bind has no multiplier"
+                                                 : NULL;
 }
 
 const char *check_polyhedron(const example *e, const double *const sources[5], unsigned kinds)
@@ -95,6 +115,9 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
             return NULL;
         floor[k] = kinds >> (k + 2) & 1 ? value : -INFINITY, ceiling[k] = value;
     }
+    double metric[MOST_COLUMNS], rates[MOST_COLUMNS];
+    for (size_t i = 0; i < length; i++)
+        metric[i] = 0.3 + (double)(i % 4), rates[i] = (double)((i + kinds) % 3);
     storage by_row, by_column;
     for (int sparse = 0; sparse < 2; sparse++) {
         double y[MOST_ROWS] = {0}, x[MOST_COLUMNS];
@@ -118,6 +141,7 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
                                   .length = length,
                                   .v = {e->v, 0, true},
                                   .center = {e->center, 0, true},
+                                  .metric = {kinds % 3 ? NULL : metric, 0, true},
                                   .lower = {&box[0], 0, false},
                                   .upper = {&box[1], 0, false},
                                   .parameter = {&e->parameter, 0, false},
@@ -125,10 +149,12 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
                                   .slack = 64 * DBL_EPSILON};
         size_t row;
         const disfom_status status = disfom_solve(&p, &(disfom_settings){0}, x, NULL, &row);
+        const char *failure = check_face(p, rates);
         /* On other data this check's own sums would round too much. The sanitizers still watch. */
         if (!ordinary || status == DISFOM_UNCONVERGED)
             continue;
-        const char *failure = status == DISFOM_OK ? check_optimal(p, A, x) : "the set has a point";
+        if (!failure)
+            failure = status == DISFOM_OK ? check_optimal(p, A, x) : "the set has a point";
         if (failure)
             return failure;
     }
