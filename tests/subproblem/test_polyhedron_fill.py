@@ -46,7 +46,7 @@ def test_a_factor_that_cannot_fit_is_refused(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("stage", ["ordering", "sparse factor", "dense factor"])
-def test_a_signal_ends_a_long_factorisation(rng, stage):
+def test_ctrl_c_ends_a_long_factorisation(rng, stage):
     """Each takes many seconds. The timer counts this process's own time, not the clock's."""
     A = {
         "ordering": lambda: random_rows(rng, 150_000, 150_000),
