@@ -12,14 +12,14 @@
 typedef struct {
     subproblem given;
     workspace work;
-    point answer, other, spare;
+    point answer, other, spare, earlier;
     real *metric, *mobility;     /* They are NULL if the problem has no metric. */
     real *x;                     /* what is returned */
     real *v, *lower, *upper;     /* those of a projection on the way */
     real *row_lower, *row_upper; /* the widened bounds */
     real *sizes;                 /* the rows' sizes, which widen them */
     bool ends_with_sum;
-    real *estimate, *earlier; /* These are where a run starts, and the x at which the last ended. */
+    real *estimate; /* These are the multipliers that a later run starts from. */
     disfom_phase phase;
 } solver;
 
@@ -120,13 +120,17 @@ static disfom_stop ascend_with_estimates(solver *s, const subproblem *p, const r
     workspace *w = &s->work;
     disfom_stop stop = ascend_with_care(s, p, start, at, FIRST_STEPS, stop_near_center);
     for (int n = 0; n < most_estimates && gave_up(stop); n++) {
-        copy_values(s->earlier, at->relaxed.x, p->A.length), w->earlier = s->earlier;
+        copy_point(p, &s->earlier, at), w->earlier = s->earlier.relaxed.x;
         copy_values(s->estimate, at->y, p->A.count);
         const point *anchor = n == 0 && start_at(p, NULL, &s->spare) == DISFOM_OK ? &s->spare : at;
         stop = estimate_multipliers(p, anchor, w, s->estimate);
         if (stop == DISFOM_SOLVED)
             stop = ascend_with_care(s, p, s->estimate, at, LATER_STEPS << n, stop_near_center);
     }
+    /* Of two runs that agree, the one with the smaller residual is the answer. */
+    if (stop == DISFOM_SOLVED && w->earlier && s->earlier.error < at->error &&
+        agrees_with(p, &s->earlier, at->relaxed.x) && survives_rounding(p, &s->earlier))
+        copy_point(p, at, &s->earlier);
     w->earlier = NULL;
     return stop;
 }

@@ -48,13 +48,13 @@ static void lay_out(scratch *all, arena *a, const disfom_problem *problem)
     }
     TAKE(a, length, &p->v, &p->center, &p->weights, &p->lower, &p->upper, &p->ball_center,
          &p->ball_weights, &s->x, &s->v, &s->lower, &s->upper, &w->shift, &w->trial.shifted,
-         &w->trial.x, &w->reached.shifted, &w->reached.x, &h->signs[0], &h->signs[1], &s->earlier);
+         &w->trial.x, &w->reached.shifted, &w->reached.x, &h->signs[0], &h->signs[1]);
     if (problem->metric.data)
         TAKE(a, length, &s->metric, &s->mobility);
     TAKE(a, count, &p->row_lower, &p->row_upper, &p->values, &s->row_lower, &s->row_upper,
          &s->sizes, &w->sides, &w->step, &w->direction, &w->ray, &w->proof.weights, &h->removed[0],
          &h->removed[1], &s->estimate);
-    point *const points[] = {&s->answer, &s->other, &s->spare, &w->best};
+    point *const points[] = {&s->answer, &s->other, &s->spare, &s->earlier, &w->best};
     for (size_t n = 0; n < sizeof points / sizeof *points; n++) {
         point *at = points[n];
         TAKE(a, length, &at->relaxed.shifted, &at->relaxed.x);
