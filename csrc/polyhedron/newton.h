@@ -180,11 +180,12 @@ static bool is_unbounded(const subproblem *p, const point *at, workspace *w)
     return proves_gap(p, w->ray, 0, 0, near, &w->proof);
 }
 
-/* True if the point meets the rows within their slack, and is within AGREEMENT of an earlier x. */
+/* True if the point meets the rows within half their slack, and is within AGREEMENT of `earlier`.
+ */
 static bool agrees_with(const subproblem *p, const point *at, const real *earlier)
 {
     const real size = size_of_data(p, at);
-    bool agrees = earlier && at->error <= DISFOM_ROW_SLACK * size;
+    bool agrees = earlier && at->error <= DISFOM_ROW_SLACK / 2 * at->level;
     for (size_t i = 0; agrees && i < p->A.length; i++)
         agrees = fabs(at->relaxed.x[i] - earlier[i]) <= AGREEMENT * size;
     return agrees;
