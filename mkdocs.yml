@@ -26,6 +26,7 @@ nav:
       - Polyhedra: bench-polyhedra.md
       - Layers: bench-layers.md
       - Torch optimisers: bench-optimizers.md
+      - minimize: bench-solve.md
       - Adaptive: bench-adaptive.md
       - scikit-learn: bench-estimators.md
       - The paper's subproblem: bench-subproblem.md

@@ -12,6 +12,7 @@ import calls
 import extremes
 import groups
 import kernels
+import metric
 import numpy as np
 import peers
 import peers_by_set
@@ -127,6 +128,10 @@ def in_groups(args: argparse.Namespace, rounds: int) -> None:
     report.save(args, "groups", groups.table(rounds))
 
 
+def in_a_metric(args: argparse.Namespace, rounds: int) -> None:
+    report.save(args, "metric", metric.table(rounds))
+
+
 def in_spgl1(args: argparse.Namespace, rounds: int) -> None:
     if importlib.util.find_spec("spgl1") is None or NumpyVersion(np.__version__) >= "2.5.0":
         print("Skipping spgl1, which must be installed beside a NumPy older than 2.5")
@@ -143,6 +148,7 @@ PARTS = {
         short,
         ragged,
         in_groups,
+        in_a_metric,
         in_spgl1,
         ratios,
         at_the_extremes,

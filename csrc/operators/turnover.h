@@ -149,16 +149,41 @@ static trade find_trade(turnover_problem *k, wide fixed, wide rho)
     }
 }
 
-/* A side that is inside a piece gives y. If both are at a jump, y is the largest that fits. */
+/* The y that fits each side when m is a rounding less or more. A side that cannot go that way sets
+ * no limit. */
+static wide least_for_purchases(turnover_problem *k, wide m, wide noise, wide tau)
+{
+    return k->up + m > noise ? tau - buy(k, m - noise).t : -INFINITY;
+}
+
+static wide least_for_sales(turnover_problem *k, wide m, wide noise, wide tau)
+{
+    return k->kept - m > noise ? sell(k, m + noise).t - tau : -INFINITY;
+}
+
+static wide most_for_sales(turnover_problem *k, wide m, wide noise, wide tau)
+{
+    return k->down + m > noise ? sell(k, m - noise).t - tau : INFINITY;
+}
+
+/* A side that is inside a piece gives y, and the steeper one gives it best. A metric may make the
+ * ramps beside a jump steeper still, so y stays within that jump. If both sides are at a jump, y is
+ * the largest that fits. */
 static wide sum_multiplier(turnover_problem *k, const trade *t, wide tau)
 {
-    const wide noise = 4 * noise_at(k, t->m) + REAL_TRUE_MIN;
-    if (lesser(t->up.more, t->up.less) > noise)
-        return tau - t->up.t;
-    if (lesser(t->down.more, t->down.less) > noise)
-        return t->down.t - tau;
-    const wide b = k->down + t->m > noise ? sell(k, t->m - noise).t : INFINITY;
-    const wide y = lesser(tau - buy(k, t->m + noise).t, b - tau);
+    const wide noise = 4 * noise_at(k, t->m) + REAL_TRUE_MIN, m = t->m;
+    const bool up_inside = lesser(t->up.more, t->up.less) > noise;
+    const bool down_inside = lesser(t->down.more, t->down.less) > noise;
+    const wide by_up = tau - t->up.t, by_down = t->down.t - tau;
+    if (up_inside && down_inside)
+        return t->up.root.slope >= t->down.root.slope ? by_up : by_down;
+    if (!(k->p.shape & HAS_METRIC) && (up_inside || down_inside))
+        return up_inside ? by_up : by_down;
+    if (up_inside)
+        return clamp(by_up, least_for_sales(k, m, noise, tau), most_for_sales(k, m, noise, tau));
+    if (down_inside)
+        return clamp(by_down, least_for_purchases(k, m, noise, tau), tau - buy(k, m + noise).t);
+    const wide most = most_for_sales(k, m, noise, tau), y = lesser(tau - buy(k, m + noise).t, most);
     if (isfinite(y))
         return y;
     /* Nothing can rise and nothing has fallen, so y is the least that fits. */

@@ -319,10 +319,10 @@ INLINE vec least_breakpoint_from(const group *g, columns c, vec t, vec pivot, sh
     return group_least(g, pivot);
 }
 
-/* N and its slope at the pivot, and how far below that the next breakpoints of each kind are. */
+/* N and its slope at the pivot, the next top below that, and how far the next full height is. */
 typedef struct {
     vector_sum value, slope;
-    vec to_start, to_full; /* The first is negated. */
+    vec next_top, to_full;
 } piece;
 
 INLINE void add_to_piece(piece *s, ramps r, vec pivot, shape_kind shape)
@@ -330,7 +330,7 @@ INLINE void add_to_piece(piece *s, ramps r, vec pivot, shape_kind shape)
     const ramp_reading at = read_ramp(r, pivot, shape);
     add_term(&s->value, at.value), add_term(&s->slope, at.slope);
     const mask started = shape & HAS_BOX ? vat_most(vset(0), at.above) : at.linear;
-    s->to_start = vmax(vselect(started, vset(-INFINITY), at.above), s->to_start);
+    s->next_top = vmax(vselect(started, vset(-INFINITY), r.top), s->next_top);
     if (shape & HAS_BOX)
         s->to_full = vmin(vselect(at.linear, vsub(r.height, at.above), vset(INFINITY)), s->to_full);
 }
@@ -339,13 +339,14 @@ INLINE void add_to_piece(piece *s, ramps r, vec pivot, shape_kind shape)
 INLINE group_threshold close_on_piece(const group *g, columns c, group_equation d, vec pivot,
                                       vec floor, shape_kind shape)
 {
-    piece s = {empty_sum(), empty_sum(), vsub(floor, pivot), vset(INFINITY)};
+    piece s = {empty_sum(), empty_sum(), floor, vset(INFINITY)};
     FOR_EACH_ENTRY(g, SIZE_MAX, add_to_piece(&s, load_ramps(c, i, shape), pivot, shape),
                    (end_block(&s.value), shape & HAS_SLOPES ? end_block(&s.slope) : (void)0));
     const vec value = group_sum(g, s.value), slope = group_sum(g, s.slope);
     const vec stiffness = vadd(slope, d.rate), noise = noise_of(d, pivot);
     const vec remainder = vsub(vadd(d.target, vmul(d.rate, pivot)), value);
-    vec length = vsub(vset(0), group_greatest(g, s.to_start));
+    const vec next_top = group_greatest(g, s.next_top);
+    vec length = vsub(pivot, next_top);
     if (shape & HAS_BOX) /* It is rounded up, so that a ramp that ends the piece is full there. */
         length = vmin(vmul(group_least(g, s.to_full), vset(1 + 2 * REAL_EPSILON)), length);
 
@@ -358,10 +359,11 @@ INLINE group_threshold close_on_piece(const group *g, columns c, group_equation 
     }
     const vec miss = vabs(vsub(remainder, vmul(stiffness, delta)));
     const vec by_rate = vdiv(vsub(vadd(value, vmul(slope, delta)), d.target), d.rate);
-    return (group_threshold){.pivot = pivot,
-                             .delta = delta,
-                             .t = vselect(vless(slope, d.rate), by_rate, vsub(pivot, delta)),
-                             .solved = vat_most(miss, noise)};
+    return (group_threshold){
+        .pivot = pivot,
+        .delta = delta,
+        .t = vselect(vless(slope, d.rate), by_rate, vmax(vsub(pivot, delta), next_top)),
+        .solved = vat_most(miss, noise)};
 }
 
 /* The least t at which N(t) is at most the target. One-way moves have no floor, and others 0. */

@@ -75,7 +75,7 @@ static threshold root_on_piece(equation d, evaluation r, real lo, real hi)
         root.under = r.slope * delta;
         root.over = r.slope * ((wide)hi - lo - delta);
         root.value += root.under;
-        root.t = hi - delta;
+        root.t = greater(hi - delta, lo);
     } else if (hi == REAL_MAX) {
         root.hi = INFINITY;
     }
@@ -186,7 +186,7 @@ static threshold search(pool q, columns space, equation d, wide guess)
     threshold root = root_on_piece(shifted, r, q.lo, q.hi);
     root.delta = (real)lesser(root.delta - root.pivot, width);
     root.pivot = origin;
-    root.t += origin;
+    root.t = greater(root.t + origin, least);
     if (d.rate > r.slope) /* that sum may cancel, as in root_on_piece */
         root.t = clamp(d.origin + (root.value - d.target) / d.rate, least, origin);
     root.lo += origin;

@@ -231,14 +231,36 @@ def test_the_conjugate_of_a_norm_is_the_indicator_of_the_dual_ball(tau):
     np.testing.assert_allclose(g.proxdual(v, tau), [2, -1, -2], rtol=1e-14)
 
 
-def test_a_step_that_is_not_one_positive_number_is_refused_by_name():
+def test_a_step_that_is_not_positive_or_has_another_shape_is_refused_by_name():
     pytest.importorskip("pyproximal")
     g, step = (f(prox.project, Simplex()) for f in (interop.to_pyproximal, interop.to_copt))
     for call, name in [(g.prox, "tau"), (g.proxdual, "tau"), (step, "step_size")]:
-        with pytest.raises(ValueError, match=rf"^{name} must be one number, but has shape \(2,\)"):
+        with pytest.raises(ValueError, match=rf"^{name} must be one number, or .* shape \(2,\)"):
             call(np.eye(2), np.ones(2))
         with pytest.raises(ValueError, match=f"^{name} must be finite and positive"):
             call(np.eye(2), 0)
+        for bad in (0, -1, np.nan, np.inf):
+            with pytest.raises(ValueError, match=f"^{name} must be finite and positive"):
+                call(np.ones(2), [1, bad])
+
+
+def test_a_step_for_each_coordinate_is_a_metric():
+    pyproximal = pytest.importorskip("pyproximal")
+    x, steps = np.array([3.0, 3, -1, 0.5]), np.array([1, 2, 0.25, 1])
+    g = interop.to_pyproximal(prox.l1, 1, shape=(2, 2))
+    assert g.prox(x, steps).tolist() == pyproximal.L1().prox(x, steps).tolist() == [2, 1, -0.75, 0]
+    assert g.proxdual(x, steps).tolist() == [1, 1, -1, 0.5]
+    # Each row gives up its excess in proportion to the steps.
+    step = interop.to_copt(prox.project, Simplex(3), shape=(2, 2), axis=1)
+    assert step(x + [0, 0, 2, 0.25], steps).tolist() == [2, 1, 1.25, 1.75]
+
+    grouped = interop.to_copt(prox.l1, 5, group_axis=0)
+    assert grouped([6, 8], [1, 1]).tolist() == [3, 4]
+    for refusing in (grouped, interop.to_copt(prox.linf, 1)):
+        with pytest.raises(ValueError, match="step_size has a step for each coordinate"):
+            refusing([6, 8], [1, 2])
+    with pytest.raises(TypeError, match="'metric'.* a step size for each coordinate"):
+        interop.to_copt(prox.l1, 1, metric=2)
 
 
 CAP = pd.Series([2.0, 3], list("ba"))

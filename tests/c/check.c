@@ -301,10 +301,11 @@ static const char *check_answer(const example *e, const disfom_problem *p, disfo
         const coordinate k = coordinate_at(e, p, i);
         const wide push = y * k.a / k.m, v = k.v + push, pull = tau * k.w / k.m,
                    hold = mu * k.u / k.m;
+        /* A pull counts where the set may cancel it, which on a simplex a y of 0 can do too. */
+        const bool cancels = hold + fabsl(push) > 0 || (e->set == SIMPLEX && e->weights);
         /* The last term is for multipliers too small for a double. */
-        const wide error =
-            share * (t.size + (hold + fabsl(push) > 0 ? pull : 0) + hold + fabsl(push)) + 4 * tiny +
-            DBL_TRUE_MIN * (k.w + k.u + fabsl(k.a)) / k.m;
+        const wide error = share * (t.size + (cancels ? pull : 0) + hold + fabsl(push)) + 4 * tiny +
+                           DBL_TRUE_MIN * (k.w + k.u + fabsl(k.a)) / k.m;
         wide x = k.c;
         if (hold > 0)
             x = k.b > k.c ? clip(v + (hold - pull), k.c, k.b) : clip(v - (hold - pull), k.b, k.c);

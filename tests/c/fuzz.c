@@ -47,7 +47,7 @@ static double next_value(reader *r, disfom_dtype dtype, double unit)
     return take(r, &any, sizeof any), any;
 }
 
-static double finite_size(double a) { return fmin(fabs(a), DBL_MAX); }
+static double finite_size(double a) { return isfinite(a) ? fabs(a) : DBL_MAX; }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 

@@ -16,7 +16,7 @@ from disfom._checks.types import Array
 from disfom._problem.axes import Axes
 from disfom._sets import Constraint, as_set
 from disfom._sets.base import check_labels
-from disfom.interop._function import Function, Operator, Shape, one_step
+from disfom.interop._function import Function, Operator, Shape, step_sizes
 
 if TYPE_CHECKING:
     from pyproximal import ProxOperator
@@ -49,7 +49,8 @@ def to_pyproximal(
     -------
     pyproximal.ProxOperator
         To call it gives g(x). `prox(x, tau)` gives the proximal step of tau·g, and `proxdual` that
-        of the conjugate. `tau` is one positive number.
+        of the conjugate. `tau` is one positive number, or has one for each coordinate of x, and
+        the step is then taken in the metric 1/tau.
 
     Raises
     ------
@@ -95,7 +96,7 @@ def to_copt(
     -------
     callable
         `prox(x, step_size)`, the proximal step of step_size·g, where `step_size` is one positive
-        number. Its method `value(x)` gives g(x).
+        number, or has one for each coordinate of x. Its method `value(x)` gives g(x).
 
     Raises
     ------
@@ -257,12 +258,13 @@ def _function_class() -> type:
             return self._function.value(x)
 
         def prox(self, x: ArrayLike, tau: ArrayLike) -> Array:
-            return self._function(x, one_step(tau, "tau"))
+            return self._function.sized_step(x, tau, "tau")
 
         def proxdual(self, x: ArrayLike, tau: ArrayLike) -> Array:
             # This is Moreau's identity. Solvers pass tau in float32, where 1/tau would be rounded.
-            step = one_step(tau, "tau")
-            answer: Array = np.subtract(x, step * self._function(np.divide(x, step), 1 / step))
+            step = step_sizes(tau, x, "tau")
+            inner = self._function.sized_step(np.divide(x, step), 1 / step, "tau")
+            answer: Array = np.subtract(x, step * inner)
             return answer
 
     return DisfomOperator

@@ -16,7 +16,7 @@ from disfom._checks.types import Array
 from disfom._problem import labels
 from disfom._problem.axes import Axes
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import BY_OPERATOR, L1_BALL, NONE, Penalty
+from disfom._problem.penalties import BY_OPERATOR, L1_BALL, LINF, NONE, Penalty
 from disfom._sets import as_set
 from disfom.interop._value import value_at
 
@@ -58,6 +58,11 @@ class Function:
             parameter = keywords.pop(name)
         if parameter is None:
             raise TypeError(f"prox.{penalty.operator} needs its {name} as the parameter")
+        if "metric" in keywords:
+            raise TypeError(
+                f"{builder.__name__} cannot take 'metric', which is no part of the function; "
+                "give the solver a step size for each coordinate"
+            )
         _refuse_unknown(keywords, operator, builder.__name__)
         self._parameter: Any = None
         if penalty is NONE:
@@ -75,7 +80,24 @@ class Function:
         return rebuild, (self._operator, self._parameter)
 
     def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:
-        answer = self._step(self._shaped(x), one_step(step_size, "step_size"))
+        return self.sized_step(x, step_size, "step_size")
+
+    def sized_step(self, x: ArrayLike, size: ArrayLike, name: str) -> Array:
+        """The same, with the name that the caller has for the step size."""
+        steps = step_sizes(size, x, name)
+        if isinstance(steps, float):
+            answer = self._step(self._shaped(x), steps)
+        elif (
+            self._penalty is LINF
+            or checks.is_complex(x)
+            or {"groups", "group_axis"} & {*self._keywords}
+        ):
+            raise ValueError(
+                f"{name} has a step for each coordinate, which is a metric; prox.linf, complex "
+                "values and groups take none"
+            )
+        else:
+            answer = self._step(self._shaped(x), 1.0, metric=self._shaped(1 / steps))
         return answer if self._shape is None else answer.reshape(np.shape(x))
 
     def value(self, x: ArrayLike) -> float:
@@ -89,13 +111,13 @@ class Function:
         with np.errstate(all="ignore"):
             return value_at(point, self._penalty, self._parameter, self._keywords)
 
-    def _step(self, x: ArrayLike, step: float) -> Array:
+    def _step(self, x: ArrayLike, step: float, **metric: ArrayLike) -> Array:
         if self._penalty is NONE:
-            answer = self._operator(x, **self._keywords)
+            answer = self._operator(x, **self._keywords, **metric)
         else:
             # A multiple of an indicator is the same indicator, so a radius is not scaled.
             parameter = self._parameter if self._penalty is L1_BALL else step * self._parameter
-            answer = self._operator(x, parameter, **self._keywords)
+            answer = self._operator(x, parameter, **self._keywords, **metric)
         self._accepted = answer.shape, answer.dtype
         return np.asarray(answer)
 
@@ -122,15 +144,21 @@ class Function:
         labels.check_aligned(found, axes, keywords.get("segments"))
 
 
-def one_step(step: ArrayLike, name: str) -> float:
-    """The step size as a float. Some of PyProximal's solvers pass it as an array of one entry."""
-    steps = checks.real_array(step, name)
-    if steps.size != 1:
+def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
+    """A step size for each coordinate of x, in float64, or a float if they are all the same."""
+    steps = checks.real_array(size, name).astype(np.float64, copy=False)
+    # Some of PyProximal's solvers pass one number as an array of one entry.
+    if steps.size == 1:
+        return checks.positive(steps.item(), name)
+    if steps.shape != np.shape(x):
         raise ValueError(
-            f"{name} must be one number, but has shape {steps.shape}; to treat the vectors of a "
-            "batch differently, give axis and a parameter for each"
+            f"{name} must be one number, or have the shape {np.shape(x)} of x, but has shape "
+            f"{steps.shape}"
         )
-    return checks.positive(steps.item(), name)
+    labels.check_aligned(labels.of_points({"x": x, name: size}), None)
+    ends = steps.min(initial=math.inf), steps.max(initial=0)
+    least, most = (checks.positive(end, name) for end in ends) if steps.size else (1.0, 1.0)
+    return least if least == most else steps
 
 
 def _penalty_of(operator: Operator) -> Penalty:
