@@ -14,6 +14,7 @@ nav:
       - Layers: layers.md
       - Torch optimisers: optimizers.md
       - scikit-learn and others: integrations.md
+      - Cython, numba and C: compiled.md
       - Promises: promises.md
       - Platforms: platforms.md
   - Methods:

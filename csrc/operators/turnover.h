@@ -83,15 +83,22 @@ static trade trade_at(turnover_problem *k, wide m)
 typedef struct {
     wide excess, newton;
     wide piece; /* how far m can go towards the root while the excess is linear */
+    /* The rounding in the last two. With a metric the next piece may be far flatter, so a root that
+     * seems this near the end of its piece may lie far beyond it. */
+    wide doubt;
 } trade_equation;
 
 static trade_equation equation_at(const turnover_problem *k, const trade *t, wide fixed, wide rho)
 {
-    const wide excess = t->up.t + t->down.t - 2 * (fixed + rho * (k->least + 2 * t->m));
+    const wide tau = fixed + rho * (k->least + 2 * t->m), excess = t->up.t + t->down.t - 2 * tau;
     const wide up = t->up.root.slope, down = t->down.root.slope;
-    return (trade_equation){
-        excess, excess / (1 / (up > 0 ? up : 1) + 1 / (down > 0 ? down : 1) + 4 * rho),
-        excess > 0 ? lesser(t->up.more, t->down.more) : lesser(t->up.less, t->down.less)};
+    const wide steepness = 1 / (up > 0 ? up : 1) + 1 / (down > 0 ? down : 1) + 4 * rho;
+    const wide size = (fabs(t->up.t) + fabs(t->down.t) + 2 * tau) / steepness;
+    const bool in_doubt = k->p.shape & HAS_METRIC && isfinite(size);
+    return (trade_equation){excess, excess / steepness,
+                            excess > 0 ? lesser(t->up.more, t->down.more)
+                                       : lesser(t->up.less, t->down.less),
+                            in_doubt ? SUM_NOISE * size + 2 * noise_at(k, t->m) : 0};
 }
 
 /* A start so near the root that the pools which are gathered there serve to the end. */
@@ -129,7 +136,7 @@ static trade find_trade(turnover_problem *k, wide fixed, wide rho)
         if (r.excess == 0 || (m == 0 && !(r.excess > 0)) || k->out_of_range || is_exhausted(&f) ||
             disfom_should_stop(k->p.watch, 4 * k->p.length))
             return t;
-        if (fabs(r.newton) <= r.piece)
+        if (fabs(r.newton) + (nudges ? 0 : r.doubt) <= r.piece)
             return trade_at(k, clamp(m + r.newton, 0, k->most));
         if (nudges > 0) {
             /* The end of a piece is known only to the rounding of v, until m is next to it. */
@@ -138,8 +145,9 @@ static trade find_trade(turnover_problem *k, wide fixed, wide rho)
             m = clamp(m + copysign(r.piece, r.excess), 0, k->most);
             continue;
         }
-        narrow_bracket(&f, m, r.excess, r.piece);
-        m += newton_or_secant(&f, m, r.excess, r.newton, r.piece);
+        narrow_bracket(&f, m, r.excess, lesser(fabs(r.newton), r.piece));
+        const wide move = newton_or_secant(&f, m, r.excess, r.newton, r.piece);
+        m += fabs(move) < r.piece + r.doubt ? copysign(r.piece + r.doubt, move) : move;
         if (is_closed(&f, noise_at(k, f.hi)))
             nudges = 1, m = f.hi == k->most ? f.hi : f.lo;
         else if (m <= 0 && f.lo == 0 && f.steps == 0)

@@ -156,6 +156,7 @@ INLINE wide right_side(equation d, wide t)
  * even for a move far below the spacing of the floats around t. */
 typedef struct {
     real pivot, delta;
+    real to_hi; /* the part of delta that leads to hi, if that is no float */
     wide t;
     wide value, slope; /* N(t) and -N'(t) */
     wide lo, hi;       /* N is linear from lo to hi, */

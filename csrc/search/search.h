@@ -185,7 +185,7 @@ static threshold search(pool q, columns space, equation d, wide guess)
     evaluation r = {evaluate(&q, q.hi).value, evaluate(&q, q.lo / 2 + q.hi / 2).slope, 0};
     threshold root = root_on_piece(shifted, r, q.lo, q.hi);
     root.delta = (real)lesser(root.delta - root.pivot, width);
-    root.pivot = origin;
+    root.to_hi = -root.pivot, root.pivot = origin;
     root.t = greater(root.t + origin, least);
     if (d.rate > r.slope) /* that sum may cancel, as in root_on_piece */
         root.t = clamp(d.origin + (root.value - d.target) / d.rate, least, origin);

@@ -205,8 +205,7 @@ static search_result find_tidy_threshold(const instance *p, wide amount, wide no
             f = past;
     }
     if (f.root.slope > 0 && f.root.under <= 3 * noise) {
-        const wide rest = f.root.delta - f.root.under / f.root.slope;
-        f.root.delta = rest <= 4 * REAL_EPSILON * f.root.delta ? 0 : (real)rest;
+        f.root.delta = f.root.to_hi;
         f.root.over += f.root.under, f.root.under = 0;
     }
     return f;

@@ -123,6 +123,15 @@ def test_a_large_penalty_in_a_ball_does_not_round_away_the_light_coordinates(dty
     assert_near(x, exact(expected), 3)
 
 
+@pytest.mark.parametrize("stiff", np.geomspace(1e40, 1e50, 11))
+def test_a_trade_goes_on_past_a_coordinate_that_is_pinned_to_v(stiff):
+    """The second and fourth stay at v. The first makes up the total, far below its center."""
+    v, center = [-64.6, 169.1, -205.2, 83.6], [191.9, -96.9, -17.1, 119.7]
+    metric = [76.59, 1e20, 31.05, stiff]
+    x = prox.l1_squared(v, 76, center=center, metric=metric, constraint=Simplex(372.4))
+    np.testing.assert_allclose(x, [119.7, 169.1, 0, 83.6], rtol=1e-13)
+
+
 @every_dtype
 @pytest.mark.parametrize("box", [Box(), Box(-0.5, 0.25)])
 def test_a_euclidean_ball_shrinks_each_coordinate_by_its_own_factor(rng, box, dtype):
