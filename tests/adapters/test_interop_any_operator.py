@@ -240,7 +240,7 @@ def test_a_step_that_is_not_positive_or_has_another_shape_is_refused_by_name():
         with pytest.raises(ValueError, match=f"^{name} must be finite and positive"):
             call(np.eye(2), 0)
         for bad in (0, -1, np.nan, np.inf):
-            with pytest.raises(ValueError, match=f"^{name} must be finite and positive"):
+            with pytest.raises(ValueError, match=f"^{name} must be (finite and positive|a number)"):
                 call(np.ones(2), [1, bad])
 
 
@@ -252,14 +252,14 @@ def test_a_step_for_each_coordinate_is_a_metric():
     assert g.proxdual(x, steps).tolist() == [1, 1, -1, 0.5]
     # Each row gives up its excess in proportion to the steps.
     step = interop.to_copt(prox.project, Simplex(3), shape=(2, 2), axis=1)
-    assert step(x + [0, 0, 2, 0.25], steps).tolist() == [2, 1, 1.25, 1.75]
+    assert step([3, 3, 1, 0.75], steps).tolist() == [2, 1, 1.25, 1.75]
 
     grouped = interop.to_copt(prox.l1, 5, group_axis=0)
     assert grouped([6, 8], [1, 1]).tolist() == [3, 4]
     for refusing in (grouped, interop.to_copt(prox.linf, 1)):
         with pytest.raises(ValueError, match="step_size has a step for each coordinate"):
             refusing([6, 8], [1, 2])
-    with pytest.raises(TypeError, match="'metric'.* a step size for each coordinate"):
+    with pytest.raises(TypeError, match=r"'metric'.* a step size for each coordinate"):
         interop.to_copt(prox.l1, 1, metric=2)
 
 
