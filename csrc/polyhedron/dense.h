@@ -87,8 +87,7 @@ INLINE real dot_with_new(const real *a, const real *b, size_t length)
     return sum;
 }
 
-/* Writes L to h->factors, with the rows that move packed together, and then the pivots' inverses.
- */
+/* Writes L to h->factors, with the rows that move packed together, and then 1/pivots. */
 static bool factorise_dense(hessian *h, const bool *moving)
 {
     const size_t order = h->order;

@@ -10,9 +10,9 @@
 #include "matrix.h"
 #include "runtime/kernel.h"
 
-/* The subproblem is to minimise 1/2 |x - v|^2 in the metric + penalty(x - center) for row_lower <=
- * A x <= row_upper, in a box and a ball. Every array has the full length, and is padded with zeros.
- */
+/* The subproblem is to minimise 1/2 |x - v|^2 + penalty(x - center), with the first norm in the
+ * metric, for row_lower <= A x <= row_upper, in a box and a ball. Every array has the full length,
+ * and is padded with zeros. */
 typedef struct {
     matrix A;
     disfom_penalty penalty;

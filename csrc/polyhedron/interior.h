@@ -14,6 +14,7 @@ typedef struct {
     program program;
     hessian *hessian;
     const bool *all_rows;
+    real ridge;                /* It is added to each curvature. */
     real softness;             /* A row may miss by this times its multiplier. */
     real *column;              /* It has an entry for each coordinate, */
     real *y, *step, *misses;   /* and these for each equation. */
@@ -70,7 +71,7 @@ static bool factorise_barrier(interior *s)
         h->damping[k] = DUAL_RIDGE + s->softness;
     h->removed_count = 0;
     EACH_VARIABLE (u, q) {
-        real stiffness = u->curvature + PRIMAL_RIDGE;
+        real stiffness = u->curvature + s->ridge;
         EACH_SIDE (b, u)
             stiffness += b->dual / b->slack;
         u->give = 1 / stiffness;
@@ -246,6 +247,7 @@ static disfom_stop estimate_multipliers(const subproblem *p, const point *anchor
     interior s = {.program = {&p->A, (void *)(arrays + 4 * equations), .right = arrays},
                   .hessian = h,
                   .all_rows = memset(w->moving, true, count),
+                  .ridge = PRIMAL_RIDGE * sqrt(p->least_mobility / p->most_mobility),
                   .column = p->column,
                   .y = arrays + equations,
                   .step = arrays + 2 * equations,
@@ -266,11 +268,7 @@ static disfom_stop estimate_multipliers(const subproblem *p, const point *anchor
             y[k] = s.y[k] * q->force_unit;
     if (largest_magnitude(s.misses, count + NORMS) <= FAR * INTERIOR_MISS)
         return h->failure;
-    /* With no objective, the multipliers of the least squared miss are the best proof of a gap. */
-    EACH_VARIABLE (u, q)
-        *u = (variable){u->owner,
-                        {u->rates[0], u->rates[1]},
-                        .sides = {{.bound = u->sides[0].bound}, {.bound = u->sides[1].bound}}};
-    s.softness = 1;
+    /* The multipliers of the least squared miss are the best proof of a gap. */
+    drop_objective(q), s.softness = 1;
     return start_inside(&s) && follow_central_path(&s, p, anchor, w) ? DISFOM_GAP : h->failure;
 }

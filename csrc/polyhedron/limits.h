@@ -86,7 +86,9 @@
 #define INTERIOR_PRODUCT 1e-22
 /* Below this product, steps that do not halve the error are lost in rounding. */
 #define NOISY_PRODUCT 1e-14
-/* The first ridge limits a step where the curvature is tiny. The second is for dependent rows. */
+/* The first ridge limits a step where the curvature is tiny. With a metric it shrinks by the root
+ * of that one's span: a larger one hides the light coordinates' curvature, and a smaller one lets
+ * their rounding hide the heavy ones. The second is for dependent rows. */
 #define PRIMAL_RIDGE 1e-7
 #define DUAL_RIDGE 1e-14
 /* A step goes this share of the way to the nearest bound. */

@@ -208,6 +208,7 @@ static disfom_stop ascend(const subproblem *p, point *at, workspace *w, int64_t 
         if (at->error < least)
             least = at->error, copy_point(p, &w->best, at);
         const bool within_slack = least <= DISFOM_ROW_SLACK * w->best.level;
+        /* Rows that miss each other leave a residual, so the least within their slack will do. */
         if (p->misses_narrowly && within_slack && waited > 0) {
             copy_point(p, at, &w->best);
             return survives_rounding(p, at) ? DISFOM_SOLVED : DISFOM_ILL_CONDITIONED;

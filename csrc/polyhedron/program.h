@@ -25,7 +25,8 @@ typedef struct {
 typedef struct {
     size_t owner;      /* This is a segment's coordinate, or else the equation that it closes. */
     real rates[NORMS]; /* These are a segment's entries in the norms' equations. */
-    real curvature, cost, z, step, give;
+    real curvature, cost, z, step;
+    real give; /* It is the inverse of its curvature with the barriers'. */
     side sides[2];
 } variable;
 
@@ -145,4 +146,14 @@ static bool state_program(const subproblem *p, const point *anchor, program *q)
         u->cost = clamp(u->cost / q->force_unit, -FAR, FAR);
     }
     return true;
+}
+
+/* Keeps only the constraints of q, with every variable at the anchor again. */
+static void drop_objective(const program *q)
+{
+    for (variable *u = q->variables; u < q->variables + q->count; u++) {
+        u->curvature = u->cost = u->z = u->step = 0;
+        for (size_t s = 0; s < 2; s++)
+            u->sides[s] = (side){.bound = u->sides[s].bound};
+    }
 }
