@@ -35,7 +35,7 @@ def test_the_length_of_the_first_gradient_does_not_matter(factor, dtype):
 @pytest.mark.parametrize("seed", range(12))
 def test_batches_of_two_do_not_spoil_a_confident_model(seed):
     # It starts at the true weights, so no step can be expected to gain.
-    assert unsteady.confident_model(seed, boldness=1) < 1.02
+    assert unsteady.confident_model(seed, size=5, boldness=1) < 1.02
 
 
 @pytest.mark.parametrize("seed", [3, 12, 13])
