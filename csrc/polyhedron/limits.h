@@ -44,6 +44,9 @@
 #define FIRST_INVERSE_DAMPING 100
 #define MIN_INVERSE_DAMPING 1e-6
 #define MAX_INVERSE_DAMPING (1 / MIN_RIDGE)
+/* With less damping than this, rounding drives long steps along dependent rows. So less is used
+ * only once the residual stops halving, as it does on rows that are nearly dependent. */
+#define USUAL_LEAST_DAMPING (10 * DEPENDENT_ROUNDING)
 /* Each projection shrinks a miss by ten orders of magnitude or more, so this spans a double. */
 #define MAX_PROJECTIONS 32
 /* A projection on the face that is already found needs one step, unless the face is wrong. */

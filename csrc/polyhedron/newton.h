@@ -227,8 +227,9 @@ static disfom_stop ascend(const subproblem *p, point *at, workspace *w, int64_t 
             return w->hessian.failure;
 
         const real smoothing = at->error / inverse_damping;
-        linearise(p, &at->relaxed, smoothing, smoothing / greater(at->size, at->error),
-                  &w->hessian);
+        const real damping =
+            greater(smoothing / greater(at->size, at->error), waited ? 0 : USUAL_LEAST_DAMPING);
+        linearise(p, &at->relaxed, smoothing, damping, &w->hessian);
         if (!find_direction(p, at, w))
             return w->hessian.failure;
         const real length = search_line(p, at, w);
