@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from disfom._checks.types import Array
+from disfom._optimize.landscape import landscape_of
 from disfom._optimize.norms import distance, largest, same_direction
 from disfom._optimize.steps import Run, Stalled, Step, Take, descend
 
@@ -18,6 +19,8 @@ _GROWTH = 2.0
 _HALVINGS_WITH_MOMENTUM = 3
 # A value or a projection that sums many terms may be off by this many roundings.
 _ROUNDINGS = 1024
+# With no tol, a run is unfinished if it ends with more than this share of its first residual.
+_UNFINISHED = 1e-6
 
 
 class Accelerated(Step):
@@ -26,7 +29,8 @@ class Accelerated(Step):
     It has no settings. Its stepsize follows the curvature, with backtracking, and it restarts the
     momentum when that points uphill. It refuses a step that raises the value, which it estimates if
     the problem has no `value`. It evaluates the problem only at feasible points, and backs away
-    from any where the value or the gradient is not finite.
+    from any where the value or the gradient is not finite. On a `LinearModel` with no set or a
+    `Box`, it makes up for columns of very different sizes.
 
     Examples
     --------
@@ -45,6 +49,18 @@ class Accelerated(Step):
 
     def _start(self, run: Run) -> Take:
         return _AcceleratedRun(run).take
+
+    def _advice(self, run: Run, x: Array) -> str | None:
+        if run.is_max_iter_given:
+            return None
+        last, first = run.objective.residual(x), run.objective.residual(run.x0)
+        if not last > _UNFINISHED * first:
+            return None
+        return (
+            f"x is still moving, and the residual has only gone from {first:.2g} to {last:.2g}. "
+            "Pass tol, which allows more iterations. If it hardly falls, check the gradient, "
+            "and scale the variables"
+        )
 
 
 class _Point(NamedTuple):
@@ -73,7 +89,7 @@ class _AcceleratedRun:
     """
 
     def __init__(self, run: Run) -> None:
-        self._run, self._objective = run, run.objective
+        self._landscape = landscape_of(run)
         self._eps = float(np.finfo(run.x0.dtype).eps)
         self._longest = float(np.finfo(run.x0.dtype).max)
         self._value = run.objective.value(run.x0) if run.objective.has("value") else 0.0
@@ -82,6 +98,7 @@ class _AcceleratedRun:
         self._since_restart = 0
 
     def take(self, k: int, x: Array, gradient: Array) -> tuple[Array, float]:
+        x, gradient = self._landscape.to_z(x), self._landscape.gradient_in_z(gradient)
         here, beyond_reach = _Point(x, gradient), _GROWTH**2 * self._stepsize
         if (new := self._backtrack(here, 0.0)) is None:
             # A search from a step as long as x suits any scale of f. It finds the first stepsize,
@@ -97,7 +114,7 @@ class _AcceleratedRun:
         if growth * self._curvature > _AIMED_CURVATURE:
             growth = _AIMED_CURVATURE / self._curvature
         self._stepsize = min(stepsize * growth, self._longest)
-        return new, stepsize
+        return self._landscape.to_x(new), stepsize
 
     def _backtrack(self, here: _Point, least: float) -> Array | None:
         """Halves the stepsize until a step is accepted, and returns where that ends.
@@ -108,13 +125,13 @@ class _AcceleratedRun:
         while self._stepsize > least:
             start = self._extrapolated(here)
             v = descend(start.x, start.gradient, self._stepsize)
-            x = self._objective.prox(v, self._stepsize)
+            x = self._landscape.prox(v, self._stepsize)
             if distance(x, here.x) <= rounding:
                 if not self._since_restart:
                     break
                 self._since_restart = 0
                 continue
-            end = _Point(x, self._run.estimates.again(x))
+            end = _Point(x, self._landscape.gradient(x))
             self._curvature = _curvature(start, end, self._stepsize)
             is_too_long = self._curvature >= _MOST_CURVATURE
             if not is_too_long and self._descends(here, end, v):
@@ -145,13 +162,13 @@ class _AcceleratedRun:
         with np.errstate(all="ignore"):
             move = end.x - here.x
             is_short = largest(move) <= self._eps**0.25 * largest(here.x)
-            if not self._objective.has("value"):
+            if not self._landscape.has_value:
                 # The trapezoid rule gives f's change, and the prox bounds the penalty's.
                 slope = self._stepsize / 2 * (here.gradient + end.gradient) + (v - end.x)
                 return is_short or same_direction(-slope, move)
             if is_short and same_direction(end.gradient - here.gradient, move):
                 return True
-        value = self._objective.value(end.x)
+        value = self._landscape.value(end.x)
         rises = value > self._value + _ROUNDINGS * self._eps * abs(self._value)
         if not math.isfinite(value) or (rises and not is_short):
             return False

@@ -52,9 +52,10 @@ def minimize(
     problem
         Any object with `sample(rng, size)`, which returns a batch, and `gradient(x, batch)`, the
         mean gradient on it. `FullBatch` and `tol` need `full_gradient(x)` instead. `value(x)` is
-        optional. None may change `x`.
+        optional. None may change `x`. For a plain function, use `problems.Smooth`.
     x0 : array_like
-        A point of `constraint`, of any shape. The iterates keep its dtype.
+        A point of `constraint`, of any shape. A set takes all its entries as one vector. The
+        iterates keep its dtype.
     step : Adaptive, Accelerated, DualAveraging, L1Squared, L1TrustRegion, Euclidean or Mirror
         The default is `Adaptive`. With `tol` or `l1` it is `Accelerated`, unless `estimator` draws
         samples. Neither needs tuning.
@@ -113,6 +114,7 @@ def minimize(
     >>> minimize(problem, [0.0, 0.0], l1=1.5, tol=1e-9).x.round(6).tolist()
     [2.5, 0.0]
     """
+    is_max_iter_given = max_iter is not None
     step, estimator, max_iter = method.chosen(step, estimator, max_iter, tol, l1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but is {callback!r}")
@@ -121,7 +123,7 @@ def minimize(
     generator = checks.generator(rng)
     oracle = Oracle(objective, generator)
     tolerance = Tolerance(tol, oracle, x, estimator._is_exact)
-    run = Run(x, objective, max_iter, estimator._start(oracle))
+    run = Run(x, objective, max_iter, estimator._start(oracle), is_max_iter_given)
     take, monitor = step._start(run), DivergenceMonitor(run)
 
     nit, ending = 0, Ending.ITERATIONS

@@ -34,7 +34,17 @@ class Objective:
     def require(self, method: str, needed_by: str) -> None:
         if not self.has(method):
             kind = type(self.problem).__name__
-            raise TypeError(f"{needed_by} needs the problem's {method}(x), but a {kind} has none")
+            hint = (
+                "; pass disfom.problems.Smooth(value, gradient)" if callable(self.problem) else ""
+            )
+            raise TypeError(
+                f"{needed_by} needs the problem's {method}(x), but a {kind} has none{hint}"
+            )
+
+    def uneven_sizes(self) -> Array | None:
+        """Returns how strongly each coordinate acts on a ready problem, if they differ widely."""
+        sizes = getattr(self.problem, "_uneven_sizes", None)
+        return sizes() if sizes and self._is_joint else None
 
     def penalty(self, x: Array) -> float:
         if self.l1 is None:
@@ -53,15 +63,24 @@ class Objective:
         """Returns ∇f(x), which must not be written to."""
         return self._answer("full_gradient", x)
 
-    def prox(self, v: Array, stepsize: float, out: Array | None = None) -> Array:
-        """Returns the feasible z that minimises ½‖z − v‖² + stepsize·Σ l1ᵢ|zᵢ|. It may be `v`."""
+    def prox(
+        self, v: Array, stepsize: float, out: Array | None = None, metric: Array | None = None
+    ) -> Array:
+        """Returns the feasible z that minimises ½‖z − v‖² + stepsize·Σ l1ᵢ|zᵢ|. It may be `v`.
+
+        The norm is that of the diagonal `metric`, if there is one.
+        """
         if self.l1 is None:
-            return v if self.region is None else prox.project(v, self.region, out=out)
+            return (
+                v if self.region is None else prox.project(v, self.region, metric=metric, out=out)
+            )
         if self.l1.ndim:
-            return prox.l1(v, stepsize, weights=self.l1, constraint=self.region, out=out)
+            return prox.l1(
+                v, stepsize, weights=self.l1, constraint=self.region, metric=metric, out=out
+            )
         if math.isinf(penalty := stepsize * float(self.l1)):
             raise OverflowError("the stepsize times l1 overflows")
-        return prox.l1(v, penalty, constraint=self.region, out=out)
+        return prox.l1(v, penalty, constraint=self.region, metric=metric, out=out)
 
     def residual(self, x: Array) -> float:
         """Returns the residual at `x`, or NaN. A failure here must never cost the run."""

@@ -23,6 +23,7 @@ class Run(NamedTuple):
     objective: Objective
     max_iter: int
     estimates: Estimates
+    is_max_iter_given: bool
 
     @property
     def constraint(self) -> ConvexSet | None:

@@ -64,6 +64,8 @@ def verdict_on(
         return Verdict(Status.DIVERGED, f"{said}. The run diverged: {divergence}.")
     if not is_finite:
         advice = "Lower any stepsize, and check that the problem is finite on the whole set"
+        if nit == 0 and ending is not Ending.OVERFLOW:
+            advice = "Start from an x0 at which the problem's value and gradient are finite"
         return Verdict(Status.NOT_FINITE, f"{said}. {advice}.")
     if tol is None:
         return Verdict(Status.SUCCESS, f"{said}.")

@@ -26,9 +26,11 @@ class LinearModel:
     y : array_like
         Numbers for "squared", and otherwise labels of any type.
     loss : {"squared", "logistic", "softmax", "sigmoid"}
-        "logistic" and the nonconvex "sigmoid" take two classes.
+        "squared" is ½(score − y)², as in scikit-learn's `Lasso`. "logistic" and the nonconvex
+        "sigmoid" take two classes.
     intercept : bool
-        Add a last row to x, which is added to every score.
+        Add a last row to x, which is added to every score. An `l1` or a constraint covers it too,
+        unless its weight there is zero.
 
     Attributes
     ----------
@@ -123,6 +125,21 @@ class LinearModel:
             scores = self._scores(x, self._X)
             value = float(self._loss.values(scores, self._targets).mean())
         return value, self._gradient(x, self._X, self._targets, scores)
+
+    def _uneven_sizes(self) -> Array | None:
+        """Returns the norm of each coordinate's column, in x's shape, if these differ widely."""
+        squares = np.zeros(self._X.shape[1])
+        with np.errstate(over="ignore"):
+            for _, block in data.row_blocks(self._X, always=True):
+                if isinstance(block, np.ndarray):
+                    squares += np.einsum("ij,ij->j", block, block)
+                else:
+                    squares += np.bincount(block.indices, block.data**2, squares.size)
+        sizes = np.sqrt(np.append(squares, self._population) if self.intercept else squares)
+        filled = sizes[sizes > 0]
+        if not filled.size or not _UNEVEN_RATIO * filled.min() < filled.max() < np.inf:
+            return None
+        return np.broadcast_to(np.where(sizes > 0, sizes, filled.max()), self._shape[::-1]).T
 
     def _why_unfitted(self, x: Array) -> str | None:
         """Returns advice if columns in very different units kept a run from fitting the data."""
