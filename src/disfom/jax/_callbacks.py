@@ -15,6 +15,7 @@ from disfom._checks.types import AnyArray
 from disfom._problem.fields import FIELDS
 from disfom._problem.penalties import BY_OPERATOR, Penalty
 from disfom._problem.record import Fields, Problem
+from disfom.jax._rules import as_result_of
 from disfom.jax._segments import JaxSegments
 
 try:
@@ -143,7 +144,8 @@ def _layer(operator: str, empty_vectors: bool, fields: Fields, packed: Fields) -
     found = _on_host(work, host.results_of_solve(Problem(penalty, fields)), fields["v"], packed)
     if "A" in fields:  # `derivative` describes this result.
         found["dual"] = varying_like(jnp.zeros_like(found["multipliers"]), found["x"])
-    return found
+    layer = functools.partial(_layer, operator, empty_vectors)
+    return as_result_of(layer, fields, packed, result=found)
 
 
 def _push_forward(

@@ -29,6 +29,7 @@ from disfom._solvers.array import operators, rounding, search
 from disfom._solvers.array.backend import Backend, State
 from disfom._solvers.array.segments import solve_segments
 from disfom.jax import _callbacks
+from disfom.jax._rules import as_result_of
 from disfom.jax._segments import JaxSegments
 
 # Up to this length, comparing all pairs of breakpoints is quicker than a loop.
@@ -37,7 +38,7 @@ _SHORT = 32
 
 @jax.custom_jvp
 def _with_value(array: AnyArray, value: AnyArray) -> AnyArray:
-    return value
+    return as_result_of(_with_value, array, value, result=value)
 
 
 @_with_value.defjvp
@@ -92,7 +93,7 @@ def _narrowed(x: AnyArray, center: AnyArray, dtype: np.dtype) -> AnyArray:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _as_constant(name: str, array: AnyArray) -> AnyArray:
-    return array
+    return as_result_of(functools.partial(_as_constant, name), array, result=array)
 
 
 @_as_constant.defjvp
