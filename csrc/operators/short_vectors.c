@@ -38,13 +38,9 @@ INLINE const real *data_at(disfom_operand operand, disfom_place at)
     return (const real *)operand.data + disfom_offset(operand, at);
 }
 
-INLINE stream open_group_stream(const group *g, const members *m, disfom_operand operand,
-                                real absent, real *room)
+/* Gives each vector's entries a lane. */
+INLINE stream copy_to_lanes(const members *m, disfom_operand operand, real *room)
 {
-    if (!operand.data || (!operand.per_coordinate && (g->across || !operand.stride)))
-        return scalar_stream(operand.data ? *data_at(operand, m->place[0]) : absent, room);
-    if (g->across)
-        return array_stream(data_at(operand, m->place[0]));
     const real *from[LANES];
     for (size_t k = 0; k < LANES; k++)
         from[k] = data_at(operand, m->place[k]);
@@ -57,6 +53,22 @@ INLINE stream open_group_stream(const group *g, const members *m, disfom_operand
         for (size_t k = 0; k < LANES; k++)
             room[j * LANES + k] = from[k][lesser_size(j, m->place[k].length - 1)];
     return array_stream(room);
+}
+
+/* One copy of that code serves all operands but v, which saves much of the time to compile. */
+static stream other_to_lanes(const members *m, disfom_operand operand, real *room)
+{
+    return copy_to_lanes(m, operand, room);
+}
+
+INLINE stream open_group_stream(const group *g, const members *m, disfom_operand operand,
+                                real absent, real *room)
+{
+    if (!operand.data || (!operand.per_coordinate && (g->across || !operand.stride)))
+        return scalar_stream(operand.data ? *data_at(operand, m->place[0]) : absent, room);
+    if (g->across)
+        return array_stream(data_at(operand, m->place[0]));
+    return room == m->v ? copy_to_lanes(m, operand, room) : other_to_lanes(m, operand, room);
 }
 
 /* A number of each vector, rounded to the type. One that rounding would hide becomes unusual. */

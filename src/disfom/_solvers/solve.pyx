@@ -38,7 +38,7 @@ cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.floa
 
 
 def solve(
-    penalty, v, parameter, constraint, *, center=None, weights=None, metric=None, axis=None,
+    penalty, v, parameter, constraint, center=None, weights=None, metric=None, axis=None,
     segments=None, groups=None, group_axis=None, out=None, method="auto", options=None, workers=1,
     bint return_info=False,
 ):
