@@ -129,7 +129,7 @@ cdef raise_for(disfom_status status, str where="", str reason=""):
     if status == DISFOM_BAD_WEIGHTS:
         raise ValueError(f"weights must be finite in v's dtype and at least 0, but are not{where}")
     if status == DISFOM_BAD_METRIC:
-        raise ValueError(f"metric must be finite and above 0 in v's dtype, but is not{where}")
+        raise ValueError(f"metric must be finite and above 0 in v's dtype, but holds {where}")
     if status == DISFOM_INFEASIBLE:
         raise InfeasibleError(f"the feasible set is empty{where}: {reason}")
     if status == DISFOM_OUT_OF_RANGE:
@@ -138,6 +138,14 @@ cdef raise_for(disfom_status status, str where="", str reason=""):
     if status == DISFOM_NO_MEMORY:
         raise MemoryError("could not allocate the solver's working space")
     raise SystemError(f"the solver returned the unexpected status {status}")
+
+
+cdef str first_bad_entry(metric, size_t n_rows, size_t length, bint is_in_order):
+    """Segments may have been sorted, and a position then means nothing to the caller."""
+    first = np.flatnonzero(~((metric > 0) & (metric < np.inf)))[0]
+    has_coordinates = metric.size == n_rows * length or metric.shape[-1:] == (length,)
+    at = f" at coordinate {first % length}" if has_coordinates and is_in_order else ""
+    return f"{metric.flat[first]}{at}"
 
 
 cdef str why_empty(const disfom_problem *problem, bint has_masks):
@@ -328,6 +336,8 @@ cdef tuple solve_fields(
         if offsets is not None:
             v = v[c.offsets[failed % c.n_segments] : c.offsets[failed % c.n_segments + 1]]
         where = namer(failed) if namer else record.place(failed, n_rows, offsets)
+        if status == DISFOM_BAD_METRIC:
+            where = first_bad_entry(fields["metric"], n_rows, length, offsets is None) + where
         raise_for(status, where, why_empty(&c, v.min(initial=0) == -np.inf))
     return unpack(&c, info) if with_info else None, status == DISFOM_OK
 

@@ -123,6 +123,13 @@ def test_a_large_penalty_in_a_ball_does_not_round_away_the_light_coordinates(dty
     assert_near(x, exact(expected), 3)
 
 
+def test_a_projection_onto_a_simplex_and_a_ball_is_exact_for_the_light_coordinates():
+    """The first buys all that the ball allows. Of the sale of 1/8, the fourth gives 0.03."""
+    region = Simplex() & Box(0, 0.5) & L1Ball(0.25, 0.25)
+    x = prox.project([0.56, 0.17, 0.42, 0.22], region, metric=[1e8, 1e-9, 1e-9, 1e4])
+    np.testing.assert_allclose(x, [0.375, 0.155, 0.25, 0.22], rtol=1e-13)
+
+
 @pytest.mark.parametrize("stiff", np.geomspace(1e40, 1e50, 11))
 def test_a_trade_goes_on_past_a_coordinate_that_is_pinned_to_v(stiff):
     """The second and fourth stay at v. The first makes up the total, far below its center."""
@@ -223,13 +230,13 @@ def test_a_metric_beyond_the_range_of_floats_is_solved_in_doubles(rng, name, ope
     assert_near(call(prox, operator, v, *given, metric=metric, out=v), exact(expected), 4)
 
 
-@pytest.mark.parametrize("bad", [0, -1, np.nan, np.inf])
+@pytest.mark.parametrize("bad", [0.0, -1.0, np.nan, np.inf])
 @pytest.mark.parametrize("name", NAMES)
 def test_a_bad_entry_is_named_and_nothing_is_lost(rng, name, bad):
     for d, operator in [(d, operator) for d in (4, 2500) for operator in OPERATORS]:
         v, metric = rng.standard_normal(d), np.ones(d)
         kept, metric[-1] = v.copy(), bad
-        with pytest.raises(ValueError, match="metric must be finite and above 0"):
+        with pytest.raises(ValueError, match=f"metric must be finite.* {bad}.* coordinate {d - 1}"):
             call(prox, operator, v, PARAMETERS[operator], regions(d)[name], metric=metric, out=v)
         assert np.array_equal(v, kept)
 

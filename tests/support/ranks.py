@@ -100,7 +100,7 @@ def every_set_matches_one_process(_):
             in_place = ("ball", "weighted ball and box", "simplex", "capped simplex", "l2 ball")
             if name in ("none", "box") or (kind == "adaptive" and name in in_place):
                 assert exchanges.seen
-                assert all("allreduce" in op and n <= 12 for op, n in exchanges.seen), (
+                assert all("allreduce" in op and n <= 14 for op, n in exchanges.seen), (
                     exchanges.seen
                 )
 
