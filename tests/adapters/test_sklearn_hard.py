@@ -45,9 +45,12 @@ def test_rows_folded_into_counts_give_the_slopes_of_the_unfolded(seed):
     y = rng.random(len(X)) < expit(X @ [0.5, -0.5, 0.3, 0, 0, 0.8] - 3)
     counts = np.bincount(np.c_[X, y] @ 2 ** np.arange(7))
     folded = np.arange(128)[:, None] >> np.arange(7) & 1
-    ours = DISFOMClassifier(random_state=seed).fit(folded[:, :6], folded[:, 6], counts)
-    best = LogisticRegression(C=1e9).fit(folded[:, :6], folded[:, 6], counts)
-    np.testing.assert_allclose(ours.coef_, best.coef_, atol=0.05)
+    data = folded[:, :6], folded[:, 6], counts
+    # The draws give a slope a standard deviation of 0.025, and the mean of four fits has half that.
+    fits = [DISFOMClassifier(batch_size=256, random_state=4 * seed + k) for k in range(4)]
+    ours = np.mean([model.fit(*data).coef_ for model in fits], axis=0)
+    np.testing.assert_allclose(ours, LogisticRegression(C=1e9).fit(*data).coef_, atol=0.05)
+    assert fits[0].n_iter_ * 256 >= 3 * len(X)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

@@ -39,7 +39,8 @@ def from_0_3(
     values: dict[str, Any] = dict(zip(_NUMBERS_OF_0_3, old, strict=True))
     strictness = values.pop("strictness")
     # The gain was another sum then, so its average starts anew.
-    n = ScalarState(**values | {"gain_square": 0.0})
+    values["gain_square"] = 0.0
+    n = ScalarState(**values)
     n.threshold = strictness * threshold.level(n, selectivity)
     if n.variance == 0:
         return n
