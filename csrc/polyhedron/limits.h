@@ -26,8 +26,11 @@
  * residual within the rows' slack, have the answer. */
 #define AGREEMENT (ACCURACY / 10)
 /* A step this many times as large as the data may be a ray of the dual. An answer this many times
- * as large as all bounds could hide a gap in its own slack. */
+ * as large as the bounds force it to be could hide a gap in its own slack. */
 #define LARGE_RATIO 1e3
+/* Such an answer stands if it misses the rows by this share of that forced size in all. Bounds
+ * that were rounded to a count of decimals need this, since the small ones keep fewer digits. */
+#define TOLERATED_GAP 1e-8
 /* Within this share of the data from the center, the Jacobian of the squared penalty shows too
  * little for Newton's method, and a projection tells whether the answer is the center. */
 #define NEAR_CENTER 1e-5

@@ -150,35 +150,45 @@ static disfom_stop polish(solver *s)
                : DISFOM_ILL_CONDITIONED;
 }
 
-/* Tests for an empty set by projecting the origin, where no large v can hide a gap. */
-static disfom_stop look_for_gap(solver *s, bool within_radius)
+static subproblem projection_of_origin(const solver *s, bool within_radius)
 {
     subproblem p = s->given;
     p.penalty = within_radius && p.penalty == DISFOM_L1_BALL ? DISFOM_L1_BALL : DISFOM_NONE;
     p.v = memset(s->v, 0, p.A.length * sizeof(real));
     drop_metric(&p);
+    return p;
+}
+
+/* Tests for an empty set by projecting the origin, where no large v can hide a gap. */
+static disfom_stop look_for_gap(solver *s, bool within_radius)
+{
+    const subproblem p = projection_of_origin(s, within_radius);
     return optimise(s, &p, NULL, &s->other, false);
 }
 
-static real largest_finite(const real *lower, const real *upper, size_t length)
-{
-    vec largest = vset(0);
-    for (size_t i = 0; i < length; i += LANES) {
-        const vec a = vabs(vload(lower + i)), b = vabs(vload(upper + i));
-        const mask counts = mfirst(lesser_size(length - i, LANES));
-        largest = vmax(vkeep(mand(counts, vless(a, vset(INFINITY))), a), largest);
-        largest = vmax(vkeep(mand(counts, vless(b, vset(INFINITY))), b), largest);
-    }
-    return vgreatest(largest);
-}
-
-/* True if the answer is so much larger than all bounds that its slack could hide a gap. */
-static bool is_large_beside_bounds(const solver *s)
+/* True if the answer is far larger than the rows, the box and the balls force it to be, and needs
+ * the slack that this gives it. A bound that the origin meets forces nothing, however large. */
+static bool may_hide_gap(solver *s)
 {
     const subproblem *p = &s->given;
-    const real bounds = greater(largest_finite(p->row_lower, p->row_upper, p->A.count),
-                                largest_finite(p->lower, p->upper, p->A.length));
-    return largest_magnitude(s->answer.relaxed.x, p->A.length) > LARGE_RATIO * bounds;
+    const real size = largest_magnitude(s->x, p->A.length);
+    real forced = 0;
+    for (size_t k = 0; k < p->A.count; k++)
+        forced = greater(fabs(clamp(0, p->row_lower[k], p->row_upper[k])), forced);
+    if (size <= LARGE_RATIO * forced)
+        return false;
+    const subproblem origin = projection_of_origin(s, true);
+    if (start_at(&origin, NULL, &s->other) != DISFOM_OK)
+        return true;
+    forced = greater(largest_magnitude(s->other.relaxed.x, p->A.length), forced);
+    if (s->other.error == 0 || size <= LARGE_RATIO * forced)
+        return false;
+    evaluate_rows(s, s->x);
+    real miss = 0;
+    for (size_t k = 0; k < p->A.count; k++)
+        miss += fabs(p->values[k] - clamp(p->values[k], p->row_lower[k], p->row_upper[k])) +
+                ROUNDING * s->sizes[k];
+    return miss > TOLERATED_GAP * forced;
 }
 
 /* Widens the given rows to hold a trust region's center that is in the set but for rounding, and
@@ -211,8 +221,7 @@ static disfom_stop run_phases(solver *s)
     if (stop == DISFOM_SOLVED)
         stop = polish(s);
     const bool doubtful =
-        stop == DISFOM_ILL_CONDITIONED || stop == DISFOM_OVERFLOW ||
-        ((stop == DISFOM_SOLVED || stop == DISFOM_STEP_LIMIT) && is_large_beside_bounds(s));
+        stop == DISFOM_SOLVED ? may_hide_gap(s) : gave_up(stop) || stop == DISFOM_OVERFLOW;
     if (doubtful && look_for_gap(s, true) == DISFOM_GAP)
         return DISFOM_GAP;
     return s->work.hessian.failure == DISFOM_SOLVED ? stop : s->work.hessian.failure;

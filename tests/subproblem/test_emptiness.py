@@ -108,3 +108,27 @@ def test_a_rounded_set_that_contains_a_point_is_not_empty(rng):
         region = Polyhedron(A, np.where(rng.random(m + 2) < 0.4, b, -np.inf), b) & Box(0, 1)
         if region.contains(point):
             assert region.contains(prox.project(rng.standard_normal(d), region))
+
+
+@pytest.mark.parametrize("gap", [0.01, 1])
+@pytest.mark.parametrize("wide", [1e9, 1e20, np.inf])
+@pytest.mark.parametrize("size", [1, 1e8, 1e12])
+def test_a_wide_bound_and_a_large_v_hide_no_gap(rng, gap, wide, size):
+    A = grid_incidence(5)
+    b, v = A @ rng.random(A.shape[1]), size * rng.standard_normal(A.shape[1])
+    # The supplies of a flow add up to 0.
+    b[0] += gap
+    for region in (
+        Polyhedron(A, b, b) & Box(-wide, wide),
+        Polyhedron(A, b, b) & Box(0, wide),
+        Polyhedron(A, b, wide),
+    ):
+        with pytest.raises(InfeasibleError):
+            prox.project(v, region)
+
+
+@pytest.mark.parametrize("wide", [1e9, np.inf])
+def test_large_totals_that_differ_by_a_cent_are_refused_for_a_large_v(wide):
+    totals = [200_000, 200_000.01]
+    with pytest.raises(InfeasibleError):
+        prox.project([5e8, -5e8], Polyhedron(np.ones((2, 2)), totals, totals) & Box(-wide, wide))

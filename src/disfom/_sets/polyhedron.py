@@ -40,6 +40,12 @@ class Polyhedron(ConvexSet):
     ValueError
         If `A` is not finite, a bound is NaN, or the shapes do not fit.
 
+    Notes
+    -----
+    A row may be missed by about 1e-10 of its size. Dependent equalities, such as a network's, can
+    conflict by more once their bounds are rounded, and the set is then empty. For a `b` with six
+    decimals, write ``Polyhedron(A, b - 5e-7, b + 5e-7)``.
+
     Examples
     --------
     Each of two points has its own limit on x₁ + x₂:
