@@ -109,7 +109,8 @@ def run(job: Job, on_draw: Callable[[int], None]) -> dict[str, dict[str, float]]
                 rng=rng,
                 callback=history,
             )
-            if not result.success:
+            # A baseline whose stepsize is too long for the noise still has a result to show.
+            if result.nit < job.iterations:
                 raise RuntimeError(result.message)
         except BaseException:
             shared.barrier.abort()
