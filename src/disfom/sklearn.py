@@ -1,9 +1,10 @@
 """Sparse linear models for scikit-learn, fitted by `disfom.Adaptive`."""
 
+import contextlib
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -105,6 +106,16 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             state["_run"]["intercept"] = np.array(state["intercept_"])
         super().__setstate__(state)
 
+    @contextlib.contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Restores the attributes after an error, since `validate_data` sets some at once."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
     @abstractmethod
     def _keep(self, slopes: Array, intercepts: Array) -> None:
         """Sets `coef_` and `intercept_`."""
@@ -119,7 +130,8 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         ):
             raise ValueError(
                 "coef_ or intercept_ was set by hand, but partial_fit goes on from a state of its "
-                "own and would drop that; set them on a copy.deepcopy of the estimator"
+                "own and cannot start from them; to predict with other values, set them on a "
+                "copy.deepcopy of the estimator, and go on training the original"
             )
         if run and not self.fit_intercept and run["intercept"].any():
             raise ValueError(
@@ -259,11 +271,13 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
 
     def fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Fit from the start. `X` may be dense, sparse or a data frame."""
-        return self._fit(X, y, sample_weight, {}, whole=True)
+        with self._all_or_nothing():
+            return self._fit(X, y, sample_weight, {}, whole=True)
 
     def partial_fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Go on, for one pass over these rows."""
-        return self._fit(X, y, sample_weight, self._unfinished_run(), whole=False)
+        with self._all_or_nothing():
+            return self._fit(X, y, sample_weight, self._unfinished_run(), whole=False)
 
     def _fit(
         self, X: Data, y: Labels, sample_weight: ArrayLike | None, run: StoredRun, whole: bool
@@ -363,7 +377,8 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
 
     def fit(self, X: Data, y: Labels, sample_weight: ArrayLike | None = None) -> Self:
         """Fit from the start. `X` may be dense, sparse or a data frame."""
-        return self._fit(X, y, None, sample_weight, {}, whole=True)
+        with self._all_or_nothing():
+            return self._fit(X, y, None, sample_weight, {}, whole=True)
 
     def partial_fit(
         self,
@@ -383,7 +398,8 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         known = self.classes_ if classes is None else _distinct_labels(classes)
         if run and not np.array_equal(known, self.classes_):
             raise ValueError(f"classes is {classes!r}, but was {self.classes_!r} before")
-        return self._fit(X, y, known, sample_weight, run, whole=False)
+        with self._all_or_nothing():
+            return self._fit(X, y, known, sample_weight, run, whole=False)
 
     def _fit(
         self,

@@ -111,6 +111,16 @@ def test_partial_fit_refuses_a_model_that_was_changed_by_hand(rng, kind, write):
     np.testing.assert_array_equal(changed.partial_fit(X, y).coef_, model.partial_fit(X, y).coef_)
 
 
+@pytest.mark.parametrize("kind", [DISFOMClassifier, DISFOMRegressor])
+def test_a_refused_fit_on_other_columns_leaves_the_model_as_it_was(rng, kind):
+    model, X, y = streaming(rng, kind)
+    untouched = copy.deepcopy(model)
+    with pytest.raises(ValueError, match="sample_weight"):
+        model.fit(X[:, :2], y, -np.ones(len(y)))
+    np.testing.assert_array_equal(model.predict(X), untouched.predict(X))
+    np.testing.assert_array_equal(model.partial_fit(X, y).coef_, untouched.partial_fit(X, y).coef_)
+
+
 def test_partial_fit_refuses_to_start_from_given_slopes():
     model = DISFOMRegressor()
     model.coef_ = np.ones(2)
