@@ -34,7 +34,7 @@ class Adaptive(GroupOptimizer):
     It sums each weight's gradients, and leaves the weight at its start until that sum is large
     beside its own noise. It does not know the length of the run, so give it a schedule that falls
     to zero, such as `LinearLR(optimizer, 1, 0, total_iters)`. A weight whose gradient is exactly
-    zero stays where it is, unless a set that is no box moves it.
+    zero stays where it is, unless weight decay or a set that is no box moves it.
 
     Parameters
     ----------

@@ -218,8 +218,10 @@ def _why_empty(error: InfeasibleError, group: Group, params: list[Tensor]) -> st
     x = torch.cat([shards.whole(shards.local(p), p).cpu().reshape(-1) for p in params])
     if region.contains(x.to(torch.promote_types(x.dtype, torch.float32))):
         return str(error)
+    # The advice below works only on plain tensors.
+    when = "before the model is sharded" if any(map(shards.is_sharded, params)) else "first"
     return (
         "the weights are outside the constraint, and no step of this radius reaches it. Project "
-        "them first: vector_to_parameters(disfom.torch.project(parameters_to_vector(params), "
+        f"them {when}: vector_to_parameters(disfom.torch.project(parameters_to_vector(params), "
         "constraint).detach(), params), with those two functions from torch.nn.utils"
     )
