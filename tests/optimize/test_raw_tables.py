@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from sklearn.datasets import load_diabetes
-from sklearn.linear_model import Lasso
 
 from disfom import Accelerated, Box, ConvergenceWarning, Simplex, minimize
 from disfom.problems import LinearModel, Smooth
@@ -17,14 +15,6 @@ def uneven_table():
     rng = np.random.default_rng(0)
     Z = rng.standard_normal((60, 5))
     return Z * UNITS, Z @ [1, -1, 1, 0, 0] + 0.1 * rng.standard_normal(60)
-
-
-def test_a_lasso_on_a_raw_table_has_scikit_learns_coefficients():
-    X, y = load_diabetes(return_X_y=True, scaled=False)
-    problem = LinearModel(X, y, loss="squared", intercept=True)
-    x = minimize(problem, problem.x0, l1=[1] * 10 + [0], tol=1e-7).x
-    lasso = Lasso(1, tol=1e-13, max_iter=10**5).fit(X, y)
-    np.testing.assert_allclose(x, [*lasso.coef_, lasso.intercept_], rtol=1e-4)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

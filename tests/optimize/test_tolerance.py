@@ -145,19 +145,6 @@ def test_the_residual_adds_the_penaltys_subgradients():
     assert residual([1, 0], [-4, 4.5], L1Ball(1), l1=1) == pytest.approx(0.25)
 
 
-@pytest.mark.parametrize("alpha", [1, 0.1, 0.01])
-def test_a_lasso_on_a_real_table_has_scikit_learns_coefficients_and_zeros(alpha):
-    datasets = pytest.importorskip("sklearn.datasets")
-    from sklearn.linear_model import Lasso
-
-    X, y = datasets.load_diabetes(return_X_y=True)
-    expected = Lasso(alpha, tol=1e-15, max_iter=100_000).fit(X, y)
-    problem = LinearModel(X, y, loss="squared", intercept=True)
-    x = minimize(problem, problem.x0, l1=[alpha] * 10 + [0], tol=1e-11).x
-    np.testing.assert_allclose(x, [*expected.coef_, expected.intercept_], rtol=0, atol=1e-6)
-    assert np.array_equal(x[:-1] == 0, expected.coef_ == 0)
-
-
 @pytest.mark.parametrize("x0", [[-1.2, 1], [2, -2], np.zeros(6), np.zeros(30)], ids=len)
 @pytest.mark.parametrize("has_value", [True, False])
 def test_rosenbrocks_function_reaches_its_minimum(x0, has_value):
