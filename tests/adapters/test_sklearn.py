@@ -194,3 +194,8 @@ def test_a_pickle_of_a_later_format_is_refused():
 def test_a_bad_setting_is_named(bad):
     with pytest.raises((TypeError, ValueError), match=f"^{next(iter(bad))} must"):
         DISFOMRegressor(**bad).fit(np.eye(3), np.arange(3))
+
+
+def test_the_classes_of_release_0_4_open_as_todays():
+    names = pickle.loads((ROOT / "tests/stored/names-sklearn-0.4.pickle").read_bytes())
+    assert names == {"DISFOMClassifier": DISFOMClassifier, "DISFOMRegressor": DISFOMRegressor}

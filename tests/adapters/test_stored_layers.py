@@ -1,10 +1,11 @@
-"""The layers in graphs and pickles of release 0.3. A file in stored/ is never rewritten."""
+"""The layers in graphs and pickles of earlier releases. A file in stored/ is never rewritten."""
 
 import numpy as np
 import pytest
 from learnable import ARGUMENTS
 from processes import ROOT, script
 from released import hosted_layers
+from released_0_4 import GRAPH_ARGUMENTS, graph_layers
 
 from disfom import prox
 
@@ -13,39 +14,47 @@ import disfom.torch  # noqa: E402, F401  (it registers the operations that the g
 
 STORED = ROOT / "tests" / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
-# These differ from the arguments that the graphs were traced with.
-OTHERS = (0.1 - 1.5 * ARGUMENTS[0], 1.05 * ARGUMENTS[1], *(0.95 * a for a in ARGUMENTS[2:]))
+# For each format, the arguments that its graphs were traced with, and others.
+TRACED = {1: ARGUMENTS, 2: GRAPH_ARGUMENTS}
+OTHERS = {
+    version: (0.1 - 1.5 * v, 1.05 * t, *(0.95 * a for a in rest))
+    for version, (v, t, *rest) in TRACED.items()
+}
 
 
-def graph(name):
+def graph(version, name):
     if name == "traced":
-        return torch.jit.load(STORED / "graph-1-traced.pt")
-    return torch.export.load(STORED / f"graph-1-{name}.pt2").module()
+        return torch.jit.load(STORED / f"graph-{version}-traced.pt")
+    return torch.export.load(STORED / f"graph-{version}-{name}.pt2").module()
 
 
-def expected(*arguments):
-    return np.stack(hosted_layers(prox, *arguments, axis=-1))
+def expected(version, *arguments):
+    if version == 1:
+        return np.stack(hosted_layers(prox, *arguments, axis=-1))
+    return np.stack(graph_layers(prox, *arguments))
 
 
+@pytest.mark.parametrize("version", TRACED)
 @pytest.mark.parametrize("name", ["exported", "decomposed", "traced"])
-def test_a_stored_graph_gives_the_answers_of_prox(name):
-    layers = graph(name)
-    for arguments in (ARGUMENTS, OTHERS):
+def test_a_stored_graph_gives_the_answers_of_prox(version, name):
+    layers = graph(version, name)
+    for arguments in (TRACED[version], OTHERS[version]):
         found = layers(*map(torch.tensor, arguments))
-        np.testing.assert_allclose(found, expected(*arguments), rtol=0, atol=1e-12)
+        np.testing.assert_allclose(found, expected(version, *arguments), rtol=0, atol=1e-12)
 
 
-# The decomposed graph holds the forward pass alone, and never had gradients.
+# A decomposed graph holds the forward pass alone, and never had gradients.
+@pytest.mark.parametrize("version", TRACED)
 @pytest.mark.parametrize("name", ["exported", "traced"])
-def test_a_stored_graph_gives_the_differences_of_prox_as_gradients(rng, name):
-    tensors = [torch.tensor(argument, requires_grad=True) for argument in OTHERS]
-    found = graph(name)(*tensors)
+def test_a_stored_graph_gives_the_differences_of_prox_as_gradients(rng, version, name):
+    at = OTHERS[version]
+    tensors = [torch.tensor(argument, requires_grad=True) for argument in at]
+    found = graph(version, name)(*tensors)
     cotangent, step = rng.standard_normal(found.shape), 1e-6
     for i, gradient in enumerate(torch.autograd.grad(found, tensors, torch.tensor(cotangent))):
         direction = rng.standard_normal(gradient.shape)
         ahead, behind = (
-            expected(*OTHERS[:i], OTHERS[i] + h * direction, *OTHERS[i + 1 :])
-            for h in (step, -step)
+            expected(version, *at[:i], at[i] + h * direction, *at[i + 1 :]) for h in (step, -step)
         )
         difference = np.vdot(cotangent, ahead - behind) / (2 * step)
         assert abs(difference) > 1e-3
@@ -67,12 +76,13 @@ def test_the_stored_graphs_need_only_the_import_in_a_fresh_process():
     """)
 
 
-def test_the_jax_layers_of_release_0_3_open_as_todays_in_a_fresh_process():
+def test_the_stored_jax_layers_open_as_todays_in_a_fresh_process():
     pytest.importorskip("jax")
     script("""
         import pickle
-        names = pickle.load(open("tests/stored/names-jax-0.3.pickle", "rb"))
+        old = [pickle.load(open(f"tests/stored/names-jax-0.{k}.pickle", "rb")) for k in (3, 4)]
         import disfom.jax
-        assert len(names) == 5
-        assert all(layer is getattr(disfom.jax, name) for name, layer in names.items())
+        assert list(map(len, old)) == [5, 6]
+        for names in old:
+            assert all(layer is getattr(disfom.jax, name) for name, layer in names.items())
     """)

@@ -8,8 +8,9 @@ import pytest
 import released
 from processes import ROOT, script
 from regions import NAMES, regions
+from released_0_4 import half_run, half_step
 
-from disfom import Box, L1Ball, L2Ball, Simplex
+from disfom import Box, L1Ball, L2Ball, Simplex, prox
 
 torch = pytest.importorskip("torch")
 import torch.distributed.checkpoint as checkpoint  # noqa: E402
@@ -21,6 +22,7 @@ from torch.distributed.checkpoint.state_dict import (  # noqa: E402
 )
 from torch.nn.utils import parameters_to_vector  # noqa: E402
 
+import disfom.torch  # noqa: E402
 from disfom.torch import DISFOM, Adaptive, load_old_checkpoint  # noqa: E402
 
 STORED = ROOT / "tests" / "stored"
@@ -284,6 +286,56 @@ def test_a_run_with_uneven_noise_takes_the_step_that_its_own_release_took(versio
     # The rule has changed since format 3, and so has the noise that this very step adds.
     share = {3: 0.5, 4: 1e-9}[version]
     assert (found - stored["next"]).norm() < share * (stored["next"] - before).norm()
+
+
+@pytest.mark.parametrize("kind", ["Adaptive", "DISFOM"])
+def test_a_pickled_run_of_format_4_takes_the_step_that_its_own_release_took(kind):
+    run, expected = pickle.loads((STORED / "format-4-optimizers.pickle").read_bytes())[kind]
+    torch.testing.assert_close(released.train(*run, 1, 1), expected, rtol=0, atol=1e-12)
+
+
+def load_half_run(source, layer, optimizer):
+    stored = torch.load(STORED / "format-4-half.pt")
+    if source == "state_dict":
+        optimizer.load_state_dict(stored["optimizer"])
+    else:
+        options = StateDictOptions(flatten_optimizer_state_dict=source == "flat-checkpoint")
+        load(STORED / f"format-4-half-{source}", layer, optimizer, options)
+    layer.load_state_dict(stored["model"])
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_disfom_in_half_precision_with_decay_takes_the_step_that_its_own_release_took(source):
+    if source == "pickle":
+        run = pickle.loads((STORED / "format-4-half.pickle").read_bytes())
+    else:
+        # The step makes the master weights, for a distributed checkpoint to fill.
+        half_step(*(run := half_run(size=2)), 0)
+        load_half_run(source, *run)
+    expected = torch.load(STORED / "format-4-half.pt")["next"]
+    # The half dtypes round these weights by up to 2e-3, so this holds only with the masters.
+    torch.testing.assert_close(half_step(*run, 5), expected, rtol=0, atol=3e-7)
+
+
+@pytest.mark.parametrize("source", ["checkpoint", "flat-checkpoint"])
+def test_a_fresh_disfom_in_half_precision_resumes_from_the_rounded_weights(source):
+    load_half_run(source, *(run := half_run(size=2)))
+    first, second = (p.detach().double().numpy() for p in run[0].parameters())
+    # These are the gradients of step 5, and the settings of `half_run`.
+    gradient = np.array([2, -2, 1, -3, 0, 3]) / 4
+    v, w = (x - 0.03 * (gradient[: x.size].reshape(x.shape) + 0.25 * x) for x in (first, second))
+    expected = [
+        prox.l1_squared(v, 0.5, center=first, constraint=Box(-1, 2)),
+        prox.l1_ball(w, 0.01, center=second),
+    ]
+    for found, wanted in zip(half_step(*run, 5), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=3e-7)
+
+
+def test_the_names_of_release_0_4_open_as_todays():
+    names = pickle.loads((STORED / "names-torch-0.4.pickle").read_bytes())
+    assert len(names) == 9
+    assert names.items() <= released.public_names(disfom.torch).items()
 
 
 def as_numpy(tree):

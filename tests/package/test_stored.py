@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import released
+import released_0_4
 import scipy.sparse
 from processes import ROOT, script
 from scipy.optimize import OptimizeResult
@@ -15,6 +16,7 @@ from disfom import Box, L1Ball, Polyhedron, problems, prox, theory
 
 STORED = ROOT / "tests" / "stored"
 CONSTANTS = {"lipschitz": 2, "gap": 3, "sigma": 1, "dim": 10}
+RELEASES = ["0.3", "0.4"]
 ROWS = [[1.0, 0, 2], [0, 1, -1]]
 
 
@@ -135,26 +137,25 @@ def test_the_other_stored_problems_and_functions_work(stored):
     assert history.value[2:] == [30 / 8]
 
 
-@pytest.fixture(scope="module")
-def old():
-    return pickle.loads((STORED / "objects-0.3.pickle").read_bytes())
+@pytest.fixture(scope="module", params=RELEASES)
+def old(request):
+    return pickle.loads((STORED / f"objects-{request.param}.pickle").read_bytes())
 
 
-def test_the_objects_of_release_0_3_open_whole(old):
+def test_the_stored_objects_open_whole(old):
     new = released.objects()
-    assert old.keys() == new.keys()
     for name in new.keys() - {"names"}:
         assert_same(old[name], new[name])
 
 
-def test_the_names_of_release_0_3_open_as_todays(old):
+def test_the_stored_names_open_as_todays(old):
     for then, now in zip(old["names"], released.objects()["names"], strict=True):
         assert then.items() <= now.items()
 
 
 @pytest.mark.parametrize("name", [*released.LABELS, "sparse model"])
 @pytest.mark.parametrize("again", [False, True], ids=["as stored", "pickled again"])
-def test_a_linear_model_of_release_0_3_is_minimised_as_a_new_one(old, name, again):
+def test_a_stored_linear_model_is_minimised_as_a_new_one(old, name, again):
     models = pickle.loads(pickle.dumps(old[name])) if again else old[name], released.objects()[name]
     found, expected = (disfom.minimize(m, m.x0, max_iter=20, rng=0) for m in models)
     assert found.fun < models[0].value(models[0].x0)
@@ -162,7 +163,7 @@ def test_a_linear_model_of_release_0_3_is_minimised_as_a_new_one(old, name, agai
     assert_same(*(model.predict(found.x, X) for model in models))
 
 
-def test_the_other_objects_of_release_0_3_work(old):
+def test_the_other_stored_objects_work(old):
     new, start = released.objects(), [1, 0.5, 0.5]
     assert_same(*(prox.project([3, 1, 0], o["region"]) for o in (old, new)))
     assert old["copt"]([9, 0, 0], 0.125).tolist() == [2, 0, 0]
@@ -183,10 +184,45 @@ def test_the_other_objects_of_release_0_3_work(old):
     assert (history.nit, history.value[2]) == ([1, 2, 3], pytest.approx(np.log(2)))
 
 
-def test_the_objects_of_release_0_3_open_in_a_fresh_process():
-    script("""
+def test_the_objects_that_release_0_4_added_work():
+    old = pickle.loads((STORED / "objects-0.4.pickle").read_bytes())
+    new = released_0_4.objects()
+    for name in ("l2 ball", "sets", "more steps", "more estimators"):
+        assert_same(old[name], new[name])
+    assert prox.project([6, 9], old["l2 ball"]) == pytest.approx([3, 5])
+    # The unit ball's multiplier is the length of v, less 1.
+    assert old["l2 info"].nu == pytest.approx([4, 8])
+    assert (old["smooth"].value([1, 2]), old["smooth"].full_gradient([5]).tolist()) == (3, [1])
+    assert (old["more steps"][2].stepsize(4), old["more estimators"][1].size(3)) == (0.5, 8)
+    # On an identity matrix the lasso is a soft threshold.
+    assert old["lasso"].x == pytest.approx([2.5, -0.5, 0])
+    assert (old["lasso"].success, old["lasso"].status) == (True, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "expected"),
+    [
+        ("labels", 2, [0, 1, 0, 1]),
+        ("whole floats", 2, [0, 1, 0, 1]),
+        ("booleans", 2, [0, 1, 0, 1]),
+        ("labels and count", 4, [0, 1, 0, 1]),
+        ("offsets", 2, [1, 0, 0, 1]),
+        ("offsets and count", 3, [1, 0, 0, 1]),
+    ],
+)
+def test_a_stored_partition_cuts_where_it_did(name, count, expected):
+    parts = pickle.loads((STORED / "partitions-0.4.pickle").read_bytes())[name]
+    assert_same(parts, released_0_4.partitions()[name])
+    assert parts.count == count
+    # In each part, only the largest entry is left.
+    assert prox.l1_ball([3, 5, 1, 7], 1, segments=parts).tolist() == expected
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_stored_objects_open_in_a_fresh_process(release):
+    script(f"""
         import math, pickle
-        old = pickle.load(open("tests/stored/objects-0.3.pickle", "rb"))
+        old = pickle.load(open("tests/stored/objects-{release}.pickle", "rb"))
         assert math.isclose(old["softmax"].value(old["softmax"].x0), math.log(3))
         assert old["diminishing"].step.stepsize(4) == 0.25
     """)
