@@ -1,4 +1,4 @@
-"""What each of several processes runs for tests/adapters/test_torch_sharded.py."""
+"""What each of several processes runs for tests/adapters/torch/test_sharded.py."""
 
 import copy
 import itertools

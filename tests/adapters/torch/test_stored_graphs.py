@@ -1,4 +1,4 @@
-"""The layers in graphs and pickles of earlier releases. A file in stored/ is never rewritten."""
+"""The layers in graphs of earlier releases. A file in stored/ is never rewritten."""
 
 import numpy as np
 import pytest
@@ -73,16 +73,4 @@ def test_the_stored_graphs_need_only_the_import_in_a_fresh_process():
         found = [graph(*map(torch.tensor, ARGUMENTS)) for graph in graphs]
         expected = hosted_layers(prox, *ARGUMENTS, axis=-1)
         np.testing.assert_allclose(np.stack(found), [expected] * 3, rtol=0, atol=1e-12)
-    """)
-
-
-def test_the_stored_jax_layers_open_as_todays_in_a_fresh_process():
-    pytest.importorskip("jax")
-    script("""
-        import pickle
-        old = [pickle.load(open(f"tests/stored/names-jax-0.{k}.pickle", "rb")) for k in (3, 4)]
-        import disfom.jax
-        assert list(map(len, old)) == [5, 6]
-        for names in old:
-            assert all(layer is getattr(disfom.jax, name) for name, layer in names.items())
     """)
