@@ -23,7 +23,7 @@ MOST_USED = {
     "disfom.sklearn": "DISFOMClassifier DISFOMRegressor",
     "disfom.problems": "Smooth LinearModel FiniteSum",
     "disfom.theory": "plan diminishing",
-    "disfom.interop": "to_pyproximal to_copt pyproximal_operator copt_prox",
+    "disfom.interop": "to_pyproximal to_copt",
 }
 
 

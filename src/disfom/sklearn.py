@@ -16,6 +16,7 @@ from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.errors import missing_package
 from disfom._checks.types import Array, Matrix
+from disfom._compat import estimators as old_formats
 from disfom._linear import fitting, stored
 from disfom._linear.convergence import unfitted_share
 from disfom._linear.data import Data, row_blocks
@@ -100,11 +101,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
             raise ValueError(
                 f"the pickle has format {version}, but this release reads up to {_FORMAT}"
             )
-        if version < _FORMAT and "_run" in state:
-            migrate = stored.from_format_1 if version == 1 else stored.from_format_2
-            state["_run"] = migrate(state["_run"], state["selectivity"])
-            state["_run"]["intercept"] = np.array(state["intercept_"])
-        super().__setstate__(state)
+        super().__setstate__(old_formats.upgraded(state, version))
 
     @contextlib.contextmanager
     def _all_or_nothing(self) -> Iterator[None]:

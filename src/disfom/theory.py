@@ -13,6 +13,7 @@ import numpy as np
 from disfom._checks import checks
 from disfom._checks.types import Array
 from disfom._checks.value import Value
+from disfom._compat import names
 from disfom._optimize.estimators import Estimator, Minibatch, Spider
 from disfom._optimize.steps import L1Squared, L1TrustRegion, Step
 
@@ -133,8 +134,7 @@ class LinearGrowth(Value):
         return f"<ceil({self.first:g} * k)>"
 
 
-# Plans that release 0.3 or an earlier one pickled look for the schedules under these names.
-_Decay, _Growth = PowerDecay, LinearGrowth
+names.keep_schedules(PowerDecay, LinearGrowth)
 
 
 class _Constants(NamedTuple):

@@ -18,7 +18,7 @@ def test_a_prox_call_on_a_box_loads_only_numpy():
 def test_a_bare_import_reaches_everything_and_loads_no_optional_package():
     script("""
         import sys, disfom
-        disfom.problems.LinearModel, disfom.theory.plan, disfom.interop.copt_prox
+        disfom.problems.LinearModel, disfom.theory.plan, disfom.interop.to_copt
         for name in disfom.__all__:
             getattr(disfom, name)
         optional = {"torch", "jax", "sklearn", "matplotlib", "pyproximal", "copt", "pandas", "piqp"}
@@ -32,7 +32,7 @@ def test_a_bare_import_reaches_everything_and_loads_no_optional_package():
         ("torch", "torch", "import disfom.torch"),
         ("jax", "jax", "import disfom.jax"),
         ("sklearn", "scikit-learn", "import disfom.sklearn"),
-        ("pyproximal", "pyproximal", "disfom.interop.pyproximal_operator()"),
+        ("pyproximal", "pyproximal", "disfom.interop.to_pyproximal(disfom.prox.l1, 1)"),
         (
             "matplotlib",
             "matplotlib",

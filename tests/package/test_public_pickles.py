@@ -68,7 +68,7 @@ def sklearn_examples():
 
 def interop_examples():
     settings = {"center": np.zeros(3), "constraint": disfom.Box(0, 2)}
-    examples = [interop.copt_prox(1, **settings), interop.pyproximal_operator(1, **settings)]
+    examples = []
     for adapt in (interop.to_copt, interop.to_pyproximal):
         examples.append(adapt(prox.l1, [1, 2], segments=[0, 1, 0], shape=3, **settings))
         examples.append(adapt(prox.project, disfom.Simplex() & disfom.Box(0, 1), axis=0))

@@ -150,7 +150,8 @@ def test_the_stored_objects_open_whole(old):
 
 def test_the_stored_names_open_as_todays(old):
     for then, now in zip(old["names"], released.objects()["names"], strict=True):
-        assert then.items() <= now.items()
+        retired = {"copt_prox", "pyproximal_operator"}
+        assert all(then[name] is now[name] for name in then.keys() - retired)
 
 
 @pytest.mark.parametrize("name", [*released.LABELS, "sparse model"])

@@ -82,7 +82,7 @@ def test_each_set_pickles_and_serves_the_adapters(rng, name):
     x = prox.l1_squared(v, 0.5, constraint=region)
     copy = pickle.loads(pickle.dumps(region))
     assert repr(copy) == repr(region)
-    np.testing.assert_array_equal(interop.copt_prox(0.25, constraint=copy)(v, 2), x)
+    np.testing.assert_array_equal(interop.to_copt(prox.l1_squared, 0.25, constraint=copy)(v, 2), x)
     nearest = prox.project(v, region)
     assert disfom.residual(nearest, nearest - v, copy) < 1e-9
     assert not region.contains(v)

@@ -59,9 +59,13 @@ def objects():
         "plan": theory.plan("l1_squared", "spider", epsilon=0.5, **CONSTANTS),
         "diminishing": theory.diminishing("l1_squared", max_iter=9, first_size=2, **CONSTANTS),
         "errors": [disfom.InfeasibleError(1), disfom.SolverError(2), disfom.ConvergenceWarning(3)],
-        "copt": interop.copt_prox(1, center=[1, 0, 0], constraint=Box(0, 2)),
         "names": [public_names(m) for m in (disfom, prox, problems, theory, interop)],
     }
+
+
+def retired_objects():
+    """Only a release before 0.5 can build these."""
+    return {"copt": interop.copt_prox(1, center=[1, 0, 0], constraint=Box(0, 2))}
 
 
 def stream():
@@ -135,7 +139,7 @@ def write(folder):
     def dump(name, value):
         (folder / name).write_bytes(pickle.dumps(value, 4))
 
-    dump("objects-0.3.pickle", objects())
+    dump("objects-0.3.pickle", objects() | retired_objects())
     dump("names-torch-0.3.pickle", public_names(disfom.torch))
     dump("names-jax-0.3.pickle", public_names(disfom.jax))
     dump("pyproximal-0.3.pickle", interop.pyproximal_operator(1, constraint=Box(0, 2)))

@@ -173,7 +173,7 @@ def write(folder):
     def dump(name, value):
         (folder / name).write_bytes(pickle.dumps(value, 4))
 
-    dump("objects-0.4.pickle", released.objects() | objects())
+    dump("objects-0.4.pickle", released.objects() | released.retired_objects() | objects())
     dump("partitions-0.4.pickle", partitions())
     dump("copt-0.4.pickle", adapters(interop.to_copt, interop.copt_prox))
     operators = adapters(interop.to_pyproximal, interop.pyproximal_operator)

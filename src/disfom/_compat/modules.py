@@ -4,7 +4,7 @@ import importlib
 import sys
 from types import ModuleType
 
-_LOSSES = ("disfom._compat.losses", ("Logistic", "Loss", "Sigmoid", "Softmax"))
+_LOSSES = ("disfom._compat.linear_model", ("Logistic", "Loss", "Sigmoid", "Softmax"))
 # This maps each old path to the module that took its place, and the names that pickles look for.
 _MOVED: dict[str, tuple[str, tuple[str, ...]]] = {
     "disfom._minimize": ("disfom", ("minimize",)),

@@ -76,7 +76,11 @@ class Function:
         self._check_labels()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rebuild = functools.partial(self._builder, shape=self._shape, **self._keywords)
+        return self.as_call_of(self._builder)
+
+    def as_call_of(self, builder: Callable[..., object]) -> tuple[Any, ...]:
+        """The call of `builder` with this function's arguments, as a pickle stores it."""
+        rebuild = functools.partial(builder, shape=self._shape, **self._keywords)
         return rebuild, (self._operator, self._parameter)
 
     def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:

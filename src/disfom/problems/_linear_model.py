@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix
-from disfom._compat import losses as old_losses
+from disfom._compat import linear_model as old_formats
 from disfom._linear import data
 from disfom._linear.data import Data
 from disfom._linear.losses import LOSSES, Labels, Loss, predicted_labels
@@ -69,9 +69,7 @@ class LinearModel:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # A pickle holds the attributes, so their names are a stored format.
-        self.__dict__.update(state)
-        if isinstance(loss := self.__dict__.pop("_loss", None), old_losses.Loss):
-            self._targets = loss.targets
+        vars(self).update(old_formats.upgraded(state))
 
     def __repr__(self) -> str:
         settings = f"loss={self.loss!r}, intercept={self.intercept}"

@@ -7,9 +7,9 @@ try:
 except ImportError as error:
     raise missing_package("torch", "disfom.torch", "torch") from error
 
+from disfom._compat.torch_checkpoints import load_old_checkpoint
 from disfom.torch._layers import l1, l1_ball, l1_squared, linf, project, sparsemax
 from disfom.torch._optim.adaptive import Adaptive
-from disfom.torch._optim.checkpoint import load_old_checkpoint
 from disfom.torch._optim.proximal import DISFOM
 
 __all__ = [

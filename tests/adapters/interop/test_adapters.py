@@ -176,6 +176,14 @@ PROBLEMS = {
         (prox.linf, [3, 9], {"axis": 0}),
         lambda X: (3 * cp.norm_inf(X[:, 0]) + 9 * cp.norm_inf(X[:, 1]), []),
     ),
+    "squared norm about a center, in a box": (
+        (prox.l1_squared, 3, {"center": 0.1, "constraint": Box(-0.2, 0.3)}),
+        lambda X: (1.5 * cp.square(cp.sum(cp.abs(X - 0.1))), [X >= -0.2, X <= 0.3]),
+    ),
+    "no penalty, in a ball": (
+        (prox.l1_squared, 0, {"constraint": L1Ball(0.8)}),
+        lambda X: (0, [cp.sum(cp.abs(X)) <= 0.8]),
+    ),
     "squared norm on a plane": (
         (prox.l1_squared, 3, {"constraint": Polyhedron(np.ones(6), 1, 1)}),
         lambda X: (1.5 * cp.square(cp.sum(cp.abs(X))), [cp.sum(X) == 1]),
@@ -264,6 +272,7 @@ def test_a_step_for_each_coordinate_is_a_metric():
 
 
 CAP = pd.Series([2.0, 3], list("ba"))
+ROW = Polyhedron(CAP.to_frame().T, upper=9)
 
 
 @pytest.mark.parametrize("adapt", [interop.to_copt, interop.to_pyproximal])
@@ -297,6 +306,7 @@ def test_a_bad_setting_is_refused_when_it_is_given(adapt, arguments, keywords, e
         ({"shape": (2, 3)}, np.zeros((3, 2)), r"x has shape \(3, 2\), but shape is \(2, 3\)"),
         ({"center": np.zeros((3, 2))}, np.zeros(2), "center has shape"),
         ({"center": CAP}, CAP[::-1], "same labels in another order"),
+        ({"center": CAP[::-1], "constraint": ROW}, np.zeros(2), "same labels in another order"),
         ({"groups": CAP}, CAP[::-1], "same labels in another order"),
         ({"groups": [0, 0], "constraint": Box(0, 1)}, np.zeros(2), "groups"),
     ],

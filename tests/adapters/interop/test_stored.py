@@ -5,7 +5,9 @@ from math import inf
 
 import numpy as np
 import pytest
-from processes import ROOT
+from processes import ROOT, script
+
+from disfom import Box, interop, prox
 
 STORED = ROOT / "tests" / "stored"
 X = np.array([3.0, 4, 0, -1])
@@ -38,13 +40,52 @@ def assert_expected(name, step, value):
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_stored_adapter_for_copt_has_its_step_and_its_value(name):
     for step in stored_and_pickled_again("copt-0.4.pickle", name):
+        assert type(step) is type(interop.to_copt(prox.l1, 1))
         assert_expected(name, step, step.value)
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_a_stored_adapter_for_pyproximal_has_its_step_and_its_value(name):
-    pyproximal = pytest.importorskip("pyproximal")
+    pytest.importorskip("pyproximal")
     for g in stored_and_pickled_again("pyproximal-0.4.pickle", name):
-        assert isinstance(g, pyproximal.ProxOperator)
+        assert type(g) is type(interop.to_pyproximal(prox.l1, 1))
         assert g.sigmame == 0.5
         assert_expected(name, g.prox, g)
+
+
+def test_an_operator_of_release_0_3_works_in_a_fresh_process():
+    pytest.importorskip("pyproximal")
+    script("""
+        import pickle
+        stored = pickle.load(open("tests/stored/pyproximal-0.3.pickle", "rb"))
+        import numpy as np, pyproximal
+        for g in (stored, pickle.loads(pickle.dumps(stored))):
+            assert isinstance(g, pyproximal.ProxOperator)
+            assert (g(np.array([1, 2.0])), g(np.array([1, 3.0]))) == (4.5, np.inf)
+            assert g.prox(np.array([3, -1.0]), 1).tolist() == [1.5, 0]
+    """)
+
+
+# joblib's unpickler derives from the one that is written in Python.
+@pytest.mark.parametrize("loads", [pickle.loads, pickle._loads], ids=["C", "Python"])
+@pytest.mark.parametrize("release", ["0.3", "0.4"])
+def test_the_retired_functions_and_their_step_open_as_todays_adapters(release, loads):
+    pytest.importorskip("pyproximal")
+    old = loads((STORED / f"objects-{release}.pickle").read_bytes())
+    assert type(old["copt"]) is type(interop.to_copt(prox.l1, 1))
+    functions, keywords = old["names"][-1], {"center": [1, 0, 0, 0], "constraint": Box(-1, 2)}
+    assert loads(pickle.dumps(functions)) == functions
+    step, g = (functions[name](1, **keywords) for name in ("copt_prox", "pyproximal_operator"))
+    assert_expected("retired", step, step.value)
+    assert_expected("retired", g.prox, g)
+
+
+@pytest.mark.parametrize("name", ["copt_prox", "pyproximal_operator"])
+def test_a_program_cannot_reach_a_retired_function(name):
+    assert name not in dir(interop)
+    with pytest.raises(ImportError, match=name):
+        exec(f"from disfom.interop import {name}")
+    for use in (f"interop.{name}", f"interop.{name}(1)"):
+        with pytest.raises(AttributeError, match="use to_copt or to_pyproximal"):
+            eval(use)
+    assert not hasattr(interop, f"no_{name}")

@@ -15,7 +15,7 @@ from disfom._adaptive.driver import AdaptiveStep
 from disfom._adaptive.state import ScalarState, Settings, checked_selectivity
 from disfom._adaptive.vector import Vector
 from disfom._checks.types import AnyArray
-from disfom._compat import adaptive as migration
+from disfom._compat import torch_states as old_formats
 from disfom._problem.penalties import NONE
 from disfom._sets import Constraint, as_set
 from disfom.torch._optim import parameters, shards, solve, transfers
@@ -184,40 +184,14 @@ class Adaptive(GroupOptimizer):
 
     def _upgrade(self) -> None:
         for group in self.param_groups:
-            if not isinstance(group.setdefault("numbers", _FRESH)[0], tuple | list):
-                self._from_format_3(group)
-            for p in parameters.distinct(group):
-                if "anchor" in self.state.get(p, {}):
-                    self._from_format_2(group, p)
-
-    def _from_format_2(self, group: Group, keeper: Tensor) -> None:
-        """Cuts up the vectors, which lay under one parameter for the whole group."""
-        params, old = parameters.distinct(group), self.state[keeper]
-        self.state[keeper] = {"master": old["master"]} if "master" in old else {}
-        vectors, numbers = migration.from_0_2(old, group["selectivity"])
-        for name, flat in vectors.items():
-            parts = torch.from_numpy(flat).split([p.numel() for p in params])
-            for p, part in zip(params, parts, strict=True):
-                self.state[p][name] = shards.spread_like(part.view(p.shape), p).clone()
-        group["numbers"] = tuple(vars(numbers).items())
-
-    def _from_format_3(self, group: Group) -> None:
-        """Rescales the variances. If the parameters are sharded, their sums are exchanged."""
-        layout = GroupLayout(parameters.distinct(group), as_set(group["constraint"]))
-        params = [p for p in layout.params if "start" in self.state.get(p, {})]
-        states = [{name: shards.local(self.state[p][name]) for name in STATE} for p in params]
-
-        def add_up(parts: list[Tensor]) -> float:
-            sums = transfers.read([part.sum() for part in parts])
-            own = math.fsum(
-                layout.processes.share(p) * s for p, s in zip(params, sums, strict=True)
-            )
-            return float(layout.processes.sum(np.array([own]))[0])
-
-        numbers = migration.from_0_3(
-            group["numbers"], states, group["selectivity"], layout.separable, add_up
-        )
-        group["numbers"] = tuple(vars(numbers).items())
+            group.setdefault("numbers", _FRESH)
+            params = parameters.distinct(group)
+            if old_formats.is_format_3(group):
+                layout = GroupLayout(params, as_set(group["constraint"]))
+                started = [p for p in params if "start" in self.state.get(p, {})]
+                own = {p: {k: shards.local(self.state[p][k]) for k in STATE} for p in started}
+                old_formats.from_format_3(group, own, layout.separable, layout.processes)
+            old_formats.from_format_2(group, params, self.state, shards.spread_like)
 
 
 class _GroupVector(Vector):

@@ -4,11 +4,9 @@ A group has its "format", and its "constraint" as None or as {"type": the class'
 constructor's keywords}. Arrays are tensors, and several regions are a list. A sparse matrix is
 {"type": "csr", "data", "indices", "indptr", "shape"}.
 
-Format 2 added only what may be absent. Since format 3, `Adaptive` keeps for each parameter the
-tensors that `Block` names, and "push" for a set that is no box. Its group has "numbers", which is
-`ScalarState` as a tuple of (name, value) pairs. torch.distributed stores a tuple under one key, so
-its checkpoints of format 3 have the same keys. It may drop "format", so format 3 is told by its
-"numbers", which were bare values.
+`Adaptive` keeps for each parameter the tensors that `Block` names, and "push" for a set that is no
+box. Its group has "numbers", which is `ScalarState` as a tuple of (name, value) pairs.
+`_compat/torch_states.py` migrates the earlier formats.
 """
 
 from typing import Any
@@ -20,7 +18,7 @@ from torch import Tensor
 from torch.optim.optimizer import StateDict
 
 from disfom._adaptive.array_form import STATE
-from disfom._compat.adaptive import OLD_VECTORS
+from disfom._compat.torch_states import flat_shapes
 from disfom._sets import ConvexSet, as_set
 from disfom._sets.base import KINDS
 from disfom.torch._optim import shards, transfers
@@ -66,23 +64,22 @@ def own_tensors(stored: StateDict, groups: list[Group]) -> dict[Tensor, dict[str
         length = sum(p.numel() for p in distinct(group))
         for key, p in zip(saved["params"], group["params"], strict=False):
             entries = stored["state"].get(key, {})
-            is_old = "anchor" in entries
+            flat = flat_shapes(entries, length)
             for name, value in entries.items():
-                if name not in ("master", "push", *STATE, *OLD_VECTORS):
+                if name not in ("master", "push", *STATE, *flat):
                     continue
                 # torch.distributed leaves an empty dict for what a checkpoint lacks.
                 if not isinstance(value, Tensor):
                     found.setdefault(p, {})[name] = None
                     continue
-                is_flat = is_old and name != "master"
-                shape = (length,) if is_flat else tuple(p.shape)
-                if tuple(value.shape) not in (shape, (0,) if name == "pressure" else shape):
+                shapes = flat.get(name, (tuple(p.shape),))
+                if tuple(value.shape) not in shapes:
                     raise ValueError(
                         f"state_dict's {name} has shape {tuple(value.shape)}, "
-                        f"but the parameters need {shape}"
+                        f"but the parameters need {shapes[0]}"
                     )
                 with torch.inference_mode(False):
-                    placed = value.cpu() if is_flat else shards.spread_like(value, p)
+                    placed = value.cpu() if name in flat else shards.spread_like(value, p)
                     found.setdefault(p, {})[name] = placed.detach().clone()
     return found
 

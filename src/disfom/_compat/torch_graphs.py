@@ -10,7 +10,6 @@ from torch import Tensor
 from disfom._autodiff import host
 from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
 from disfom._problem.record import Problem
-from disfom.torch._layers.operations import LIBRARY
 
 _PENALTIES = {0: NONE, 1: L1, 2: L1_SQUARED, 3: L1_BALL}
 _OPTIONAL = (
@@ -34,7 +33,8 @@ def _solve(penalty: int, empty_rows: bool, *tensors: Tensor | None) -> tuple[Ten
     return x, signs.to(torch.int8)
 
 
-def register() -> None:
+def register(library: torch.library.Library) -> None:
+    """Defines the old operations in the library that has today's."""
     for name in ("solve", "solve_on_host"):
-        LIBRARY.define(f"{name}(int penalty, bool empty_rows, {_TENSORS}) -> (Tensor, Tensor)")
-        LIBRARY.impl(name, _solve, "CompositeImplicitAutograd")
+        library.define(f"{name}(int penalty, bool empty_rows, {_TENSORS}) -> (Tensor, Tensor)")
+        library.impl(name, _solve, "CompositeImplicitAutograd")
