@@ -18,7 +18,7 @@ extern "C" {
 
 typedef enum {
     DISFOM_OK,
-    DISFOM_UNCONVERGED,      /* This is reserved for iterative methods. */
+    DISFOM_UNCONVERGED,      /* The problem is too ill-conditioned for an exact answer. */
     DISFOM_NONFINITE_V,      /* A projection onto a simplex takes -infinity, as a mask. */
     DISFOM_NONFINITE_CENTER, /* It may be any of the centers. */
     DISFOM_BAD_WEIGHTS,      /* A weight is negative or not finite. */
@@ -80,13 +80,13 @@ typedef struct {
  *
  *     1/2 sum(metric (x - v)^2) + penalty(x - center)      over lower <= x <= upper
  *
- * and over at most one of a simplex, an l1 ball and a Euclidean ball:
+ * and over any of a simplex, an l1 ball and a Euclidean ball:
  *
  *     x >= 0 and sum(x) = total,   |x - ball_center|_1 <= ball_radius,
  *     |x - l2_center|_2 <= l2_radius.
  *
- * `weights` and `ball_weights` multiply the terms of the two l1 norms. The Euclidean ball takes no
- * penalty. Start from all zeros: a member whose data is NULL is absent. */
+ * `weights` and `ball_weights` multiply the terms of the two l1 norms. Start from all zeros: a
+ * member whose data is NULL is absent. */
 typedef struct {
     size_t size; /* Set it to sizeof(disfom_prox_problem). */
     disfom_dtype dtype;

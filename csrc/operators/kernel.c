@@ -1,10 +1,10 @@
 /* Unpacks one vector and calls its solver. The build compiles this file, with the headers that it
  * includes, once for each instruction set and type, and names the result DISFOM_KERNEL. */
-#include "classify.h"
 #include "l2_ball.h"
 #include "linf.h"
 #include "nested.h"
 #include "reference/sort.h"
+#include "shapes.h"
 #include "turnover.h"
 #include "two_balls.h"
 #if DISFOM_BITS >= 64
@@ -13,7 +13,7 @@
 #include "slab.h"
 #endif
 
-/* A penalty that does nothing has an infinite target. */
+/* With no penalty, the target is infinite, so that nothing is thresholded. */
 static equation equation_of(disfom_penalty penalty, wide parameter)
 {
     if (penalty == DISFOM_L1_BALL)
@@ -23,30 +23,136 @@ static equation equation_of(disfom_penalty penalty, wide parameter)
     return (equation){0, penalty == DISFOM_L1_SQUARED ? lesser(1 / parameter, WIDE_MAX) : 0, 0};
 }
 
-static scratch_needs needs_of(solver_kind kind, const disfom_problem *p, disfom_method method)
+/* One vector as its solver gets it: the operands, the vector's own numbers, and the results. */
+typedef struct {
+    instance *p;
+    const disfom_task *task;
+    equation d;
+    wide parameter, radius;
+    real *x;
+    disfom_info *info;
+} call;
+
+static wide number_of(const call *c, disfom_operand operand, double absent)
 {
-    switch (kind) {
-    case SOFT_THRESHOLD:
-        return soft_threshold_needs();
-    case ONTO_L2_BALL:
-        return l2_ball_needs();
-    case TWO_BALLS:
-        return two_balls_needs(shape_for(kind, p));
-    case TURNOVER:
-        return turnover_needs(p->metric.data);
-    case NESTED_IN_BALL:
-    case NESTED_IN_SIMPLEX:
-        return nested_needs(has_slopes(p), p->metric.data);
-#if DISFOM_BITS >= 64
-    case ONTO_SLAB:
-        return slab_needs();
-    case PAPERS_METHOD:
-        return method == DISFOM_ADMM ? admm_needs() : search_needs(shape_for(kind, p));
-#endif
-    default:
-        return (void)method, search_needs(shape_for(kind, p));
-    }
+    return disfom_number(operand, c->task->vector, absent);
 }
+
+static disfom_status by_soft_threshold(const call *c)
+{
+    const wide threshold = c->task->problem->penalty == DISFOM_L1 ? c->parameter : 0;
+    return solve_soft_threshold(c->p, threshold, c->x, c->info);
+}
+
+static disfom_status by_one_ball(const call *c)
+{
+    return solve_one_ball(c->p, c->d, find_threshold, c->x, c->info);
+}
+
+static disfom_status by_linf(const call *c)
+{
+    return solve_linf(c->p, c->parameter, c->x, c->info);
+}
+
+static disfom_status onto_ball(const call *c)
+{
+    return project_onto_ball(c->p, c->radius, c->x, c->info);
+}
+
+static disfom_status onto_simplex(const call *c)
+{
+    return project_onto_simplex(c->p, number_of(c, c->task->problem->total, 0), c->x, c->info);
+}
+
+static disfom_status onto_l2_ball(const call *c)
+{
+    return project_onto_l2_ball(c->p, number_of(c, c->task->problem->l2_radius, 0), c->x, c->info);
+}
+
+static disfom_status by_two_balls(const call *c)
+{
+    return solve_two_balls(c->p, c->d, c->radius, c->x, c->info);
+}
+
+static disfom_status by_turnover(const call *c)
+{
+    const disfom_problem *problem = c->task->problem;
+    return solve_turnover(c->p, problem->penalty, c->parameter, number_of(c, problem->total, 0),
+                          c->x, c->info, c->task->wants_info);
+}
+
+static disfom_status nested_in_ball(const call *c)
+{
+    const disfom_problem *problem = c->task->problem;
+    const paths kind = {
+        .weighted = problem->ball_weights.data, .shifted = !has_weights(problem), .x = c->x};
+    return solve_nested(c->p, problem->penalty, c->parameter, c->d, c->radius, kind, c->info);
+}
+
+static disfom_status nested_in_simplex(const call *c)
+{
+    const disfom_problem *problem = c->task->problem;
+    return solve_nested(c->p, problem->penalty, c->parameter, c->d, number_of(c, problem->total, 0),
+                        (paths){.simplex = true, .x = c->x}, c->info);
+}
+
+static disfom_status by_sorting(const call *c)
+{
+    return solve_one_ball(c->p, c->d, find_by_sorting, c->x, c->info);
+}
+
+#if DISFOM_BITS >= 64
+static disfom_status onto_slab(const call *c)
+{
+    const disfom_problem *problem = c->task->problem;
+    real lanes[LANES];
+    c->p->slack = DISFOM_ROW_SLACK;
+    return project_onto_slab(c->p, open_stream(problem->normal, c->task->vector, 0, lanes),
+                             number_of(c, problem->row_lower, -INFINITY),
+                             number_of(c, problem->row_upper, INFINITY), c->x, c->info);
+}
+
+static disfom_status by_bisection(const call *c)
+{
+    return solve_by_bisection(c->p, c->d, c->radius, c->task->settings, c->x, c->info);
+}
+
+static disfom_status by_admm(const call *c)
+{
+    return solve_by_admm(c->p, c->d, c->radius, c->task->settings, c->x, c->info);
+}
+#endif
+
+static scratch_needs no_arrays(shape_kind shape)
+{
+    (void)shape;
+    return (scratch_needs){0};
+}
+
+/* The scratch space that a solver needs for ramps of this shape, and the solver itself. */
+typedef struct {
+    scratch_needs (*needs)(shape_kind shape);
+    disfom_status (*solve)(const call *c);
+} solver_row;
+
+static const solver_row solvers[SOLVER_KINDS] = {
+    [SOFT_THRESHOLD] = {no_arrays, by_soft_threshold},
+    [ONE_BALL] = {search_needs, by_one_ball},
+    [LINF] = {search_needs, by_linf},
+    [ONTO_BALL] = {search_needs, onto_ball},
+    [ONTO_SIMPLEX] = {search_needs, onto_simplex},
+    [ONTO_L2_BALL] = {no_arrays, onto_l2_ball},
+    [TWO_BALLS] = {two_balls_needs, by_two_balls},
+    [TURNOVER] = {turnover_needs, by_turnover},
+    [NESTED_IN_BALL] = {nested_needs, nested_in_ball},
+    [NESTED_IN_SIMPLEX] = {nested_needs, nested_in_simplex},
+    [SORTING] = {search_needs, by_sorting},
+#if DISFOM_BITS >= 64
+    [ONTO_SLAB] = {slab_needs, onto_slab},
+    [BISECTION] = {search_needs, by_bisection},
+    [ADMM] = {admm_needs, by_admm},
+#endif
+};
 
 /* The most that any vector of the batch may need: its penalty may do nothing, and its ball may be
  * infinite. */
@@ -56,69 +162,12 @@ static size_t scratch_size(const disfom_problem *p, disfom_method method)
     for (int penalised = p->penalty != DISFOM_NONE; penalised >= 0; penalised--) {
         for (int in_ball = p->ball_radius.data != NULL; in_ball >= 0; in_ball--) {
             const solver_kind kind = classify(p, method, penalised, in_ball);
-            const size_t size = plan_scratch(needs_of(kind, p, method), p->length).end;
+            const size_t size =
+                plan_scratch(solvers[kind].needs(shape_for(kind, p)), p->length).end;
             most = size > most ? size : most;
         }
     }
     return most;
-}
-
-static disfom_status solve_as(solver_kind kind, instance *p, const disfom_task *task, equation d,
-                              real *x, disfom_info *info)
-{
-    const disfom_problem *problem = task->problem;
-    const disfom_penalty penalty = problem->penalty;
-    const wide parameter = disfom_number(problem->parameter, task->vector, 0);
-    const wide radius = disfom_number(problem->ball_radius, task->vector, INFINITY);
-    const wide total = disfom_number(problem->total, task->vector, 0);
-    const bool weighted_ball = problem->ball_weights.data;
-
-    switch (kind) {
-    case SOFT_THRESHOLD:
-        return solve_soft_threshold(p, penalty == DISFOM_L1 ? parameter : 0, x, info);
-    case ONE_BALL:
-        return solve_one_ball(p, d, find_threshold, x, info);
-    case LINF:
-        return solve_linf(p, parameter, x, info);
-    case ONTO_BALL:
-        return project_onto_ball(p, radius, x, info);
-    case ONTO_SIMPLEX:
-        return project_onto_simplex(p, total, x, info);
-    case ONTO_L2_BALL:
-        return project_onto_l2_ball(p, disfom_number(problem->l2_radius, task->vector, 0), x, info);
-    case ONTO_SLAB: {
-#if DISFOM_BITS >= 64
-        real lanes[LANES];
-        return project_onto_slab(p, open_stream(problem->normal, task->vector, 0, lanes),
-                                 disfom_number(problem->row_lower, task->vector, -INFINITY),
-                                 disfom_number(problem->row_upper, task->vector, INFINITY), x,
-                                 info);
-#else
-        return DISFOM_OUT_OF_RANGE; /* the vector stays in doubles */
-#endif
-    }
-    case TWO_BALLS:
-        return solve_two_balls(p, d, radius, x, info);
-    case TURNOVER:
-        return solve_turnover(p, penalty, parameter, total, x, info, task->wants_info);
-    case NESTED_IN_BALL:
-        return solve_nested(
-            p, penalty, parameter, d, radius,
-            (paths){.weighted = weighted_ball, .shifted = !has_weights(problem), .x = x}, info);
-    case NESTED_IN_SIMPLEX:
-        return solve_nested(p, penalty, parameter, d, total, (paths){.simplex = true, .x = x},
-                            info);
-    case PAPERS_METHOD:
-#if DISFOM_BITS >= 64
-        if (task->settings->method == DISFOM_BISECT)
-            return solve_by_bisection(p, d, radius, task->settings, x, info);
-        if (task->settings->method == DISFOM_ADMM)
-            return solve_by_admm(p, d, radius, task->settings, x, info);
-#endif
-        return solve_one_ball(p, d, find_by_sorting, x, info);
-    default:
-        return DISFOM_UNSUPPORTED;
-    }
 }
 
 static disfom_status solve(const disfom_task *task, disfom_info *info)
@@ -126,7 +175,8 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     const disfom_problem *problem = task->problem;
     const disfom_settings *settings = task->settings;
     const size_t vector = task->vector;
-    const equation d = equation_of(problem->penalty, disfom_number(problem->parameter, vector, 0));
+    const wide parameter = disfom_number(problem->parameter, vector, 0);
+    const equation d = equation_of(problem->penalty, parameter);
     const wide radius = disfom_number(problem->ball_radius, vector, INFINITY);
     const bool simplex = problem->total.data;
 
@@ -154,9 +204,10 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
         .workers = task->workers,
         .watch = task->watch,
     };
-    give_scratch(&p, task->scratch, needs_of(kind, problem, settings->method));
+    give_scratch(&p, task->scratch, solvers[kind].needs(p.shape));
+    real *x = (real *)task->x + vector * problem->length;
     const disfom_status status =
-        solve_as(kind, &p, task, d, (real *)task->x + vector * problem->length, info);
+        solvers[kind].solve(&(call){&p, task, d, parameter, radius, x, info});
     /* A set may prove empty before any loop has read the metric. */
     if (status == DISFOM_INFEASIBLE && check_data(&p) == DISFOM_BAD_METRIC)
         return DISFOM_BAD_METRIC;
@@ -170,10 +221,11 @@ disfom_plain_solver DISFOM_PLAIN_VECTOR;
 
 static void solve_short_vectors(const disfom_problem *p, const disfom_block_of_vectors *block)
 {
+    /* A lone vector may be written over an input, so it is left to `solve`, which checks it first.
+     */
     if (classify_batch(p, DISFOM_AUTO) != SOFT_THRESHOLD)
         DISFOM_SHORT_VECTORS(p, block);
-    else if (p->n_vectors >
-             1) /* One vector may be written over an input, so it is checked first. */
+    else if (p->n_vectors > 1)
         soft_threshold_block(p, block, shape_for(SOFT_THRESHOLD, p));
 }
 
@@ -197,6 +249,7 @@ const disfom_kernel DISFOM_KERNEL = {
     .scratch_size = scratch_size,
     .solve = solve,
 #if !IS_WIDEST
+    .has_wider = true,
     .solve_short_vectors = solve_short_vectors,
     .solve_plain_vector = solve_plain_vector,
 #endif

@@ -188,8 +188,6 @@ static real least_metric(const instance *p)
     return vleast(least);
 }
 
-INLINE scratch_needs l2_ball_needs(void) { return (scratch_needs){0}; }
-
 /* p->center is the ball's. */
 static disfom_status project_onto_l2_ball(const instance *p, wide radius, real *x,
                                           disfom_info *info)

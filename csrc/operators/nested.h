@@ -16,11 +16,11 @@ static bool try_penalty_alone(const instance *p, equation d, wide radius, real *
     return true;
 }
 
-INLINE scratch_needs nested_needs(bool has_slopes, bool has_metric)
+static scratch_needs nested_needs(shape_kind shape)
 {
-    return (scratch_needs){.ramps = has_slopes ? WEIGHTED_DIRECTED : DIRECTED,
+    return (scratch_needs){.ramps = WEIGHTED_DIRECTED,
                            .two_legs = true,
-                           .spare_arrays = NESTED_ARRAYS + (has_metric ? 1 : 0)};
+                           .spare_arrays = NESTED_ARRAYS + (shape & HAS_METRIC ? 1 : 0)};
 }
 
 /* `amount` is the ball's radius or the simplex's total. */

@@ -4,8 +4,8 @@
  * what each operator asks of their thresholds. The build compiles it once for each instruction set
  * and type, and names the results DISFOM_SHORT_VECTORS and DISFOM_PLAIN_VECTOR.
  */
-#include "classify.h"
 #include "search/lanes.h"
+#include "shapes.h"
 
 /* Up to these lengths a vector has a lane to itself, and its pivot is found by all pairs. Each is
  * where the two ways took the same time in `make bench`, on AVX2. A plain vector across the lanes

@@ -59,8 +59,9 @@ static pass_result shift_chunk(const instance *p, const void *argument, size_t b
 }
 
 /* The spare array holds the shifted v between rounds. */
-INLINE scratch_needs slab_needs(void)
+static scratch_needs slab_needs(shape_kind shape)
 {
+    (void)shape;
     return (scratch_needs){.ramps = WEIGHTED_DIRECTED, .spare_arrays = 1};
 }
 

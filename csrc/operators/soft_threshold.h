@@ -69,8 +69,6 @@ INLINE bool is_in_range(wide tau, shape_kind shape)
     return tau <= REAL_MAX && !(shape & HAS_WEIGHTS && 0 < tau && tau < REAL_MIN);
 }
 
-INLINE scratch_needs soft_threshold_needs(void) { return (scratch_needs){0}; }
-
 static disfom_status check_before_writing(const instance *p)
 {
     vec flaws = vset(0);

@@ -247,8 +247,9 @@ static bool try_projection(turnover_problem *k, wide room, wide radius, real *x,
 }
 
 /* The spare arrays keep its pools. */
-INLINE scratch_needs turnover_needs(bool has_metric)
+static scratch_needs turnover_needs(shape_kind shape)
 {
+    const bool has_metric = shape & HAS_METRIC;
     return (scratch_needs){.ramps = BETWEEN | DIRECTED | (has_metric ? HAS_METRIC : PLAIN),
                            .spare_arrays = has_metric ? 2 : 1};
 }

@@ -180,7 +180,7 @@ static void solve_both_binding(const instance *p, equation d, wide ball_radius, 
 }
 
 /* It may solve for either norm alone, with ramps of this shape. The spare array keeps its pools. */
-INLINE scratch_needs two_balls_needs(shape_kind shape)
+static scratch_needs two_balls_needs(shape_kind shape)
 {
     return (scratch_needs){.ramps = BEYOND, .shortlists = shape == PLAIN, .spare_arrays = 1};
 }

@@ -71,7 +71,7 @@ static size_t scratch_size(const disfom_problem *problem, disfom_method method)
     lay_out(&s, &sizes, problem);
     /* The kernel's space depends on which operands it has: these, and always a box. */
     disfom_problem relaxed = *problem;
-    relaxed.lower.data = problem;
+    relaxed.lower.data = problem, relaxed.polyhedron = NULL, relaxed.normal.data = NULL;
     return sizeof s + CACHE_LINE + sizes.used * sizeof(real) +
            disfom_active_kernel(DISFOM_FLOAT64)->scratch_size(&relaxed, method);
 }
@@ -180,11 +180,14 @@ static disfom_status solve_subproblem(const disfom_task *task, solver *s, disfom
         outcome->gap = s->work.proof.gap / total;
         return DISFOM_INFEASIBLE;
     }
-    memcpy((real *)task->x + task->vector * p->A.length,
-           stop == DISFOM_SOLVED ? s->x : s->answer.relaxed.x, p->A.length * sizeof(real));
-    *info = (disfom_info){
-        .tau = s->answer.relaxed.tau, .mu = s->answer.relaxed.mu, .iterations = s->work.steps};
-    return stop == DISFOM_SOLVED ? DISFOM_OK : DISFOM_UNCONVERGED;
+    if (stop != DISFOM_SOLVED)
+        return DISFOM_UNCONVERGED;
+    memcpy((real *)task->x + task->vector * p->A.length, s->x, p->A.length * sizeof(real));
+    *info = (disfom_info){.tau = s->answer.relaxed.tau,
+                          .mu = s->answer.relaxed.mu,
+                          .y = rows->count ? y[rows->count - 1] : 0,
+                          .iterations = s->work.steps};
+    return DISFOM_OK;
 }
 
 static disfom_status solve(const disfom_task *task, disfom_info *info)

@@ -70,6 +70,18 @@ typedef struct disfom_polyhedron {
     disfom_outcome *outcomes;
 } disfom_polyhedron;
 
+/* The rows of one vector of a batch, for a problem that has only that vector. */
+static inline disfom_polyhedron disfom_rows_of(const disfom_polyhedron *batch, size_t vector)
+{
+    disfom_polyhedron rows = *batch;
+    disfom_operand *const operands[] = {&rows.dense, &rows.lower, &rows.upper};
+    for (size_t k = 0; k < sizeof operands / sizeof *operands; k++)
+        if (operands[k]->data)
+            operands[k]->data = (const double *)operands[k]->data + vector * operands[k]->stride;
+    rows.y += vector * rows.count, rows.outcomes += vector;
+    return rows;
+}
+
 /* Finds an order with little fill for sparse rows. order->nodes has room for all rows and columns.
  * Returns DISFOM_OUT_OF_RANGE if the factor would have more than `most_entries`. */
 disfom_status disfom_choose_order(const disfom_polyhedron *rows, size_t length, double most_entries,

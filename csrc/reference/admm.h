@@ -93,8 +93,9 @@ static bool reached_target(const admm_progress *g, equation d, wide ball_radius,
 }
 
 /* Each iteration searches ramps of the shape PLAIN. */
-INLINE scratch_needs admm_needs(void)
+static scratch_needs admm_needs(shape_kind shape)
 {
+    (void)shape;
     return (scratch_needs){.ramps = PLAIN, .shortlists = true, .spare_arrays = ADMM_ARRAYS};
 }
 

@@ -9,7 +9,8 @@
 #define ITERATIVE_OVERHEAD 256
 /* A thread claims about this many coordinates at a time: few enough to share the load evenly. */
 #define CLAIM_WORK ((size_t)1 << 14)
-/* The paper's methods and Newton's take at least this many times as long as a kernel. */
+/* The solvers that iterate on a kernel, and the paper's, take at least this many times as long as a
+ * kernel. */
 #define ITERATIVE_COST 16
 /* A failure is packed as vector * STATUS_RANGE + status, so that the least is the first. */
 #define STATUS_RANGE 16
@@ -98,9 +99,8 @@ static disfom_status solve_vector(batch *b, worker *w, size_t vector, disfom_pla
         task->problem = &segment, task->vector = 0;
         task->x = (char *)b->x + (at.row * p->length + at.start) * disfom_item_size(p->dtype);
     }
-    disfom_status status = make_scratch(b, w) ? b->kernel->solve(task, info) : DISFOM_NO_MEMORY;
-    if (status == DISFOM_OUT_OF_RANGE)
-        status = disfom_solve_wider(task, info);
+    const disfom_status status =
+        make_scratch(b, w) ? disfom_run_kernel(b->kernel, task, info) : DISFOM_NO_MEMORY;
     task->problem = p;
     return status;
 }
@@ -145,7 +145,8 @@ static void solve_claim(batch *b, worker *w, size_t first)
         const size_t vector = first + (size_t)(left - solved);
         disfom_info info = {0};
         const disfom_status status = solve_vector(b, w, vector, places[vector - first], &info);
-        if (status > DISFOM_UNCONVERGED) {
+        /* Only the paper's methods may return an answer that falls short. */
+        if (status > DISFOM_UNCONVERGED || (status && w->task.settings->method == DISFOM_AUTO)) {
             record_failure(b, vector, status);
             return;
         }
@@ -181,7 +182,7 @@ static size_t share_work(batch *b)
     const disfom_problem *p = b->problem;
     const disfom_settings *settings = b->task.settings;
     const size_t length = p->offsets ? p->length / p->n_segments : p->length;
-    const bool direct = settings->method == DISFOM_AUTO && !p->polyhedron;
+    const bool direct = settings->method == DISFOM_AUTO && b->kernel->solve_short_vectors;
     const size_t cost =
         direct ? length + VECTOR_OVERHEAD : (length + ITERATIVE_OVERHEAD) * ITERATIVE_COST;
     size_t threads = disfom_useful_threads(settings->workers, p->n_vectors * cost);
@@ -202,17 +203,14 @@ disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings 
                  .x = x,
                  .workers = settings->workers,
                  .wants_info = info},
-        .kernel =
-            problem->polyhedron ? disfom_active_polyhedron() : disfom_active_kernel(problem->dtype),
+        .kernel = disfom_choose_kernel(problem, settings->method),
         .x = x,
         .info = info,
         .claim = 1,
         .caller_watch = {.stop = &b.stop, .settings = settings},
         .failure = NO_FAILURE,
     };
-    if (problem->polyhedron &&
-        (problem->dtype != DISFOM_FLOAT64 || problem->total.data || problem->normal.data ||
-         problem->l2_radius.data || problem->offsets || settings->method != DISFOM_AUTO))
+    if (!b.kernel)
         return DISFOM_UNSUPPORTED;
     if (problem->n_vectors == 0)
         return DISFOM_OK;

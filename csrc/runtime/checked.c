@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "kernel.h"
+#include "operators/table.h"
 
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 #define END_OF(type, member) (offsetof(type, member) + sizeof((type *)0)->member)
@@ -96,7 +97,7 @@ static disfom_problem translate(const disfom_prox_problem *p)
  * kernels refuse the penalties and sets that they cannot combine. */
 static disfom_status check_members(const disfom_problem *p)
 {
-    if ((unsigned)p->dtype > DISFOM_FLOAT64 || (unsigned)p->penalty > DISFOM_LINF)
+    if ((unsigned)p->dtype > DISFOM_FLOAT64 || !operator_of(p->penalty)->name)
         return DISFOM_BAD_ARGUMENT;
     if (p->penalty != DISFOM_NONE && !p->parameter.data)
         return DISFOM_BAD_PARAMETER;
@@ -165,7 +166,7 @@ static bool numbers_in_range(disfom_operand numbers, size_t n_vectors, double mo
 
 static disfom_status check_numbers(const disfom_problem *p, size_t *failed)
 {
-    const double most = p->penalty == DISFOM_L1_BALL ? INFINITY : DBL_MAX;
+    const double most = operator_of(p->penalty)->is_limit ? INFINITY : DBL_MAX;
     const bool fine = numbers_in_range(p->parameter, p->n_vectors, most, failed) &&
                       numbers_in_range(p->total, p->n_vectors, DBL_MAX, failed) &&
                       numbers_in_range(p->ball_radius, p->n_vectors, INFINITY, failed) &&
@@ -306,7 +307,7 @@ const char *disfom_describe(int status)
 {
     static const char *const messages[] = {
         [DISFOM_OK] = "there is no error",
-        [DISFOM_UNCONVERGED] = "a vector stopped short of its tolerance",
+        [DISFOM_UNCONVERGED] = "a vector could not be solved to the promised accuracy",
         [DISFOM_NONFINITE_V] = "v must be finite, but holds NaN or infinity",
         [DISFOM_NONFINITE_CENTER] = "a center must be finite, but holds NaN or infinity",
         [DISFOM_BAD_WEIGHTS] = "weights must be finite and at least 0",

@@ -1,4 +1,4 @@
-/* What kernel.c offers, once for each instruction set and type. */
+/* What a solver offers to batch.c, and what solvers need in order to call one another. */
 #ifndef DISFOM_KERNEL_H
 #define DISFOM_KERNEL_H
 
@@ -34,13 +34,24 @@ static inline size_t disfom_item_size(disfom_dtype dtype)
 
 /* The addresses of a problem's operands that belong to coordinates, and to vectors. */
 #define DISFOM_ARRAYS_OF(p)                                                                        \
-    {&p.v,     &p.center,      &p.weights,      &p.metric,    &p.lower,                            \
-     &p.upper, &p.ball_center, &p.ball_weights, &p.l2_center, &p.normal}
+    {                                                                                              \
+        &p.v, &p.center, &p.weights, &p.metric, &p.lower, &p.upper, &p.ball_center,                \
+            &p.ball_weights, &p.l2_center, &p.normal                                               \
+    }
 #define DISFOM_NUMBERS_OF(p)                                                                       \
-    {&p.parameter, &p.ball_radius, &p.total, &p.row_lower, &p.row_upper, &p.l2_radius}
+    {                                                                                              \
+        &p.parameter, &p.ball_radius, &p.total, &p.row_lower, &p.row_upper, &p.l2_radius           \
+    }
 
 /* One vector of a batch as a problem of its own. */
 disfom_problem disfom_one_vector(const disfom_problem *batch, size_t vector, disfom_place at);
+
+/* The same for a task's vector. Its polyhedron is still the batch's. */
+static inline disfom_problem disfom_vector_of(const disfom_task *task)
+{
+    const disfom_place at = {task->vector, 0, task->problem->length};
+    return disfom_one_vector(task->problem, task->vector, at);
+}
 
 #define DISFOM_BLOCK_VECTORS 1024
 
@@ -66,6 +77,7 @@ typedef bool disfom_plain_solver(disfom_penalty, size_t length, const void *v, d
 typedef struct {
     size_t (*scratch_size)(const disfom_problem *problem, disfom_method method);
     disfom_status (*solve)(const disfom_task *task, disfom_info *info);
+    bool has_wider; /* A vector that is out of range for `solve` may fit in a wider type. */
     disfom_short_solver *solve_short_vectors; /* Optional. */
     disfom_plain_solver *solve_plain_vector;  /* Optional. */
     /* Optional: the first and the last work on a thread's scratch space. */
@@ -89,7 +101,18 @@ DISFOM_DECLARE_KERNELS(portable);
 
 extern const disfom_kernel disfom_kernel_portable_128;
 
-/* For a vector on which a kernel returned DISFOM_OUT_OF_RANGE. */
+/* Returns NULL if no solver takes the problem. */
+const disfom_kernel *disfom_choose_kernel(const disfom_problem *problem, disfom_method method);
+
+/* Calls the kernel's `solve`, and tries again in a wider type if that may help. */
+disfom_status disfom_run_kernel(const disfom_kernel *kernel, const disfom_task *task,
+                                disfom_info *info);
+
+/* Solves a problem of one vector as a step of the task `outer`, on scratch space of its own. */
+disfom_status disfom_solve_inner(const disfom_task *outer, const disfom_problem *problem, void *x,
+                                 disfom_info *info);
+
+/* For a vector on which a solver of kernel.c returned DISFOM_OUT_OF_RANGE. */
 disfom_status disfom_solve_wider(const disfom_task *task, disfom_info *info);
 
 /* The kernel of the code path in use. */

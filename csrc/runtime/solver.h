@@ -7,13 +7,12 @@
  *     argmin  1/2 sum(metric (x - v)^2) + penalty(x - center)
  *     over    lower <= x <= upper
  *
- * and at most one of an l1 ball, a simplex, a slab and a Euclidean ball:
+ * and any of an l1 ball, a simplex and a Euclidean ball:
  *
- *     |x - ball_center|_1 <= ball_radius,      sum(x) = total,
- *     row_lower <= <normal, x> <= row_upper,   |x - l2_center|_2 <= l2_radius.
+ *     |x - ball_center|_1 <= ball_radius,   sum(x) = total,   |x - l2_center|_2 <= l2_radius.
  *
- * Each of the two l1 norms may have weights. The last two sets take no penalty, center or weights.
- * In doubles, a polyhedron may be added to any problem that has at most a box and an l1 ball.
+ * Each of the two l1 norms may have weights. In doubles and without segments, a polyhedron may take
+ * the place of the simplex. operators/table.h says which solver takes each combination.
  */
 #ifndef DISFOM_SOLVER_H
 #define DISFOM_SOLVER_H
@@ -25,9 +24,9 @@
 /* All but the first are the paper's. They take its two penalties, a box and a ball. */
 typedef enum {
     DISFOM_AUTO,
-    DISFOM_SORT,   /* no box and no ball */
-    DISFOM_BISECT, /* float64 only */
-    DISFOM_ADMM    /* float64 only */
+    DISFOM_SORT, /* no box and no ball */
+    DISFOM_BISECT,
+    DISFOM_ADMM
 } disfom_method;
 
 /* A point may miss a set by this many epsilons of their size. It is twice the promised error of an
@@ -50,8 +49,10 @@ typedef struct {
     disfom_operand v, center, weights, metric, lower, upper, ball_center, ball_weights, l2_center;
     /* One double for each vector. */
     disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius;
-    disfom_operand normal; /* Doubles. */
     const struct disfom_polyhedron *polyhedron;
+    /* The doubles of a polyhedron's only row: row_lower <= <normal, x> <= row_upper. A projection
+     * onto that row and a box reads these, and needs no `polyhedron`. */
+    disfom_operand normal;
     /* Optional: the arrays are rows of `length`, and segment j of each row, from offsets[j] up to
      * offsets[j + 1], is a vector. They rise from 0 to `length`. The arrays' strides then lead from
      * row to row, and n_vectors is a multiple of n_segments. An empty segment is never an error. */
@@ -82,13 +83,23 @@ typedef struct {
 
 typedef struct {
     double tau, mu; /* multipliers of |x - center|_1 and of the ball */
-    double y; /* of the simplex's sum or of the slab: x is the answer for v + y normal/metric */
+    double y;       /* of the simplex's sum or the last row: x is the answer for v + y row/metric */
     int64_t iterations;
     double nu; /* of 1/2 |x - l2_center|_2^2 */
 } disfom_info;
 
+typedef enum { DISFOM_REFUSED, DISFOM_IN_DOUBLES, DISFOM_IN_ANY_DTYPE } disfom_support;
+
+/* Whether a solver takes this problem, and whether it would widen floats first. It reads only the
+ * penalty, and which of the pointers are NULL. */
+disfom_support disfom_support_for(const disfom_problem *problem, disfom_method method);
+
+/* The operator's name in disfom.prox. It is NULL for any number past the last operator's. */
+const char *disfom_operator_name(disfom_penalty penalty);
+
 /* Writes n_vectors * length values to x and, unless info is NULL, an entry of info for each vector.
- * After an error, *failed is the first vector at fault, and x may be partly written. With
+ * After an error, *failed is the first vector at fault, and x may be partly written.
+ * DISFOM_UNCONVERGED is an error, except under the paper's methods. With
  * DISFOM_AUTO and one vector, x may be the very array of v, center, weights or metric, and an error
  * then leaves it untouched. Otherwise x must overlap no operand. */
 disfom_status disfom_solve(const disfom_problem *problem, const disfom_settings *settings, void *x,

@@ -13,7 +13,7 @@ typedef struct {
 } scratch_needs;
 
 /* The needs of searches on ramps of one shape, and no more. */
-INLINE scratch_needs search_needs(shape_kind shape)
+static inline scratch_needs search_needs(shape_kind shape)
 {
     return (scratch_needs){.ramps = shape, .shortlists = shape == PLAIN || shape == RISING};
 }

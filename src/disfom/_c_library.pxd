@@ -19,7 +19,7 @@ cdef extern from "runtime/solver.h" nogil:
     ctypedef enum disfom_dtype:
         DISFOM_FLOAT32, DISFOM_FLOAT64
     ctypedef enum disfom_penalty:
-        DISFOM_NONE, DISFOM_L1, DISFOM_L1_SQUARED, DISFOM_L1_BALL, DISFOM_LINF
+        DISFOM_L1_BALL
     ctypedef enum disfom_method:
         DISFOM_AUTO, DISFOM_SORT, DISFOM_BISECT, DISFOM_ADMM
 
@@ -56,6 +56,11 @@ cdef extern from "runtime/solver.h" nogil:
         int64_t iterations
         double nu
 
+    ctypedef enum disfom_support:
+        DISFOM_REFUSED, DISFOM_IN_DOUBLES
+
+    disfom_support disfom_support_for(const disfom_problem *, disfom_method)
+    const char *disfom_operator_name(disfom_penalty)
     disfom_status disfom_solve(
         const disfom_problem *, const disfom_settings *, void *, disfom_info *, size_t *)
     disfom_status disfom_mirror_step(

@@ -1,12 +1,10 @@
 cimport numpy as cnp
 
-cpdef tuple solve(
-    problem, cnp.ndarray x, size_t workers, bint with_info, dict options=*, constraints=*
-)
-cpdef bint takes(dict fields) except -1
-cdef tuple solve_fields(
-    penalty, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
-    size_t workers, bint with_info, dict options, constraints, namer,
+cpdef solve(problem, cnp.ndarray x, size_t workers, bint with_info, dict options=*, rows=*)
+cpdef bint needs_doubles(operator, dict fields) except -1
+cdef solve_fields(
+    operator, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
+    size_t workers, bint with_info, dict options, rows, namer,
 )
 
 # These are the functions of checked.h. `cython_prox` calls them here, so that the package holds the

@@ -2,6 +2,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from disfom._checks.types import Array, DType
+from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -19,8 +20,11 @@ def isa() -> str: ...
 def in_default_mode(function: _Function) -> _Function:
     """Makes a function of positional arguments round as IEEE 754 does by default."""
 
-def takes(fields: Fields) -> bool:
-    """True if `solve` takes these fields together, in the dtype of v."""
+def needs_doubles(operator: Penalty, fields: Fields) -> bool:
+    """True if C would choose a solver for these fields that works only in float64."""
+
+def require_solver(operator: Penalty, fields: Fields, method: str = "auto") -> None:
+    """Raises ValueError, naming the first field that C has no solver for under this method."""
 
 def solve(
     problem: Problem,
@@ -28,13 +32,13 @@ def solve(
     workers: int,
     with_info: bool,
     options: Mapping[str, object] | None = None,
-    constraints: NamedTuple | None = None,
-) -> tuple[dict[str, Array], bool]:
-    """Solves each vector into `x`. It returns the multipliers, and True if all vectors converged.
+    rows: NamedTuple | None = None,
+) -> Array:
+    """Solves each vector of a problem that is arranged for the host into `x`.
 
-    `problem` is arranged for the host, and its `A` is at most one row for each vector, as a matrix
-    like `v`. The multipliers are the keywords of `Info`, or None without `with_info`.
-    `constraints` has the members of `disfom_polyhedron`, for any further rows.
+    It returns an array of records, each a `disfom_info`, or None without `with_info`. `options`
+    select one of the paper's methods. A polyhedron comes as `rows`, which has the members of
+    `disfom_polyhedron`.
     """
 
 def mirror_step(

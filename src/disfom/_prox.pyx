@@ -8,30 +8,28 @@ cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.ref cimport PyObject
 from libc.math cimport INFINITY
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from disfom._c_library cimport *
 from disfom._problem.matrices cimport is_plain
 
 import os
+import warnings
 
 import numpy as np
 
-from disfom._checks.errors import InfeasibleError
-from disfom._problem import penalties, record
+from disfom._checks.errors import ConvergenceWarning, InfeasibleError, SolverError
+from disfom._problem import record
 from disfom._problem.fields import FIELDS, Scope
 
 cnp.import_array()
 
 SLACK_IN_EPS, ROW_SLACK = DISFOM_SLACK_IN_EPS, DISFOM_ROW_SLACK
 
-cdef dict PENALTIES = {
-    penalties.NONE.operator: DISFOM_NONE,
-    penalties.L1.operator: DISFOM_L1,
-    penalties.L1_SQUARED.operator: DISFOM_L1_SQUARED,
-    penalties.L1_BALL.operator: DISFOM_L1_BALL,
-    penalties.LINF.operator: DISFOM_LINF,
-}
+# The rows of the table of operators in C, by name.
+cdef dict ROWS = {}
+while disfom_operator_name(<disfom_penalty>len(ROWS)):
+    ROWS[disfom_operator_name(<disfom_penalty>len(ROWS)).decode()] = len(ROWS)
 cdef dict METHODS = {
     "auto": DISFOM_AUTO, "sort": DISFOM_SORT, "bisect": DISFOM_BISECT, "admm": DISFOM_ADMM
 }
@@ -46,6 +44,7 @@ cdef class Member:
 
 cdef disfom_problem blank
 cdef dict MEMBERS = {}
+cdef frozenset OF_POLYHEDRON = record.fields_of("Polyhedron")
 cdef enum:
     MOST_MEMBERS = 32
 
@@ -55,7 +54,7 @@ cdef accept(str name, disfom_operand *operand):
     cdef Member member = Member()
     member.offset, member.index = <char *>operand - <char *>&blank, len(MEMBERS)
     member.is_rounded = FIELDS[name].is_rounded
-    member.per_coordinate = FIELDS[name].scope in (Scope.COORDINATE, Scope.MATRIX)
+    member.per_coordinate = FIELDS[name].scope is Scope.COORDINATE
     MEMBERS[name] = member
 
 
@@ -72,9 +71,17 @@ accept("ball_center", &blank.ball_center)
 accept("ball_weights", &blank.ball_weights)
 accept("l2_radius", &blank.l2_radius)
 accept("l2_center", &blank.l2_center)
-accept("A", &blank.normal)
-accept("row_lower", &blank.row_lower)
-accept("row_upper", &blank.row_upper)
+
+# The compiler gives each offset of this record.
+cdef disfom_info one_info
+cdef cnp.dtype INFO = np.dtype({
+    "tau": ("f8", <char *>&one_info.tau - <char *>&one_info),
+    "mu": ("f8", <char *>&one_info.mu - <char *>&one_info),
+    "y": ("f8", <char *>&one_info.y - <char *>&one_info),
+    "iterations": ("i8", <char *>&one_info.iterations - <char *>&one_info),
+    "nu": ("f8", <char *>&one_info.nu - <char *>&one_info),
+})
+assert INFO.itemsize == sizeof(disfom_info)
 
 
 def isa():
@@ -106,6 +113,13 @@ cdef c_bool signal_raised(void *caught) noexcept nogil:
     return False
 
 
+cdef disfom_settings listening_for_signals(list caught) noexcept:
+    cdef disfom_settings settings
+    memset(&settings, 0, sizeof(settings))
+    settings.interrupted, settings.context = signal_raised, <PyObject *>caught
+    return settings
+
+
 cdef class in_default_mode:
     cdef object function
 
@@ -133,8 +147,13 @@ cdef raise_for(disfom_status status, str where="", str reason=""):
     if status == DISFOM_INFEASIBLE:
         raise InfeasibleError(f"the feasible set is empty{where}: {reason}")
     if status == DISFOM_OUT_OF_RANGE:
-        why = "" if HAS_WIDE_LONG_DOUBLE else ", or the data span more than this platform's range"
-        raise OverflowError(f"the answer is too large for v's dtype{where}{why}")
+        if not HAS_WIDE_LONG_DOUBLE:
+            reason += ", or the data span more than this platform's range"
+        raise OverflowError(f"the answer is too large for v's dtype{where}{reason}")
+    if status == DISFOM_UNCONVERGED:
+        raise SolverError(
+            f"the subproblem on constraint was not solved to the promised accuracy{where}"
+        )
     if status == DISFOM_NO_MEMORY:
         raise MemoryError("could not allocate the solver's working space")
     raise SystemError(f"the solver returned the unexpected status {status}")
@@ -149,16 +168,19 @@ cdef str first_bad_entry(metric, size_t n_rows, size_t length, bint is_in_order)
 
 
 cdef str why_empty(const disfom_problem *problem, bint has_masks):
-    reason = "the constraint has no point"
-    if problem.l2_radius.data != NULL:
-        reason = "no point within the constraint's bounds is in its L2Ball"
+    reasons = []
     if problem.total.data != NULL:
-        reason = "the constraint's lower and upper bounds cannot make up its total"
+        reasons.append("the constraint's lower and upper bounds cannot make up its total")
         if has_masks:
-            reason += ", with each coordinate that is -inf in v at its lower bound"
+            reasons[0] += ", with each coordinate that is -inf in v at its lower bound"
+        if problem.ball_radius.data != NULL:
+            reasons.append("no point of its Simplex is in its L1Ball")
+    if problem.l2_radius.data != NULL:
+        reasons.append("no point that meets the rest of the constraint is in its L2Ball")
+    reasons = reasons or ["the constraint has no point"]
     if problem.penalty == DISFOM_L1_BALL:
-        reason += ", or no point of it is within radius of center"
-    return reason
+        reasons.append("no point of the constraint is within radius of center")
+    return ", or ".join(reasons)
 
 
 cdef void *data_of(cnp.ndarray array, int type_number, size_t size) except NULL:
@@ -211,39 +233,58 @@ cdef read_options(disfom_settings *settings, dict options):
 include "_solvers/polyhedral/binding.pxi"
 
 
-cdef unsigned long long mask_of(names) except? 0:
-    """A bit for each of these fields. One that the kernel does not know sets them all."""
-    cdef unsigned long long mask = 0
+cdef disfom_penalty row_of(operator) except *:
+    row = ROWS.get(operator.operator)
+    if row is None:
+        raise ValueError(f"the kernels cannot take the operator {operator.operator}")
+    return row
+
+
+cdef disfom_support support_for(operator, names, disfom_method method) except *:
+    """Asks C about a problem that has these fields. It refuses a field that C has no member for."""
+    cdef disfom_problem c
     cdef Member member
+    memset(&c, 0, sizeof(c))
+    c.penalty = row_of(operator)
     for name in names:
         member = MEMBERS.get(name)
         if member is not None:
-            mask |= 1ULL << member.index
-        elif name != "offsets":  # It goes with any set.
-            mask = ~0ULL
-    return mask
+            (<disfom_operand *>(<char *>&c + member.offset)).data = &c
+        elif name in OF_POLYHEDRON:
+            c.polyhedron = <void *>&c
+        elif name != "offsets":
+            return DISFOM_REFUSED
+    if c.polyhedron != NULL:
+        c.total.data = NULL  # The simplex's sum will be one of the rows.
+    return disfom_support_for(&c, method)
 
 
-# The sets that the kernel takes together: under any penalty, and in a projection.
-cdef unsigned long long IN_BALL = mask_of(record.fields_of(None, "Box", "L1Ball") | {"metric"})
-cdef unsigned long long ON_SIMPLEX = mask_of(record.fields_of(None, "Box", "Simplex") | {"metric"})
-cdef unsigned long long ONTO_L2_BALL = mask_of(record.fields_of("Box", "L2Ball") | {"v", "metric"})
+cpdef bint needs_doubles(operator, dict fields) except -1:
+    return support_for(operator, fields, DISFOM_AUTO) == DISFOM_IN_DOUBLES
 
 
-cpdef bint takes(dict fields) except -1:
-    cdef unsigned long long mask = mask_of(fields)
-    return not (mask & ~IN_BALL and mask & ~ON_SIMPLEX and mask & ~ONTO_L2_BALL)
+def require_solver(operator, fields, str method="auto"):
+    solver = f"prox.{operator.operator}" if method == "auto" else f"method {method!r}"
+    advice = "" if method == "auto" else "; use 'auto'"
+    accepted = []
+    if support_for(operator, accepted, METHODS[method]) == DISFOM_REFUSED:
+        raise ValueError(f"{solver} cannot take the penalty of prox.{operator.operator}{advice}")
+    for name in fields:
+        if support_for(operator, [*accepted, name], METHODS[method]) == DISFOM_REFUSED:
+            record.require([name], accepted, solver, advice)
+        accepted.append(name)
 
 
-cdef bind_fields(disfom_problem *c, dict fields, size_t n_rows, double *numbers):
-    """`numbers` has room for a plain float of each member."""
+cdef bint bind_fields(disfom_problem *c, dict fields, size_t n_rows, double *numbers) except -1:
+    """Returns False if a field has no member. `numbers` has room for a float of each member."""
     cdef Member member
     cdef disfom_operand *operand
     for name, value in fields.items():
         member = MEMBERS.get(name)
         if member is None:
-            record.require([name], ["offsets"], "the kernel")
-            continue
+            if name == "offsets" or (c.polyhedron != NULL and name in OF_POLYHEDRON):
+                continue
+            return False
         operand = <disfom_operand *>(<char *>c + member.offset)
         if type(value) is float and not member.is_rounded:
             numbers[member.index] = value
@@ -255,91 +296,84 @@ cdef bind_fields(disfom_problem *c, dict fields, size_t n_rows, double *numbers)
                 n_rows if member.per_coordinate else c.n_vectors,
                 c.length if member.per_coordinate else 1,
             )
+    return True
 
 
-cdef inline cnp.ndarray gathered(
-    const void *first, cnp.npy_intp n_vectors, int type_number=cnp.NPY_FLOAT64
-):
-    """One member of eight bytes from each `disfom_info`."""
-    cdef cnp.ndarray values = cnp.PyArray_EMPTY(1, &n_vectors, type_number, 0)
-    cdef cnp.npy_intp i
-    for i in range(n_vectors):
-        memcpy(cnp.PyArray_BYTES(values) + 8 * i, <const char *>first + i * sizeof(disfom_info), 8)
-    return values
-
-
-cdef dict unpack(const disfom_problem *c, const disfom_info *info):
-    cdef dict found = {
-        "tau": gathered(&info.tau, c.n_vectors),
-        "mu": gathered(&info.mu, c.n_vectors),
-        "iterations": gathered(&info.iterations, c.n_vectors, cnp.NPY_INT64),
-    }
-    if c.total.data != NULL or c.normal.data != NULL:
-        found["y"] = gathered(&info.y, c.n_vectors)[:, None]
-    if c.l2_radius.data != NULL:
-        found["nu"] = gathered(&info.nu, c.n_vectors)
-    return found
-
-
-cpdef tuple solve(
-    problem, cnp.ndarray x, size_t workers, bint with_info, dict options=None, constraints=None
-):
+cpdef solve(problem, cnp.ndarray x, size_t workers, bint with_info, dict options=None, rows=None):
     cdef cnp.ndarray v = problem.v
     if cnp.PyArray_NDIM(v) != 2:
         raise SystemError("the problem is not arranged for the host")
     return solve_fields(
         problem.penalty, problem.fields, problem.slack, cnp.PyArray_DIM(v, 0), cnp.PyArray_DIM(v, 1),
-        x, workers, with_info, options, constraints, problem.namer,
+        x, workers, with_info, options, rows, problem.namer,
     )
 
 
-cdef tuple solve_fields(
-    penalty, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
-    size_t workers, bint with_info, dict options, constraints, namer,
+cdef solve_fields(
+    operator, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
+    size_t workers, bint with_info, dict options, rows, namer,
 ):
     """`solve` on the record's parts. A call on a short vector cannot afford the record itself."""
     cdef disfom_problem c
+    cdef disfom_polyhedron polyhedron
     cdef double numbers[MOST_MEMBERS]
     memset(&c, 0, sizeof(c))
-    c.dtype, c.penalty, c.slack = dtype_of(x), PENALTIES[penalty.operator], slack
+    c.dtype, c.penalty, c.slack = dtype_of(x), row_of(operator), slack
     c.n_vectors, c.length = n_rows, length
     offsets = fields.get("offsets")
     if offsets is not None:
         c.n_segments = len(offsets) - 1
         c.offsets = <size_t *>data_of(offsets, cnp.NPY_INTP, c.n_segments + 1)
         c.n_vectors *= c.n_segments
-    bind_fields(&c, fields, n_rows, numbers)
-    cdef disfom_polyhedron polyhedron
-    if constraints is not None:
-        polyhedron = bind_polyhedron(constraints, c.n_vectors, c.length)
-        c.polyhedron = &polyhedron
+    if rows is not None:
+        bind_polyhedron(&c, &polyhedron, rows)
 
     caught = []
-    cdef disfom_settings settings
-    memset(&settings, 0, sizeof(settings))
+    cdef disfom_settings settings = listening_for_signals(caught)
     settings.workers = workers
-    settings.interrupted, settings.context = signal_raised, <PyObject *>caught
     if options is not None:
         read_options(&settings, options)
 
     cdef void *answer = data_of(x, number_of(c.dtype), n_rows * length)
-    cdef bytearray room = bytearray(c.n_vectors * sizeof(disfom_info) + 1) if with_info else None
-    cdef disfom_info *info = <disfom_info *><char *>room if with_info else NULL
+    cdef cnp.ndarray found = np.empty(c.n_vectors, INFO) if with_info else None
+    cdef disfom_info *info = <disfom_info *>cnp.PyArray_DATA(found) if with_info else NULL
     cdef size_t failed = 0
-    cdef disfom_status status
-    with nogil:
-        status = disfom_solve(&c, &settings, answer, info, &failed)
+    cdef disfom_status status = DISFOM_UNSUPPORTED
+    if bind_fields(&c, fields, n_rows, numbers):
+        with nogil:
+            status = disfom_solve(&c, &settings, answer, info, &failed)
     if caught:
         raise caught.pop()
-    if status > DISFOM_UNCONVERGED:
-        v = fields["v"].reshape(n_rows, length)[failed if offsets is None else failed // c.n_segments]
-        if offsets is not None:
-            v = v[c.offsets[failed % c.n_segments] : c.offsets[failed % c.n_segments + 1]]
+    if status == DISFOM_UNSUPPORTED:
+        require_solver(operator, fields)
+    if status == DISFOM_UNCONVERGED and options is not None:
+        warnings.warn(
+            f"method {options['method']!r} stopped short of its tolerance; loosen the limits in "
+            "options, or use method 'auto'",
+            ConvergenceWarning,
+            stacklevel=2,  # Compiled code has no frames, so this is the operator's caller.
+        )
+    elif status != DISFOM_OK:
         where = namer(failed) if namer else record.place(failed, n_rows, offsets)
-        if status == DISFOM_BAD_METRIC:
-            where = first_bad_entry(fields["metric"], n_rows, length, offsets is None) + where
-        raise_for(status, where, why_empty(&c, v.min(initial=0) == -np.inf))
-    return unpack(&c, info) if with_info else None, status == DISFOM_OK
+        raise_for_vector(status, &c, fields, n_rows, failed, where)
+    return found
+
+
+cdef raise_for_vector(
+    disfom_status status, const disfom_problem *c, dict fields, size_t n_rows, size_t failed,
+    str where,
+):
+    reason = ""
+    if status == DISFOM_BAD_METRIC:
+        where = first_bad_entry(fields["metric"], n_rows, c.length, c.offsets == NULL) + where
+    elif status == DISFOM_OUT_OF_RANGE and c.l2_radius.data != NULL:
+        reason = ", or v's distance from the L2Ball or the metric's span is too large for float64"
+    elif status == DISFOM_INFEASIBLE:
+        v = fields["v"].reshape(n_rows, c.length)[failed // max(c.n_segments, 1)]
+        if c.offsets != NULL:
+            v = v[c.offsets[failed % c.n_segments] : c.offsets[failed % c.n_segments + 1]]
+        reason = why_empty(c, v.min(initial=0) == -np.inf)
+    raise_for(status, where, reason)
 
 
 cdef int solve_checked(const void *problem, void *answer) noexcept nogil:

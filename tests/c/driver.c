@@ -264,6 +264,29 @@ static void check_rounding_modes(void)
     }
 }
 
+/* The first number past the table of operators stands for one that was added to the enum alone. */
+static void check_unknown_operator(void)
+{
+    const double one = 1;
+    disfom_problem problem = {.dtype = DISFOM_FLOAT64,
+                              .n_vectors = 1,
+                              .length = 1,
+                              .v = {&one, 0, true},
+                              .parameter = {&one, 0, false}};
+    while (disfom_operator_name(problem.penalty))
+        problem.penalty++;
+    for (unsigned variant = 0; variant < 16 * (DISFOM_ADMM + 1); variant++) {
+        problem.upper.data = variant & 1 ? &one : NULL;
+        problem.total.data = variant & 2 ? &one : NULL;
+        problem.ball_radius.data = variant & 4 ? &one : NULL;
+        problem.l2_radius.data = variant & 8 ? &one : NULL;
+        const disfom_settings settings = {.method = (disfom_method)(variant / 16)};
+        size_t row;
+        const bool refused = disfom_solve(&problem, &settings, v, NULL, &row) == DISFOM_UNSUPPORTED;
+        report(refused ? NULL : "an operator with no row is refused", "table", 1, variant);
+    }
+}
+
 /* The optional arguments are the one code path to check, and the longest vector to check whole. */
 int main(int argc, char **argv)
 {
@@ -297,6 +320,7 @@ int main(int argc, char **argv)
         check_rounding_modes();
         printf("checked %s\n", isa);
     }
+    check_unknown_operator();
     printf("%zu passed, %zu failed\n", passed, failed);
     return failed || !passed ? EXIT_FAILURE : EXIT_SUCCESS;
 }

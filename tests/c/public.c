@@ -8,19 +8,19 @@
 
 #include "disfom.h"
 
-/* Up to this length, no problem allocates. */
+/* Up to this length, no problem that has one solver allocates. */
 #define SHORT 64
 /* Up to this length, the functions of one line do not. */
 #define PLAIN_SHORT 1024
 
 static size_t passed, failed, allocations;
-static bool out_of_memory;
+static size_t first_failure = SIZE_MAX; /* Allocations fail from this count on. */
 
 /* The linker's --wrap sends the library's calls here. */
 void *__real_malloc(size_t size), *__real_calloc(size_t count, size_t size);
 void *__wrap_malloc(size_t size)
 {
-    return allocations++, out_of_memory ? NULL : __real_malloc(size);
+    return allocations++ >= first_failure ? NULL : __real_malloc(size);
 }
 void *__wrap_calloc(size_t count, size_t size) { return allocations++, __real_calloc(count, size); }
 
@@ -102,13 +102,57 @@ static void check_failed_allocations(void)
                                      .parameter = {&radius, 0}};
     disfom_prox_answer in_place = {.size = sizeof in_place, .x = v};
     disfom_prox_answer with_tau = {.size = sizeof with_tau, .x = before, .tau = tau};
-    out_of_memory = true;
+    first_failure = 0;
     EXPECT(disfom_prox_l1_ball(n, v, radius, v) == DISFOM_NO_MEMORY);
     EXPECT(disfom_prox_solve(&two, &in_place) == DISFOM_NO_MEMORY);
     EXPECT(disfom_prox_solve(&two, &with_tau) == DISFOM_NO_MEMORY);
-    out_of_memory = false;
+    first_failure = SIZE_MAX;
     EXPECT(memcmp(v, before, n * sizeof *v) == 0);
     free(v), free(before);
+}
+
+/* The sets for which one solver calls another. Each bit of `members` adds one to the problem. Each
+ * allocation is made to fail in turn, which must leave v, the place of the answer, as it was. */
+static void check_intersection(size_t n, disfom_penalty penalty, unsigned members)
+{
+    double *given = wave(n, 0, 1), *positive = wave(n, 2, 3);
+    float *v = malloc(n * sizeof *v), *varied = malloc(n * sizeof *v);
+    for (size_t i = 0; i < n; i++)
+        v[i] = (float)(9 * given[i]), varied[i] = (float)positive[i];
+    const double parameter = penalty == DISFOM_L1_BALL ? 2 : 0.1, total = 1, ball = 4;
+    const double radius = 1.01 / sqrt((double)n);
+    const disfom_prox_problem p = {
+        .size = sizeof p,
+        .dtype = DISFOM_FLOAT32,
+        .penalty = penalty,
+        .n_rows = 1,
+        .length = n,
+        .v = v,
+        .parameter = {penalty == DISFOM_NONE ? NULL : &parameter, 0},
+        .l2_radius = {members & 1 ? &radius : NULL, 0},
+        .total = {members & 2 ? &total : NULL, 0},
+        .ball_radius = {members & 4 ? &ball : NULL, 0},
+        .ball_weights = {members & 4 && members & 8 ? varied : NULL, 0, true},
+        .metric = {members & 16 ? varied : NULL, 0, true},
+    };
+    disfom_prox_answer answer = {.size = sizeof answer, .x = v};
+    disfom_status status;
+    bool is_unchanged = true;
+    for (first_failure = 0;; first_failure += 1 + first_failure / 8) {
+        allocations = 0;
+        if ((status = disfom_prox_solve(&p, &answer)) != DISFOM_NO_MEMORY)
+            break;
+        for (size_t i = 0; i < n; i++)
+            is_unchanged &= v[i] == (float)(9 * given[i]);
+    }
+    first_failure = SIZE_MAX;
+    double sum = 0, squares = 0;
+    for (size_t i = 0; i < n; i++)
+        sum += v[i], squares += (double)v[i] * v[i];
+    EXPECT(status == DISFOM_OK && is_unchanged);
+    EXPECT(!p.total.data || fabs(sum - total) <= 1e-6);
+    EXPECT(!p.l2_radius.data || sqrt(squares) <= radius * (1 + 1e-6));
+    free(given), free(positive), free(v), free(varied);
 }
 
 static void check_missing_arrays(void)
@@ -130,8 +174,11 @@ int main(void)
     for (size_t k = 0; k < sizeof lengths / sizeof *lengths; k++) {
         check_plain_vectors(lengths[k]);
         for (unsigned members = 0; lengths[k] <= SHORT && members < 64; members++)
-            for (unsigned penalty = DISFOM_NONE; penalty <= DISFOM_L1_BALL; penalty++)
+            for (unsigned penalty = DISFOM_NONE; penalty <= DISFOM_L1_BALL; penalty++) {
                 check_any_short_problem(lengths[k], (disfom_penalty)penalty, members);
+                if (members < 32)
+                    check_intersection(lengths[k], (disfom_penalty)penalty, members);
+            }
     }
     check_failed_allocations();
     check_missing_arrays();

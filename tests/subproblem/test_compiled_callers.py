@@ -4,7 +4,9 @@ The signatures, the structs and the statuses are written out here, since they ma
 """
 
 import ctypes
+import functools
 import itertools
+import operator
 from ctypes import POINTER, Structure, c_bool, c_double, c_int, c_size_t, c_ssize_t, c_void_p
 
 import numpy as np
@@ -205,6 +207,54 @@ def test_solve_projects_rows_and_segments_as_prox_does(rng, dtype, offsets):
     assert call.x.tobytes() == prox.linf(v, 2.0, **keywords).tobytes()
 
 
+def intersections(rng, n, dtype):
+    """The sets that need one solver inside another. Their data are exact in `dtype`."""
+    center, weights = rng.uniform([0, 0.5], [1 / n, 2], (n, 2)).T.astype(dtype)
+    l2_ball = {"l2_radius": 0.75, "l2_center": center}, L2Ball(0.75, center)
+    ball = {"ball_radius": 1.25, "ball_center": center}, L1Ball(1.25, center=center)
+    weighted = {"ball_radius": 1.0, "ball_weights": weights}, L1Ball(1, weights=weights)
+    simplex, box = ({"total": 1.0}, Simplex()), ({"upper": 0.625}, Box(None, 0.625))
+    for parts in [
+        *([l2_ball, *others] for others in ([], [box], [ball], [simplex], [simplex, ball, box])),
+        *([simplex, *others] for others in ([ball], [ball, box], [weighted])),
+    ]:
+        members = {name: value for own, _ in parts for name, value in own.items()}
+        yield members, functools.reduce(operator.and_, [region for _, region in parts])
+
+
+@each_dtype
+@pytest.mark.parametrize("penalty", PENALTIES[:4])
+@pytest.mark.parametrize("offsets", [None, [0, 17, 17, 60]])
+def test_solve_takes_every_intersection_with_the_bits_of_prox(rng, penalty, dtype, offsets):
+    v = 2 * rng.standard_normal((3, 60)).astype(dtype)
+    layout = {"axis": 1, "segments": offsets and Partition(offsets=offsets)}
+    parameter = 1.5 if penalty == "l1_ball" else 0.125
+    for members, constraint in intersections(rng, 60, dtype):
+        for own in ({}, {"metric": rng.uniform(0.1, 10, 60)}):
+            if penalty == "project":
+                call = Call(penalty, v, offsets=offsets, **own, **members)
+                x = prox.project(v, constraint, **layout, **own)
+                assert (call.status(), call.x.tobytes()) == (OK, x.tobytes())
+                continue
+            call = Call(penalty, v, offsets=offsets, parameter=parameter, **own, **members)
+            x, info = getattr(prox, penalty)(
+                v, parameter, constraint=constraint, return_info=True, **layout, **own
+            )
+            assert (call.status(), call.x.tobytes()) == (OK, x.tobytes())
+            expected = [info.tau, info.mu, info.y, info.nu]
+            for found, wanted in zip(call.multipliers, expected, strict=True):
+                np.testing.assert_array_equal(found, 0 if wanted is None else wanted.ravel())
+
+
+def test_solve_takes_floors_that_make_up_the_total_but_for_their_rounding():
+    """Ten times the float nearest to 0.1 is over 1."""
+    v = np.arange(10, dtype=np.float32)[None]
+    call = Call("l1", v, parameter=1.0, total=1.0, lower=0.1, ball_radius=2.0)
+    assert call.status() == OK
+    assert call.x.tolist() == np.full_like(v, 0.1).tolist()
+    assert Call("l1", v, parameter=1.0, total=1, lower=0.101, ball_radius=2).status() == INFEASIBLE
+
+
 def test_solve_reports_the_multiplier_of_a_euclidean_ball():
     call = Call("project", np.array([[3.0, 4.0]]), l2_radius=1.0)
     assert call.status() == OK
@@ -282,10 +332,7 @@ def test_solve_names_the_segment_with_a_bad_bound():
             ("project", {name: 1}, UNSUPPORTED)
             for name in "parameter center weights ball_center ball_weights l2_center".split()  # noqa: SIM905
         ],
-        ("project", {"total": 1, "ball_radius": 1}, UNSUPPORTED),
-        ("project", {"total": 1, "ball_radius": np.inf}, UNSUPPORTED),
-        ("l1", {"parameter": 1, "l2_radius": 1}, UNSUPPORTED),
-        ("l1_ball", {"parameter": 1, "l2_radius": 1}, UNSUPPORTED),
+        ("linf", {"parameter": 1, "l2_radius": 1}, UNSUPPORTED),
         ("linf", {"parameter": 1, "upper": 1}, UNSUPPORTED),
         ("linf", {"parameter": 1, "center": 1}, UNSUPPORTED),
         ("linf", {"parameter": 1, "metric": 1}, UNSUPPORTED),

@@ -62,7 +62,7 @@ def test_the_papers_methods_refuse_it(cone, method):
 
 
 def test_the_kernel_the_mirror_step_and_the_residual_refuse_it(cone):
-    with pytest.raises(ValueError, match=f"^the kernel {REFUSAL}"):
+    with pytest.raises(ValueError, match=f"^prox.project {REFUSAL}"):
         disfom._prox.solve(Problem(NONE, {"v": V[None], "angle": 1.0}), np.empty(2), 1, False)
     with pytest.raises(ValueError, match=f"^mirror_step {REFUSAL}"):
         prox.mirror_step(V, V, 1, constraint=cone)

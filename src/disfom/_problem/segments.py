@@ -61,7 +61,7 @@ def by_length(offsets: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def equal_lengths(p: Problem) -> Iterator[tuple[Array, tuple[Array, Array], Problem]]:
-    """The segments that are not empty as plain batches, for a solver that takes only those.
+    """The segments that are not empty as plain batches, for `contains`, which takes only those.
 
     With each batch come its vectors' indices, and the index of its coordinates in `p.v`.
     """
@@ -79,12 +79,10 @@ def _batch_of(p: Problem, vectors: Array, index: tuple[Array, Array]) -> Problem
             fields[name] = np.broadcast_to(value, p.v.shape)[index]
         elif name != "offsets":
             fields[name] = value[vectors] if np.ndim(value) else value
-    batch = p.with_fields(fields)
-    batch.namer = lambda i: p.place(int(vectors[i]))
-    return batch
+    return p.with_fields(fields)
 
 
-def per_segment(values: Array, axes: Axes, count: int) -> Array:
+def per_segment(values: Array, axes: Axes) -> Array:
     """A value for each vector, in the shape of v with the segments in place of their axis."""
-    whole = values.reshape(*axes.batch_shape, count, *values.shape[1:])
+    whole = values.reshape(*axes.batch_shape, axes.n_segments or 0, *values.shape[1:])
     return np.moveaxis(whole, len(axes.batch_shape), axes.segment_axis)

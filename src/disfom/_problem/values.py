@@ -97,10 +97,9 @@ def widened(fields: Fields) -> Fields:
 
 
 def narrow(answer: Array, x: Array) -> None:
-    """Writes an answer in float64 to `x`, unless they are the same array."""
-    if answer is not x:
-        try:
-            with np.errstate(over="raise", under="ignore"):
-                x[...] = answer.astype(x.dtype, copy=False)
-        except FloatingPointError:
-            raise OverflowError("the answer is too large for v's dtype") from None
+    """Writes an answer in float64 to `x`, unless it is too large for that dtype."""
+    try:
+        with np.errstate(over="raise", under="ignore"):
+            x[...] = answer.astype(x.dtype)
+    except FloatingPointError:
+        raise OverflowError("the answer is too large for v's dtype") from None

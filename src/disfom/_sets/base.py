@@ -188,7 +188,7 @@ class ConvexSet(Value):
         inside = np.ones(axes.n_vectors * sorting.n_parts, bool)
         for vectors, _, batch in ragged.equal_lengths(p):
             inside[vectors] = self._has(batch, tol)
-        return ragged.per_segment(inside, axes, sorting.n_parts)
+        return ragged.per_segment(inside, axes)
 
     def __and__(self, other: Constraint) -> "ConvexSet":
         return _intersect(self, other)

@@ -1,24 +1,14 @@
-"""The paper's own solvers, which `method` and `options` select in `disfom.prox`."""
+"""Checks `method` and `options` in `disfom.prox`, which select the paper's own solvers."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
-
-import numpy as np
 
 from disfom import _prox
 from disfom._checks import checks
-from disfom._checks.errors import ConvergenceWarning
-from disfom._checks.types import Array
-from disfom._problem import values
-from disfom._problem.penalties import L1_BALL, L1_SQUARED, Penalty
-from disfom._problem.record import Fields, Problem, require
+from disfom._problem.penalties import Penalty
+from disfom._problem.record import Fields
 
 Options = dict[str, object]
-
-_UNCONSTRAINED = frozenset({"v", "parameter", "center"})
-_IN_BALL_AND_BOX = _UNCONSTRAINED | {"lower", "upper", "ball_radius", "ball_center"}
-_ACCEPTED = {"sort": _UNCONSTRAINED, "bisect": _IN_BALL_AND_BOX, "admm": _IN_BALL_AND_BOX}
 
 # Enough halvings to cross the whole range of float64.
 _BISECT_STEPS = 2200
@@ -60,29 +50,8 @@ def checked_options(
         if options is not None:
             _checked(method, options)
         return None
-    if penalty not in (L1_SQUARED, L1_BALL):
-        raise ValueError(
-            f"method {method!r} cannot take the penalty of prox.{penalty.operator}; use 'auto'"
-        )
-    require(fields, _ACCEPTED[method], f"method {method!r}", "; use 'auto'")
+    _prox.require_solver(penalty, fields, method)
     return _checked(method, options) | {"method": str(method)}
-
-
-def solve(p: Problem, x: Array, workers: int, options: Options) -> dict[str, Array]:
-    """Solves into `x`, and returns the keywords of `Info`. Bisection and ADMM work in float64."""
-    answer = x
-    if options["method"] != "sort" and x.dtype != np.float64:
-        p, answer = p.with_fields(values.widened(p.fields)), np.empty_like(x, np.float64)
-    multipliers, converged = _prox.solve(p, answer, workers, True, options)
-    if not converged:
-        warnings.warn(
-            f"method {options['method']!r} stopped short of its tolerance; loosen the limits in "
-            "options, or use method 'auto'",
-            ConvergenceWarning,
-            stacklevel=3,  # The compiled code in between has no frames.
-        )
-    values.narrow(answer, x)
-    return multipliers
 
 
 def _checked(method: str, options: object) -> Options:

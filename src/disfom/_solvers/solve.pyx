@@ -1,5 +1,5 @@
 # cython: language_level=3, auto_pickle=False
-"""Checks an operator's arguments once, arranges the batch, and chooses a solver on the host.
+"""Checks an operator's arguments once, arranges the batch, and passes it to C.
 
 It is compiled because the interpreter would take longer over it than a small kernel does.
 `solve.pyi` gives each function's contract.
@@ -12,7 +12,7 @@ from disfom._checks.arguments cimport amounts, thread_count, working_array
 from disfom._problem.matrices cimport (
     arranged, axes_of, deliver, length_as_it_is, per_vector, workspace,
 )
-from disfom._prox cimport solve as by_kernel, solve_fields, takes
+from disfom._prox cimport needs_doubles, solve as solve_in_c, solve_fields
 
 import functools
 
@@ -25,7 +25,7 @@ from disfom._problem.groups import COMPLEX_CENTER
 from disfom._problem.partition import sorting_of
 from disfom import _sets
 from disfom._sets.slack import default_slack
-from disfom._solvers import choice, groups as grouped, papers_methods, segments as segment_solver
+from disfom._solvers import groups as grouped, papers_methods, polyhedral
 from disfom._solvers.info import Info
 
 cnp.import_array()
@@ -62,17 +62,10 @@ def solve(
                 group_axis=group_axis, out=out, workers=workers, return_info=return_info,
             )
         fields = read(penalty, v, parameter, center, weights, metric)
-        return run(penalty, fields, region, axis, segments, out, method, options, workers, return_info)
+        of_set = None if region is None else region._host_fields
+        return run(penalty, fields, of_set, axis, segments, out, method, options, workers, return_info)
     finally:
         disfom_restore_mode(&mode)
-
-
-class _SetFields:
-    """Takes the place of a set, for fields that a layer has passed."""
-
-    def __init__(self, fields):
-        values.check_fields(fields)
-        self._host_fields = functools.partial(values.rounded, fields)
 
 
 def solve_record(problem, workers, segments=None, out=None):
@@ -86,12 +79,13 @@ def solve_record(problem, workers, segments=None, out=None):
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
-        region = _SetFields(of_sets) if of_sets else None
+        values.check_fields(of_sets)
+        of_set = functools.partial(values.rounded, of_sets) if of_sets else None
         fields = read(
             problem.penalty, given["v"], given.get("parameter"), given.get("center"),
             given.get("weights"), given.get("metric"),
         )
-        return run(problem.penalty, fields, region, -1, segments, out, "auto", None, workers, True)
+        return run(problem.penalty, fields, of_set, -1, segments, out, "auto", None, workers, True)
     finally:
         disfom_restore_mode(&mode)
 
@@ -140,66 +134,67 @@ cdef check_labels(penalty, dict given, region, axis, segments, groups):
         labels.check_aligned(found, Axes(np.shape(given["v"]), axis), segments)
 
 
-cdef run(penalty, dict fields, region, axis, segments, out, method, options, workers, bint return_info):
-    cdef cnp.ndarray x, v = fields["v"]
-    cdef double slack = SLACK32 if cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32 else SLACK64
+cdef run(penalty, dict fields, of_set, axis, segments, out, method, options, workers, bint return_info):
+    """`of_set` is None, or gives the set's fields for a dtype."""
+    cdef cnp.ndarray x, answer, v = fields["v"]
+    cdef bint is_float32 = cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32
+    cdef double slack = SLACK32 if is_float32 else SLACK64
     cdef size_t threads = thread_count(workers)
-    cdef dict multipliers
-    if region is not None:
-        fields.update(region._host_fields(v.dtype))
+    if of_set is not None:
+        fields.update(of_set(v.dtype))
     if not (type(method) is str and <str>method == "auto" and options is None):
         options = papers_methods.checked_options(method, options, penalty, fields)
-    if segments is not None:
-        return by_segments(penalty, fields, region, axis, segments, out, options, threads, slack, return_info)
-    cdef bint is_for_kernel = options is None and (region is None or takes(fields))
-    cdef Py_ssize_t length = length_as_it_is(v, fields, axis) if is_for_kernel else -1
+    if segments is not None and options is not None:
+        raise ValueError(f"method {options['method']!r} cannot take segments; use 'auto'")
+    cdef bint widens = is_float32 and of_set is not None and needs_doubles(penalty, fields)
+    cdef Py_ssize_t length = -1 if widens or segments is not None else length_as_it_is(v, fields, axis)
     axes = None if length >= 0 else axes_of(v, axis)
     cdef size_t n_vectors = cnp.PyArray_SIZE(v) // length if axes is None else axes.n_vectors
-    x = workspace(v, out, axes, fields, options is None and n_vectors == 1)
+    x = answer = workspace(v, out, axes, fields, options is None and segments is None and n_vectors == 1)
+    if widens and options is None:
+        # C would widen the set as it was rounded. Here no rounding decides whether it is empty.
+        fields, answer = values.widened(fields) | of_set(FLOAT64), np.empty_like(x, FLOAT64)
 
+    y = None
     if axes is None:
-        multipliers = solve_fields(
-            penalty, fields, slack, n_vectors, length, x, threads, return_info, None, None, None
-        )[0]
-    elif is_for_kernel:
-        multipliers = by_kernel(arranged(penalty, fields, axes, slack), x, threads, return_info)[0]
-    elif options is not None:
-        problem = arranged(penalty, fields, axes, slack)
-        multipliers = papers_methods.solve(problem, x, threads, options)
-    elif cnp.PyArray_TYPE(x) == cnp.NPY_FLOAT64:
-        multipliers = choice.solve(arranged(penalty, fields, axes, slack), x, threads)
+        found = solve_fields(
+            penalty, fields, slack, n_vectors, length, x, threads, return_info, options, None, None
+        )
+    elif segments is not None:
+        sorting = sorting_of(segments, axes.length)
+        axes = Axes(axes.shape, axis, "axis", sorting.n_parts)
+        problem = ragged.arranged(penalty, fields, axes, sorting, slack)
+        found = by_segments(problem, sorting.places, answer, threads, return_info)
+    elif "A" in fields:
+        found, y = polyhedral.solve(arranged(penalty, fields, axes, slack), answer, threads)
     else:
-        # The set is taken as it was given, so that no rounding decides whether it is empty.
-        fields, answer = values.widened(fields) | region._host_fields(FLOAT64), np.empty_like(x, FLOAT64)
-        multipliers = choice.solve(arranged(penalty, fields, axes, slack), answer, threads)
+        found = solve_in_c(arranged(penalty, fields, axes, slack), answer, threads, return_info, options)
+    if answer is not x:
         values.narrow(answer, x)
-
     result = deliver(x, axes, out)
     if not return_info:
         return result
-    axes = axes_of(v, axis) if axes is None else axes
-    for name, found in multipliers.items():
-        multipliers[name] = per_vector(found, axes)
-    return result, Info(**multipliers)
+    return result, info_of(found, y, fields, axes_of(v, axis) if axes is None else axes)
 
 
-cdef by_segments(
-    penalty, dict fields, region, axis, segments, out, options, size_t threads, double slack,
-    bint return_info,
-):
-    if options is not None:
-        raise ValueError(f"method {options['method']!r} cannot take segments; use 'auto'")
-    v = fields["v"]
-    sorting = sorting_of(segments, axes_of(v, axis).length)
-    axes = Axes(v.shape, axis, "axis", sorting.n_parts)
-    x = answer = workspace(v, out, axes, fields, False)
-    if v.dtype != FLOAT64 and not takes(fields):
-        fields = values.widened(fields) | region._host_fields(FLOAT64)
-        answer = np.empty_like(x, FLOAT64)
-    problem = ragged.arranged(penalty, fields, axes, sorting, slack)
-    found = segment_solver.solve(problem, sorting.places, answer, threads, return_info)
-    values.narrow(answer, x)
-    result = deliver(x, axes, out)
-    if not return_info:
-        return result
-    return result, Info(**{k: ragged.per_segment(a, axes, sorting.n_parts) for k, a in found.items()})
+cdef by_segments(problem, places, cnp.ndarray x, size_t threads, bint with_info):
+    """`places` is None, or undoes the sorting of the positions by segment."""
+    if places is None:
+        return solve_in_c(problem, x, threads, with_info)
+    in_order = np.empty_like(problem.v)
+    found = solve_in_c(problem, in_order, threads, with_info)
+    np.take(in_order, places, axis=1, out=x.reshape(in_order.shape), mode="clip")
+    return found
+
+
+cdef info_of(found, y, dict fields, axes):
+    """The multipliers in the batch's shape. `y` is None, or has those of a polyhedron's rows."""
+    cdef dict own = {"tau": found["tau"], "mu": found["mu"], "iterations": found["iterations"]}
+    if y is not None or "total" in fields:
+        own["y"] = found["y"][:, None] if y is None else y
+    if "l2_radius" in fields:
+        own["nu"] = found["nu"]
+    cdef bint has_segments = axes.n_segments is not None
+    for name, column in own.items():
+        own[name] = ragged.per_segment(column.copy(), axes) if has_segments else per_vector(column, axes)
+    return Info(**own)

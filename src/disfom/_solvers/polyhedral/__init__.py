@@ -1,4 +1,4 @@
-"""Subproblems that no kernel covers: Newton's method on the dual, in csrc/polyhedron."""
+"""Passes a polyhedron's rows to C, and words the errors that name them."""
 
 from typing import NamedTuple
 
@@ -8,10 +8,9 @@ from disfom import _prox
 from disfom._checks.errors import InfeasibleError, SolverError
 from disfom._checks.types import Array
 from disfom._problem.penalties import L1_BALL
-from disfom._problem.record import Problem, fields_of, require
+from disfom._problem.record import Problem
 from disfom._solvers.polyhedral.matrix import PreparedMatrix, prepared_for_batch
 
-_ACCEPTED = fields_of(None, "Box", "Simplex", "L1Ball", "Polyhedron") | {"metric"}
 _ROWS_NAMED = 8
 
 
@@ -26,43 +25,42 @@ class _Rows(NamedTuple):
     outcomes: Array
 
 
-def solve(p: Problem, x: Array, workers: int) -> dict[str, Array]:
-    """Solves a problem in float64 into the contiguous `x`, and returns the keywords of `Info`."""
-    require(p.fields, _ACCEPTED, "the solver for polyhedra")
-    if p.A is None:
-        p = p.replace(A=np.empty((0, p.v.shape[1])), row_lower=np.empty(0), row_upper=np.empty(0))
-    # `x` may be an input, which an error must leave as it was.
-    answers = np.empty_like(p.v)
-    found = [
+def solve(p: Problem, x: Array, workers: int) -> tuple[Array, Array]:
+    """Solves a problem in float64 into the contiguous `x`.
+
+    It returns the records of `_prox.solve`, and the multipliers of the rows for each vector.
+    """
+    answers = x.reshape(p.v.shape)
+    each = [
         _solve(p if part == slice(None) else p.vectors(np.r_[part]), matrix, answers[part], workers)
         for part, matrix in prepared_for_batch(p.A, p.total is not None, p.A_cache)
     ]
-    x[...] = answers.reshape(x.shape)
-    if len(found) == 1:
-        return found[0]
-    return {name: np.concatenate([own[name] for own in found]) for name in found[0]}
+    if len(each) == 1:
+        return each[0]
+    found, y = map(np.concatenate, zip(*each, strict=True))
+    return found, y
 
 
-def _solve(p: Problem, matrix: PreparedMatrix, x: Array, workers: int) -> dict[str, Array]:
-    floor, ceiling = (_with_total(bound, p.total) for bound in (p.row_lower, p.row_upper))
-    y, outcomes = np.empty((len(x), floor.shape[-1])), np.zeros(len(x), _prox.OUTCOME)
-    rows = _Rows(matrix, floor, ceiling, p.total is not None, y, outcomes)
-    lower, upper = map(np.asarray, p.bounds())
-    rest = p.without("Polyhedron").replace(lower=lower, upper=upper, total=None)
+def _solve(p: Problem, matrix: PreparedMatrix, x: Array, workers: int) -> tuple[Array, Array]:
+    total, n = p.total, len(p.v)
+    floor, ceiling = _with_total(p.row_lower, total), _with_total(p.row_upper, total)
+    y, outcomes = np.zeros((n, floor.shape[-1])), np.zeros(n, _prox.OUTCOME)
+    rows = _Rows(matrix, floor, ceiling, total is not None, y, outcomes)
+    if total is not None:
+        p = p.replace(lower=np.asarray(p.bounds()[0]), total=None)
     try:
-        found, is_solved = _prox.solve(rest, x, workers, True, None, rows)
+        found = _prox.solve(p, x, workers, True, None, rows)
     except InfeasibleError:
         for i in np.flatnonzero(outcomes["stop"] == _prox.GAP)[:1]:
-            raise _emptiness(rest, rows, i) from None
+            raise _emptiness(p, rows, i) from None
         raise
-    if not is_solved:
-        i = np.flatnonzero(outcomes["stop"] != _prox.SOLVED)[0]
-        raise SolverError(
-            f"the subproblem on constraint was not solved to the promised accuracy{p.place(i)}: "
-            f"{_prox.PHASES[outcomes['phase'][i]]} gave up, because "
-            f"{_prox.REASONS[outcomes['stop'][i]]}"
-        )
-    return {"tau": found["tau"], "mu": found["mu"], "iterations": found["iterations"], "y": y}
+    except SolverError as error:
+        _, phase, stop = outcomes[outcomes["stop"] != _prox.SOLVED][0]
+        message = f"{error}: {_prox.PHASES[phase]} gave up, because {_prox.REASONS[stop]}"
+        raise SolverError(message) from None
+    if y.shape[1] == 1:  # The solver for one row reports its multiplier only here.
+        y[:, 0] = found["y"]
+    return found, y
 
 
 def _with_total(bound: Array, total: Array | float | None) -> Array:

@@ -91,21 +91,17 @@ cdef disfom_polyhedron bind_matrix(matrix, size_t n_vectors, size_t length) exce
     return p
 
 
-cdef disfom_polyhedron bind_polyhedron(given, size_t n_vectors, size_t length) except *:
-    cdef disfom_polyhedron p = bind_matrix(given.matrix, n_vectors, length)
-    p.ends_with_sum = given.ends_with_sum
-    p.lower = bind(given.lower, cnp.NPY_FLOAT64, n_vectors, p.count)
-    p.upper = bind(given.upper, cnp.NPY_FLOAT64, n_vectors, p.count)
-    p.y = <double *>data_of(given.y, cnp.NPY_FLOAT64, n_vectors * p.count)
-    p.outcomes = <disfom_outcome *>data_of(given.outcomes, cnp.NPY_VOID, n_vectors)
-    return p
-
-
-cdef disfom_settings listening_for_signals(list caught) noexcept:
-    cdef disfom_settings settings
-    memset(&settings, 0, sizeof(settings))
-    settings.interrupted, settings.context = signal_raised, <PyObject *>caught
-    return settings
+cdef bind_polyhedron(disfom_problem *c, disfom_polyhedron *p, rows):
+    """Fills `p` with the rows, and gives it to the problem, whose sizes are already set."""
+    p[0], c.polyhedron = bind_matrix(rows.matrix, c.n_vectors, c.length), p
+    p.ends_with_sum = rows.ends_with_sum
+    p.lower = bind(rows.lower, cnp.NPY_FLOAT64, c.n_vectors, p.count)
+    p.upper = bind(rows.upper, cnp.NPY_FLOAT64, c.n_vectors, p.count)
+    p.y = <double *>data_of(rows.y, cnp.NPY_FLOAT64, c.n_vectors * p.count)
+    p.outcomes = <disfom_outcome *>data_of(rows.outcomes, cnp.NPY_VOID, c.n_vectors)
+    if p.count == 1 and not p.ends_with_sum:
+        c.normal = disfom_operand(p.dense.data, p.dense.stride, True)
+        c.row_lower, c.row_upper = p.lower, p.upper
 
 
 def choose_order(matrix, double most_entries):

@@ -60,7 +60,7 @@ def _is_dense(A: Matrix) -> bool:
     count, length = A.shape[-2:]
     if count > max(_FEW_ROWS, _ROWS_PER_COLUMN * length):
         return False
-    if count * length <= _FEW_ENTRIES:
+    if count == 1 or count * length <= _FEW_ENTRIES:
         return True
     nonzeros = A.nnz if checks.is_sparse(A) else (A != 0).sum(axis=(-2, -1))
     return bool(np.all(nonzeros >= _DENSE_SHARE * count * length))

@@ -135,8 +135,8 @@ def _run_kernel(p: Problem, x: Array) -> float:
         return -math.inf
     row = p.replace(v=p.v[None])
     row.slack = default_slack(x.dtype)
-    found, _ = _prox.solve(row, x, 1, True)
-    return float(found["tau"][0] if p.total is None else -found["y"][0, 0])
+    (found,) = _prox.solve(row, x, 1, True)
+    return float(found["tau"] if p.total is None else -found["y"])
 
 
 def _own_threshold(p: Problem, scratch: Array) -> float:

@@ -1,0 +1,23 @@
+/* Solvers that restate a problem and pass it to other solvers. They have no vector code, so they
+ * are compiled once. */
+#pragma once
+
+#include "runtime/kernel.h"
+
+/* Solves a problem in floats by a solver that works only in doubles. */
+extern const disfom_kernel disfom_in_doubles;
+
+/* The others work in doubles. */
+
+/* Projects onto a simplex and an l1 ball with no weights. */
+extern const disfom_kernel disfom_ball_as_turnover;
+/* Solves any other problem on a simplex and an l1 ball, as one on a polyhedron. */
+extern const disfom_kernel disfom_sum_as_row;
+/* Solves any problem with a Euclidean ball, by a search for its multiplier. */
+extern const disfom_kernel disfom_l2_search;
+
+/* Entry i of an operand of doubles, in a problem that has one vector. */
+static inline double disfom_entry(disfom_operand operand, size_t i, double absent)
+{
+    return operand.data ? ((const double *)operand.data)[operand.per_coordinate ? i : 0] : absent;
+}

@@ -1,0 +1,82 @@
+/* Chooses the kernel of a problem, and runs it on one vector. */
+#include <stdlib.h>
+
+#include "composite/composite.h"
+#include "operators/classify.h"
+
+static const disfom_kernel *kernel_of(solver_kind kind, const disfom_problem *p)
+{
+    switch (kind) {
+    case POLYHEDRAL:
+        return disfom_active_polyhedron();
+    case BALL_AS_TURNOVER:
+        return &disfom_ball_as_turnover;
+    case SUM_AS_ROW:
+        return &disfom_sum_as_row;
+    case L2_SEARCH:
+        return &disfom_l2_search;
+    default:
+        return disfom_active_kernel(p->dtype);
+    }
+}
+
+disfom_support disfom_support_for(const disfom_problem *p, disfom_method method)
+{
+    const solver_kind kind = classify_batch(p, method);
+    const bool has_rows = p->polyhedron || p->normal.data;
+    if (kind == UNSUPPORTED || (has_rows && (p->total.data || p->offsets)) ||
+        (kind == POLYHEDRAL && !p->polyhedron))
+        return DISFOM_REFUSED;
+    return kind >= FIRST_IN_DOUBLES ? DISFOM_IN_DOUBLES : DISFOM_IN_ANY_DTYPE;
+}
+
+const disfom_kernel *disfom_choose_kernel(const disfom_problem *p, disfom_method method)
+{
+    const disfom_support support = disfom_support_for(p, method);
+    if (support == DISFOM_IN_DOUBLES && p->dtype != DISFOM_FLOAT64)
+        return p->polyhedron ? NULL : &disfom_in_doubles;
+    return support == DISFOM_REFUSED ? NULL : kernel_of(classify_batch(p, method), p);
+}
+
+disfom_status disfom_run_kernel(const disfom_kernel *kernel, const disfom_task *task,
+                                disfom_info *info)
+{
+    const disfom_status status = kernel->solve(task, info);
+    return status == DISFOM_OUT_OF_RANGE && kernel->has_wider ? disfom_solve_wider(task, info)
+                                                              : status;
+}
+
+disfom_status disfom_solve_inner(const disfom_task *outer, const disfom_problem *p, void *x,
+                                 disfom_info *info)
+{
+    const disfom_method method = outer->settings->method;
+    const disfom_kernel *kernel = disfom_choose_kernel(p, method);
+    if (!kernel)
+        return DISFOM_UNSUPPORTED;
+    *info = (disfom_info){0};
+    bool solved = false;
+    if (kernel->solve_short_vectors && method == DISFOM_AUTO)
+        kernel->solve_short_vectors(p, &(disfom_block_of_vectors){
+                                           .count = 1,
+                                           .places = &(disfom_place){.length = p->length},
+                                           .x = x,
+                                           .info = outer->wants_info ? info : NULL,
+                                           .solved = &solved,
+                                       });
+    if (solved)
+        return DISFOM_OK;
+
+    disfom_task task = *outer;
+    task.problem = p, task.vector = 0, task.x = x;
+    if (!(task.scratch = malloc(kernel->scratch_size(p, method))))
+        return DISFOM_NO_MEMORY;
+    if (kernel->open_scratch)
+        kernel->open_scratch(&task);
+    const disfom_status status = disfom_run_kernel(kernel, &task, info);
+    if (kernel->close_scratch)
+        kernel->close_scratch(&task);
+    free(task.scratch);
+    return status;
+}
+
+const char *disfom_operator_name(disfom_penalty penalty) { return operator_of(penalty)->name; }
