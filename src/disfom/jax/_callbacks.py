@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.experimental.buffer_callback import buffer_callback
+from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 
 from disfom._autodiff import face, host, locate, system
 from disfom._autodiff.derivative import Face, derivative_of
@@ -18,40 +18,25 @@ from disfom._problem.record import Fields, Problem
 from disfom.jax._rules import as_result_of
 from disfom.jax._segments import JaxSegments
 
-try:
-    from jax.experimental.buffer_callback import buffer_callback
-except ImportError:  # the earliest releases that we support
-    buffer_callback = None  # type: ignore[assignment]
-
-try:
-    from jax.sharding import reshard as _reshard
-except ImportError:  # It is experimental in JAX 0.6.
-    from jax.experimental.shard import reshard as _reshard  # type: ignore[no-redef,import-not-found]
-
 # It takes NumPy arrays, and any that it may write its results into, and returns its results.
 Work = Callable[[Fields, Fields], Fields]
 
 
-def varying_axes(array: AnyArray) -> frozenset[str]:
-    """The axes of `shard_map`'s mesh along which it differs. JAX has had two names for them."""
-    kind = jax.typeof(array)
-    manual = getattr(kind, "manual_axis_type", None)
-    return frozenset(getattr(kind, "vma", ()) if manual is None else manual.varying)
+def _varying_axes(array: AnyArray) -> frozenset[str]:
+    """The axes of `shard_map`'s mesh along which it differs."""
+    return frozenset(jax.typeof(array).manual_axis_type.varying)
 
 
 def varying_like(array: AnyArray, *others: AnyArray) -> AnyArray:
     """Tells `shard_map` that `array` differs between the devices wherever one of `others` does."""
-    axes = tuple(frozenset().union(*map(varying_axes, others)) - varying_axes(array))
-    if not axes:
-        return array
-    lax: Any = jax.lax
-    return lax.pcast(array, axes, to="varying") if hasattr(lax, "pcast") else lax.pvary(array, axes)
+    axes = tuple(frozenset().union(*map(_varying_axes, others)) - _varying_axes(array))
+    return jax.lax.pcast(array, axes, to="varying") if axes else array
 
 
 def _has_buffers() -> bool:
     """True if a callback works in XLA's own memory. On the CPU that also avoids a deadlock: to read
     the JAX arrays of `pure_callback` can wait for the thread that runs it."""
-    return buffer_callback is not None and jax.default_backend() == "cpu"
+    return jax.default_backend() == "cpu"
 
 
 def _packed(array: AnyArray) -> AnyArray:
@@ -126,7 +111,7 @@ def _sharded_like(array: AnyArray, like: AnyArray, inputs: Iterable[AnyArray]) -
     spec = jax.typeof(like).sharding.spec
     if array.shape[-1] != like.shape[-1]:
         spec = PartitionSpec(*spec[:-1], None)
-    return _reshard(array, NamedSharding(mesh, spec))
+    return reshard(array, NamedSharding(mesh, spec))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -199,9 +184,6 @@ def _push_forward(
     segments = JaxSegments(packed["labels"], p.n_segments) if "labels" in packed else None
     on_face = Face(jnp, jax.lax.stop_gradient, segments, answer, located, project)
     changes = derivative_of(p, on_face).push_forward(varied)
-    # JAX 0.6 wants each result typed with its tangent's mesh, which a callback's result has lost.
-    on_mesh = p.v.sum(-1, keepdims=True)
-    answer |= {name: jnp.where(True, answer[name], on_mesh) for name in changes}
     return answer, changes | {"multipliers": varying_like(jnp.zeros_like(answer["multipliers"]), x)}
 
 

@@ -56,12 +56,6 @@ class _JaxBackend(Backend):
     def with_value(self, array: AnyArray, value: AnyArray) -> AnyArray:
         return _with_value(_callbacks.varying_like(array, value), self.constant(value))
 
-    def first_largest(self, array: AnyArray) -> AnyArray:
-        if not _callbacks.varying_axes(array):
-            return super().first_largest(array)
-        # JAX 0.6 cannot compile `argmax` inside `shard_map`.
-        return jnp.arange(array.shape[-1]) == jax.lax.top_k(array, 1)[1]
-
     def repeat(
         self, step: Callable[[State], State], state: State, is_done: Callable[[State], AnyArray]
     ) -> State:

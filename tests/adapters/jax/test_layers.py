@@ -193,7 +193,7 @@ def test_vmap_without_jit_compiles_only_once(name, caplog):
 def test_float64_that_is_on_for_one_block_only_reaches_the_callbacks_thread():
     jax.config.update("jax_enable_x64", False)
     try:
-        with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True):
+        with jax.enable_x64(True):
             v = jnp.linspace(0, 1, 2**20)  # long enough to run on another thread
             x = jax.jit(lambda v: layers.l1(v + v, 0, constraint=Simplex()))(v)
             np.testing.assert_array_equal(x, prox.l1(2 * np.asarray(v), 0, constraint=Simplex()))

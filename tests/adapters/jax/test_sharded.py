@@ -33,9 +33,6 @@ def test_sharded_batches_give_the_gradients_of_one_device(name):
             return loss(jax.lax.scan(step, arguments[0], length=2)[0], *arguments[1:])
         specs = (P("i"), P("i"), P(), P(), P("i"), P())
         kinds = (AxisType.Auto, AxisType.Explicit)
-        if not hasattr(jax, "set_mesh"):  # JAX 0.6
-            from jax.experimental.shard_map import shard_map
-            jax.shard_map, jax.set_mesh, kinds = shard_map, lambda mesh: mesh, kinds[:1]
         for f in (loss, twice):
             wanted = jax.jit(jax.value_and_grad(f, range(6)))(*arguments)
             for kind in kinds:
@@ -80,9 +77,7 @@ def test_the_host_serves_a_batch_on_an_explicit_mesh():
         def loss(v):
             return jnp.square(v - layers.project(v, rows, axis=-1)).sum() / 2
         wanted = v - prox.project(v, rows, axis=-1)
-        # In JAX 0.6, even `jnp.where` cannot be mapped over such an axis.
-        mapped = [jax.vmap(jax.grad(loss))] if hasattr(jax, "set_mesh") else []
-        for f in (jax.grad(loss), *mapped):
+        for f in (jax.grad(loss), jax.vmap(jax.grad(loss))):
             found = jax.jit(f)(placed)
             close(np.asarray(found), wanted)
             assert found.sharding.spec[0] == "i"

@@ -1,9 +1,8 @@
-"""The torch layers under batched gradients and `functionalize`, on a device, in older torch."""
+"""The torch layers under batched gradients and `functionalize`, and on a device."""
 
 import functools
 import gc
 import pickle
-import runpy
 import weakref
 
 import numpy as np
@@ -111,20 +110,6 @@ def test_a_set_serves_eager_calls_before_and_after_an_export(tmp_path):
         torch.export.save(torch.export.export(Clip(), (v,)), tmp_path / "m.pt2")
         assert torch.export.load(tmp_path / "m.pt2").module()(v).tolist() == [2, 1]
         assert Clip()(v).tolist() == [2, 1]
-
-
-def test_a_torch_that_cannot_tell_an_export_still_leaves_our_operation_out(monkeypatch):
-    with monkeypatch.context() as before_2_7:
-        before_2_7.delattr(torch.compiler, "is_exporting")
-        older = runpy.run_path(modes.__file__)["_is_exporting"]
-    monkeypatch.setattr(modes, "_is_exporting", older)
-
-    class Head(torch.nn.Module):
-        def forward(self, v):
-            return layers.sparsemax(v)
-
-    graph = torch.export.export(Head(), (torch.ones(2),)).graph
-    assert not [node for node in graph.nodes if "disfom" in str(node.target)]
 
 
 class Without:

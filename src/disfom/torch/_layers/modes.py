@@ -1,7 +1,7 @@
 """Which of torch's tracers and transforms are at work, and how to step out of one.
 
-torch has no public way to ask most of this. Each function has a safe answer for a release that
-lacks a private name.
+torch has no public way to ask most of this. Each function has a safe answer for a later release
+that drops a private name.
 """
 
 import contextlib
@@ -11,13 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# Before torch 2.7, an export cannot be told from a compilation, so both count.
-_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
-
 
 def is_exporting() -> bool:
     """True if a program is being recorded that should run without disfom."""
-    return bool(_is_exporting() or torch.jit.is_tracing())  # type: ignore[attr-defined]
+    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())  # type: ignore[attr-defined]
 
 
 def is_recording() -> bool:
