@@ -1,6 +1,6 @@
 project(
   'disfom', 'c',
-  version: '0.4.0',
+  version: '0.5.0',
   license: 'MIT',
   meson_version: '>=1.3',
   default_options: ['buildtype=release', 'b_ndebug=if-release', 'c_std=c11'],

@@ -17,6 +17,7 @@ nav:
       - Cython, numba and C: compiled.md
       - Promises: promises.md
       - Platforms: platforms.md
+      - Changelog: changelog.md
   - Methods:
       - The kernels: kernels.md
       - How Adaptive works: adaptive.md

@@ -1,4 +1,4 @@
-"""What MkDocs needs beyond docs/: the README, the reference, linked sources, and mathematics."""
+"""What MkDocs needs beyond docs/: the root's pages, the reference, sources, and mathematics."""
 
 import ast
 import html
@@ -12,6 +12,8 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[2]
 OUTSIDE_DOCS = re.compile(r"(?<=\]\()\.\./([^)#]+)")
+# These files in the root are pages of the site too.
+ROOT_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 # The reference shows these modules and names first. Any other public one follows them.
 MOST_USED = {
     "disfom.prox": "project l1_ball l1_squared l1 linf mirror_step",
@@ -51,8 +53,8 @@ def reference(module: str) -> str:
 
 
 def in_site(path: str) -> str:
-    """A file from outside docs/ is shown as plain text."""
-    return f"source/{path}.txt"
+    """Any other file from outside docs/ than the root's pages is shown as plain text."""
+    return ROOT_PAGES.get(path, f"source/{path}.txt")
 
 
 def on_config(config: Any) -> None:
@@ -61,13 +63,14 @@ def on_config(config: Any) -> None:
 
 
 def on_files(files: Any, config: Any) -> Any:
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    home = re.sub(r"\]\((?!http)", "](../", readme).replace("](../docs/", "](")
-    files.append(File.generated(config, "index.md", content=home))
+    for path, page in ROOT_PAGES.items():
+        text = (ROOT / path).read_text(encoding="utf-8")
+        content = re.sub(r"\]\((?!http)", "](../", text).replace("](../docs/", "](")
+        files.append(File.generated(config, page, content=content))
     for module in public_modules():
         files.append(File.generated(config, f"reference/{module}.md", content=reference(module)))
     pages = [file.content_string for file in files.documentation_pages()]
-    for path in {path for page in pages for path in OUTSIDE_DOCS.findall(page)}:
+    for path in {path for page in pages for path in OUTSIDE_DOCS.findall(page)} - ROOT_PAGES.keys():
         files.append(File.generated(config, in_site(path), content=(ROOT / path).read_bytes()))
     return files
 

@@ -271,6 +271,12 @@ def test_a_step_for_each_coordinate_is_a_metric():
         interop.to_copt(prox.l1, 1, metric=2)
 
 
+def test_a_step_for_each_column_is_one_for_each_of_its_coordinates():
+    x, step = np.full((2, 2), 3.0), interop.to_copt(prox.l1_squared, 2, center=1, axis=0)
+    # Two equal moves of 2 shrink to 2 / (1 + 2·rho·t).
+    np.testing.assert_allclose(step(x, np.broadcast_to([0.25, 0.75], x.shape)), [[2, 1.5]] * 2)
+
+
 CAP = pd.Series([2.0, 3], list("ba"))
 ROW = Polyhedron(CAP.to_frame().T, upper=9)
 
