@@ -1,11 +1,13 @@
 """Sparse linear models for scikit-learn, fitted by `disfom.Adaptive`."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -47,8 +49,6 @@ _LEAST_ROWS = 16
 # scikit-learn checks X with these keywords.
 _X_CHECKS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
-_RandomState: TypeAlias = int | np.random.RandomState | None
-
 
 def _checked_weights(sample_weight: ArrayLike | None, rows: int) -> Array:
     if sample_weight is None:
@@ -75,7 +75,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         batch_size: int = 64,
         max_iter: int | None = None,
         fit_intercept: bool = True,
-        random_state: _RandomState = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.selectivity = selectivity
         self.batch_size = batch_size
@@ -360,7 +360,7 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         batch_size: int = 64,
         max_iter: int | None = None,
         fit_intercept: bool = True,
-        random_state: _RandomState = None,
+        random_state: int | np.random.RandomState | None = None,
         class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
         super().__init__(

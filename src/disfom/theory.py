@@ -4,6 +4,8 @@ Each bound is on the expected residual of `x_sampled`.
 The plans are far more cautious than practice needs.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar

@@ -1,5 +1,7 @@
 """The base of the small immutable objects that users keep: sets, steps, estimators and plans."""
 
+from __future__ import annotations
+
 from typing import Any, ClassVar
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Defines the gradient estimators, and the user's problem as they see it."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Protocol, TypeAlias, cast

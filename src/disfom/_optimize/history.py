@@ -1,5 +1,7 @@
 """Defines the callback that records a run."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
@@ -76,8 +78,8 @@ class History:
         return f"<History of {len(self.nit)} records, every={self.every}>"
 
     def plot(
-        self, *, axes: "Sequence[Axes] | Array | None" = None, label: str | None = None
-    ) -> "Figure":
+        self, *, axes: Sequence[Axes] | Array | None = None, label: str | None = None
+    ) -> Figure:
         """Draw the value and the residual against the iteration. It needs matplotlib.
 
         Parameters

@@ -1,5 +1,7 @@
 """Runs Algorithm 1 of Xie, Bi and Liu, arXiv:2406.19475, which is called the paper here."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import warnings

@@ -1,5 +1,7 @@
 """The paper's measure of stationarity."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 

@@ -1,5 +1,7 @@
 """Defines the step rules, which turn a gradient estimate into the next iterate."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias

@@ -1,5 +1,7 @@
 """What the sets share, and how & combines them. It knows each kind only through its methods."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 Constraint: TypeAlias = "ConvexSet | scipy.optimize.Bounds | scipy.optimize.LinearConstraint | None"
 _PLAIN = frozenset({float, int, type(None), np.ndarray})
 # Each class of set, by its public name.
-KINDS: dict[str, type["ConvexSet"]] = {}
+KINDS: dict[str, type[ConvexSet]] = {}
 
 
 class ConvexSet(Value):
@@ -108,24 +110,24 @@ class ConvexSet(Value):
     def _holds(self, p: Problem, tol: float | None) -> AnyArray:
         """For each finite vector of `p.v`, True if it is in the set."""
 
-    def _merged_with(self, others: Sequence[Self]) -> "ConvexSet":
+    def _merged_with(self, others: Sequence[Self]) -> ConvexSet:
         """The intersection with more sets of this kind, as one set of this kind."""
         raise TypeError(f"an intersection can hold only one {self._kind}")
 
     @classmethod
-    def _from_scipy(cls, constraint: object) -> "ConvexSet | None":
+    def _from_scipy(cls, constraint: object) -> ConvexSet | None:
         return None
 
-    def _members(self) -> tuple["ConvexSet", ...]:
+    def _members(self) -> tuple[ConvexSet, ...]:
         """The sets that this is the intersection of."""
         return (self,)
 
     def contains(
         self,
-        x: "ArrayLike",
+        x: ArrayLike,
         *,
         axis: Axis = None,
-        segments: "Partition | ArrayLike | None" = None,
+        segments: Partition | ArrayLike | None = None,
         tol: float | None = None,
     ) -> Any:
         """Whether `x` is in the set, give or take rounding.
@@ -190,10 +192,10 @@ class ConvexSet(Value):
             inside[vectors] = self._has(batch, tol)
         return ragged.per_segment(inside, axes)
 
-    def __and__(self, other: Constraint) -> "ConvexSet":
+    def __and__(self, other: Constraint) -> ConvexSet:
         return _intersect(self, other)
 
-    def __rand__(self, other: Constraint) -> "ConvexSet":
+    def __rand__(self, other: Constraint) -> ConvexSet:
         return _intersect(other, self)
 
 
@@ -300,7 +302,7 @@ class Intersection(ConvexSet):
     def _members(self) -> tuple[ConvexSet, ...]:
         return self._regions if self.box is None else (*self._regions, self.box)
 
-    def _with_box(self, box: ConvexSet) -> "Intersection":
+    def _with_box(self, box: ConvexSet) -> Intersection:
         """The same regions in another box. Their polyhedra are not stacked again."""
         result = object.__new__(Intersection)
         result._join(self._regions, [m for m in self._merged if m is not self.box], box)

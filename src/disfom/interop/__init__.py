@@ -1,5 +1,7 @@
 """Gives the operators of `disfom.prox` to the solvers of PyProximal and copt."""
 
+from __future__ import annotations
+
 import functools
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +21,7 @@ __all__ = ["to_copt", "to_pyproximal"]
 
 def to_pyproximal(
     operator: Operator, parameter: Any = None, *, shape: Shape = None, **keywords: Any
-) -> "ProxOperator":
+) -> ProxOperator:
     """Any operator, with its arguments, as a PyProximal operator.
 
     It stands for the function g whose proximal step the operator takes, summed over the vectors of

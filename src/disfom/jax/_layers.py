@@ -1,5 +1,7 @@
 """The operators as differentiable functions of JAX arrays."""
 
+from __future__ import annotations
+
 from typing import TypeAlias
 
 import jax

@@ -1,5 +1,7 @@
 """Defines the mean of n functions, from the user's gradient, as a problem for `minimize`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Defines regression and classification with a linear model, as a problem for `minimize`."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

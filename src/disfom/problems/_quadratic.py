@@ -1,5 +1,7 @@
 """Defines the test problem of Xie, Bi and Liu, arXiv:2406.19475."""
 
+from __future__ import annotations
+
 import warnings
 
 import numpy as np

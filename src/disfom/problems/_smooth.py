@@ -1,5 +1,7 @@
 """Defines a function with no noise, from the user's value and gradient, as a problem."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The operators as differentiable functions of tensors."""
 
+from __future__ import annotations
+
 from typing import TypeAlias
 
 from numpy.typing import ArrayLike

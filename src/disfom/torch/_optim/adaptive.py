@@ -1,5 +1,7 @@
 """`Adaptive` as a PyTorch optimiser."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 import warnings

@@ -1,5 +1,7 @@
 """What the torch optimisers share: settings, a stored form, and an all-or-nothing step."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from abc import abstractmethod

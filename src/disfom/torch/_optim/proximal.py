@@ -1,5 +1,7 @@
 """DISFOM as a PyTorch optimiser."""
 
+from __future__ import annotations
+
 from typing import ClassVar
 
 import torch
