@@ -128,7 +128,7 @@ def _function_class() -> type:
             return *self._function.as_call_of(to_pyproximal), state
 
         def __setstate__(self, state: dict[str, object]) -> None:
-            vars(self).update(adapters.operator_state(state))
+            self.__dict__.update(adapters.operator_state(state))
 
         def __call__(self, x: ArrayLike) -> float:
             return self._function.value(x)
