@@ -24,6 +24,11 @@ bool disfom_has_avx2(void) { return has_features(bit_AVX2, 0x06); }
 bool disfom_has_avx512(void) { return has_features(bit_AVX2 | bit_AVX512F | bit_AVX512DQ, 0xe6); }
 #endif
 
+/* The stack of each thread that we start. The systems' defaults go down to musl's 128 KB, which is
+ * what a call may take. The rest is for sanitizers, signal handlers and thread-local storage, which
+ * glibc puts on the stack. Pages that are never touched take no memory. */
+#define THREAD_STACK_BYTES (2u << 20)
+
 #if defined(_WIN32)
 #include <process.h>
 #include <windows.h>
@@ -46,14 +51,16 @@ static unsigned __stdcall run(void *argument)
 {
     const disfom_thread *self = argument;
     disfom_mode mode;
-    disfom_enter_default_mode(&mode); /* a thread does not inherit it here */
+    disfom_enter_default_mode(&mode); /* On Windows a thread does not inherit the mode. */
     self->job(self->argument);
     return 0;
 }
 
 static bool launch(disfom_thread *thread)
 {
-    return (thread->handle = (HANDLE)_beginthreadex(NULL, 0, run, thread, 0, NULL)) != NULL;
+    thread->handle = (HANDLE)_beginthreadex(NULL, THREAD_STACK_BYTES, run, thread,
+                                            STACK_SIZE_PARAM_IS_A_RESERVATION, NULL);
+    return thread->handle != NULL;
 }
 
 bool disfom_join_thread(disfom_thread *thread, double seconds)
@@ -102,7 +109,13 @@ static bool launch(disfom_thread *thread)
 {
     thread->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     thread->changed = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
-    return pthread_create(&thread->handle, NULL, run, thread) == 0;
+    pthread_attr_t attributes;
+    if (pthread_attr_init(&attributes) != 0)
+        return false;
+    const bool started = pthread_attr_setstacksize(&attributes, THREAD_STACK_BYTES) == 0 &&
+                         pthread_create(&thread->handle, &attributes, run, thread) == 0;
+    pthread_attr_destroy(&attributes);
+    return started;
 }
 
 bool disfom_join_thread(disfom_thread *thread, double seconds)

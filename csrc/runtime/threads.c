@@ -22,7 +22,7 @@ bool disfom_should_stop(disfom_watch *watch, size_t work)
             watch->last_poll = now;
             if (settings->interrupted(settings->context))
                 atomic_store(watch->stop, true);
-            disfom_enter_default_mode(&(disfom_mode){0}); /* the callback may have changed it */
+            disfom_enter_default_mode(&(disfom_mode){0}); /* The callback may have left it. */
         }
     }
     return atomic_load(watch->stop);
