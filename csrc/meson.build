@@ -13,12 +13,12 @@ endif
 common_args = ['-ffp-contract=off']
 
 headers = include_directories('include', '.')
-sources = {
-  '32': ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c'],
-  '64': ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c',
-         'polyhedron/polyhedron.c'],
-  '128': ['operators/kernel.c'],
-}
+in_each_type = ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c']
+polyhedron = files(
+  'polyhedron/dense.c', 'polyhedron/dual.c', 'polyhedron/emptiness.c', 'polyhedron/face.c',
+  'polyhedron/interior.c', 'polyhedron/kernel.c', 'polyhedron/matrix.c', 'polyhedron/newton.c',
+)
+sources = {'32': in_each_type, '64': in_each_type + polyhedron, '128': ['operators/kernel.c']}
 kernels = []
 foreach isa, flags : code_paths
   foreach bits : isa == 'portable' ? ['32', '64', '128'] : ['32', '64']
@@ -27,6 +27,7 @@ foreach isa, flags : code_paths
       suffix, sources[bits],
       c_args: common_args + flags + [
         '-DDISFOM_BITS=' + bits,
+        '-DDISFOM_PATH=' + suffix,
         '-DDISFOM_KERNEL=disfom_kernel_' + suffix,
         '-DDISFOM_SHORT_VECTORS=disfom_short_vectors_' + suffix,
         '-DDISFOM_PLAIN_VECTOR=disfom_plain_vector_' + suffix,
@@ -44,7 +45,7 @@ system_deps = [dependency('threads'), meson.get_compiler('c').find_library('m', 
 private_library = static_library(
   'disfom_private',
   'runtime/batch.c', 'runtime/checked.c', 'runtime/dispatch.c', 'runtime/platform.c',
-  'runtime/choice.c', 'runtime/threads.c', 'polyhedron/ordering.c',
+  'runtime/choice.c', 'runtime/threads.c', 'polyhedron/ordering.c', 'polyhedron/sparse.c',
   'composite/l2_search.c', 'composite/simplex_in_ball.c', 'composite/widen.c',
   c_args: common_args,
   dependencies: system_deps,

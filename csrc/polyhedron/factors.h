@@ -1,5 +1,7 @@
 /* Solves systems with the Hessian, dense or sparse. The flags and the right-hand side have an entry
- * for each row of A. A function that returns false leaves the reason in h->failure. */
+ * for each row of A. A function returns false if memory runs out or the caller interrupts, and says
+ * which in h->failure. A pivot that is too small is raised, so the factorisation itself never
+ * fails. */
 #pragma once
 
 #include "dense.h"
@@ -7,20 +9,20 @@
 
 /* Computes the Hessian on the rows that `working` flags, from its shares, damping and removed
  * directions. `room` has an entry for each column. */
-static bool assemble(hessian *h, const bool *working, real *room)
+INLINE bool assemble(hessian *h, const bool *working, real *room)
 {
-    return h->A->dense ? assemble_dense(h, working, room) : assemble_sparse(h, working);
+    return h->A->dense ? assemble_dense(h, working, room) : disfom_assemble_sparse(h, working);
 }
 
 /* Factorises its part on the rows that `moving` flags, which are among those. */
-static bool factorise(hessian *h, const bool *moving)
+INLINE bool factorise(hessian *h, const bool *moving)
 {
     h->least_pivot = 1;
-    return h->A->dense ? factorise_dense(h, moving) : factorise_sparse(h, moving);
+    return h->A->dense ? factorise_dense(h, moving) : disfom_factorise_sparse(h, moving);
 }
 
 /* Solves in place on those rows, and leaves the other entries alone. */
-static void solve_factored(const hessian *h, const bool *moving, real *right)
+INLINE void solve_factored(const hessian *h, const bool *moving, real *right)
 {
-    (h->A->dense ? solve_dense : solve_sparse)(h, moving, right);
+    (h->A->dense ? solve_dense : disfom_solve_sparse)(h, moving, right);
 }

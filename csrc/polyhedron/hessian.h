@@ -33,7 +33,7 @@ typedef struct {
     real least_pivot; /* It is a share of that row's diagonal. */
 
     disfom_watch *watch;
-    size_t work;         /* The watch has not heard of these operations yet. */
+    size_t work;         /* It counts the operations since the last check for an interrupt. */
     disfom_stop failure; /* It is DISFOM_SOLVED until memory runs out or the caller interrupts. */
 } hessian;
 
@@ -50,6 +50,7 @@ INLINE void *reserve(hessian *h, buffer *b, size_t size)
     return b->data;
 }
 
+/* Checks for an interrupt if enough work has been done. True after one, or after any failure. */
 INLINE bool must_stop(hessian *h)
 {
     if (h->work >= WORK_BETWEEN_REPORTS) {

@@ -1,17 +1,21 @@
 /* Maximises the dual of one subproblem, with all that is tried where Newton's method fails.
  *
- *     It is slow:                  start again from an interior-point estimate.
- *     Rounding spoils a light x:   start again from its own multipliers.
- *     It stalls:                   widen the inequalities within their slack, then estimate.
- *     The rows only just miss:     take the point that misses them least, or else widen them all.
+ * - If it is slow, it starts again from an interior-point estimate.
+ * - If coordinates with a small metric lose accuracy, it starts again from its own multipliers.
+ * - If it stalls, the inequalities are widened within their slack, and then it gets an estimate.
+ * - If the rows only just miss, it takes the point that misses them least, or else widens them all.
  */
 #pragma once
 
 #include "interior.h"
+#include "newton.h"
 
 typedef struct {
     subproblem given;
-    workspace work;
+    hessian hessian; /* Both methods use it, and the proof. */
+    certificate proof;
+    newton_workspace newton;
+    interior_workspace interior;
     point answer, other, spare, earlier;
     real *metric, *mobility;     /* They are NULL if the problem has no metric. */
     real *x;                     /* what is returned */
@@ -22,6 +26,8 @@ typedef struct {
     real *estimate; /* These are the multipliers that a later run starts from. */
     disfom_phase phase;
 } solver;
+
+INLINE int64_t steps_taken(const solver *s) { return s->newton.steps + s->interior.steps; }
 
 INLINE real slack_of(const solver *s, size_t row)
 {
@@ -81,16 +87,16 @@ static disfom_stop ascend_from(solver *s, const subproblem *p, const real *start
 {
     if (start_at(p, start, at) != DISFOM_OK)
         return DISFOM_OVERFLOW;
-    const real *earlier = s->work.earlier;
-    if (earlier && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, earlier, &s->work.proof)) {
+    const real *earlier = s->newton.earlier;
+    if (earlier && proves_gap(p, at->y, at->relaxed.tau, at->relaxed.mu, earlier, &s->proof)) {
         copy_values(at->relaxed.x, earlier, p->A.length);
         return DISFOM_GAP;
     }
-    return ascend(p, at, &s->work, max_steps, stop_near_center);
+    return ascend(p, at, &s->newton, max_steps, stop_near_center);
 }
 
-/* Does the same, and tries again if the rows are ill-conditioned. An equality is not widened here:
- * two that cross at a tiny angle have an answer, which may be far from that of either. */
+/* Runs ascend_from, and tries again if the rows are ill-conditioned. An equality is not widened
+ * here: two that cross at a tiny angle have an answer, which may be far from that of either. */
 static disfom_stop ascend_with_care(solver *s, const subproblem *p, const real *start, point *at,
                                     int64_t max_steps, bool stop_near_center)
 {
@@ -112,18 +118,18 @@ INLINE bool gave_up(disfom_stop stop)
     return stop == DISFOM_STEP_LIMIT || stop == DISFOM_ILL_CONDITIONED;
 }
 
-/* Does that from `start`, and then from up to `most_estimates` estimates. The first is made about
- * y = 0, since an unfinished run may be far from the answer. */
+/* Runs ascend_with_care from `start`, and then from up to `most_estimates` estimates. The first is
+ * made about y = 0, since an unfinished run may be far from the answer. */
 static disfom_stop ascend_with_estimates(solver *s, const subproblem *p, const real *start,
                                          point *at, int most_estimates, bool stop_near_center)
 {
-    workspace *w = &s->work;
+    newton_workspace *w = &s->newton;
     disfom_stop stop = ascend_with_care(s, p, start, at, FIRST_STEPS, stop_near_center);
     for (int n = 0; n < most_estimates && gave_up(stop); n++) {
         copy_point(p, &s->earlier, at), w->earlier = s->earlier.relaxed.x;
         copy_values(s->estimate, at->y, p->A.count);
         const point *anchor = n == 0 && start_at(p, NULL, &s->spare) == DISFOM_OK ? &s->spare : at;
-        stop = estimate_multipliers(p, anchor, w, s->estimate);
+        stop = estimate_multipliers(p, anchor, &s->interior, s->estimate);
         if (stop == DISFOM_SOLVED)
             stop = ascend_with_care(s, p, s->estimate, at, LATER_STEPS << n, stop_near_center);
     }
@@ -141,7 +147,7 @@ static disfom_stop optimise(solver *s, const subproblem *exact, const real *star
                             bool stop_near_center)
 {
     disfom_stop stop = ascend_with_estimates(s, exact, start, at, MAX_ESTIMATES, stop_near_center);
-    real gap = s->work.proof.share / DISFOM_ROW_SLACK;
+    real gap = s->proof.share / DISFOM_ROW_SLACK;
     if (stop != DISFOM_GAP || gap >= 1)
         return stop;
     subproblem p = *exact;
@@ -154,7 +160,7 @@ static disfom_stop optimise(solver *s, const subproblem *exact, const real *star
         const real share = (gap + 1) / 2;
         p = widened(s, exact, at->relaxed.x, share, true);
         stop = ascend_with_estimates(s, &p, NULL, at, MAX_ESTIMATES, stop_near_center);
-        gap = share + s->work.proof.share / DISFOM_ROW_SLACK;
+        gap = share + s->proof.share / DISFOM_ROW_SLACK;
     }
     return stop;
 }

@@ -56,7 +56,7 @@
 #define STEPS_ON_FACE 12
 /* Each widening halves what is left of the slack, so this many come within ROUNDING of it. */
 #define MAX_WIDENINGS 14
-/* A factorisation tells the watch of its operations in lots of this many. */
+/* A factorisation checks for an interrupt after this many operations. */
 #define WORK_BETWEEN_REPORTS ((size_t)1 << 16)
 
 /* A face may have dependent rows if a pivot is under this share of its diagonal. Such a pivot is
@@ -73,9 +73,10 @@
 /* With a metric, numbers this many times the data may make up a coordinate. That is under ACCURACY
  * after ROUNDING, and its passing on by the rows. */
 #define MAX_LEVEL 1e5
-/* A stage lowers that by this factor. It is biased by as many roundings of the norms' weights, */
+/* Each stage of raising a small metric lowers those numbers by this factor. */
 #define LEVEL_RATIO 100
-/* which may add up to this share of them. */
+/* A stage is biased by LEVEL_RATIO roundings of the norms' weights, which may add up to this share
+ * of the weights. */
 #define WEIGHT_SLACK 1e-10
 
 /* Newton's method gets this many steps from y = 0, which cost about as much as an estimate. */
@@ -93,8 +94,8 @@
 /* Below this product, steps that do not halve the error are lost in rounding. */
 #define NOISY_PRODUCT 1e-14
 /* The first ridge limits a step where the curvature is tiny. With a metric it shrinks by the root
- * of that one's span: a larger one hides the light coordinates' curvature, and a smaller one lets
- * their rounding hide the heavy ones. The second is for dependent rows. */
+ * of that one's span: a larger one hides the curvature of coordinates with a small metric, and a
+ * smaller one lets their rounding hide the others. The second is for dependent rows. */
 #define PRIMAL_RIDGE 1e-7
 #define DUAL_RIDGE 1e-14
 /* A step goes this share of the way to the nearest bound. */

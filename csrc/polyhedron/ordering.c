@@ -1,4 +1,4 @@
-/* Chooses the order in which sparse.h eliminates the rows and the columns of a sparse matrix.
+/* Chooses the order in which sparse.c eliminates the rows and the columns of a sparse matrix.
  *
  * The matrix [-I, A'; A, ridge] is quasi-definite, so it has an L D L' in any order (R. J.
  * Vanderbei, "Symmetric quasidefinite matrices", SIAM Journal on Optimization 5(1), 1995). To

@@ -1,5 +1,4 @@
-/* Takes one vector's subproblem to its checked answer, through the phases that polyhedron.h names.
- */
+/* Solves one vector's subproblem and checks the answer, in the phases that polyhedron.h names. */
 #pragma once
 
 #include "ladder.h"
@@ -32,10 +31,10 @@ static disfom_stop optimise_penalised(solver *s)
     return DISFOM_SOLVED;
 }
 
-/* A norm's force on a light coordinate cancels against the rows', and leaves the rounding of both
- * in x. So this makes such coordinates heavier in stages, each time with a v that leaves the force
- * at the answer as it is. The bias of a stage is that of a tiny change in the norms' weights. */
-static disfom_stop weigh_down(solver *s)
+/* Raises the smallest entries of the metric in stages, each time with a v that leaves the force at
+ * the answer as it is. On those coordinates a norm's force cancels against the rows', and leaves
+ * the rounding of both in x. The bias of a stage is that of a tiny change in the norms' weights. */
+static disfom_stop raise_small_metrics(solver *s)
 {
     subproblem *p = &s->given;
     point *at = &s->answer;
@@ -130,14 +129,14 @@ static disfom_stop polish(solver *s)
             vstore(s->lower + i, vselect(free, vload(nearest.lower + i), x));
             vstore(s->upper + i, vselect(free, vload(nearest.upper + i), x));
         }
-        const int64_t before = s->work.steps;
+        const int64_t before = steps_taken(s);
         disfom_stop stop = DISFOM_SOLVED;
         if (start_at(&on_face, NULL, &s->other) != DISFOM_OK ||
-            ascend(&on_face, &s->other, &s->work, STEPS_ON_FACE, false) != DISFOM_SOLVED)
+            ascend(&on_face, &s->other, &s->newton, STEPS_ON_FACE, false) != DISFOM_SOLVED)
             stop = optimise(s, &nearest, NULL, &s->other, false);
         if (stop != DISFOM_SOLVED)
             return stop;
-        if (s->work.steps == before || round == MAX_PROJECTIONS)
+        if (steps_taken(s) == before || round == MAX_PROJECTIONS)
             return DISFOM_ILL_CONDITIONED;
     }
     if (at == &s->answer)
@@ -217,12 +216,12 @@ static disfom_stop run_phases(solver *s)
     if (stop == DISFOM_GAP && admit_center(s))
         stop = optimise_penalised(s);
     if (stop == DISFOM_SOLVED && s->given.metric)
-        stop = weigh_down(s);
+        stop = raise_small_metrics(s);
     if (stop == DISFOM_SOLVED)
         stop = polish(s);
     const bool doubtful =
         stop == DISFOM_SOLVED ? may_hide_gap(s) : gave_up(stop) || stop == DISFOM_OVERFLOW;
     if (doubtful && look_for_gap(s, true) == DISFOM_GAP)
         return DISFOM_GAP;
-    return s->work.hessian.failure == DISFOM_SOLVED ? stop : s->work.hessian.failure;
+    return s->hessian.failure == DISFOM_SOLVED ? stop : s->hessian.failure;
 }

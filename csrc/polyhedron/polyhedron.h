@@ -32,7 +32,7 @@ typedef enum {
     DISFOM_STEP_LIMIT,
     DISFOM_ILL_CONDITIONED, /* the residual stalls, or the multipliers' rounding spoils x */
     DISFOM_OVERFLOW,
-    DISFOM_NEAR_CENTER, /* never reported, like the next two */
+    DISFOM_NEAR_CENTER, /* This and the next two stay inside the solver. */
     DISFOM_STOPPED,
     DISFOM_OUT_OF_MEMORY
 } disfom_stop;

@@ -1,4 +1,4 @@
-/* States the subproblem as a separable quadratic program, for interior.h.
+/* States the subproblem as a separable quadratic program, for interior.c.
  *
  * The centers cut each coordinate's range into segments, on which both norms are linear. With a
  * variable for each segment, x is an anchor plus its segments' variables. At the answer these fill
@@ -26,7 +26,7 @@ typedef struct {
     size_t owner;      /* This is a segment's coordinate, or else the equation that it closes. */
     real rates[NORMS]; /* These are a segment's entries in the norms' equations. */
     real curvature, cost, z, step;
-    real give; /* It is the inverse of its curvature with the barriers'. */
+    real compliance; /* It is the inverse of its curvature with the barriers'. */
     side sides[2];
 } variable;
 
@@ -74,14 +74,6 @@ static void add_segments(const subproblem *p, program *q, size_t i, real x,
         if (origin != ends[n + (u->cost < 0)])
             q->force_unit = greater(fabs(u->cost), q->force_unit);
     }
-}
-
-static real norm_of(const real *x, const real *center, const real *weights, size_t length)
-{
-    scalar_sum norm = {0, 0};
-    for (size_t i = 0; i < length; i++)
-        accumulate(&norm, weights[i] * fabs(x[i] - center[i]));
-    return norm.sum;
 }
 
 static void add_norms(const subproblem *p, program *q, const real *x,

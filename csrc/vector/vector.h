@@ -14,6 +14,13 @@
 
 #include "runtime/platform.h"
 
+/* The name at link time of a function that is compiled for each code path and type. The build sets
+ * DISFOM_PATH, to avx2_64 for example. A header says `#define f PER_PATH(f)` before it declares f.
+ */
+#define PER_PATH(name) WITH_PATH(disfom_##name##_, DISFOM_PATH)
+#define WITH_PATH(prefix, path) JOINED(prefix, path)
+#define JOINED(a, b) a##b
+
 /* Scalars are of type `wide`. 128 bits stand for long double, whatever its size. */
 #if DISFOM_BITS == 32
 typedef float real;

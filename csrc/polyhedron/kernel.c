@@ -34,11 +34,13 @@ static void lay_out(scratch *all, arena *a, const disfom_problem *problem)
     const size_t length = problem->length, count = problem->polyhedron->count;
     solver *s = &all->solver;
     subproblem *p = &s->given;
-    workspace *w = &s->work;
-    hessian *h = &w->hessian;
+    newton_workspace *w = &s->newton;
+    hessian *h = &s->hessian;
     TAKE(a, count, &p->A.scales, &p->A.largest, &h->damping, &h->diagonal, &h->ridge);
     h->shares = take(a, length), h->rows = (void *)take(a, count);
     w->moving = (void *)take(a, count / sizeof(real));
+    w->hessian = h, w->proof = &s->proof;
+    s->interior = (interior_workspace){.hessian = h, .proof = &s->proof, .flags = w->moving};
     if (problem->polyhedron->face) {
         face_solver *f = &all->face;
         f->hessian = h, f->moving = w->moving;
@@ -52,7 +54,7 @@ static void lay_out(scratch *all, arena *a, const disfom_problem *problem)
     if (problem->metric.data)
         TAKE(a, length, &s->metric, &s->mobility);
     TAKE(a, count, &p->row_lower, &p->row_upper, &p->values, &s->row_lower, &s->row_upper,
-         &s->sizes, &w->sides, &w->step, &w->direction, &w->ray, &w->proof.weights, &h->removed[0],
+         &s->sizes, &w->sides, &w->step, &w->direction, &w->ray, &s->proof.weights, &h->removed[0],
          &h->removed[1], &s->estimate);
     point *const points[] = {&s->answer, &s->other, &s->spare, &s->earlier, &w->best};
     for (size_t n = 0; n < sizeof points / sizeof *points; n++) {
@@ -73,7 +75,7 @@ static size_t scratch_size(const disfom_problem *problem, disfom_method method)
     disfom_problem relaxed = *problem;
     relaxed.lower.data = problem, relaxed.polyhedron = NULL, relaxed.normal.data = NULL;
     return sizeof s + CACHE_LINE + sizes.used * sizeof(real) +
-           disfom_active_kernel(DISFOM_FLOAT64)->scratch_size(&relaxed, method);
+           DISFOM_KERNEL.scratch_size(&relaxed, method);
 }
 
 static void open_scratch(const disfom_task *task)
@@ -91,14 +93,15 @@ static void open_scratch(const disfom_task *task)
     memset(a.block, 0, a.used * sizeof(real));
     s->given.kernel = *task, s->given.kernel.scratch = a.block + a.used;
     s->given.penalty = problem->penalty;
-    s->work.hessian.A = &s->given.A, s->work.hessian.watch = task->watch;
+    s->hessian.A = &s->given.A, s->hessian.watch = task->watch;
 }
 
 static void close_scratch(const disfom_task *task)
 {
     const solver *s = &((scratch *)task->scratch)->solver;
-    const hessian *h = &s->work.hessian;
-    free(h->entries.data), free(h->factors.data), free(h->indices.data), free(s->work.program.data);
+    const hessian *h = &s->hessian;
+    free(h->entries.data), free(h->factors.data), free(h->indices.data),
+        free(s->interior.program.data);
 }
 
 /* Copies one vector's operand to a whole array, which is filled with `absent` if there is none. */
@@ -159,25 +162,25 @@ static disfom_status solve_subproblem(const disfom_task *task, solver *s, disfom
     if (!load_metric(task, s))
         return DISFOM_BAD_METRIC;
     load_vector(task, p);
-    s->work.steps = 0;
+    s->newton.steps = s->interior.steps = 0;
     const disfom_stop stop = run_phases(s);
     disfom_outcome *outcome = &rows->outcomes[task->vector];
     *outcome = (disfom_outcome){.phase = s->phase, .stop = stop};
     if (stop == DISFOM_STOPPED || stop == DISFOM_OUT_OF_MEMORY)
         return status_of_failure(stop);
     if (stop == DISFOM_OVERFLOW) {
-        /* The kernel tells bad data, and a box that misses the balls. */
+        /* Ask the kernel whether the cause is bad data, or a box that misses the balls. */
         const disfom_status status = start_at(p, NULL, &s->answer);
         if (status != DISFOM_OK && status != DISFOM_OUT_OF_RANGE)
             return status;
     }
     real total = 0;
     for (size_t k = 0; k < rows->count; k++) {
-        y[k] = (stop == DISFOM_GAP ? s->work.proof.weights : s->answer.y)[k] * p->A.scales[k];
+        y[k] = (stop == DISFOM_GAP ? s->proof.weights : s->answer.y)[k] * p->A.scales[k];
         total += fabs(y[k]);
     }
     if (stop == DISFOM_GAP) {
-        outcome->gap = s->work.proof.gap / total;
+        outcome->gap = s->proof.gap / total;
         return DISFOM_INFEASIBLE;
     }
     if (stop != DISFOM_SOLVED)
@@ -186,7 +189,7 @@ static disfom_status solve_subproblem(const disfom_task *task, solver *s, disfom
     *info = (disfom_info){.tau = s->answer.relaxed.tau,
                           .mu = s->answer.relaxed.mu,
                           .y = rows->count ? y[rows->count - 1] : 0,
-                          .iterations = s->work.steps};
+                          .iterations = steps_taken(s)};
     return DISFOM_OK;
 }
 
