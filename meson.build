@@ -45,6 +45,8 @@ foreach folder, names : extensions
       # Only the compiled entry holds the C library. The others may read its headers.
       dependencies: name == '_prox' ? disfom_dep : disfom_dep.partial_dependency(includes: true),
       install: true,
+      # This module is the slowest to compile, and its indexed loops gain nothing from -O3.
+      override_options: name == 'sparse_rows' ? at_most_o2 : [],
       subdir: 'disfom' / prefix,
     )
     compiled += prefix + name + '.pyx'

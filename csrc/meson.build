@@ -11,6 +11,11 @@ endif
 
 # A fused multiply-add would round differently from the error bounds in the comments.
 common_args = ['-ffp-contract=off']
+# A call may take 128 KB of stack. The largest frame, of about 60 KB, holds the short vectors' data.
+common_args += '-Wframe-larger-than=73728'
+
+# A target with these options takes -O2 in place of -O3, and compiles sooner.
+at_most_o2 = get_option('optimization') == '3' ? ['optimization=2'] : []
 
 headers = include_directories('include', '.')
 in_each_type = ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c']
@@ -23,9 +28,13 @@ kernels = []
 foreach isa, flags : code_paths
   foreach bits : isa == 'portable' ? ['32', '64', '128'] : ['32', '64']
     suffix = '@0@_@1@'.format(isa, bits)
+    # Long doubles only follow an overflow, and the portable path is not chosen if a vector path
+    # can run. So both give up some speed, and compile sooner.
+    is_fallback = bits == '128' or (isa == 'portable' and code_paths.keys().length() > 1)
     kernels += static_library(
       suffix, sources[bits],
       c_args: common_args + flags + [
+        '-DIS_FALLBACK=@0@'.format(is_fallback.to_int()),
         '-DDISFOM_BITS=' + bits,
         '-DDISFOM_PATH=' + suffix,
         '-DDISFOM_KERNEL=disfom_kernel_' + suffix,
@@ -37,6 +46,7 @@ foreach isa, flags : code_paths
       ],
       gnu_symbol_visibility: 'hidden',
       include_directories: headers,
+      override_options: is_fallback ? at_most_o2 : [],
     )
   endforeach
 endforeach

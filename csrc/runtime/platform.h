@@ -12,13 +12,21 @@
 #error "disfom needs IEEE arithmetic: fast-math flags would let NaN through and break its sums"
 #endif
 
-/* Forced, so that an argument that is constant at the call selects code at compile time. */
+/* Inlining is forced, so that an argument that is constant at the call selects code at compile
+ * time. A compiler that does not optimise would keep every branch of every copy, each with stack
+ * space of its own, so there the functions are called. */
+#ifdef __OPTIMIZE__
 #define INLINE static inline __attribute__((always_inline))
+#else
+#define INLINE static inline
+#endif
+#define OUT_OF_LINE static __attribute__((noinline))
 #define VECTOR_OF_BYTES(size) __attribute__((vector_size(size)))
 #define PREFETCH(address) __builtin_prefetch(address)
 #define POPCOUNT(bits) ((size_t)__builtin_popcount(bits))
 
-/* Not so on Apple silicon, nor with Microsoft's ABI. `make test-narrow` sets it to 0. */
+/* A long double has more range than a double, except on Apple silicon and with Microsoft's ABI.
+ * `make test-narrow` sets this to 0. */
 #ifndef HAS_WIDE_LONG_DOUBLE
 #define HAS_WIDE_LONG_DOUBLE (LDBL_MAX_EXP > DBL_MAX_EXP)
 #endif
@@ -31,8 +39,8 @@ bool disfom_has_avx512(void);
 double disfom_seconds(void);
 
 typedef struct disfom_thread disfom_thread;
-/* NULL if it cannot start. Call it in the default floating-point mode, which the thread then has.
- */
+/* Starts a thread that runs job(argument), or returns NULL if it cannot. Call it in the default
+ * floating-point mode, which the thread then has. */
 disfom_thread *disfom_start_thread(void (*job)(void *), void *argument);
 /* Waits at most this long. If the thread has ended, frees it and returns true. */
 bool disfom_join_thread(disfom_thread *thread, double seconds);

@@ -36,8 +36,18 @@ INLINE shape_kind geometry(shape_kind shape) { return shape & (BEYOND | ONE_WAY)
 #define IF_SHAPE(shape, constant, function, ...)                                                   \
     (shape) == (constant) ? function(__VA_ARGS__, constant):
 
-/* Calls function(..., shape) with the shape as a constant. */
+/* Calls function(..., shape) with the shape as a constant, so that it gets loops of its own. Code
+ * that is seldom run has one loop that tests the shape as it goes, and gives the same bits. The
+ * build sets IS_FALLBACK for such a code path, which keeps only the two simplest shapes. */
 /* clang-format off */
+#if IS_WIDEST
+#define SPECIALISE(shape, function, ...) function(__VA_ARGS__, shape)
+#elif IS_FALLBACK
+#define SPECIALISE(shape, function, ...)                                                           \
+    (IF_SHAPE(shape, PLAIN, function, __VA_ARGS__)                                                 \
+     IF_SHAPE(shape, RISING, function, __VA_ARGS__)                                                \
+     function(__VA_ARGS__, shape))
+#else
 #define SPECIALISE(shape, function, ...)                                                           \
     (IF_SHAPE(shape, PLAIN, function, __VA_ARGS__)                                                 \
      IF_SHAPE(shape, CENTERED, function, __VA_ARGS__)                                              \
@@ -55,6 +65,7 @@ INLINE shape_kind geometry(shape_kind shape) { return shape & (BEYOND | ONE_WAY)
      IF_SHAPE(shape, WEIGHTED_PLAIN | HAS_METRIC, function, __VA_ARGS__)                           \
      IF_SHAPE(shape, WEIGHTED_BOXED | HAS_METRIC, function, __VA_ARGS__)                           \
      function(__VA_ARGS__, WEIGHTED_DIRECTED | HAS_METRIC))
+#endif
 /* clang-format on */
 
 /* Ramps in memory. `heights` is NULL without a box, and `slopes` if they are all 1. */
@@ -136,7 +147,7 @@ INLINE columns columns_from(columns c, size_t offset)
                      c.slopes ? c.slopes + offset : NULL};
 }
 
-/* It is true for a NaN. */
+/* Flags the lanes that are outside the range, or NaN. */
 INLINE mask is_outside(vec a, real least, real most)
 {
     return mor(vless(a, vset(least)), vnot_at_most(a, vset(most)));
@@ -153,7 +164,7 @@ INLINE bool all_between(stream s, size_t length, real least, real most)
     return outside == 0;
 }
 
-/* For a solver that has no other reason to read the penalty's operands. */
+/* Checks the penalty's center and weights, for a solver that does not otherwise read them. */
 static disfom_status check_penalty(const instance *p)
 {
     if (!all_between(p->center, p->length, -REAL_MAX, REAL_MAX))

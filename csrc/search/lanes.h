@@ -1,18 +1,18 @@
 /* The threshold of short vectors, where a sample and a pool would be mostly overhead.
  *
- * A group is LANES vectors with one in each lane, or one vector across the lanes. Each number of a
- * vector, such as its radius, is a `vec`, so the two differ only in whether a sum crosses the
- * lanes. No lane reads another vector's data, and padding adds exact zeros. So a vector's bits do
- * not depend on its company.
+ * A pack is what one pass over the registers solves: LANES vectors with one in each lane, or one
+ * vector across the lanes. Each number of a vector, such as its radius, is a `vec`, so the two
+ * layouts differ only in whether a sum crosses the lanes. No lane reads another vector's data, and
+ * padding adds exact zeros. So a vector's bits do not depend on the rest of the batch.
  *
- * A quick rule proposes a pivot. The closed form on its piece is then checked, and a vector that
- * fails the check, or has anything unusual in it, is left to the full solver.
+ * A quick rule proposes a pivot, and the closed form on its piece is then checked. A vector is left
+ * to the full solver if it fails the check, or has a number outside the range ORDINARY.
  */
 #pragma once
 
 #include "ramps.h"
 
-/* The longest vector of a group, and the longest that has a lane to itself. */
+/* The longest vector of a pack, and the longest that has a lane to itself. */
 #define SHORT_LENGTH 1024
 #define LANE_LENGTH 64
 /* Sums, products and quotients of a few numbers within this factor of 1 stay in range. */
@@ -28,25 +28,25 @@ typedef struct {
     bool across;    /* It is one vector, across the lanes. */
     bool all_pairs; /* N is read at every breakpoint, in place of Newton's method. */
     vec lengths;
-} group;
+} pack;
 
-INLINE vec group_total(const group *g, vec a) { return g->across ? vset(vtotal(a)) : a; }
-INLINE vec group_least(const group *g, vec a) { return g->across ? vset(vleast(a)) : a; }
-INLINE vec group_greatest(const group *g, vec a) { return g->across ? vset(vgreatest(a)) : a; }
+INLINE vec pack_total(const pack *pk, vec a) { return pk->across ? vset(vtotal(a)) : a; }
+INLINE vec pack_least(const pack *pk, vec a) { return pk->across ? vset(vleast(a)) : a; }
+INLINE vec pack_greatest(const pack *pk, vec a) { return pk->across ? vset(vgreatest(a)) : a; }
 
-INLINE vec group_sum(const group *g, vector_sum s)
+INLINE vec pack_sum(const pack *pk, vector_sum s)
 {
-    return group_total(g, vadd(s.sum, vadd(s.block, s.error)));
+    return pack_total(pk, vadd(s.sum, vadd(s.block, s.error)));
 }
 
-/* A loop header for the entries of a group, with `i` their index. */
-#define EACH_ENTRY_OF(g) for (size_t i = 0, end = (g)->p.length; i < end; i += LANES)
+/* A loop header for the entries of a pack, with `i` their index. */
+#define EACH_ENTRY_OF(pk) for (size_t i = 0, end = (pk)->p.length; i < end; i += LANES)
 
 /* Runs `body` for each entry, and `after_block` as in sums.h. Up to `filled`, every lane holds a
  * coordinate. There `count` is the constant LANES and `is_filled` the constant true. */
-#define FOR_EACH_ENTRY(g, filled, body, after_block)                                               \
+#define FOR_EACH_ENTRY(pk, filled, body, after_block)                                              \
     do {                                                                                           \
-        const size_t end = (g)->p.length, fast_end = (filled);                                     \
+        const size_t end = (pk)->p.length, fast_end = (filled);                                    \
         for (size_t i = 0; i < end;) {                                                             \
             const size_t block_end = lesser_size(i + BLOCK, end);                                  \
             for (const size_t stop = lesser_size(block_end, fast_end); i < stop; i += LANES) {     \
@@ -71,16 +71,16 @@ INLINE void add_blocked(vector_sum *s, vec term, size_t i)
 }
 
 /* The lanes of entry i that hold a coordinate. */
-INLINE mask is_inside(const group *g, size_t i)
+INLINE mask is_inside(const pack *pk, size_t i)
 {
     const vec position =
-        g->across ? vadd(vindices(), vset((real)(int)i)) : vset((real)(int)(i / LANES));
-    return vless(position, g->lengths);
+        pk->across ? vadd(vindices(), vset((real)(int)i)) : vset((real)(int)(i / LANES));
+    return vless(position, pk->lengths);
 }
 
-INLINE operands load_group(const group *g, size_t i, size_t count, shape_kind shape)
+INLINE operands load_pack(const pack *pk, size_t i, size_t count, shape_kind shape)
 {
-    const instance *p = &g->p;
+    const instance *p = &pk->p;
     operands o = {.v = load_stream(p->v, i, count), .direction = vset(p->direction)};
     if (shape & HAS_CENTER)
         o.center = load_stream(p->center, i, count);
@@ -100,7 +100,7 @@ INLINE mask is_ordinary(vec a)
 
 INLINE mask is_ordinary_or_zero(vec a) { return mor(is_ordinary(a), vequal(a, vset(0))); }
 
-/* What the pass that makes a group's ramps learns of them. */
+/* What the pass that makes a pack's ramps learns of them. */
 typedef struct {
     columns ramps;
     vec base;         /* For one-way moves, the sum of their starts. */
@@ -109,7 +109,7 @@ typedef struct {
     vec steepness;    /* The slope of the ramp that has it. */
     vec tops, slopes; /* The sums of slope * top, and of the slopes. */
     mask ordinary;
-} group_ramps;
+} pack_ramps;
 
 typedef struct {
     vector_sum base, whole;
@@ -117,19 +117,19 @@ typedef struct {
     mask flaws;
 } ramp_totals;
 
-INLINE void make_ramp(const group *g, size_t i, size_t count, bool is_filled, columns to,
+INLINE void make_ramp(const pack *pk, size_t i, size_t count, bool is_filled, columns to,
                       ramp_totals *t, shape_kind shape)
 {
-    ramps r = ramps_of(load_group(g, i, count, shape), shape);
+    ramps r = ramps_of(load_pack(pk, i, count, shape), shape);
     vec start = shape & ONE_WAY ? r.from : r.base, top = r.top;
     if (!is_filled) {
-        const mask inside = is_inside(g, i);
+        const mask inside = is_inside(pk, i);
         r.top = vselect(inside, top, vset(-INFINITY)), top = vkeep(inside, top);
         r.height = vkeep(inside, r.height), r.slope = vkeep(inside, r.slope);
         start = vkeep(inside, start);
     }
     t->flaws = mor(t->flaws, vnot_at_most(top, vset(ORDINARY)));
-    if (shape & ONE_WAY && shape & HAS_METRIC) /* Their base is not added up. */
+    if (shape & ONE_WAY && shape & HAS_METRIC) /* Bad data show in r.base, which no sum takes. */
         t->flaws = mor(t->flaws, vnot_at_most(r.base, vset(0)));
     vstore(to.tops + i, r.top);
     if (shape & HAS_BOX)
@@ -148,25 +148,25 @@ INLINE void make_ramp(const group *g, size_t i, size_t count, bool is_filled, co
         add_term(&t->whole, shape & HAS_SLOPES ? vmul(r.slope, r.height) : r.height);
 }
 
-INLINE group_ramps make_ramps(const group *g, columns to, shape_kind shape)
+INLINE pack_ramps make_ramps(const pack *pk, columns to, shape_kind shape)
 {
     ramp_totals t = {empty_sum(), empty_sum(), vset(-INFINITY), vset(1),
                      vset(0),     vset(0),     mfirst(0)};
-    FOR_EACH_ENTRY(g, g->filled, make_ramp(g, i, count, is_filled, to, &t, shape),
+    FOR_EACH_ENTRY(pk, pk->filled, make_ramp(pk, i, count, is_filled, to, &t, shape),
                    (end_block(&t.base), end_block(&t.whole)));
-    group_ramps made = {.ramps = columns_for(to, shape),
-                        .base = has_base(shape) ? group_sum(g, t.base) : vset(0),
-                        .whole = shape & ONE_WAY ? vset(INFINITY) : group_sum(g, t.whole),
-                        .largest = group_greatest(g, t.largest),
-                        .slopes = shape & HAS_SLOPES ? group_total(g, t.slopes) : g->lengths};
-    made.tops = shape & (HAS_BOX | ONE_WAY) ? group_total(g, t.tops) : made.whole;
+    pack_ramps made = {.ramps = columns_for(to, shape),
+                       .base = has_base(shape) ? pack_sum(pk, t.base) : vset(0),
+                       .whole = shape & ONE_WAY ? vset(INFINITY) : pack_sum(pk, t.whole),
+                       .largest = pack_greatest(pk, t.largest),
+                       .slopes = shape & HAS_SLOPES ? pack_total(pk, t.slopes) : pk->lengths};
+    made.tops = shape & (HAS_BOX | ONE_WAY) ? pack_total(pk, t.tops) : made.whole;
     made.steepness = shape & HAS_SLOPES
-                         ? group_greatest(g, vkeep(vequal(t.largest, made.largest), t.steepness))
+                         ? pack_greatest(pk, vkeep(vequal(t.largest, made.largest), t.steepness))
                          : t.steepness;
     made.ordinary =
         mbut_not(mand(vat_most(made.base, vset(ORDINARY)), vat_most(vset(-ORDINARY), made.largest)),
                  t.flaws);
-    if (g->across && mcount(t.flaws))
+    if (pk->across && mcount(t.flaws))
         made.ordinary = mfirst(0);
     return made;
 }
@@ -175,20 +175,21 @@ INLINE group_ramps make_ramps(const group *g, columns to, shape_kind shape)
  * rounding of the last term. */
 typedef struct {
     vec target, rate, noise;
-} group_equation;
+} pack_equation;
 
 typedef struct {
     vec pivot, delta, t; /* As in `threshold`. */
     vec steps;
     mask at_floor, solved;
-} group_threshold;
+} pack_threshold;
 
-INLINE vec noise_of(group_equation d, vec t)
+INLINE vec noise_of(pack_equation d, vec t)
 {
     return vadd(d.noise, vmul(vset(SUM_NOISE), vmul(d.rate, t)));
 }
 
-/* A breakpoint at which the ramp is at full height, also as it is computed. */
+/* Returns the breakpoint at which the ramp reaches its height, rounded down so that the computed
+ * move there is the whole height. */
 INLINE vec end_of_ramp(ramps r)
 {
     const vec end = vsub(r.top, r.height);
@@ -216,22 +217,22 @@ INLINE ramp_reading read_ramp(ramps r, vec t, shape_kind shape)
     return at;
 }
 
-/* `pivot`, or t if that is lower and meets the target. */
-INLINE vec lower_if_met(vec pivot, vec t, vec value, group_equation d)
+/* Returns t if it is below `pivot` and meets the target, and otherwise `pivot`. */
+INLINE vec lower_if_met(vec pivot, vec t, vec value, pack_equation d)
 {
     const mask met = vat_most(value, vadd(d.target, vmul(d.rate, t)));
     return vselect(mand(met, vless(vset(-INFINITY), t)), vmin(t, pivot), pivot);
 }
 
 /* The least breakpoint at which the target is met. It has no branch that depends on the data. */
-INLINE vec pivot_by_all_pairs(const group *g, columns c, group_equation d, vec pivot,
+INLINE vec pivot_by_all_pairs(const pack *pk, columns c, pack_equation d, vec pivot,
                               shape_kind shape)
 {
-    for (size_t k = 0; k < g->p.length; k += LANES) {
+    for (size_t k = 0; k < pk->p.length; k += LANES) {
         const ramps own = load_ramps(c, k, shape);
         const vec low = shape & HAS_BOX ? end_of_ramp(own) : own.top;
         vec at_top = vset(0), at_low = vset(0);
-        EACH_ENTRY_OF (g) {
+        EACH_ENTRY_OF (pk) {
             const ramps r = load_ramps(c, i, shape);
             at_top = vadd(at_top, read_ramp(r, own.top, shape).value);
             at_low = vadd(at_low, read_ramp(r, low, shape).value);
@@ -244,7 +245,7 @@ INLINE vec pivot_by_all_pairs(const group *g, columns c, group_equation d, vec p
 }
 
 /* The greater of the roots if all ramps were linear, and if only the largest were. */
-INLINE vec first_point(const group_ramps *made, group_equation d, vec lo, vec hi)
+INLINE vec first_point(const pack_ramps *made, pack_equation d, vec lo, vec hi)
 {
     const vec by_all = vdiv(vsub(made->tops, d.target), vadd(made->slopes, d.rate));
     const vec by_largest =
@@ -254,21 +255,21 @@ INLINE vec first_point(const group_ramps *made, group_equation d, vec lo, vec hi
 
 /* Without heights N is convex, so Newton's steps rise to the root from the first point. They end
  * when one passes no top, and the next top is then the pivot. This is Michelot's method. */
-INLINE vec pivot_from_below(const group *g, columns c, group_equation d, vec t, mask open,
+INLINE vec pivot_from_below(const pack *pk, columns c, pack_equation d, vec t, mask open,
                             vec *steps, shape_kind shape)
 {
     for (int step = 1;; step++) {
         vec value = vset(0), slope = vset(0), pivot = vset(INFINITY);
-        _Pragma("GCC unroll 2") EACH_ENTRY_OF (g)
+        _Pragma("GCC unroll 2") EACH_ENTRY_OF (pk)
         {
             const ramps r = load_ramps(c, i, shape);
             const ramp_reading at = read_ramp(r, t, shape);
             value = vadd(value, at.value), slope = vadd(slope, at.slope);
             pivot = vmin(vselect(at.linear, r.top, vset(INFINITY)), pivot);
         }
-        const vec excess = vsub(group_total(g, value), vadd(d.target, vmul(d.rate, t)));
-        const vec next = vadd(t, vdiv(excess, vadd(group_total(g, slope), d.rate)));
-        pivot = group_least(g, pivot);
+        const vec excess = vsub(pack_total(pk, value), vadd(d.target, vmul(d.rate, t)));
+        const vec next = vadd(t, vdiv(excess, vadd(pack_total(pk, slope), d.rate)));
+        pivot = pack_least(pk, pivot);
         *steps = vadd(*steps, vkeep(open, vset(1)));
         open = mand(open, vless(pivot, next));
         if (!mcount(open) || step == MOST_LANE_STEPS)
@@ -277,19 +278,20 @@ INLINE vec pivot_from_below(const group *g, columns c, group_equation d, vec t, 
     }
 }
 
-/* With heights, a step may leave the bracket. It returns a point within rounding of the root. */
-INLINE vec root_in_bracket(const group *g, const group_ramps *made, group_equation d, vec lo,
-                           vec hi, mask open, vec *steps, shape_kind shape)
+/* Returns a point within rounding of the root, by Newton's method inside a bracket. With heights N
+ * is not convex, so a step that would leave the bracket bisects it instead. */
+INLINE vec root_in_bracket(const pack *pk, const pack_ramps *made, pack_equation d, vec lo, vec hi,
+                           mask open, vec *steps, shape_kind shape)
 {
     vec t = first_point(made, d, lo, hi);
     for (int step = 0; step < MOST_LANE_STEPS && mcount(open); step++) {
         vec value = vset(0), slope = vset(0);
-        EACH_ENTRY_OF (g) {
+        EACH_ENTRY_OF (pk) {
             const ramp_reading at = read_ramp(load_ramps(made->ramps, i, shape), t, shape);
             value = vadd(value, at.value), slope = vadd(slope, at.slope);
         }
-        const vec excess = vsub(group_total(g, value), vadd(d.target, vmul(d.rate, t)));
-        const vec stiffness = vadd(group_total(g, slope), d.rate);
+        const vec excess = vsub(pack_total(pk, value), vadd(d.target, vmul(d.rate, t)));
+        const vec stiffness = vadd(pack_total(pk, slope), d.rate);
         /* These sums are not compensated, so they get the noise of SHORT_LENGTH plain terms. */
         const vec noise =
             vadd(vmul(vset(8), noise_of(d, t)), vmul(vmul(stiffness, vabs(t)), vset(REAL_EPSILON)));
@@ -309,14 +311,14 @@ INLINE vec root_in_bracket(const group *g, const group_ramps *made, group_equati
     return t;
 }
 
-INLINE vec least_breakpoint_from(const group *g, columns c, vec t, vec pivot, shape_kind shape)
+INLINE vec least_breakpoint_from(const pack *pk, columns c, vec t, vec pivot, shape_kind shape)
 {
-    EACH_ENTRY_OF (g) {
+    EACH_ENTRY_OF (pk) {
         const ramps r = load_ramps(c, i, shape);
         const vec point = vselect(vat_most(t, end_of_ramp(r)), end_of_ramp(r), r.top);
         pivot = vmin(pivot, vselect(vat_most(t, point), point, vset(INFINITY)));
     }
-    return group_least(g, pivot);
+    return pack_least(pk, pivot);
 }
 
 /* N and its slope at the pivot, the next top below that, and how far the next full height is. */
@@ -336,30 +338,31 @@ INLINE void add_to_piece(piece *s, ramps r, vec pivot, shape_kind shape)
 }
 
 /* The root on the piece below the pivot, and whether it is on that piece. */
-INLINE group_threshold close_on_piece(const group *g, columns c, group_equation d, vec pivot,
-                                      vec floor, shape_kind shape)
+INLINE pack_threshold close_on_piece(const pack *pk, columns c, pack_equation d, vec pivot,
+                                     vec floor, shape_kind shape)
 {
     piece s = {empty_sum(), empty_sum(), floor, vset(INFINITY)};
-    FOR_EACH_ENTRY(g, SIZE_MAX, add_to_piece(&s, load_ramps(c, i, shape), pivot, shape),
+    FOR_EACH_ENTRY(pk, SIZE_MAX, add_to_piece(&s, load_ramps(c, i, shape), pivot, shape),
                    (end_block(&s.value), shape & HAS_SLOPES ? end_block(&s.slope) : (void)0));
-    const vec value = group_sum(g, s.value), slope = group_sum(g, s.slope);
+    const vec value = pack_sum(pk, s.value), slope = pack_sum(pk, s.slope);
     const vec stiffness = vadd(slope, d.rate), noise = noise_of(d, pivot);
     const vec remainder = vsub(vadd(d.target, vmul(d.rate, pivot)), value);
-    const vec next_top = group_greatest(g, s.next_top);
+    const vec next_top = pack_greatest(pk, s.next_top);
     vec length = vsub(pivot, next_top);
     if (shape & HAS_BOX) /* It is rounded up, so that a ramp that ends the piece is full there. */
-        length = vmin(vmul(group_least(g, s.to_full), vset(1 + 2 * REAL_EPSILON)), length);
+        length = vmin(vmul(pack_least(pk, s.to_full), vset(1 + 2 * REAL_EPSILON)), length);
 
     vec delta = vkeep(vless(vset(0), stiffness), vdiv(remainder, stiffness));
     delta = vmin(vmax(delta, vset(0)), length);
     if (shape & HAS_BOX) {
-        /* What is only rounding leaves no coordinate just off the end of its ramp. */
+        /* Move delta to an end of the piece if it is within rounding of it, so that no coordinate
+         * stops just short of the end of its ramp. */
         const mask fills = vat_most(vabs(vsub(remainder, vmul(stiffness, length))), noise);
         delta = vselect(fills, length, vkeep(vless(noise, remainder), delta));
     }
     const vec miss = vabs(vsub(remainder, vmul(stiffness, delta)));
     const vec by_rate = vdiv(vsub(vadd(value, vmul(slope, delta)), d.target), d.rate);
-    return (group_threshold){
+    return (pack_threshold){
         .pivot = pivot,
         .delta = delta,
         .t = vselect(vless(slope, d.rate), by_rate, vmax(vsub(pivot, delta), next_top)),
@@ -367,8 +370,8 @@ INLINE group_threshold close_on_piece(const group *g, columns c, group_equation 
 }
 
 /* The least t at which N(t) is at most the target. One-way moves have no floor, and others 0. */
-INLINE group_threshold find_group_threshold(const group *g, const group_ramps *made,
-                                            group_equation d, mask wanted, shape_kind shape)
+INLINE pack_threshold find_pack_threshold(const pack *pk, const pack_ramps *made, pack_equation d,
+                                          mask wanted, shape_kind shape)
 {
     const vec floor = vset(shape & ONE_WAY ? -INFINITY : 0);
     const mask at_floor = vat_most(made->whole, d.target), ordinary = mand(wanted, made->ordinary);
@@ -377,16 +380,16 @@ INLINE group_threshold find_group_threshold(const group *g, const group_ramps *m
     const vec ceiling = has_base(shape) ? vmax(by_base, made->largest) : made->largest;
     vec pivot, steps = vset(0);
     const mask open = mbut_not(ordinary, at_floor);
-    if (g->all_pairs) {
-        pivot = vmax(pivot_by_all_pairs(g, made->ramps, d, ceiling, shape), floor);
+    if (pk->all_pairs) {
+        pivot = vmax(pivot_by_all_pairs(pk, made->ramps, d, ceiling, shape), floor);
     } else if (shape & HAS_BOX) {
-        const vec t = root_in_bracket(g, made, d, floor, ceiling, open, &steps, shape);
-        pivot = least_breakpoint_from(g, made->ramps, t, ceiling, shape);
+        const vec t = root_in_bracket(pk, made, d, floor, ceiling, open, &steps, shape);
+        pivot = least_breakpoint_from(pk, made->ramps, t, ceiling, shape);
     } else {
         const vec t = first_point(made, d, floor, ceiling);
-        pivot = pivot_from_below(g, made->ramps, d, t, open, &steps, shape);
+        pivot = pivot_from_below(pk, made->ramps, d, t, open, &steps, shape);
     }
-    group_threshold root = close_on_piece(g, made->ramps, d, pivot, floor, shape);
+    pack_threshold root = close_on_piece(pk, made->ramps, d, pivot, floor, shape);
     root.steps = steps, root.at_floor = at_floor;
     root.solved = mand(ordinary, mor(root.solved, at_floor));
     root.t = vselect(at_floor, floor, root.t);

@@ -134,7 +134,8 @@ static bracket guess_bracket(const instance *p, equation d, real floor, threshol
         if (movers >= MOVERS_FOR_UPPER_END)
             guess.hi = sample_root(&sample, at_lo, largest, d, share / exp(doubt)).pivot;
     }
-    /* The target seems slack. One float above the floor keeps the pool empty. */
+    /* The sample puts the root at the floor. End the bracket one float above it, so that the pool
+     * stays empty. */
     if (guess.hi == floor)
         guess.hi = floor + (real)greater(fabs(floor) * REAL_EPSILON, REAL_TRUE_MIN / REAL_EPSILON);
     return guess.lo < guess.hi ? guess : everything;

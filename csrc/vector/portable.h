@@ -9,6 +9,14 @@ INLINE vec vload(const real *from) { return *from; }
 INLINE void vstore(real *to, vec a) { *to = a; }
 INLINE vec vset(real a) { return a; }
 
+#define HAS_PARTIAL_ACCESS
+INLINE vec vload_first(const real *from, size_t count) { return count ? *from : 0; }
+INLINE void vstore_first(real *to, size_t count, vec a)
+{
+    if (count)
+        *to = a;
+}
+
 INLINE vec vadd(vec a, vec b) { return a + b; }
 INLINE vec vsub(vec a, vec b) { return a - b; }
 INLINE vec vmul(vec a, vec b) { return a * b; }
