@@ -61,7 +61,7 @@ py.install_sources(public_header, subdir: 'disfom/include')
 caches = ['__pycache__']
 foreach folder : [
   '_adaptive', '_autodiff', '_checks', '_compat', '_linear', '_optimize', '_problem', '_sets',
-  '_solvers', '_solvers/array', '_solvers/polyhedral', 'interop', 'jax', 'problems', 'torch',
+  '_array', '_operators', '_solvers', '_solvers/polyhedral', 'interop', 'jax', 'problems', 'torch',
   'torch/_layers', 'torch/_optim',
 ]
   caches += folder / '__pycache__'

@@ -2,7 +2,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from disfom._checks.types import Array, DType
-from disfom._problem.penalties import Penalty
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -20,10 +20,10 @@ def isa() -> str: ...
 def in_default_mode(function: _Function) -> _Function:
     """Makes a function of positional arguments round as IEEE 754 does by default."""
 
-def needs_doubles(operator: Penalty, fields: Fields) -> bool:
+def needs_doubles(operator: Operator, fields: Fields) -> bool:
     """True if C would choose a solver for these fields that works only in float64."""
 
-def require_solver(operator: Penalty, fields: Fields, method: str = "auto") -> None:
+def require_solver(operator: Operator, fields: Fields, method: str = "auto") -> None:
     """Raises ValueError, naming the first field that C has no solver for under this method."""
 
 def solve(

@@ -234,9 +234,9 @@ include "_solvers/polyhedral/binding.pxi"
 
 
 cdef disfom_penalty row_of(operator) except *:
-    row = ROWS.get(operator.operator)
+    row = ROWS.get(operator.name)
     if row is None:
-        raise ValueError(f"the kernels cannot take the operator {operator.operator}")
+        raise ValueError(f"the kernels cannot take the operator {operator.name}")
     return row
 
 
@@ -264,11 +264,11 @@ cpdef bint needs_doubles(operator, dict fields) except -1:
 
 
 def require_solver(operator, fields, str method="auto"):
-    solver = f"prox.{operator.operator}" if method == "auto" else f"method {method!r}"
+    solver = f"prox.{operator.name}" if method == "auto" else f"method {method!r}"
     advice = "" if method == "auto" else "; use 'auto'"
     accepted = []
     if support_for(operator, accepted, METHODS[method]) == DISFOM_REFUSED:
-        raise ValueError(f"{solver} cannot take the penalty of prox.{operator.operator}{advice}")
+        raise ValueError(f"{solver} cannot take the penalty of prox.{operator.name}{advice}")
     for name in fields:
         if support_for(operator, [*accepted, name], METHODS[method]) == DISFOM_REFUSED:
             record.require([name], accepted, solver, advice)
@@ -304,7 +304,7 @@ cpdef solve(problem, cnp.ndarray x, size_t workers, bint with_info, dict options
     if cnp.PyArray_NDIM(v) != 2:
         raise SystemError("the problem is not arranged for the host")
     return solve_fields(
-        problem.penalty, problem.fields, problem.slack, cnp.PyArray_DIM(v, 0), cnp.PyArray_DIM(v, 1),
+        problem.operator, problem.fields, problem.slack, cnp.PyArray_DIM(v, 0), cnp.PyArray_DIM(v, 1),
         x, workers, with_info, options, rows, problem.namer,
     )
 

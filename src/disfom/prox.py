@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, overload
 
 from disfom import _prox
 from disfom._checks.types import Array, Axis
+from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, LINF, NONE
 from disfom._sets import Constraint
 from disfom._solvers.info import Info
 from disfom._solvers.mirror import solve_mirror_step
@@ -427,7 +427,7 @@ def project(
     [0.75, 0.25, 0.0]
     """
     return solve(
-        NONE,
+        PROJECT,
         v,
         None,
         constraint,

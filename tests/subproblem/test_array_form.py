@@ -4,17 +4,16 @@ import numpy as np
 import pytest
 from regions import call
 
-from disfom import Box, InfeasibleError, L1Ball, Simplex, prox
-from disfom._problem import penalties
+from disfom import Box, InfeasibleError, L1Ball, Simplex, _operators, prox
+from disfom._array import operators, search
+from disfom._array.backend import Backend
 from disfom._problem.record import Problem
-from disfom._solvers.array import operators, search
-from disfom._solvers.array.backend import Backend
 
 PENALTIES = {
-    "project": penalties.NONE,
-    "l1": penalties.L1,
-    "l1_squared": penalties.L1_SQUARED,
-    "l1_ball": penalties.L1_BALL,
+    "project": _operators.PROJECT,
+    "l1": _operators.L1,
+    "l1_squared": _operators.L1_SQUARED,
+    "l1_ball": _operators.L1_BALL,
 }
 CASES = ["l1", "l1_squared", "l1_ball", "simplex", "ball"]
 

@@ -5,13 +5,13 @@ import pytest
 
 import disfom
 from disfom import Box, L1Ball, L2Ball, Polyhedron, Simplex, prox
+from disfom._array import operators, search
+from disfom._array.backend import Backend
 from disfom._autodiff import host, locate
+from disfom._operators import L1_SQUARED, PROJECT
 from disfom._problem.fields import AMOUNT, FIELDS, Field, Scope
-from disfom._problem.penalties import L1_SQUARED, NONE
 from disfom._problem.record import Problem
 from disfom._sets.base import KINDS, ConvexSet
-from disfom._solvers.array import operators, search
-from disfom._solvers.array.backend import Backend
 
 V = np.array([0.25, 0.75])
 REFUSAL = "cannot take the constraint's Cone"
@@ -63,7 +63,7 @@ def test_the_papers_methods_refuse_it(cone, method):
 
 def test_the_kernel_the_mirror_step_and_the_residual_refuse_it(cone):
     with pytest.raises(ValueError, match=f"^prox.project {REFUSAL}"):
-        disfom._prox.solve(Problem(NONE, {"v": V[None], "angle": 1.0}), np.empty(2), 1, False)
+        disfom._prox.solve(Problem(PROJECT, {"v": V[None], "angle": 1.0}), np.empty(2), 1, False)
     with pytest.raises(ValueError, match=f"^mirror_step {REFUSAL}"):
         prox.mirror_step(V, V, 1, constraint=cone)
     with pytest.raises(ValueError, match=f"^residual {REFUSAL}"):
@@ -71,12 +71,12 @@ def test_the_kernel_the_mirror_step_and_the_residual_refuse_it(cone):
 
 
 @pytest.mark.usefixtures("cone")
-@pytest.mark.parametrize("penalty", [NONE, L1_SQUARED])
-def test_both_forms_of_the_layers_and_their_derivative_refuse_it(penalty):
-    own = {} if penalty is NONE else {"parameter": np.ones(1)}
-    p = Problem(penalty, {"v": V, "angle": np.ones(1), **own})
-    assert operators.covers(penalty, ["v", *own])
-    assert not operators.covers(penalty, p.fields)
+@pytest.mark.parametrize("operator", [PROJECT, L1_SQUARED])
+def test_both_forms_of_the_layers_and_their_derivative_refuse_it(operator):
+    own = {} if operator is PROJECT else {"parameter": np.ones(1)}
+    p = Problem(operator, {"v": V, "angle": np.ones(1), **own})
+    assert operators.covers(operator, ["v", *own])
+    assert not operators.covers(operator, p.fields)
     with pytest.raises(ValueError, match=REFUSAL):
         operators.solve(Backend(), search.by_newton, p)
     with pytest.raises(ValueError, match=REFUSAL):

@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from disfom import Box, InfeasibleError, L1Ball, L2Ball, Simplex
-from disfom._problem.penalties import L1_BALL, L1_SQUARED, NONE
+from disfom._operators import L1_BALL, L1_SQUARED, PROJECT
 from disfom.torch import DISFOM, Adaptive
 from disfom.torch._optim import solve
 from disfom.torch._optim.pieces import GroupLayout
@@ -176,7 +176,7 @@ def assert_match_one_process(placers, sets):
             torch.testing.assert_close(found, expected, rtol=0, atol=1e-9, msg=message)
 
 
-def solved(placers, x, gradient, penalty, parameter, region):
+def solved(placers, x, gradient, operator, parameter, region):
     """The optimisers' subproblem at x − gradient, with an equal part of them in each parameter."""
     params = []
     for place, own, g in zip(
@@ -188,7 +188,7 @@ def solved(placers, x, gradient, penalty, parameter, region):
     with torch.no_grad():
         pieces = layout.pieces({}, {})
         for c, value in zip(
-            pieces, solve.solve(layout, pieces, penalty, parameter, 1), strict=True
+            pieces, solve.solve(layout, pieces, operator, parameter, 1), strict=True
         ):
             c.put(c.p, value)
     return flat(params)
@@ -214,10 +214,10 @@ def hard_steps(d, dtype):
                 "rho": (L1_SQUARED, 1 / amount, None),
                 "rho, from outside a box": (L1_SQUARED, 1 / amount, Box(-0.05, 0.3)),
                 "radius in a box": (L1_BALL, amount, narrow),
-                "weighted ball": (NONE, 0, L1Ball(amount, x.numpy(), weights=weights)),
-                "ball and box": (NONE, 0, L1Ball(amount) & Box(-0.5, 0.25)),
-                "simplex": (NONE, 0, Simplex(amount)),
-                "capped simplex": (NONE, 0, Simplex(amount) & Box(0.1 / d, 1.5 * amount / d)),
+                "weighted ball": (PROJECT, 0, L1Ball(amount, x.numpy(), weights=weights)),
+                "ball and box": (PROJECT, 0, L1Ball(amount) & Box(-0.5, 0.25)),
+                "simplex": (PROJECT, 0, Simplex(amount)),
+                "capped simplex": (PROJECT, 0, Simplex(amount) & Box(0.1 / d, 1.5 * amount / d)),
             }
             for name, case in cases.items():
                 yield f"{name}, {kind}, {amount}", (x, gradient, *case)
@@ -229,13 +229,13 @@ def assert_match_the_kernel(placers, d, dtype, keep=lambda: True):
     for name, step in hard_steps(d, dtype):
         if not keep():
             continue
-        x, gradient, penalty, parameter, region = step
+        x, gradient, operator, parameter, region = step
         found, expected = solved(placers, *step), solved([torch.clone], *step)
         size = torch.cat([x - gradient, expected]).abs().max().item()
         assert (found - expected).abs().max() <= 32 * eps * size, name
         assert region is None or region.contains(found.numpy()), name
         moved = [(a.double() - x).abs().sum().item() for a in (found, expected)]
-        if penalty == L1_BALL:
+        if operator == L1_BALL:
             assert moved[0] <= parameter * (1 + 64 * eps), name
         if "1e20" in name and "rho" not in name:
             assert moved[0] == pytest.approx(moved[1], rel=1e-3), name
@@ -262,7 +262,7 @@ def a_frozen_shard_counts_towards_the_set(_):
         params[1].grad = place(gradient)
         layout = GroupLayout(params, region)
         with torch.no_grad():
-            parts = solve.solve(layout, layout.pieces({}, {}), NONE, 0.0, 1.0)
+            parts = solve.solve(layout, layout.pieces({}, {}), PROJECT, 0.0, 1.0)
         found = flat(
             [DTensor.from_local(part, params[0].device_mesh, [Shard(0)]) for part in parts]
         )
@@ -274,9 +274,9 @@ def a_set_that_is_empty_on_one_rank_raises_on_all(_):
     x, ones = torch.tensor([0.0, 0, 0, 9]), torch.ones(4)
     for case in [
         (L1_BALL, 1.0, Box(0, 1)),
-        (NONE, 0, Simplex(5) & Box(0, 1)),
-        (NONE, 0, Simplex() & Box(-2, [1, 1, 1, -1])),
-        (NONE, 0, L1Ball(1) & Box([0.6, 0, 0, 0.6], 1)),
+        (PROJECT, 0, Simplex(5) & Box(0, 1)),
+        (PROJECT, 0, Simplex() & Box(-2, [1, 1, 1, -1])),
+        (PROJECT, 0, L1Ball(1) & Box([0.6, 0, 0, 0.6], 1)),
     ]:
         with pytest.raises(InfeasibleError):
             solved([place], x, ones, *case)

@@ -6,17 +6,18 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
+from disfom._array import operators
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
+from disfom._operators import L1_BALL, LINF
 from disfom._problem import labels
 from disfom._problem.axes import USE_WEIGHTS, Axes, broadcasts
 from disfom._problem.fields import FIELDS, Field, Scope
+from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
-from disfom._problem.penalties import L1_BALL, LINF, Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import ConvexSet
-from disfom._solvers.array import operators
 
 # The fields that hold integers, which a framework must not convert.
 INDICES = ("A_indices", "A_indptr", "labels")
@@ -24,18 +25,18 @@ INDICES = ("A_indices", "A_indptr", "labels")
 CONSTANTS = "weights and a metric are constants"
 
 
-def is_native(method: object, preferred: bool, penalty: Penalty, names: Collection[str]) -> bool:
+def is_native(method: object, preferred: bool, operator: Operator, names: Collection[str]) -> bool:
     """True if the array form runs. `preferred` is the framework's choice under "auto"."""
     if not isinstance(method, str) or method not in ("auto", "kernel", "native"):
         raise ValueError(f"method must be 'auto', 'kernel' or 'native', but is {method!r}")
-    covered = operators.covers(penalty, [name for name in names if name != "labels"])
+    covered = operators.covers(operator, [name for name in names if name != "labels"])
     if method == "native" and not covered:
         raise ValueError(f"method 'native' covers {operators.COVERED}; use 'auto'")
     return method == "native" or (method == "auto" and covered and preferred)
 
 
 def read_call(
-    penalty: Penalty,
+    operator: Operator,
     given: Fields,
     region: ConvexSet | None,
     axis: object,
@@ -46,14 +47,14 @@ def read_call(
     axes = Axes(given["v"].shape, axis, axis_name)
     if not frameworks.is_compiling():
         others = {k: a for k, a in given.items() if k != "v" and hasattr(a, "shape")}
-        found = [*labels.of_fields(penalty, others), *(region._labelled if region else ())]
+        found = [*labels.of_fields(operator, others), *(region._labelled if region else ())]
         if found:
             labels.check_aligned(found, axes, segments)
-    fields = {k: checked(a, FIELDS[k], penalty) for k, a in given.items() if a is not None}
+    fields = {k: checked(a, FIELDS[k], operator) for k, a in given.items() if a is not None}
     if region is not None:
         for name, value in region._data.items():
             known = region._is_checked or checks.is_sparse(value)
-            fields[name] = value if known else checked(value, FIELDS[name], penalty)
+            fields[name] = value if known else checked(value, FIELDS[name], operator)
     if segments is not None:
         if "A" in fields:
             raise ValueError("segments cannot be combined with the constraint's Polyhedron")
@@ -78,7 +79,7 @@ def by_moreau(v: AnyArray, onto_ball: Callable[[], AnyArray]) -> AnyArray:
 
 
 def problem_of(
-    penalty: Penalty, fields: Fields, axes: Axes, convert: Callable[[AnyArray, Field], AnyArray]
+    operator: Operator, fields: Fields, axes: Axes, convert: Callable[[AnyArray, Field], AnyArray]
 ) -> Problem:
     """`convert` makes the framework's array of a float or of any array."""
     A, rows = fields.get("A"), 0
@@ -92,17 +93,17 @@ def problem_of(
         axes.require_columns(A.shape[-1])
         rows = A.shape[-2]
     return Problem(
-        penalty, {k: _arranged(a, FIELDS[k], penalty, axes, rows) for k, a in arrays.items()}
+        operator, {k: _arranged(a, FIELDS[k], operator, axes, rows) for k, a in arrays.items()}
     )
 
 
-def _arranged(array: AnyArray, field: Field, penalty: Penalty, axes: Axes, rows: int) -> AnyArray:
+def _arranged(array: AnyArray, field: Field, operator: Operator, axes: Axes, rows: int) -> AnyArray:
     def aligned(shape: Sequence[int], tail: tuple[int, ...] = ()) -> AnyArray:
         """With as many axes as `shape`, to which it must broadcast, and then those of `tail`."""
         own, missing = tuple(array.shape), len(shape) - array.ndim
         if not broadcasts(own, shape):
             raise ValueError(
-                f"{field.label(penalty)} has shape {own}, "
+                f"{field.label(operator)} has shape {own}, "
                 f"which does not broadcast to {tuple(shape)}"
             )
         return array.reshape((1,) * missing + own + tail) if missing or tail else array
@@ -110,26 +111,26 @@ def _arranged(array: AnyArray, field: Field, penalty: Penalty, axes: Axes, rows:
     if field.scope is Scope.COORDINATE:
         return axes.merged(array if field.name == "v" else aligned(axes.shape))
     if field.scope is Scope.VECTOR:
-        array = axes.for_vectors(array, field, penalty)
+        array = axes.for_vectors(array, field, operator)
         if axes.n_segments is None:
             return aligned(axes.batch_shape, (1,))
         return frameworks.namespace(array).broadcast_to(array, (*array.shape[:-1], axes.n_segments))
     if field.scope is not Scope.BATCH:
-        axes.require_batch_of_rows(array, field, penalty)
+        axes.require_batch_of_rows(array, field, operator)
     if field.scope is Scope.ROW:
         bounds = aligned((*axes.batch_shape, rows))
         return frameworks.namespace(bounds).broadcast_to(bounds, (*bounds.shape[:-1], rows))
     return aligned((*axes.batch_shape, *array.shape[-field.own_axes :]))
 
 
-def checked(value: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
+def checked(value: AnyArray, field: Field, operator: Operator) -> AnyArray:
     """A framework's array, whose values may be out of sight; or a checked float or NumPy array."""
     value = frameworks.joined(value)
     if frameworks.is_framework_array(value):
         return value
     if frameworks.is_compiling() or checks.is_a(value, "torch", "SymFloat"):
         return value
-    label, (least, most) = field.label(penalty), field.limits_under(penalty)
+    label, (least, most) = field.label(operator), field.limits_under(operator)
     if not isinstance(value, numbers.Real):
         value = checks.real_array(checks.without_bfloat16(value), label)
     if least == 0:  # NaN is passed on, and spoils only its own vector.

@@ -17,11 +17,11 @@ dense A has one more result, "dual": zeros that carry the derivatives of the loc
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
+from disfom._array.segments import Segments
 from disfom._autodiff import host, locate, system
 from disfom._checks.types import AnyArray, Namespace
-from disfom._problem.penalties import L1, L1_SQUARED, NONE
+from disfom._operators import L1, L1_SQUARED, PROJECT
 from disfom._problem.record import Fields, Problem, fields_of
-from disfom._solvers.array.segments import Segments
 
 # A normal counts as spanned by the binding constraints if this share of it is left.
 _SPANNED = 1e-10
@@ -89,15 +89,15 @@ class Derivative:
     def __init__(self, p: Problem, face: Face) -> None:
         xp = self._xp = face.xp
         self._p, self._face, self._x = p, face, face.answer["x"]
-        self._slots, self._penalised = host.slots(p), p.penalty != NONE
+        self._slots, self._penalised = host.slots(p), p.operator != PROJECT
         if not self._penalised:
             return
         self._s = face.located["parameter_normal"]
         self._t = face.unless_spanned(self._change({"force": self._s}), self._s, p.metric)
         k = face.dot(self._t["x"], _times(p.metric, self._t["x"]))
-        if p.penalty == L1:
+        if p.operator == L1:
             self._alpha, self._beta = 0.0, 1.0
-        elif p.penalty == L1_SQUARED:
+        elif p.operator == L1_SQUARED:
             self._alpha = p.parameter / (1 + p.parameter * k)
             self._beta = face.dot(self._s, self._x - p.or_default("center")) / (1 + p.parameter * k)
         else:
@@ -223,7 +223,7 @@ class L2BallDerivative:
             rest = p.replace(metric=of_v * p.metric + of_center)
             of_v, of_center = of_v * p.metric / rest.metric, of_center / rest.metric
         self._factors, self._of_center = {"v": of_v}, of_center
-        if p.penalty in (L1, L1_SQUARED):
+        if p.operator in (L1, L1_SQUARED):
             self._factors["parameter"] = self._shrinkage
             rest = rest.replace(parameter=self._shrinkage * p.parameter)
         self._rest = Derivative(rest, face)

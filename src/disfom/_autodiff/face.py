@@ -18,10 +18,10 @@ from disfom import _prox
 from disfom._autodiff import host, ragged
 from disfom._checks import checks
 from disfom._checks.types import Array
+from disfom._operators import PROJECT
 from disfom._problem import matrices, segments
 from disfom._problem.fields import FIELDS
 from disfom._problem.partition import Sorting
-from disfom._problem.penalties import NONE
 from disfom._problem.record import Fields, Problem, fields_of
 from disfom._solvers.polyhedral.face import onto_face
 
@@ -39,7 +39,7 @@ def must_locate(p: Problem, varied: Collection[str]) -> bool:
     That in v of a projection onto bounds and rows is the same on each face that `locate` may
     choose, so the answer and its multipliers are enough.
     """
-    is_simple = p.penalty == NONE and _ONTO_ROWS.issuperset(p.fields)
+    is_simple = p.operator == PROJECT and _ONTO_ROWS.issuperset(p.fields)
     return not (is_simple and all(name == "v" for name in varied))
 
 
@@ -162,7 +162,9 @@ def _within_one_row(p: Problem, multipliers: Array, force: Array, sorting: Sorti
     def operand(array: Array | None, name: str) -> Array | None:
         if array is None:
             return None
-        return segments.in_order(matrices.of_coordinates(array, axes, FIELDS[name], NONE), sorting)
+        return segments.in_order(
+            matrices.of_coordinates(array, axes, FIELDS[name], PROJECT), sorting
+        )
 
     answers, forces = (segments.in_order(matrices.as_matrix(a, axes), sorting) for a in (x, force))
     gradient = _prox.face_gradient(

@@ -4,19 +4,20 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from disfom._array import rounding
+from disfom._array.backend import Backend
+from disfom._array.segments import Segments
 from disfom._autodiff.arguments import checked
 from disfom._checks.types import AnyArray
+from disfom._operators import L1_BALL
 from disfom._problem import groups as rules
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.fields import FIELDS
+from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
-from disfom._problem.penalties import L1_BALL, Penalty
 from disfom._problem.record import Fields
 from disfom._sets import ConvexSet
 from disfom._sets.l2_ball import L2Ball
-from disfom._solvers.array import rounding
-from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.segments import Segments
 
 
 class Framework(NamedTuple):
@@ -67,7 +68,7 @@ class _ByLabels:
 
 def solve(
     fw: Framework,
-    penalty: Penalty,
+    operator: Operator,
     given: Fields,
     region: ConvexSet | None,
     axis: object,
@@ -81,11 +82,11 @@ def solve(
     cause = rules.cause_of(groups, group_axis, segments, name)
     if given.get("metric") is not None:
         raise ValueError("metric cannot be combined with complex values or groups")
-    penalty, given = rules.as_ball(penalty, given, {} if region is None else region._data, cause)
+    operator, given = rules.as_ball(operator, given, {} if region is None else region._data, cause)
     axes, values = Axes(v.shape, axis, fw.axis_name), fw.parts_of(v, "v", v)
     centers = _centers(fw, given.get("center"), v, values)
     own = {
-        k: checked(given[k], FIELDS[k], penalty)
+        k: checked(given[k], FIELDS[k], operator)
         for k in ("parameter", "weights")
         if given.get(k) is not None
     }
@@ -99,16 +100,16 @@ def solve(
         grouping, axis = _ByLabels(fw, axes, fw.labels_beside(groups, labels, v), count), -1
         shape = (*axes.batch_shape, count)
         if hasattr(own["parameter"], "shape"):
-            own["parameter"] = axes.for_vectors(own["parameter"], FIELDS["parameter"], penalty)
+            own["parameter"] = axes.for_vectors(own["parameter"], FIELDS["parameter"], operator)
     rules.require_one_weight_each(own.get("weights"), shape, groups is not None)
     ball = L2Ball(given["l2_radius"]) if "l2_radius" in given else None
 
     def shorten(lengths: AnyArray) -> AnyArray:
-        return fw.real_layer(penalty, {"v": lengths, **own}, ball, axis, segments, method)
+        return fw.real_layer(operator, {"v": lengths, **own}, ball, axis, segments, method)
 
     xp, answers = fw.backend.xp, _around(fw.backend, grouping, values, centers, shorten)
     info = xp.finfo(v.dtype)
-    if info.bits < 32 and (penalty == L1_BALL or ball is not None):
+    if info.bits < 32 and (operator == L1_BALL or ball is not None):
         return [rounding.narrowed(fw.backend, x, centers[i], info) for i, x in enumerate(answers)]
     return answers
 

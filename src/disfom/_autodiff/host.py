@@ -8,9 +8,9 @@ import numpy as np
 from disfom._autodiff import ragged
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix, Shape
+from disfom._operators import PROJECT
 from disfom._problem.fields import FIELDS, FINITE, Scope
 from disfom._problem.partition import Sorting
-from disfom._problem.penalties import NONE
 from disfom._problem.record import Fields, Problem, fields_of
 from disfom._solvers.solve import solve_record
 
@@ -137,7 +137,7 @@ def _in_dtype(multipliers: Array, like: Array) -> Array:
 
 
 def _spoilt(p: Problem) -> Array:
-    has_masks = p.penalty == NONE and p.total is not None and _MASKED.issuperset(p.fields)
+    has_masks = p.operator == PROJECT and p.total is not None and _MASKED.issuperset(p.fields)
     spoilt = np.zeros(p.v.shape[:-1], bool)
     for name, array in p.fields.items():
         field = FIELDS[name]

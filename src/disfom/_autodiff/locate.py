@@ -17,9 +17,9 @@ import numpy as np
 from disfom._autodiff import host, ragged
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix
+from disfom._operators import L1_BALL
 from disfom._problem import values
 from disfom._problem.fields import FIELDS
-from disfom._problem.penalties import L1_BALL
 from disfom._problem.record import Fields, Problem, fields_of, require
 from disfom._sets.rows import row_values
 
@@ -198,7 +198,7 @@ class _Face:
         down, up = np.where(x > center, weights, -weights), np.where(x < center, -weights, weights)
         normals = (down, up if position == CENTER else down, up)
         c = self._add(name, self._multipliers[:, self._slots[name]] > 0, normals)
-        c.is_variable = name != "parameter" or p.penalty is L1_BALL
+        c.is_variable = name != "parameter" or p.operator is L1_BALL
         if c.is_variable:
             self._note_if_tight(name, (up * (x - center)).sum(1, keepdims=True), p.fields[name])
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from disfom._autodiff import host
-from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
+from disfom._operators import L1, L1_BALL, L1_SQUARED, PROJECT
 from disfom._problem.record import Problem
 
-_PENALTIES = {0: NONE, 1: L1, 2: L1_SQUARED, 3: L1_BALL}
+_PENALTIES = {0: PROJECT, 1: L1, 2: L1_SQUARED, 3: L1_BALL}
 _OPTIONAL = (
     *("parameter", "center", "weights", "lower", "upper", "radius", "ball_center", "ball_weights"),
     *("total", "row_lower", "row_upper", "A", "A_indices", "A_indptr"),
@@ -25,7 +25,7 @@ def _solve(penalty: int, empty_rows: bool, *tensors: Tensor | None) -> tuple[Ten
     renamed = {"radius": "ball_radius", "A": "A_data" if "A_indptr" in old else "A"}
     p = Problem(_PENALTIES[penalty], {renamed.get(k, k): t for k, t in old.items()})
     x, multipliers = torch.ops.disfom.solve_problem(
-        p.penalty.operator, empty_rows, " ".join(p.fields), list(p.fields.values())
+        p.operator.name, empty_rows, " ".join(p.fields), list(p.fields.values())
     )
     found = {name: multipliers[..., slot] for name, slot in host.slots(p).items()}
     norms = [found.get(k, x.new_zeros((*x.shape[:-1], 1))) for k in ("parameter", "ball_radius")]

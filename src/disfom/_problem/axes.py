@@ -1,15 +1,15 @@
 """Which axes of an array make up one vector, and which the batch."""
 
 import math
-import operator
 from collections.abc import Sequence
+from operator import index as as_index
 
 import numpy as np
 
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import Field
-from disfom._problem.penalties import LINF, Penalty
+from disfom._problem.operator import LINF, Operator
 
 USE_WEIGHTS = "; to treat each coordinate differently, use weights"
 
@@ -60,7 +60,7 @@ class Axes:
             x = frameworks.namespace(x).moveaxis(x, self._last, self.vector_axes)
         return x
 
-    def for_vectors(self, array: AnyArray, field: Field, penalty: Penalty) -> AnyArray:
+    def for_vectors(self, array: AnyArray, field: Field, operator: Operator) -> AnyArray:
         """A number for each vector, in a shape that broadcasts to the batch's. It may have kept
         the vector's axes with length 1. With segments, those make up one more axis at the end."""
         shape = tuple(array.shape)
@@ -69,7 +69,7 @@ class Axes:
             wanted = (*self.batch_shape[:at], self.n_segments, *self.batch_shape[at:])
             if not broadcasts(shape, wanted):
                 raise ValueError(
-                    f"{field.label(penalty)} has shape {shape}, which does not broadcast to "
+                    f"{field.label(operator)} has shape {shape}, which does not broadcast to "
                     f"{wanted}, the shape with a number for each segment"
                 )
             array = array.reshape((1,) * (len(wanted) - len(shape)) + shape)
@@ -77,20 +77,20 @@ class Axes:
         if len(shape) == len(self.shape) and all(shape[a] == 1 for a in self.vector_axes):
             array = array.reshape(tuple([shape[a] for a in self.batch_axes]))
         if not broadcasts(array.shape, self.batch_shape):
-            takes_weights = field.name == "parameter" and penalty != LINF
+            takes_weights = field.name == "parameter" and operator != LINF
             advice = takes_weights and broadcasts(shape, self.shape)
             raise ValueError(
-                f"{field.label(penalty)} has shape {shape}, which does not broadcast to the batch "
+                f"{field.label(operator)} has shape {shape}, which does not broadcast to the batch "
                 f"shape {self.batch_shape}" + (USE_WEIGHTS if advice else "")
             )
         return array
 
-    def require_batch_of_rows(self, array: AnyArray, field: Field, penalty: Penalty) -> None:
+    def require_batch_of_rows(self, array: AnyArray, field: Field, operator: Operator) -> None:
         """Checks the axes that come before a polyhedron's own, in its matrix or its bounds."""
         batch = tuple(array.shape[: -field.own_axes])
         if not broadcasts(batch, self.batch_shape):
             raise ValueError(
-                f"{field.label(penalty)} has the batch shape {batch}, which does not broadcast "
+                f"{field.label(operator)} has the batch shape {batch}, which does not broadcast "
                 f"to that of v, {self.batch_shape}"
                 + ("; only its last axis runs over the rows of A" if field.own_axes == 1 else "")
             )
@@ -113,7 +113,7 @@ def _vector_axes(axis: object, ndim: int, name: str) -> list[int]:
     axes = []
     for item in axis if isinstance(axis, (tuple, list)) else (axis,):
         try:
-            index = item if type(item) is int else operator.index(item)
+            index = item if type(item) is int else as_index(item)
         except TypeError:
             raise TypeError(
                 f"{name} must be None, an int or a tuple of ints, but is {axis!r}"

@@ -6,7 +6,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from disfom._checks.types import AnyArray
-from disfom._problem.penalties import Penalty
+from disfom._problem.operator import Operator
 
 if TYPE_CHECKING:
     from disfom._problem.record import Problem
@@ -67,10 +67,10 @@ class Field:
     def __get__(self, problem: "Problem | None", _: type | None = None) -> AnyArray:
         return self if problem is None else problem.fields.get(self.name)
 
-    def label(self, penalty: Penalty) -> str:
+    def label(self, operator: Operator) -> str:
         """The field's name in an error message."""
-        return f"constraint's {self.keyword}" if self.owner else self.keyword or penalty.parameter
+        return f"constraint's {self.keyword}" if self.owner else self.keyword or operator.parameter
 
-    def limits_under(self, penalty: Penalty) -> tuple[float, float]:
+    def limits_under(self, operator: Operator) -> tuple[float, float]:
         """The same as `limits`, except that each penalty has its own for its parameter."""
-        return self.limits if self.keyword else (0.0, penalty.most)
+        return self.limits if self.keyword else (0.0, operator.most)

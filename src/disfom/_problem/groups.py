@@ -3,25 +3,30 @@
 from disfom._checks.types import AnyArray, Shape
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.fields import FIELDS
-from disfom._problem.penalties import L1_BALL, NONE, Penalty
+from disfom._problem.operator import L1_BALL, PROJECT, Operator
 from disfom._problem.record import Fields, fields_of
 
 COMPLEX_CENTER = "center is complex, but v is real; pass v as complex too"
 
 
-def as_ball(penalty: Penalty, given: Fields, of_set: Fields, cause: str) -> tuple[Penalty, Fields]:
+def as_ball(
+    operator: Operator, given: Fields, of_set: Fields, cause: str
+) -> tuple[Operator, Fields]:
     """The operator's fields, with a ball that is projected onto among them.
 
     The lengths say nothing of where a group lies, so any other set is refused. The result has
     `l2_radius` for a Euclidean ball.
     """
     if not of_set:
-        return penalty, given
-    if penalty == NONE and fields_of("L1Ball").issuperset(of_set):
+        return operator, given
+    if operator == PROJECT and fields_of("L1Ball").issuperset(of_set):
         own = {FIELDS[name].keyword: value for name, value in of_set.items()}
         return L1_BALL, given | {"parameter": own.pop("radius")} | own
-    if penalty == NONE and fields_of("L2Ball").issuperset(of_set):
-        return NONE, given | {"center": of_set.get("l2_center"), "l2_radius": of_set["l2_radius"]}
+    if operator == PROJECT and fields_of("L2Ball").issuperset(of_set):
+        return PROJECT, given | {
+            "center": of_set.get("l2_center"),
+            "l2_radius": of_set["l2_radius"],
+        }
     owners = " & ".join(dict.fromkeys(str(FIELDS[name].owner) for name in of_set))
     raise ValueError(
         f"{cause} cannot be combined with a constraint, here {owners}, because a group moves only "

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from disfom._checks.checks import is_a
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Scope
+from disfom._problem.operator import Operator
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import Penalty
 
 
 class AxisLabels(NamedTuple):
@@ -40,9 +40,9 @@ def _labelled(arguments: Iterable[tuple[str, Scope, Any]]) -> list[Labelled]:
     return found
 
 
-def of_fields(penalty: Penalty, given: Mapping[str, object]) -> list[Labelled]:
+def of_fields(operator: Operator, given: Mapping[str, object]) -> list[Labelled]:
     """Those that have labels among the fields of a problem, as the user passed them."""
-    return _labelled((FIELDS[k].label(penalty), FIELDS[k].scope, a) for k, a in given.items())
+    return _labelled((FIELDS[k].label(operator), FIELDS[k].scope, a) for k, a in given.items())
 
 
 def of_points(points: Mapping[str, object]) -> list[Labelled]:

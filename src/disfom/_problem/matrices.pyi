@@ -1,7 +1,7 @@
 from disfom._checks.types import Array, Axis
 from disfom._problem.axes import Axes
 from disfom._problem.fields import Field
-from disfom._problem.penalties import Penalty
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
 
 def axes_of(array: Array, axis: Axis) -> Axes:
@@ -10,11 +10,11 @@ def axes_of(array: Array, axis: Axis) -> Axes:
 def as_matrix(array: Array, axes: Axes) -> Array:
     """An array of the full shape as a contiguous matrix of vectors. It is a view if possible."""
 
-def of_coordinates(array: Array, axes: Axes, field: Field, penalty: Penalty) -> Array:
+def of_coordinates(array: Array, axes: Axes, field: Field, operator: Operator) -> Array:
     """A center or a bound as a scalar array or a matrix, which has one row if all vectors agree,
     and likewise one column. An error names it as that field."""
 
-def arranged(penalty: Penalty, fields: Fields, axes: Axes, slack: float) -> Problem:
+def arranged(operator: Operator, fields: Fields, axes: Axes, slack: float) -> Problem:
     """The problem as the solvers on the host read it, from fields in the user's shapes.
 
     `v` becomes a matrix of vectors. Any other field stays a float or a scalar array, or has a first

@@ -122,14 +122,14 @@ cpdef cnp.ndarray as_matrix(cnp.ndarray array, axes):
     return reshaped(in_order(array, axes), axes.n_vectors, axes.length)
 
 
-cpdef of_coordinates(cnp.ndarray array, axes, field, penalty):
+cpdef of_coordinates(cnp.ndarray array, axes, field, operator):
     if cnp.PyArray_NDIM(array) == 0:
         return plain(array)
     if axes.order is None and is_plain(array) and (<object>array).shape == axes.shape:
         return as_matrix(array, axes)
     if axes.order is None and is_plain(array) and (<object>array).shape == axes.vector_shape:
         return reshaped(array, 1, axes.length)
-    view = in_order(broadcast(array, axes.shape, field.label(penalty), "the shape"), axes)
+    view = in_order(broadcast(array, axes.shape, field.label(operator), "the shape"), axes)
     if view.size == 0:
         return np.empty((axes.n_vectors, axes.length), array.dtype)
     varies = [n > 1 and step != 0 for n, step in zip((<object>view).shape, (<object>view).strides)]
@@ -142,38 +142,38 @@ cpdef of_coordinates(cnp.ndarray array, axes, field, penalty):
     )
 
 
-cdef of_rows(array, axes, field, penalty):
+cdef of_rows(array, axes, field, operator):
     cdef int own_axes = field.own_axes
     if array.ndim == own_axes:
         return array
-    axes.require_batch_of_rows(array, field, penalty)
+    axes.require_batch_of_rows(array, field, operator)
     own = array.shape[array.ndim - own_axes :]
     if array.size == math.prod(own):
         return array.reshape(own)
     return plain(np.broadcast_to(array, axes.batch_shape + own)).reshape(axes.n_vectors, *own)
 
 
-cdef arranged_field(field, value, penalty, axes):
+cdef arranged_field(field, value, operator, axes):
     scope = field.scope
     if scope is COORDINATE:
-        return of_coordinates(value, axes, field, penalty)
+        return of_coordinates(value, axes, field, operator)
     if scope is VECTOR:
         if value.shape != axes.batch_shape:
-            value = np.broadcast_to(axes.for_vectors(value, field, penalty), axes.batch_shape)
+            value = np.broadcast_to(axes.for_vectors(value, field, operator), axes.batch_shape)
         return reshaped(value, axes.n_vectors, 1)
     if scope is MATRIX:
         axes.require_columns(value.shape[-1])
-    return value if scope is BATCH else of_rows(value, axes, field, penalty)
+    return value if scope is BATCH else of_rows(value, axes, field, operator)
 
 
-cpdef arranged(penalty, dict fields, axes, double slack):
+cpdef arranged(operator, dict fields, axes, double slack):
     cdef dict result = {"v": as_matrix(fields["v"], axes)}
     for name, value in fields.items():
         if type(value) is float:
             result[name] = value
         elif name not in result:
-            result[name] = arranged_field(FIELDS[name], value, penalty, axes)
-    problem = Problem(penalty, result)
+            result[name] = arranged_field(FIELDS[name], value, operator, axes)
+    problem = Problem(operator, result)
     problem.slack = slack
     return problem
 

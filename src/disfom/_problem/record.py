@@ -7,7 +7,7 @@ import numpy as np
 
 from disfom._checks.types import AnyArray, Array
 from disfom._problem.fields import AMOUNT, FIELDS, LOWER, POSITIVE, RADIUS, UPPER, Field, Scope
-from disfom._problem.penalties import Penalty
+from disfom._problem.operator import Operator
 
 Fields = dict[str, AnyArray]
 
@@ -61,8 +61,8 @@ class Problem:
     # If these vectors were taken out of a larger problem, it gives that problem's `place` for each.
     namer: Callable[[int], str] | None = None
 
-    def __init__(self, penalty: Penalty, fields: Fields) -> None:
-        self.penalty, self.fields = penalty, fields
+    def __init__(self, operator: Operator, fields: Fields) -> None:
+        self.operator, self.fields = operator, fields
 
     def or_default(self, name: str) -> AnyArray:
         return self.fields.get(name, FIELDS[name].default)
@@ -76,7 +76,7 @@ class Problem:
 
     def with_fields(self, fields: Fields) -> "Problem":
         """The same problem with only these fields."""
-        other = Problem(self.penalty, fields)
+        other = Problem(self.operator, fields)
         other.slack, other.namer = self.slack, self.namer
         return other
 

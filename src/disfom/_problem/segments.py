@@ -12,13 +12,13 @@ from disfom._checks.types import Array
 from disfom._problem import counting, matrices
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Scope
+from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting
-from disfom._problem.penalties import Penalty
 from disfom._problem.record import Fields, Problem
 
 
 def arranged(
-    penalty: Penalty, fields: Fields, axes: Axes, sorting: Sorting, slack: float
+    operator: Operator, fields: Fields, axes: Axes, sorting: Sorting, slack: float
 ) -> Problem:
     """As `matrices.arranged`. `axes` has the count of segments."""
     result: Fields = {"offsets": sorting.offsets}
@@ -28,16 +28,16 @@ def arranged(
             if name == "v":
                 value = matrices.as_matrix(value, axes)
             else:
-                value = matrices.of_coordinates(value, axes, field, penalty)
+                value = matrices.of_coordinates(value, axes, field, operator)
             value = in_order(value, sorting)
         elif field.scope is not Scope.VECTOR:
             raise ValueError(f"segments cannot be combined with the constraint's {field.owner}")
         elif type(value) is not float:
-            value = axes.for_vectors(value, field, penalty)
+            value = axes.for_vectors(value, field, operator)
             value = np.broadcast_to(value, (*axes.batch_shape, sorting.n_parts)).reshape(-1, 1)
             value = np.require(value, requirements=["C", "A"])
         result[name] = value
-    problem = Problem(penalty, result)
+    problem = Problem(operator, result)
     problem.slack = slack
     return problem
 

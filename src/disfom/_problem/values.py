@@ -9,7 +9,7 @@ from disfom._checks.arguments import amounts
 from disfom._checks.errors import InfeasibleError
 from disfom._checks.types import Array, DType
 from disfom._problem.fields import AMOUNT, FIELDS, FINITE, RADIUS, Field, Scope
-from disfom._problem.penalties import NONE
+from disfom._problem.operator import PROJECT
 from disfom._problem.record import Fields
 
 _FLOAT64 = np.dtype(np.float64)
@@ -55,7 +55,7 @@ def check_fields(fields: Fields) -> None:
     for name, value in fields.items():
         if FIELDS[name].scope is not Scope.BATCH:
             values = value.data if checks.is_sparse(value) else value
-            check_range(FIELDS[name], values, FIELDS[name].label(NONE))
+            check_range(FIELDS[name], values, FIELDS[name].label(PROJECT))
     for lower, upper in (("lower", "upper"), ("row_lower", "row_upper")):
         if lower in fields:
             check_bounds(fields[lower], fields[upper])
@@ -63,7 +63,7 @@ def check_fields(fields: Fields) -> None:
 
 def _narrowed(field: Field, value: Array | float, dtype: DType) -> Array:
     array = checks.rounded(np.asarray(value), dtype)
-    return checks.finite(array, field.label(NONE)) if field.limits in (FINITE, AMOUNT) else array
+    return checks.finite(array, field.label(PROJECT)) if field.limits in (FINITE, AMOUNT) else array
 
 
 def rounded(fields: Fields, dtype: DType) -> Fields:

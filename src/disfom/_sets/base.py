@@ -17,8 +17,8 @@ from disfom._problem import groups, labels, matrices, values
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Field, Scope
+from disfom._problem.operator import PROJECT
 from disfom._problem.partition import Partition, sorting_of
-from disfom._problem.penalties import NONE
 from disfom._problem.record import Fields, Problem
 from disfom._sets.slack import default_slack
 
@@ -62,7 +62,7 @@ class ConvexSet(Value):
         if live or not _PLAIN.issuperset(map(type, given)):
             if not live:
                 named = {field.name: a for field, a in zip(self._filled, given, strict=True)}
-                self._labelled = labels.of_fields(NONE, named)
+                self._labelled = labels.of_fields(PROJECT, named)
                 labels.check_aligned(self._labelled)
             given = tuple([frameworks.joined(value) for value in given])
             live = live or any(frameworks.is_live(value) for value in given)
@@ -91,7 +91,7 @@ class ConvexSet(Value):
         for field, value in zip(self._filled, given, strict=True):
             if frameworks.is_live(value):
                 raise ValueError(
-                    f"{field.label(NONE)} is learnable, traced or on a device, but must be a "
+                    f"{field.label(PROJECT)} is learnable, traced or on a device, but must be a "
                     "constant on the CPU here; use the layers in disfom.torch or disfom.jax"
                 )
         pairs = zip(self._filled, self._checked(*given), strict=True)
@@ -175,7 +175,7 @@ class ConvexSet(Value):
     def _as_real(self, x: object) -> Array:
         """A real point whose coordinates are as far from a ball's center as the complex ones."""
         z = checks.complex_array(x, "x")
-        _, own = groups.as_ball(NONE, {}, self._host_fields(z.real.dtype), "a complex x")
+        _, own = groups.as_ball(PROJECT, {}, self._host_fields(z.real.dtype), "a complex x")
         center = 0 if own.get("center") is None else own["center"]
         return np.asarray(center + np.abs(z - center), z.real.dtype)
 
@@ -186,7 +186,7 @@ class ConvexSet(Value):
     def _contains_segments(self, x: Array, axis: Axis, parts: object, tol: float | None) -> Array:
         sorting = sorting_of(parts, matrices.axes_of(x, axis).length)
         axes, fields = Axes(x.shape, axis, "axis", sorting.n_parts), self._host_fields(x.dtype)
-        p = ragged.arranged(NONE, {"v": x, **fields}, axes, sorting, default_slack(x.dtype))
+        p = ragged.arranged(PROJECT, {"v": x, **fields}, axes, sorting, default_slack(x.dtype))
         inside = np.ones(axes.n_vectors * sorting.n_parts, bool)
         for vectors, _, batch in ragged.equal_lengths(p):
             inside[vectors] = self._has(batch, tol)
@@ -206,7 +206,7 @@ def projection_of(x: Array, region: ConvexSet | None, axis: Axis = None) -> Prob
     """The problem of projecting `x` onto the set, arranged for the host."""
     axes = matrices.axes_of(x, axis)
     fields = {"v": x} if region is None else {"v": x, **region._host_fields(x.dtype)}
-    return matrices.arranged(NONE, fields, axes, default_slack(x.dtype))
+    return matrices.arranged(PROJECT, fields, axes, default_slack(x.dtype))
 
 
 def check_labels(points: Mapping[str, object], region: ConvexSet | None, axes: Axes) -> None:

@@ -14,13 +14,14 @@ from disfom import _prox
 from disfom._checks import checks
 from disfom._checks.arguments import amounts, thread_count, working_array
 from disfom._checks.types import AnyArray, Array, Axis
+from disfom._operators import L1, L1_SQUARED, PROJECT
 from disfom._problem import groups as rules
 from disfom._problem import matrices
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS
+from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting, sorting_of
-from disfom._problem.penalties import L1, L1_SQUARED, NONE, Penalty
 from disfom._problem.record import Fields
 from disfom._sets import ConvexSet
 from disfom._sets.l2_ball import L2Ball
@@ -43,7 +44,7 @@ class _Grouping(NamedTuple):
 
 def solve(
     real_solve: Callable[..., AnyArray],
-    penalty: Penalty,
+    operator: Operator,
     given: Fields,
     region: ConvexSet | None,
     *,
@@ -59,12 +60,12 @@ def solve(
     cause = rules.cause_of(groups, group_axis, segments, "group_axis")
     v = _working_array(given["v"])
     of_set = {} if region is None else region._host_fields(v.real.dtype)
-    penalty, given = rules.as_ball(penalty, given, of_set, cause)
+    operator, given = rules.as_ball(operator, given, of_set, cause)
     axes, center = Axes(v.shape, axis), _center(given.get("center"), v)
     parameter: AnyArray = given.get("parameter")
     weights = given.get("weights")
-    if penalty is not NONE:
-        parameter = amounts(parameter, penalty.parameter, penalty.most)
+    if operator is not PROJECT:
+        parameter = amounts(parameter, operator.parameter, operator.most)
     if weights is not None:
         weights = checks.rounded(checks.real_array(weights, "weights"), v.real.dtype)
     if groups is None:
@@ -74,13 +75,13 @@ def solve(
         sorting = sorting_of(groups, axes.length, "groups")
         grouping = _by_sorting(axes, sorting)
         if type(parameter) is not float:
-            parameter = axes.for_vectors(parameter, FIELDS["parameter"], penalty)
+            parameter = axes.for_vectors(parameter, FIELDS["parameter"], operator)
     rules.require_one_weight_each(weights, grouping.lengths_shape, groups is not None)
 
     keywords = {"workers": workers, "return_info": return_info}
     if v.dtype.kind == "f" and grouping.offsets is None and grouping.size == 1:
         return real_solve(  # type: ignore[no-any-return]
-            penalty,
+            operator,
             v,
             parameter,
             None,
@@ -92,14 +93,14 @@ def solve(
         )
 
     def shorten(lengths: Array, unit: float) -> AnyArray:
-        own = parameter if penalty in (NONE, L1_SQUARED) else parameter * unit
+        own = parameter if operator in (PROJECT, L1_SQUARED) else parameter * unit
         ball = L2Ball(given["l2_radius"] * unit) if "l2_radius" in given else None
         return real_solve(
-            penalty, lengths, own, ball, weights=weights, axis=grouping.lengths_axis,
+            operator, lengths, own, ball, weights=weights, axis=grouping.lengths_axis,
             segments=segments, **keywords,
         )  # fmt: skip
 
-    is_fused = penalty is L1 and type(parameter) is float and not return_info and segments is None
+    is_fused = operator is L1 and type(parameter) is float and not return_info and segments is None
     passes = _Passes(grouping, v, center, thread_count(workers))
     x = passes.workspace(out, [v, center, weights, parameter])
     info = None

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from disfom import _prox
 from disfom._checks import checks
-from disfom._problem.penalties import Penalty
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields
 
 Options = dict[str, object]
@@ -41,7 +41,7 @@ _DEFAULTS = {"bisect": {"max_iter": _BISECT_STEPS}, "admm": {"max_iter": _ADMM_S
 
 
 def checked_options(
-    method: object, options: object, penalty: Penalty, fields: Fields
+    method: object, options: object, operator: Operator, fields: Fields
 ) -> Options | None:
     """One of the paper's methods, with its checked options and their defaults; None for "auto"."""
     if not isinstance(method, str) or method not in _OPTIONS:
@@ -50,7 +50,7 @@ def checked_options(
         if options is not None:
             _checked(method, options)
         return None
-    _prox.require_solver(penalty, fields, method)
+    _prox.require_solver(operator, fields, method)
     return _checked(method, options) | {"method": str(method)}
 
 

@@ -2,14 +2,14 @@ from collections.abc import Mapping
 from typing import Literal, overload
 
 from disfom._checks.types import Array, Axis
-from disfom._problem.penalties import Penalty
+from disfom._problem.operator import Operator
 from disfom._problem.record import Problem
 from disfom._sets import Constraint
 from disfom._solvers.info import Info
 
 @overload
 def solve(
-    penalty: Penalty,
+    operator: Operator,
     v: object,
     parameter: object,
     constraint: Constraint,
@@ -27,7 +27,7 @@ def solve(
 ) -> Array: ...
 @overload
 def solve(
-    penalty: Penalty,
+    operator: Operator,
     v: object,
     parameter: object,
     constraint: Constraint,

@@ -19,11 +19,11 @@ import functools
 import numpy as np
 
 from disfom._checks import checks
-from disfom._problem import fields as _fields, labels, penalties, record, segments as ragged, values
+from disfom._problem import fields as _fields, labels, record, segments as ragged, values
 from disfom._problem.axes import Axes
 from disfom._problem.groups import COMPLEX_CENTER
 from disfom._problem.partition import sorting_of
-from disfom import _sets
+from disfom import _operators, _sets
 from disfom._sets.slack import default_slack
 from disfom._solvers import groups as grouped, papers_methods, polyhedral
 from disfom._solvers.info import Info
@@ -32,13 +32,13 @@ cnp.import_array()
 
 # A C variable needs no look-up.
 cdef dict FIELDS = _fields.FIELDS
-cdef object NONE = penalties.NONE, VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
+cdef object PROJECT = _operators.PROJECT, VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
 cdef object as_set = _sets.as_set
 cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.float64)
 
 
 def solve(
-    penalty, v, parameter, constraint, center=None, weights=None, metric=None, axis=None,
+    operator, v, parameter, constraint, center=None, weights=None, metric=None, axis=None,
     segments=None, groups=None, group_axis=None, out=None, method="auto", options=None, workers=1,
     bint return_info=False,
 ):
@@ -51,19 +51,19 @@ def solve(
         is_grouped = groups is not None or group_axis is not None or is_complex(v)
         if not plain or is_grouped or (region is not None and region._labelled):
             given = {"v": v, "parameter": parameter, "center": center, "weights": weights}
-            check_labels(penalty, given | {"metric": metric}, region, axis, segments, groups)
+            check_labels(operator, given | {"metric": metric}, region, axis, segments, groups)
         if is_grouped:
-            if papers_methods.checked_options(method, options, penalty, {}) is not None:
+            if papers_methods.checked_options(method, options, operator, {}) is not None:
                 raise ValueError(f"method {method!r} cannot take complex values or groups; use 'auto'")
             if metric is not None:
                 raise ValueError("metric cannot be combined with complex values or groups")
             return grouped.solve(
-                solve, penalty, given, region, axis=axis, segments=segments, groups=groups,
+                solve, operator, given, region, axis=axis, segments=segments, groups=groups,
                 group_axis=group_axis, out=out, workers=workers, return_info=return_info,
             )
-        fields = read(penalty, v, parameter, center, weights, metric)
+        fields = read(operator, v, parameter, center, weights, metric)
         of_set = None if region is None else region._host_fields
-        return run(penalty, fields, of_set, axis, segments, out, method, options, workers, return_info)
+        return run(operator, fields, of_set, axis, segments, out, method, options, workers, return_info)
     finally:
         disfom_restore_mode(&mode)
 
@@ -82,10 +82,10 @@ def solve_record(problem, workers, segments=None, out=None):
         values.check_fields(of_sets)
         of_set = functools.partial(values.rounded, of_sets) if of_sets else None
         fields = read(
-            problem.penalty, given["v"], given.get("parameter"), given.get("center"),
+            problem.operator, given["v"], given.get("parameter"), given.get("center"),
             given.get("weights"), given.get("metric"),
         )
-        return run(problem.penalty, fields, of_set, -1, segments, out, "auto", None, workers, True)
+        return run(problem.operator, fields, of_set, -1, segments, out, "auto", None, workers, True)
     finally:
         disfom_restore_mode(&mode)
 
@@ -101,12 +101,12 @@ cdef inline bint is_complex(value) except -1:
     return checks.is_complex(value)
 
 
-cdef dict read(penalty, given, parameter, center, weights, metric):
+cdef dict read(operator, given, parameter, center, weights, metric):
     """The operator's own fields as arrays and floats. The kernels check each coordinate's values."""
     cdef cnp.ndarray v = working_array(given, "v")
     cdef dict fields = {"v": v}
-    if penalty is not NONE:
-        fields["parameter"] = amounts(parameter, penalty.parameter, penalty.most)
+    if operator is not PROJECT:
+        fields["parameter"] = amounts(parameter, operator.parameter, operator.most)
     if center is not None:
         if is_complex(center):
             raise TypeError(COMPLEX_CENTER)
@@ -124,17 +124,17 @@ cdef like(cnp.ndarray v, value, str name):
     return checks.rounded(checks.real_array(value, name), v.dtype)
 
 
-cdef check_labels(penalty, dict given, region, axis, segments, groups):
+cdef check_labels(operator, dict given, region, axis, segments, groups):
     own = {name: value for name, value in given.items() if not is_bare(value)}
     if groups is not None:  # There is then a weight for each group, and not for each coordinate.
         own.pop("weights", None)
-    found = labels.of_fields(penalty, own) + ([] if region is None else list(region._labelled))
+    found = labels.of_fields(operator, own) + ([] if region is None else list(region._labelled))
     found += labels.of_points({"groups": groups})
     if len(found) + (segments is not None) > 1:
         labels.check_aligned(found, Axes(np.shape(given["v"]), axis), segments)
 
 
-cdef run(penalty, dict fields, of_set, axis, segments, out, method, options, workers, bint return_info):
+cdef run(operator, dict fields, of_set, axis, segments, out, method, options, workers, bint return_info):
     """`of_set` is None, or gives the set's fields for a dtype."""
     cdef cnp.ndarray x, answer, v = fields["v"]
     cdef bint is_float32 = cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32
@@ -143,10 +143,10 @@ cdef run(penalty, dict fields, of_set, axis, segments, out, method, options, wor
     if of_set is not None:
         fields.update(of_set(v.dtype))
     if not (type(method) is str and <str>method == "auto" and options is None):
-        options = papers_methods.checked_options(method, options, penalty, fields)
+        options = papers_methods.checked_options(method, options, operator, fields)
     if segments is not None and options is not None:
         raise ValueError(f"method {options['method']!r} cannot take segments; use 'auto'")
-    cdef bint widens = is_float32 and of_set is not None and needs_doubles(penalty, fields)
+    cdef bint widens = is_float32 and of_set is not None and needs_doubles(operator, fields)
     cdef Py_ssize_t length = -1 if widens or segments is not None else length_as_it_is(v, fields, axis)
     axes = None if length >= 0 else axes_of(v, axis)
     cdef size_t n_vectors = cnp.PyArray_SIZE(v) // length if axes is None else axes.n_vectors
@@ -158,17 +158,17 @@ cdef run(penalty, dict fields, of_set, axis, segments, out, method, options, wor
     y = None
     if axes is None:
         found = solve_fields(
-            penalty, fields, slack, n_vectors, length, x, threads, return_info, options, None, None
+            operator, fields, slack, n_vectors, length, x, threads, return_info, options, None, None
         )
     elif segments is not None:
         sorting = sorting_of(segments, axes.length)
         axes = Axes(axes.shape, axis, "axis", sorting.n_parts)
-        problem = ragged.arranged(penalty, fields, axes, sorting, slack)
+        problem = ragged.arranged(operator, fields, axes, sorting, slack)
         found = by_segments(problem, sorting.places, answer, threads, return_info)
     elif "A" in fields:
-        found, y = polyhedral.solve(arranged(penalty, fields, axes, slack), answer, threads)
+        found, y = polyhedral.solve(arranged(operator, fields, axes, slack), answer, threads)
     else:
-        found = solve_in_c(arranged(penalty, fields, axes, slack), answer, threads, return_info, options)
+        found = solve_in_c(arranged(operator, fields, axes, slack), answer, threads, return_info, options)
     if answer is not x:
         values.narrow(answer, x)
     result = deliver(x, axes, out)

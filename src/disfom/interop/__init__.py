@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from disfom._checks.errors import missing_package
 from disfom._checks.types import Array
 from disfom._compat import adapters
-from disfom.interop._function import Function, Operator, Shape, step_sizes
+from disfom.interop._function import Function, Prox, Shape, step_sizes
 
 if TYPE_CHECKING:
     from pyproximal import ProxOperator
@@ -20,7 +20,7 @@ __all__ = ["to_copt", "to_pyproximal"]
 
 
 def to_pyproximal(
-    operator: Operator, parameter: Any = None, *, shape: Shape = None, **keywords: Any
+    operator: Prox, parameter: Any = None, *, shape: Shape = None, **keywords: Any
 ) -> ProxOperator:
     """Any operator, with its arguments, as a PyProximal operator.
 
@@ -67,7 +67,7 @@ def to_pyproximal(
 
 
 def to_copt(
-    operator: Operator, parameter: Any = None, *, shape: Shape = None, **keywords: Any
+    operator: Prox, parameter: Any = None, *, shape: Shape = None, **keywords: Any
 ) -> Function:
     """Any operator, with its arguments, as copt takes a proximal step.
 

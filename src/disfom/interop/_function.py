@@ -13,14 +13,15 @@ from disfom import prox
 from disfom._checks import checks
 from disfom._checks.arguments import amounts, thread_count, working_array
 from disfom._checks.types import Array
+from disfom._operators import BY_NAME, L1_BALL, LINF, PROJECT
 from disfom._problem import labels
 from disfom._problem.axes import Axes
+from disfom._problem.operator import Operator
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import BY_OPERATOR, L1_BALL, LINF, NONE, Penalty
 from disfom._sets import as_set
 from disfom.interop._value import value_at
 
-Operator = Callable[..., Any]
+Prox = Callable[..., Any]
 Shape = int | tuple[int, ...] | None
 # The keywords whose meaning `value_at` knows, and `workers`, which changes no answer.
 KEYWORDS = (
@@ -36,7 +37,7 @@ KEYWORDS = (
 
 
 class Function:
-    """The function g whose proximal step is `operator`. To call it takes the step of step_size·g.
+    """The function g whose proximal step is `function`. To call it takes the step of step_size·g.
 
     `builder` is the public function that made it, by which it is pickled.
     """
@@ -44,31 +45,31 @@ class Function:
     def __init__(
         self,
         builder: Callable[..., object],
-        operator: Operator,
+        function: Prox,
         parameter: object,
         shape: Shape,
         keywords: dict[str, Any],
     ) -> None:
-        self._builder, self._operator = builder, operator
-        self._penalty = penalty = _penalty_of(operator)
-        name = penalty.parameter or "constraint"
+        self._builder, self._prox = builder, function
+        self._operator = operator = _operator_of(function)
+        name = operator.parameter or "constraint"
         if name in keywords:
             if parameter is not None:
                 raise TypeError(f"{name} is given twice, once as the parameter")
             parameter = keywords.pop(name)
         if parameter is None:
-            raise TypeError(f"prox.{penalty.operator} needs its {name} as the parameter")
+            raise TypeError(f"prox.{operator.name} needs its {name} as the parameter")
         if "metric" in keywords:
             raise TypeError(
                 f"{builder.__name__} cannot take 'metric', which is no part of the function; "
                 "give the solver a step size for each coordinate"
             )
-        _refuse_unknown(keywords, operator, builder.__name__)
+        _refuse_unknown(keywords, function, builder.__name__)
         self._parameter: Any = None
-        if penalty is NONE:
+        if operator is PROJECT:
             keywords["constraint"] = parameter
         else:
-            checked = np.array(amounts(parameter, name, penalty.most))
+            checked = np.array(amounts(parameter, name, operator.most))
             self._parameter = _labelled_copy(parameter, checked if checked.ndim else float(checked))
         self._keywords = {k: _kept(value, k) for k, value in keywords.items() if value is not None}
         self._shape = None if shape is None else _checked_shape(shape)
@@ -81,7 +82,7 @@ class Function:
     def as_call_of(self, builder: Callable[..., object]) -> tuple[Any, ...]:
         """The call of `builder` with this function's arguments, as a pickle stores it."""
         rebuild = functools.partial(builder, shape=self._shape, **self._keywords)
-        return rebuild, (self._operator, self._parameter)
+        return rebuild, (self._prox, self._parameter)
 
     def __call__(self, x: ArrayLike, step_size: ArrayLike) -> Array:
         return self.sized_step(x, step_size, "step_size")
@@ -92,7 +93,7 @@ class Function:
         if isinstance(steps, float):
             answer = self._step(self._shaped(x), steps)
         elif (
-            self._penalty is LINF
+            self._operator is LINF
             or checks.is_complex(x)
             or {"groups", "group_axis"} & {*self._keywords}
         ):
@@ -113,15 +114,15 @@ class Function:
             # One step lets the operator refuse whatever it cannot take, in its own words.
             self._step(np.zeros_like(point), 1.0)
         with np.errstate(all="ignore"):
-            return value_at(point, self._penalty, self._parameter, self._keywords)
+            return value_at(point, self._operator, self._parameter, self._keywords)
 
     def _step(self, x: ArrayLike, step: float, **metric: ArrayLike) -> Array:
-        if self._penalty is NONE:
-            answer = self._operator(x, **self._keywords, **metric)
+        if self._operator is PROJECT:
+            answer = self._prox(x, **self._keywords, **metric)
         else:
             # A multiple of an indicator is the same indicator, so a radius is not scaled.
-            parameter = self._parameter if self._penalty is L1_BALL else step * self._parameter
-            answer = self._operator(x, parameter, **self._keywords, **metric)
+            parameter = self._parameter if self._operator is L1_BALL else step * self._parameter
+            answer = self._prox(x, parameter, **self._keywords, **metric)
         self._accepted = answer.shape, answer.dtype
         return np.asarray(answer)
 
@@ -141,7 +142,7 @@ class Function:
         given = {name: keywords.get(name) for name in ("center", "weights")}
         if "groups" in keywords:
             del given["weights"]  # Their labels are those of the groups, and not of x.
-        found = labels.of_fields(self._penalty, given | {"parameter": self._parameter})
+        found = labels.of_fields(self._operator, given | {"parameter": self._parameter})
         found += labels.of_points({"x": x, "groups": keywords.get("groups")})
         found += keywords["constraint"]._labelled if "constraint" in keywords else ()
         axes = None if shape is None else Axes(shape, keywords.get("axis"))
@@ -165,20 +166,20 @@ def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
     return least if least == most else steps
 
 
-def _penalty_of(operator: Operator) -> Penalty:
-    for name, penalty in BY_OPERATOR.items():
-        if operator is getattr(prox, name):
-            return penalty
-    names = ", ".join(f"prox.{name}" for name in sorted(BY_OPERATOR))
-    raise TypeError(f"operator must be one of the functions {names}, but is {operator!r}")
+def _operator_of(function: Prox) -> Operator:
+    for name, operator in BY_NAME.items():
+        if function is getattr(prox, name):
+            return operator
+    names = ", ".join(f"prox.{name}" for name in sorted(BY_NAME))
+    raise TypeError(f"operator must be one of the functions {names}, but is {function!r}")
 
 
-def _refuse_unknown(keywords: dict[str, Any], operator: Operator, builder: str) -> None:
-    known = [name for name in KEYWORDS if name in inspect.signature(operator).parameters]
+def _refuse_unknown(keywords: dict[str, Any], function: Prox, builder: str) -> None:
+    known = [name for name in KEYWORDS if name in inspect.signature(function).parameters]
     for name in keywords:
         if name not in known:
             raise TypeError(
-                f"{builder} cannot take {name!r} with prox.{operator.__name__}; it takes shape, "
+                f"{builder} cannot take {name!r} with prox.{function.__name__}; it takes shape, "
                 + ", ".join(known)
             )
 

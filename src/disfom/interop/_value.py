@@ -11,10 +11,11 @@ import numpy as np
 
 from disfom._checks import checks
 from disfom._checks.types import Array
+from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS
+from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting, sorting_of
-from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, LINF, NONE, Penalty
 from disfom._problem.segments import in_order
 from disfom._sets.slack import ball_slack, default_slack
 
@@ -22,17 +23,17 @@ from disfom._sets.slack import ball_slack, default_slack
 _Reduction = Callable[[Array, Array], Array]
 
 
-def value_at(x: Array, penalty: Penalty, parameter: Any, keywords: Mapping[str, Any]) -> float:
+def value_at(x: Array, operator: Operator, parameter: Any, keywords: Mapping[str, Any]) -> float:
     """The sum over the vectors of `x` of the penalty, or infinity if one is outside its set."""
     if not (np.isfinite(x).all() and _meets_constraint(x, keywords)):
         return math.inf
-    if penalty is NONE:
+    if operator is PROJECT:
         return 0.0
-    norm = _Norm(x, _largest if penalty is LINF else _sums, keywords)
-    if penalty is L1_BALL:
+    norm = _Norm(x, _largest if operator is LINF else _sums, keywords)
+    if operator is L1_BALL:
         return 0.0 if norm.is_within(parameter) else math.inf
     sizes, factors = norm.of_moves(), norm.for_vectors(parameter)
-    terms = {L1: factors, LINF: factors, L1_SQUARED: factors / 2 * sizes}[penalty] * sizes
+    terms = {L1: factors, LINF: factors, L1_SQUARED: factors / 2 * sizes}[operator] * sizes
     # A norm that overflows still counts for nothing where its factor is 0.
     return float(np.where(factors > 0, terms, 0).sum())
 

@@ -12,8 +12,9 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 from disfom._autodiff import face, host, locate, system
 from disfom._autodiff.derivative import Face, derivative_of
 from disfom._checks.types import AnyArray
+from disfom._operators import BY_NAME
 from disfom._problem.fields import FIELDS
-from disfom._problem.penalties import BY_OPERATOR, Penalty
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
 from disfom.jax._rules import as_result_of
 from disfom.jax._segments import JaxSegments
@@ -94,9 +95,9 @@ def _on_host(work: Work, results: host.Results, like: jax.Array, packed: Fields)
     return {name: _sharded_like(array, like, packed.values()) for name, array in found.items()}
 
 
-def _split(penalty: Penalty, arrays: Fields) -> Problem:
+def _split(operator: Operator, arrays: Fields) -> Problem:
     """The problem among these arrays."""
-    return Problem(penalty, {name: array for name, array in arrays.items() if name in FIELDS})
+    return Problem(operator, {name: array for name, array in arrays.items() if name in FIELDS})
 
 
 def _sharded_like(array: AnyArray, like: AnyArray, inputs: Iterable[AnyArray]) -> AnyArray:
@@ -115,38 +116,38 @@ def _sharded_like(array: AnyArray, like: AnyArray, inputs: Iterable[AnyArray]) -
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _layer(operator: str, empty_vectors: bool, fields: Fields, packed: Fields) -> Fields:
+def _layer(operator_name: str, empty_vectors: bool, fields: Fields, packed: Fields) -> Fields:
     """`fields` are in v's dtype and carry the tangents. `packed` has the exact data.
 
     The penalty goes by its operator's name, since `custom_jvp` would rebuild a tuple, and the
     solvers know each penalty by its identity.
     """
-    penalty = BY_OPERATOR[operator]
+    operator = BY_NAME[operator_name]
 
     def work(sent: Fields, outputs: Fields) -> Fields:
-        return host.solve(Problem(penalty, sent), empty_vectors, 1, outputs.get("x"))
+        return host.solve(Problem(operator, sent), empty_vectors, 1, outputs.get("x"))
 
-    found = _on_host(work, host.results_of_solve(Problem(penalty, fields)), fields["v"], packed)
+    found = _on_host(work, host.results_of_solve(Problem(operator, fields)), fields["v"], packed)
     if "A" in fields:  # `derivative` describes this result.
         found["dual"] = varying_like(jnp.zeros_like(found["multipliers"]), found["x"])
-    layer = functools.partial(_layer, operator, empty_vectors)
+    layer = functools.partial(_layer, operator_name, empty_vectors)
     return as_result_of(layer, fields, packed, result=found)
 
 
 def _push_forward(
-    operator: str,
+    operator_name: str,
     empty_vectors: bool,
     primals: tuple[Fields, Fields],
     tangents: tuple[Fields, Fields],
 ) -> tuple[Fields, Fields]:
     (fields, packed), zero = primals, jax.custom_derivatives.SymbolicZero
     varied = {name: t for name, t in tangents[0].items() if not isinstance(t, zero)}
-    penalty = BY_OPERATOR[operator]
-    p, answer = Problem(penalty, fields), _layer(operator, empty_vectors, fields, packed)
+    operator = BY_NAME[operator_name]
+    p, answer = Problem(operator, fields), _layer(operator_name, empty_vectors, fields, packed)
     x, located = answer["x"], {"multipliers": jax.lax.stop_gradient(answer["multipliers"])}
-    if face.must_locate(_split(penalty, packed), varied):
+    if face.must_locate(_split(operator, packed), varied):
         located = _on_host(
-            lambda sent, _: locate.locate(_split(penalty, sent), sent["x"], sent["multipliers"]),
+            lambda sent, _: locate.locate(_split(operator, sent), sent["x"], sent["multipliers"]),
             locate.results_of_locate(p),
             x,
             packed | {"x": _packed(x), "multipliers": _packed(located["multipliers"])},
@@ -171,7 +172,7 @@ def _push_forward(
         def solve(_: object, whole: jax.Array) -> jax.Array:
             given = parts(whole)
             found = _on_host(
-                lambda sent, _: face.project(_split(penalty, sent), sent),
+                lambda sent, _: face.project(_split(operator, sent), sent),
                 {name: (vector.shape, None) for name, vector in given.items()},
                 x,
                 fixed | {name: _packed(vector) for name, vector in given.items()},
@@ -191,14 +192,14 @@ _layer.defjvp(_push_forward, symbolic_zeros=True)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(operator: str, empty_vectors: bool, fields: Fields, packed: Fields) -> AnyArray:
+def _compiled(operator_name: str, empty_vectors: bool, fields: Fields, packed: Fields) -> AnyArray:
     """One `jit` for all calls, so that an outer `vmap` or `grad` compiles nothing anew."""
     fields = {name: array.astype(fields["v"].dtype) for name, array in fields.items()}
-    return _layer(operator, empty_vectors, fields, packed)["x"]
+    return _layer(operator_name, empty_vectors, fields, packed)["x"]
 
 
 def solve(p: Problem, empty_vectors: bool) -> AnyArray:
     """The derivative reads the metric, and whatever may be differentiated."""
     own = p if isinstance(p.A, jax.core.Tracer) else p.replace(A=None)
     read = {k: a for k, a in own.fields.items() if FIELDS[k].has_gradient or k == "metric"}
-    return _compiled(p.penalty.operator, empty_vectors, read, jax.tree.map(_packed, p.fields))
+    return _compiled(p.operator.name, empty_vectors, read, jax.tree.map(_packed, p.fields))

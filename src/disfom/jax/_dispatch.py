@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from disfom._array import operators, rounding, search
+from disfom._array.backend import Backend, State
+from disfom._array.segments import solve_segments
 from disfom._autodiff import groups as grouped
 from disfom._autodiff import host
 from disfom._autodiff.arguments import (
@@ -21,13 +24,11 @@ from disfom._autodiff.arguments import (
 )
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray, Axis
+from disfom._operators import L1_BALL
 from disfom._problem.fields import Field
-from disfom._problem.penalties import L1_BALL, Penalty
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, ConvexSet, as_set
-from disfom._solvers.array import operators, rounding, search
-from disfom._solvers.array.backend import Backend, State
-from disfom._solvers.array.segments import solve_segments
 from disfom.jax import _callbacks
 from disfom.jax._rules import as_result_of
 from disfom.jax._segments import JaxSegments
@@ -67,11 +68,11 @@ class _JaxBackend(Backend):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _natively(penalty: Penalty, empty_vectors: bool, fields: Fields) -> AnyArray:
+def _natively(operator: Operator, empty_vectors: bool, fields: Fields) -> AnyArray:
     v, length = fields["v"], fields["v"].shape[-1]
     if length == 0:
         return v
-    p = Problem(penalty, {k: a if k in INDICES else a.astype(v.dtype) for k, a in fields.items()})
+    p = Problem(operator, {k: a if k in INDICES else a.astype(v.dtype) for k, a in fields.items()})
     if p.labels is not None:
         return solve_segments(_JaxBackend(), JaxSegments, p, empty_vectors)
     short = isinstance(length, int) and length <= _SHORT
@@ -102,7 +103,7 @@ def _is_on_host(value: AnyArray) -> bool:
 
 
 def apply(
-    penalty: Penalty,
+    operator: Operator,
     given: Fields,
     constraint: Constraint,
     axis: Axis,
@@ -115,9 +116,9 @@ def apply(
     v, region = _inexact(given["v"], "v"), as_set(constraint)
     given, is_complex = given | {"v": v}, v.dtype.kind == "c"
     if groups is None and group_axis is None and not is_complex:
-        return _real(penalty, given, region, axis, segments, method, empty_vectors)
+        return _real(operator, given, region, axis, segments, method, empty_vectors)
     x = grouped.solve(
-        _FRAMEWORK, penalty, given, region, axis, segments, groups, group_axis, method
+        _FRAMEWORK, operator, given, region, axis, segments, groups, group_axis, method
     )
     return (jax.lax.complex(*x) if is_complex else x[0]).astype(v.dtype)
 
@@ -160,7 +161,7 @@ def _group_labels(groups: object, labels: AnyArray, like: AnyArray) -> AnyArray:
 
 
 def _real(
-    penalty: Penalty,
+    operator: Operator,
     given: Fields,
     region: ConvexSet | None,
     axis: Axis,
@@ -169,28 +170,28 @@ def _real(
     empty_vectors: bool = False,
 ) -> jax.Array:
     v = given["v"]
-    fields, axes = read_call(penalty, given, region, axis, "axis", segments)
+    fields, axes = read_call(operator, given, region, axis, "axis", segments)
     on_host = all(map(_is_on_host, fields.values()))
-    native = is_native(method, not on_host, penalty, fields)
+    native = is_native(method, not on_host, operator, fields)
     dtype = np.dtype(np.float64 if v.dtype == np.float64 else np.float32)
 
     def convert(value: AnyArray, field: Field) -> AnyArray:
         """Constants stay in NumPy, which keeps their float64 whatever JAX's mode."""
         if jnp.iscomplexobj(value):
-            raise TypeError(f"{field.label(penalty)} must be real, but is complex")
+            raise TypeError(f"{field.label(operator)} must be real, but is complex")
         array = value if isinstance(value, jax.Array) and not on_host else np.asarray(value)
         if field.name == "labels":
             return _labels(array, "segments")
         if not field.has_gradient and isinstance(array, jax.core.Tracer):
-            array = _as_constant(field.label(penalty), array)
+            array = _as_constant(field.label(operator), array)
         if field.name in INDICES:
             return array
         keeps = not (field.owner is None and field.is_rounded) and array.dtype == np.float64
         return array if keeps else array.astype(dtype)
 
-    p = problem_of(penalty, fields, axes, convert)
+    p = problem_of(operator, fields, axes, convert)
     if native:
-        x = _natively(penalty, empty_vectors, p.fields)
+        x = _natively(operator, empty_vectors, p.fields)
     else:
         x = host.solve(p, empty_vectors, 1)["x"] if on_host else _callbacks.solve(p, empty_vectors)
     if v.dtype != dtype and (center := rounding.center_of_budget(p)) is not None:

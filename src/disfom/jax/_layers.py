@@ -8,8 +8,8 @@ import jax
 from numpy.typing import ArrayLike
 
 from disfom._checks.types import Axis
+from disfom._operators import L1, L1_BALL, L1_SQUARED, PROJECT
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
 from disfom.jax._dispatch import apply, apply_linf
@@ -326,7 +326,7 @@ def project(
     >>> project(jnp.array([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
     [0.5, 0.25, 0.25]
     """
-    return apply(NONE, {"v": v, "metric": metric}, constraint, axis, segments, method)
+    return apply(PROJECT, {"v": v, "metric": metric}, constraint, axis, segments, method)
 
 
 def sparsemax(
@@ -368,4 +368,4 @@ def sparsemax(
     >>> sparsemax(jnp.array([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, axis, segments, method, empty_vectors=True)
+    return apply(PROJECT, {"v": v}, _UNIT_SIMPLEX, axis, segments, method, empty_vectors=True)

@@ -4,10 +4,10 @@ import math
 
 import jax.numpy as jnp
 
+from disfom._array import search
+from disfom._array.ramps import Search
+from disfom._array.segments import Segments
 from disfom._checks.types import AnyArray
-from disfom._solvers.array import search
-from disfom._solvers.array.ramps import Search
-from disfom._solvers.array.segments import Segments
 
 
 class JaxSegments(Segments):

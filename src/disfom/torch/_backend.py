@@ -4,11 +4,11 @@ import math
 
 import torch
 
+from disfom._array import search
+from disfom._array.backend import Backend
+from disfom._array.ramps import Bracket, Ramps, Search
+from disfom._array.segments import Segments
 from disfom._checks.types import AnyArray
-from disfom._solvers.array import search
-from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.ramps import Bracket, Ramps, Search
-from disfom._solvers.array.segments import Segments
 
 # A graph that must serve any length bisects over up to this many bits of an index.
 _INDEX_BITS = 32

@@ -9,7 +9,7 @@ from processes import ROOT
 from regions import NAMES, regions
 
 from disfom import Box, L2Ball
-from disfom._problem.penalties import L1_SQUARED, NONE
+from disfom._operators import L1_SQUARED, PROJECT
 
 torch = pytest.importorskip("torch")
 from device import DEVICE, accelerator  # noqa: E402
@@ -21,7 +21,7 @@ from torch.distributed.checkpoint.state_dict import (  # noqa: E402
     set_optimizer_state_dict,
 )
 
-from disfom._solvers.array.ramps import Ramps  # noqa: E402
+from disfom._array.ramps import Ramps  # noqa: E402
 from disfom.torch import DISFOM, Adaptive, load_old_checkpoint  # noqa: E402
 from disfom.torch._optim import candidates, transfers  # noqa: E402
 
@@ -146,11 +146,11 @@ def test_a_step_on_the_device_takes_few_rounds_over_all_the_weights(
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize(("penalty", "name"), [(L1_SQUARED, "box"), (NONE, "simplex")])
-def test_a_value_that_is_not_finite_is_not_dropped_with_the_resting_ones(bad, penalty, name):
+@pytest.mark.parametrize(("operator", "name"), [(L1_SQUARED, "box"), (PROJECT, "simplex")])
+def test_a_value_that_is_not_finite_is_not_dropped_with_the_resting_ones(bad, operator, name):
     gradient = torch.tensor([bad, -9, *[0] * (D - 2)], dtype=torch.float32)
     with accelerator(), pytest.raises(OverflowError):
-        solved([lambda t: t.to(DEVICE)], torch.zeros(D), gradient, penalty, 2.0, SETS[name])
+        solved([lambda t: t.to(DEVICE)], torch.zeros(D), gradient, operator, 2.0, SETS[name])
 
 
 def test_tensors_of_mixed_devices_reach_the_host_in_order_and_in_bounded_batches(monkeypatch):

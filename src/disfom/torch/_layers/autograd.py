@@ -29,7 +29,7 @@ _MOST_TENSORS = len(FIELDS) + len(face.VECTORS) + 7
 
 def _arguments(p: Problem, others: Fields) -> tuple[Any, ...]:
     named = others | p.fields
-    return p.penalty.operator, False, " ".join(named), *named.values()
+    return p.operator.name, False, " ".join(named), *named.values()
 
 
 class _OnHost(torch.autograd.Function):
@@ -240,6 +240,6 @@ def solve(p: Problem, empty_vectors: bool) -> list[Tensor]:
     """The tensors that `host.results_of_solve` lists. The answer is the first."""
     run = torch.ops.disfom.solve_problem if modes.is_recording() else _differentiable
     found: list[Tensor] = run(
-        p.penalty.operator, empty_vectors, " ".join(p.fields), list(p.fields.values())
+        p.operator.name, empty_vectors, " ".join(p.fields), list(p.fields.values())
     )
     return found

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from disfom._array import operators, rounding, search
+from disfom._array.segments import solve_segments
 from disfom._autodiff import groups as grouped
 from disfom._autodiff.arguments import (
     CONSTANTS,
@@ -18,13 +20,12 @@ from disfom._autodiff.arguments import (
 )
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
+from disfom._operators import L1_BALL
 from disfom._problem.fields import Field
+from disfom._problem.operator import Operator
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import L1_BALL, Penalty
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, ConvexSet, as_set
-from disfom._solvers.array import operators, rounding, search
-from disfom._solvers.array.segments import solve_segments
 from disfom.torch._backend import ExportBackend, LayerBackend, TorchSegments
 from disfom.torch._layers import autograd, constants, modes
 
@@ -39,7 +40,7 @@ def _is_differentiated(tensor: Tensor) -> bool:
 
 
 def apply(
-    penalty: Penalty,
+    operator: Operator,
     given: Fields,
     constraint: Constraint,
     dim: Dim,
@@ -51,8 +52,8 @@ def apply(
 ) -> Tensor:
     v, region = _dense(given["v"]), as_set(constraint)
     if groups is None and group_dim is None and not v.is_complex():
-        return _real(penalty, given, region, dim, segments, method, empty_vectors)
-    x = grouped.solve(_FRAMEWORK, penalty, given, region, dim, segments, groups, group_dim, method)
+        return _real(operator, given, region, dim, segments, method, empty_vectors)
+    x = grouped.solve(_FRAMEWORK, operator, given, region, dim, segments, groups, group_dim, method)
     return (torch.complex(*x) if v.is_complex() else x[0]).to(v.dtype)
 
 
@@ -94,7 +95,7 @@ def _group_labels(groups: object, labels: AnyArray, like: Tensor) -> Tensor:
 
 
 def _real(
-    penalty: Penalty,
+    operator: Operator,
     given: Fields,
     region: ConvexSet | None,
     dim: Dim,
@@ -103,9 +104,9 @@ def _real(
     empty_vectors: bool = False,
 ) -> Tensor:
     v = given["v"]
-    fields, axes = read_call(penalty, given, region, dim, "dim", segments)
+    fields, axes = read_call(operator, given, region, dim, "dim", segments)
     leaves_host = not v.is_cpu or modes.is_exporting() or any(modes.functionalized())
-    native = is_native(method, leaves_host, penalty, fields)
+    native = is_native(method, leaves_host, operator, fields)
     dtype = torch.float64 if v.dtype == torch.float64 else torch.float32
     device = v.device if native or v.is_meta else torch.device("cpu")
     kept = constants.on_device(region, v, dtype) if native else {}
@@ -119,21 +120,21 @@ def _real(
             return torch.full((), 1.0, dtype=wanted, device=device).mul(cast(float, value))
         tensor: Tensor = frameworks.as_tensor(kept.get(field.name, value))
         if tensor.is_complex():
-            raise TypeError(f"{field.label(penalty)} must be real, but is complex")
+            raise TypeError(f"{field.label(operator)} must be real, but is complex")
         if tensor.layout != torch.strided:
             raise TypeError(
-                f"{field.label(penalty)} must be dense, but is a {tensor.layout} tensor"
+                f"{field.label(operator)} must be dense, but is a {tensor.layout} tensor"
             )
         if not field.has_gradient and _is_differentiated(tensor):
             raise ValueError(
-                f"{field.label(penalty)} requires a gradient, but {CONSTANTS}; detach it"
+                f"{field.label(operator)} requires a gradient, but {CONSTANTS}; detach it"
             )
         if field.name == "labels":
             return _labels_on(tensor, "segments", device)
         exact = field.name in INDICES or (not native and tensor.dtype == dtype)
         return tensor.to(device, tensor.dtype if exact else wanted)
 
-    p = problem_of(penalty, fields, axes, convert)
+    p = problem_of(operator, fields, axes, convert)
     x = _natively(p, empty_vectors) if native else autograd.solve(p, empty_vectors)[0]
     if v.dtype != dtype and (center := rounding.center_of_budget(p)) is not None:
         center = center.to(dtype) if isinstance(center, Tensor) else center

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from disfom import _prox
+from disfom._operators import PROJECT
 from disfom._problem import matrices
-from disfom._problem.penalties import NONE
 from disfom._problem.record import Problem
 from disfom._sets.simplex import Simplex
 from disfom._solvers.solve import solve
@@ -30,7 +30,7 @@ class _Sparsemax(torch.autograd.Function):
     def forward(ctx: autograd.Context, v: Tensor) -> Tensor:
         array = v.numpy(force=True)
         x = torch.from_numpy(
-            solve(NONE, array, None, _SIMPLEX, axis=-1, workers=torch.get_num_threads())
+            solve(PROJECT, array, None, _SIMPLEX, axis=-1, workers=torch.get_num_threads())
         )
         ctx.save_for_backward(x)
         return x
@@ -39,7 +39,7 @@ class _Sparsemax(torch.autograd.Function):
     def backward(ctx: autograd.Context, g: Tensor) -> Tensor:
         (x,) = ctx.saved_tensors
         if torch.is_grad_enabled() or not _is_plain(g):
-            p = Problem(NONE, {"v": x, "total": x.new_ones((1,) * x.ndim)})
+            p = Problem(PROJECT, {"v": x, "total": x.new_ones((1,) * x.ndim)})
             answer = {"x": x, "multipliers": x.new_zeros((*x.shape[:-1], 1))}
             found: Tensor = autograd.derivative(p, answer, ["v"]).pull_back({"x": g}, ["v"])["v"]
             return found

@@ -7,8 +7,8 @@ from typing import TypeAlias
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from disfom._operators import L1, L1_BALL, L1_SQUARED, PROJECT
 from disfom._problem.partition import Partition
-from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
 from disfom.torch._layers import eager
@@ -326,7 +326,7 @@ def project(
     >>> project(torch.tensor([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
     [0.5, 0.25, 0.25]
     """
-    return apply(NONE, {"v": v, "metric": metric}, constraint, dim, segments, method)
+    return apply(PROJECT, {"v": v, "metric": metric}, constraint, dim, segments, method)
 
 
 def sparsemax(
@@ -367,4 +367,4 @@ def sparsemax(
     is_eager = method in ("auto", "kernel") and segments is None
     if is_eager and (x := eager.sparsemax(v, dim)) is not None:
         return x
-    return apply(NONE, {"v": v}, _UNIT_SIMPLEX, dim, segments, method, empty_vectors=True)
+    return apply(PROJECT, {"v": v}, _UNIT_SIMPLEX, dim, segments, method, empty_vectors=True)

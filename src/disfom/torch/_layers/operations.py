@@ -10,8 +10,8 @@ from torch import Tensor
 
 from disfom._autodiff import face, host, locate
 from disfom._checks.types import AnyArray
+from disfom._operators import BY_NAME
 from disfom._problem.fields import FIELDS
-from disfom._problem.penalties import BY_OPERATOR
 from disfom._problem.record import Fields, Problem
 
 LIBRARY = torch.library.Library("disfom", "DEF")
@@ -23,7 +23,7 @@ Operation = Callable[[str, bool, str, Sequence[Tensor]], list[Tensor]]
 def split(operator: str, names: str, arrays: Sequence[AnyArray]) -> tuple[Problem, Fields]:
     """The problem among the named arrays, and the others."""
     named = dict(zip(names.split(), arrays, strict=True))
-    problem = Problem(BY_OPERATOR[operator], {k: a for k, a in named.items() if k in FIELDS})
+    problem = Problem(BY_NAME[operator], {k: a for k, a in named.items() if k in FIELDS})
     return problem, {k: a for k, a in named.items() if k not in FIELDS}
 
 

@@ -18,7 +18,7 @@ from disfom._adaptive.state import ScalarState, Settings, checked_selectivity
 from disfom._adaptive.vector import Vector
 from disfom._checks.types import AnyArray
 from disfom._compat import torch_states as old_formats
-from disfom._problem.penalties import NONE
+from disfom._operators import PROJECT
 from disfom._sets import Constraint, as_set
 from disfom.torch._optim import parameters, shards, solve, transfers
 from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range
@@ -221,7 +221,7 @@ class _GroupVector(Vector):
         return math.sqrt(self.all_reduce([squares])[0])
 
     def project(self) -> None:
-        values = solve.solve(self._layout, self._pieces, NONE, 0.0, 0.0)
+        values = solve.solve(self._layout, self._pieces, PROJECT, 0.0, 0.0)
         for piece, value in zip(self._pieces, values, strict=True):
             piece.x.copy_(value)
 

@@ -21,14 +21,14 @@ import torch
 from torch import Tensor
 
 from disfom import _prox
+from disfom._array import operators, search
+from disfom._array.ramps import Ramps
 from disfom._checks.errors import InfeasibleError
 from disfom._checks.types import AnyArray, Array, Namespace
+from disfom._operators import L1, L1_BALL, L1_SQUARED
 from disfom._problem import values
-from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED
 from disfom._problem.record import Problem
 from disfom._sets.slack import default_slack
-from disfom._solvers.array import operators, search
-from disfom._solvers.array.ramps import Ramps
 from disfom.torch._backend import TorchBackend
 from disfom.torch._optim.runs import DeviceShard, HostShard
 
@@ -168,7 +168,7 @@ def _lowered(xp: Namespace, floor: AnyArray, size: AnyArray) -> AnyArray:
 
 def _is_loose(shard: HostShard, p: Problem, nearest: Array) -> bool:
     """True if the threshold is 0, so that the answer is the box's nearest point to v."""
-    if p.penalty != L1_BALL:
+    if p.operator != L1_BALL:
         return bool(p.parameter == 0)
     terms = np.abs(nearest if p.center is None else nearest - p.center)
     (norm,) = shard.sums(terms if p.weights is None else p.weights * terms)
@@ -223,7 +223,7 @@ def _ramps(xp: Namespace, p: Problem) -> tuple[Ramps, AnyArray, AnyArray]:
         if heights is not None:
             heights, bases = xp.where(w > 0, heights / w, 0.0), w * bases
     one = xp.ones(1, dtype=p.v.dtype) if xp is np else p.v.new_ones(1)
-    if p.penalty == L1_SQUARED:
+    if p.operator == L1_SQUARED:
         scale, rate = min(p.parameter, 1), 1 / max(p.parameter, 1)
         return Ramps(tops, heights, w, w, 0 * one, scale * one, rate * one), bases, always
     return Ramps(tops, heights, w, w, _amount(p) * one), bases, always
@@ -278,7 +278,7 @@ def _by_kernel(shard: HostShard, p: Problem, floor: Array) -> Array:
     moved = np.empty_like(chosen.v)
     for run, part in zip(found.shard.slices, parts.tolist(), strict=True):
         share = part / whole if whole > 0 else 1.0
-        if p.penalty == L1_SQUARED:  # The threshold ρ·N is the same for the run's own N.
+        if p.operator == L1_SQUARED:  # The threshold ρ·N is the same for the run's own N.
             amount = min(p.parameter / share if share else math.inf, sys.float_info.max)
         else:
             amount = _amount(p) * share

@@ -8,7 +8,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from disfom._checks import checks
-from disfom._problem.penalties import L1_BALL, L1_SQUARED
+from disfom._operators import L1_BALL, L1_SQUARED
 from disfom._sets import Constraint
 from disfom.torch._optim import solve
 from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from disfom._array.backend import Backend
 from disfom._checks.types import Array
-from disfom._solvers.array.backend import Backend
 from disfom.torch._backend import TorchBackend
 from disfom.torch._optim import shards, transfers
 from disfom.torch._optim.pieces import Piece

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from disfom import prox
+from disfom._array import operators
 from disfom._checks.errors import InfeasibleError, SolverError
 from disfom._checks.types import Array
-from disfom._problem.penalties import NONE, Penalty
+from disfom._operators import PROJECT
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
 from disfom._sets import ConvexSet, Intersection
 from disfom._sets.box import Box
 from disfom._sets.polyhedron import Polyhedron
-from disfom._solvers.array import operators
 from disfom._solvers.solve import solve as solve_checked
 from disfom.torch._optim import candidates, runs, shards, stored, transfers
 from disfom.torch._optim.pieces import GroupLayout, Piece, as_tensor
@@ -26,7 +27,7 @@ def is_on_host(tensor: Tensor) -> bool:
 
 
 def solve(
-    layout: GroupLayout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
+    layout: GroupLayout, pieces: list[Piece], operator: Operator, parameter: float, lr: float
 ) -> list[Tensor]:
     """The operator at x − lr·gradient, with x for its center, as one tensor for each piece.
 
@@ -36,21 +37,21 @@ def solve(
     # A parameter with no gradient is held by bounds.
     names = {"lower", "upper"} if any(c.gradient is None for c in pieces) else set()
     if elsewhere and operators.covers(
-        penalty, names.union(layout.region._data if layout.region else ())
+        operator, names.union(layout.region._data if layout.region else ())
     ):
-        return _in_place(layout, pieces, penalty, parameter, lr)
-    return _on_host(layout, pieces, penalty, parameter, lr)
+        return _in_place(layout, pieces, operator, parameter, lr)
+    return _on_host(layout, pieces, operator, parameter, lr)
 
 
 def _in_place(
-    layout: GroupLayout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
+    layout: GroupLayout, pieces: list[Piece], operator: Operator, parameter: float, lr: float
 ) -> list[Tensor]:
     """Each process works on its own part, and they exchange only a few numbers."""
-    fields, x = _local_fields(layout, pieces, penalty is not NONE, lr)
-    p = Problem(penalty, fields if penalty is NONE else fields | {"parameter": parameter})
+    fields, x = _local_fields(layout, pieces, operator is not PROJECT, lr)
+    p = Problem(operator, fields if operator is PROJECT else fields | {"parameter": parameter})
     own = layout.processes, *runs.runs_of(pieces)
     try:
-        if penalty is NONE and p.total is None and p.ball_radius is None:
+        if operator is PROJECT and p.total is None and p.ball_radius is None:
             x = candidates.solve_directly(runs.DeviceShard(*own), p)
         elif is_on_host(x):
             is_checked = layout.region is None or layout.region._is_checked
@@ -100,7 +101,7 @@ def _local_fields(
 
 
 def _on_host(
-    layout: GroupLayout, pieces: list[Piece], penalty: Penalty, parameter: float, lr: float
+    layout: GroupLayout, pieces: list[Piece], operator: Operator, parameter: float, lr: float
 ) -> list[Tensor]:
     """Each process gathers the whole vector, and solves the same problem."""
     shapes = [c.x.shape if c.rows is not None else c.p.shape for c in pieces]
@@ -125,7 +126,7 @@ def _on_host(
     elif (
         region is not None
         and not layout.separable
-        and penalty is not NONE
+        and operator is not PROJECT
         and layout.processes.any(any(c.rounded_from is not None for c in pieces))
     ):
         ranges = [c.rounded_from or (c.x, c.x) for c in pieces]
@@ -136,8 +137,8 @@ def _on_host(
 
     def run(region: ConvexSet | None) -> None:
         region = _pinned(region, x, np.repeat(fixed, sizes)) if region and any(fixed) else region
-        center = None if penalty is NONE else x
-        solve_checked(penalty, v, parameter, region, center=center, out=v)
+        center = None if operator is PROJECT else x
+        solve_checked(operator, v, parameter, region, center=center, out=v)
 
     if not np.isfinite([v.min(initial=0), v.max(initial=0)]).all():
         raise OverflowError

@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
+from disfom._array.backend import Backend
+from disfom._array.ramps import Bracket, Ramps
 from disfom._checks.types import AnyArray, Namespace
-from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.ramps import Bracket, Ramps
 
 # Ordinary data need under ten of Newton's steps. After this many, every second step halves the
 # bracket, which is then down to two neighbouring floats within two steps for each bit.

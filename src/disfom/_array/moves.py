@@ -3,9 +3,9 @@
 import math
 from typing import NamedTuple
 
+from disfom._array.backend import Backend
+from disfom._array.ramps import Ramps, Search
 from disfom._checks.types import AnyArray
-from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.ramps import Ramps, Search
 
 
 class Moves(NamedTuple):

@@ -12,8 +12,8 @@ A radius or a total is a target, with scale 1 and rate 0. The squared norm has r
 from collections.abc import Callable
 from typing import NamedTuple
 
+from disfom._array.backend import Backend
 from disfom._checks.types import AnyArray, Namespace
-from disfom._solvers.array.backend import Backend
 
 
 class Ramps(NamedTuple):

@@ -7,12 +7,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+from disfom._array import operators
+from disfom._array.backend import Backend, State
+from disfom._array.ramps import Search
 from disfom._checks.types import AnyArray, Namespace
 from disfom._problem.fields import FIELDS, Scope
 from disfom._problem.record import Problem
-from disfom._solvers.array import operators
-from disfom._solvers.array.backend import Backend, State
-from disfom._solvers.array.ramps import Search
 
 
 class Segments(ABC):

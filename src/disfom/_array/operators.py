@@ -14,20 +14,20 @@ No value is read, so nothing can be raised: bad data or an empty set give NaN in
 
 import functools
 import math
-import operator
 from collections.abc import Collection
+from operator import and_
 
+from disfom._array.backend import Backend
+from disfom._array.l2_ball import onto_l2_ball
+from disfom._array.moves import find_moves
+from disfom._array.ramps import Ramps, Search
+from disfom._array.rounding import add_no_further
 from disfom._checks.types import AnyArray, Namespace
 from disfom._problem.fields import FIELDS, LOWER, RADIUS, Scope
-from disfom._problem.penalties import L1, L1_BALL, L1_SQUARED, NONE, Penalty
+from disfom._problem.operator import L1, L1_BALL, L1_SQUARED, PROJECT, Operator
 from disfom._problem.record import Problem, fields_of, require
 from disfom._prox import SLACK_IN_EPS
 from disfom._sets.slack import default_slack
-from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.l2_ball import onto_l2_ball
-from disfom._solvers.array.moves import find_moves
-from disfom._solvers.array.ramps import Ramps, Search
-from disfom._solvers.array.rounding import add_no_further
 
 # Data within this factor of overflow are scaled down by it, so that any sum of them is finite.
 _HEADROOM = 2.0**40
@@ -46,17 +46,19 @@ COVERED = (
 )
 
 
-def _accepted(penalty: Penalty, names: Collection[str]) -> frozenset[str]:
+def _accepted(operator: Operator, names: Collection[str]) -> frozenset[str]:
     """The combination that takes all these fields, or else the first."""
-    combinations = _PROJECTED if penalty == NONE else _PENALISED
+    combinations = _PROJECTED if operator == PROJECT else _PENALISED
     fitting = [own for own in combinations if all(name in own for name in names)]
     return (fitting or combinations)[0]
 
 
-def covers(penalty: Penalty, names: Collection[str]) -> bool:
+def covers(operator: Operator, names: Collection[str]) -> bool:
     """True if `solve` takes a problem with these fields."""
-    accepted = _accepted(penalty, names)
-    return penalty in (NONE, L1, L1_SQUARED, L1_BALL) and all(name in accepted for name in names)
+    accepted = _accepted(operator, names)
+    return operator in (PROJECT, L1, L1_SQUARED, L1_BALL) and all(
+        name in accepted for name in names
+    )
 
 
 def solve(
@@ -66,7 +68,7 @@ def solve(
 
     With `empty_vectors`, a vector that is all −inf gives zeros.
     """
-    require(p.fields, _accepted(p.penalty, p.fields), "method 'native'")
+    require(p.fields, _accepted(p.operator, p.fields), "method 'native'")
     xp = backend.xp
     if p.total is not None:
         x, empty = _onto_simplex(backend, search, p, empty_vectors)
@@ -75,10 +77,10 @@ def solve(
         x, empty = _with_norm(backend, search, False, ball)
     elif p.l2_radius is not None:
         x, empty = onto_l2_ball(backend, p), None
-    elif p.penalty in (NONE, L1):
+    elif p.operator in (PROJECT, L1):
         x, empty = _clip(xp, _soft_threshold(xp, p), p), None
     else:
-        x, empty = _with_norm(backend, search, p.penalty == L1_SQUARED, p)
+        x, empty = _with_norm(backend, search, p.operator == L1_SQUARED, p)
     spoilt = _is_spoilt(backend, p)
     spoilt = spoilt if empty is None else spoilt | empty
     # The product lets a spoilt vector's NaN reach its gradient too.
@@ -95,13 +97,13 @@ def _is_spoilt(backend: Backend, p: Problem) -> AnyArray:
     for name in [*[name for name in p.fields if name != "v"], "v"]:
         values, field = p.fields[name], FIELDS[name]
         fine = of_vectors if field.scope is Scope.VECTOR else of_coordinates
-        least, most = limits.get(name, field.limits_under(p.penalty))
+        least, most = limits.get(name, field.limits_under(p.operator))
         if least > -math.inf:
             fine.append(values >= 0 if least == 0 else values > (0 if least > 0 else -math.inf))
         if most < math.inf:
             fine.append(values < math.inf)
-    (flaws,) = backend.sums(~functools.reduce(operator.and_, of_coordinates))
-    return ~functools.reduce(operator.and_, of_vectors, flaws == 0)
+    (flaws,) = backend.sums(~functools.reduce(and_, of_coordinates))
+    return ~functools.reduce(and_, of_vectors, flaws == 0)
 
 
 def _clip(xp: Namespace, x: AnyArray, p: Problem) -> AnyArray:

@@ -3,17 +3,17 @@
 import math
 from typing import Any
 
+from disfom._array.backend import Backend
 from disfom._checks.types import AnyArray, Namespace
-from disfom._problem.penalties import L1_BALL, NONE
+from disfom._problem.operator import L1_BALL, PROJECT
 from disfom._problem.record import Problem, fields_of
-from disfom._solvers.array.backend import Backend
 
 _FLOAT32_EPS, _FLOAT32_TINY = 2.0**-23, 2.0**-126
 # For each kind of ball: the penalty, the field of its center, and the fields that may be present.
 _BALLS = (
     (L1_BALL, "center", fields_of(None, "Box")),
-    (NONE, "ball_center", fields_of("L1Ball", "Box") | {"v"}),
-    (NONE, "l2_center", fields_of("L2Ball", "Box") | {"v"}),
+    (PROJECT, "ball_center", fields_of("L1Ball", "Box") | {"v"}),
+    (PROJECT, "l2_center", fields_of("L2Ball", "Box") | {"v"}),
 )
 _ANYWHERE = frozenset({"labels", "metric"})
 
@@ -34,8 +34,8 @@ def center_of_budget(p: Problem) -> AnyArray:
     """The center of the problem's ball if that stands alone or in a box, and otherwise None."""
     if not any(name in p.fields for name in ("parameter", "ball_radius", "l2_radius")):
         return None
-    for penalty, center, accepted in _BALLS:
-        if p.penalty == penalty and all(name in accepted | _ANYWHERE for name in p.fields):
+    for operator, center, accepted in _BALLS:
+        if p.operator == operator and all(name in accepted | _ANYWHERE for name in p.fields):
             return p.or_default(center)
     return None
 

@@ -2,10 +2,10 @@
 
 import math
 
+from disfom._array.backend import Backend
+from disfom._array.rounding import add_no_further
 from disfom._checks.types import AnyArray
 from disfom._problem.record import Problem
-from disfom._solvers.array.backend import Backend
-from disfom._solvers.array.rounding import add_no_further
 
 # From within a factor of √2 below the root, Newton's method needs this many steps in float64.
 _NEWTON_STEPS = 5
