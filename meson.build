@@ -34,7 +34,7 @@ extensions = {
   '_problem': ['counting', 'matrices'],
   '_solvers': ['solve'],
 }
-compiled = ['_c_library.pxd', '_adaptive/passes.pxi', '_solvers/polyhedral/binding.pxi']
+compiled = ['_c_library.pxd', '_adaptive/passes.pxi', '_solvers/step.pxi', '_solvers/polyhedral/binding.pxi']
 foreach folder, names : extensions
   prefix = folder == '.' ? '' : folder + '/'
   foreach name : names

@@ -18,7 +18,7 @@ common_args += '-Wframe-larger-than=73728'
 at_most_o2 = get_option('optimization') == '3' ? ['optimization=2'] : []
 
 headers = include_directories('include', '.')
-in_each_type = ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c']
+in_each_type = ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c', 'step/step.c']
 polyhedron = files(
   'polyhedron/dense.c', 'polyhedron/dual.c', 'polyhedron/emptiness.c', 'polyhedron/face.c',
   'polyhedron/interior.c', 'polyhedron/kernel.c', 'polyhedron/matrix.c', 'polyhedron/newton.c',
@@ -56,7 +56,7 @@ private_library = static_library(
   'disfom_private',
   'runtime/batch.c', 'runtime/checked.c', 'runtime/dispatch.c', 'runtime/platform.c',
   'runtime/choice.c', 'runtime/threads.c', 'polyhedron/ordering.c', 'polyhedron/sparse.c',
-  'composite/l2_search.c', 'composite/simplex_in_ball.c', 'composite/widen.c',
+  'composite/l2_search.c', 'composite/simplex_in_ball.c', 'composite/step.c', 'composite/widen.c',
   c_args: common_args,
   dependencies: system_deps,
   gnu_symbol_visibility: 'hidden',

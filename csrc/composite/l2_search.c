@@ -307,4 +307,5 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
     return DISFOM_OK;
 }
 
-const disfom_kernel disfom_l2_search = {.scratch_size = scratch_size, .solve = solve};
+const disfom_kernel disfom_l2_search = {
+    .scratch_size = scratch_size, .solve = solve, .iterates = true};

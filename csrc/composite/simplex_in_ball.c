@@ -87,4 +87,5 @@ static disfom_status solve_with_row(const disfom_task *task, disfom_info *info)
     return disfom_solve_inner(task, &p, (double *)task->x + task->vector * p.length, info);
 }
 
-const disfom_kernel disfom_sum_as_row = {.scratch_size = row_size, .solve = solve_with_row};
+const disfom_kernel disfom_sum_as_row = {
+    .scratch_size = row_size, .solve = solve_with_row, .iterates = true};

@@ -31,7 +31,8 @@ typedef enum {
     DISFOM_BAD_PARAMETER, /* A number is missing, negative, NaN, or infinite and no radius. */
     DISFOM_BAD_BOUNDS,    /* A bound is NaN, or a lower bound on a simplex is negative. */
     DISFOM_BAD_OFFSETS,   /* They do not rise from 0 to the length. */
-    DISFOM_BAD_ARGUMENT   /* A pointer is NULL, or a size, a stride or an enum is out of range. */
+    DISFOM_BAD_ARGUMENT,  /* A pointer is NULL, or a size, a stride or an enum is out of range. */
+    DISFOM_NONFINITE_GRADIENT
 } disfom_status;
 
 /* A sentence that says what a status means. It is never NULL, and must not be freed. */
@@ -62,6 +63,14 @@ typedef enum {
     DISFOM_L1_BALL,    /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
     DISFOM_LINF        /* penalty(z) = parameter |z|_inf, with no center, weights, metric or set */
 } disfom_penalty;
+
+/* The paper's step, in place. It is l1_squared or l1_ball, as `penalty` says, at x - stepsize *
+ * gradient and about the center x. The parameter is rho or the radius. It reads and writes x only
+ * near the coordinates that move, and an error leaves x as it was. */
+disfom_status disfom_prox_l1_step(size_t n, double *x, const double *gradient, double stepsize,
+                                  disfom_penalty penalty, double parameter);
+disfom_status disfom_prox_l1_step_float(size_t n, float *x, const float *gradient, double stepsize,
+                                        disfom_penalty penalty, double parameter);
 
 /* Entry i of row k is data[k * stride + (per_coordinate ? i : 0)], of the problem's dtype. */
 typedef struct {
@@ -100,6 +109,10 @@ typedef struct {
     const size_t *offsets;
     size_t n_segments;
     size_t workers; /* The most threads to use, where 0 counts as 1. It changes no bit. */
+    /* These two make l1_squared or l1_ball a step from v: v - stepsize * gradient takes the place
+     * of v, and v that of the center, which must be absent. */
+    disfom_operand gradient;
+    disfom_numbers stepsize;
 } disfom_prox_problem;
 
 typedef struct {

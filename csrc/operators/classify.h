@@ -17,6 +17,9 @@ static inline bool has_slopes(const disfom_problem *p) { return has_weights(p) |
 static inline set_kind set_kind_of(const disfom_problem *p, bool in_ball)
 {
     const bool simplex = p->total.data, has_rows = p->polyhedron || p->normal.data;
+    if (p->gradient.data)
+        return p->l2_radius.data || has_rows || simplex || in_ball || has_slopes(p) ? STEP_IN_MORE
+                                                                                    : STEP_IN_BOX;
     if (p->l2_radius.data)
         return has_rows || simplex || in_ball ? IN_L2_BALL_AND_MORE : IN_L2_BALL;
     if (has_rows)

@@ -13,16 +13,6 @@
 #include "slab.h"
 #endif
 
-/* With no penalty, the target is infinite, so that nothing is thresholded. */
-static equation equation_of(disfom_penalty penalty, wide parameter)
-{
-    if (penalty == DISFOM_L1_BALL)
-        return (equation){parameter, 0, 0};
-    if (penalty == DISFOM_NONE || parameter == 0)
-        return (equation){INFINITY, 0, 0};
-    return (equation){0, penalty == DISFOM_L1_SQUARED ? lesser(1 / parameter, WIDE_MAX) : 0, 0};
-}
-
 /* One vector as its solver gets it: the operands, the vector's own numbers, and the results. */
 typedef struct {
     instance *p;
@@ -40,8 +30,8 @@ static wide number_of(const call *c, disfom_operand operand, double absent)
 
 static disfom_status by_soft_threshold(const call *c)
 {
-    const wide threshold = c->task->problem->penalty == DISFOM_L1 ? c->parameter : 0;
-    return solve_soft_threshold(c->p, threshold, c->x, c->info);
+    const wide tau = c->task->problem->penalty == DISFOM_L1 ? c->parameter : 0;
+    return solve_soft_threshold(c->p, tau, c->x, c->info);
 }
 
 static disfom_status by_one_ball(const call *c)

@@ -19,6 +19,8 @@ typedef enum {
     NESTED_IN_BALL,
     NESTED_IN_SIMPLEX,
     SORTING, /* This is the paper's method with no set. */
+    STEP,    /* This one is in step/, and the next in composite/. */
+    DESCENT,
     /* All that follow work in doubles. */
     BISECTION,
     FIRST_IN_DOUBLES = BISECTION,
@@ -46,6 +48,9 @@ typedef enum {
     ON_POLYHEDRON,
     IN_L2_BALL,
     IN_L2_BALL_AND_MORE,
+    /* The problem has a gradient. */
+    STEP_IN_BOX,
+    STEP_IN_MORE,
     SET_KINDS
 } set_kind;
 
@@ -59,14 +64,22 @@ typedef struct {
 } operator_row;
 
 /* The solvers of an operator on the l1 norm. Only the first two depend on which operator it is. */
+/* clang-format off */
 #define WITH_L1_NORM(in_box, in_ball)                                                              \
-    {                                                                                              \
-        [BARE] = in_box, [IN_BOX] = in_box, [IN_BALL] = in_ball,                                   \
-        [IN_BALL_WITH_SLOPES] = NESTED_IN_BALL, [ON_SIMPLEX] = TURNOVER,                           \
-        [ON_SIMPLEX_WITH_WEIGHTS] = NESTED_IN_SIMPLEX, [ON_SIMPLEX_IN_BALL] = SUM_AS_ROW,          \
-        [ON_SIMPLEX_IN_WEIGHTED_BALL] = SUM_AS_ROW, [ON_ONE_ROW] = POLYHEDRAL,                     \
-        [ON_POLYHEDRON] = POLYHEDRAL, [IN_L2_BALL] = L2_SEARCH, [IN_L2_BALL_AND_MORE] = L2_SEARCH  \
-    }
+    [BARE] = in_box,                                                                               \
+    [IN_BOX] = in_box,                                                                             \
+    [IN_BALL] = in_ball,                                                                           \
+    [IN_BALL_WITH_SLOPES] = NESTED_IN_BALL,                                                        \
+    [ON_SIMPLEX] = TURNOVER,                                                                       \
+    [ON_SIMPLEX_WITH_WEIGHTS] = NESTED_IN_SIMPLEX,                                                 \
+    [ON_SIMPLEX_IN_BALL] = SUM_AS_ROW,                                                             \
+    [ON_SIMPLEX_IN_WEIGHTED_BALL] = SUM_AS_ROW,                                                    \
+    [ON_ONE_ROW] = POLYHEDRAL,                                                                     \
+    [ON_POLYHEDRON] = POLYHEDRAL,                                                                  \
+    [IN_L2_BALL] = L2_SEARCH,                                                                      \
+    [IN_L2_BALL_AND_MORE] = L2_SEARCH
+#define WITH_A_STEP [STEP_IN_BOX] = STEP, [STEP_IN_MORE] = DESCENT
+/* clang-format on */
 
 static const operator_row operator_table[] = {
     [DISFOM_NONE] = {"project", .solvers = {[BARE] = SOFT_THRESHOLD,
@@ -81,11 +94,11 @@ static const operator_row operator_table[] = {
                                             [ON_POLYHEDRON] = POLYHEDRAL,
                                             [IN_L2_BALL] = ONTO_L2_BALL,
                                             [IN_L2_BALL_AND_MORE] = L2_SEARCH}},
-    [DISFOM_L1] = {"l1", .power = 1, .solvers = WITH_L1_NORM(SOFT_THRESHOLD, NESTED_IN_BALL)},
+    [DISFOM_L1] = {"l1", .power = 1, .solvers = {WITH_L1_NORM(SOFT_THRESHOLD, NESTED_IN_BALL)}},
     [DISFOM_L1_SQUARED] = {"l1_squared", .power = 2, .in_the_paper = true,
-                           .solvers = WITH_L1_NORM(ONE_BALL, TWO_BALLS)},
+                           .solvers = {WITH_L1_NORM(ONE_BALL, TWO_BALLS), WITH_A_STEP}},
     [DISFOM_L1_BALL] = {"l1_ball", .is_limit = true, .in_the_paper = true,
-                        .solvers = WITH_L1_NORM(ONE_BALL, TWO_BALLS)},
+                        .solvers = {WITH_L1_NORM(ONE_BALL, TWO_BALLS), WITH_A_STEP}},
     [DISFOM_LINF] = {"linf", .power = 1, .solvers = {[BARE] = LINF}},
 };
 

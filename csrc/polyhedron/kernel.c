@@ -211,5 +211,6 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
 
 const disfom_kernel DISFOM_POLYHEDRON = {.scratch_size = scratch_size,
                                          .solve = solve,
+                                         .iterates = true,
                                          .open_scratch = open_scratch,
                                          .close_scratch = close_scratch};

@@ -13,7 +13,7 @@
  * kernel. */
 #define ITERATIVE_COST 16
 /* A failure is packed as vector * STATUS_RANGE + status, so that the least is the first. */
-#define STATUS_RANGE 16
+#define STATUS_RANGE 256
 #define NO_FAILURE UINT64_MAX
 /* Scratch space up to this many bytes is on the stack, so that a short vector allocates nothing. */
 #define STACK_SCRATCH 16384
@@ -182,7 +182,7 @@ static size_t share_work(batch *b)
     const disfom_problem *p = b->problem;
     const disfom_settings *settings = b->task.settings;
     const size_t length = p->offsets ? p->length / p->n_segments : p->length;
-    const bool direct = settings->method == DISFOM_AUTO && b->kernel->solve_short_vectors;
+    const bool direct = settings->method == DISFOM_AUTO && !b->kernel->iterates;
     const size_t cost =
         direct ? length + VECTOR_OVERHEAD : (length + ITERATIVE_OVERHEAD) * ITERATIVE_COST;
     size_t threads = disfom_useful_threads(settings->workers, p->n_vectors * cost);

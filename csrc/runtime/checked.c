@@ -87,6 +87,8 @@ static disfom_problem translate(const disfom_prox_problem *p)
         .ball_radius = as_operand(p->ball_radius),
         .total = as_operand(p->total),
         .l2_radius = as_operand(p->l2_radius),
+        .gradient = p->gradient,
+        .stepsize = as_operand(p->stepsize),
         .offsets = p->offsets,
         .n_segments = p->n_segments,
         .slack = DISFOM_SLACK_IN_EPS * (p->dtype == DISFOM_FLOAT32 ? FLT_EPSILON : DBL_EPSILON),
@@ -99,13 +101,14 @@ static disfom_status check_members(const disfom_problem *p)
 {
     if ((unsigned)p->dtype > DISFOM_FLOAT64 || !operator_of(p->penalty)->name)
         return DISFOM_BAD_ARGUMENT;
-    if (p->penalty != DISFOM_NONE && !p->parameter.data)
+    if ((p->penalty != DISFOM_NONE && !p->parameter.data) ||
+        (p->gradient.data && !p->stepsize.data))
         return DISFOM_BAD_PARAMETER;
     const bool of_penalty = p->parameter.data || p->center.data || p->weights.data;
     const bool of_ball = p->ball_center.data || p->ball_weights.data;
-    const bool stray = (of_penalty && p->penalty == DISFOM_NONE) ||
-                       (of_ball && !p->ball_radius.data) ||
-                       (p->l2_center.data && !p->l2_radius.data);
+    const bool stray =
+        (of_penalty && p->penalty == DISFOM_NONE) || (of_ball && !p->ball_radius.data) ||
+        (p->l2_center.data && !p->l2_radius.data) || (p->stepsize.data && !p->gradient.data);
     return stray ? DISFOM_UNSUPPORTED : DISFOM_OK;
 }
 
@@ -168,6 +171,7 @@ static disfom_status check_numbers(const disfom_problem *p, size_t *failed)
 {
     const double most = operator_of(p->penalty)->is_limit ? INFINITY : DBL_MAX;
     const bool fine = numbers_in_range(p->parameter, p->n_vectors, most, failed) &&
+                      numbers_in_range(p->stepsize, p->n_vectors, DBL_MAX, failed) &&
                       numbers_in_range(p->total, p->n_vectors, DBL_MAX, failed) &&
                       numbers_in_range(p->ball_radius, p->n_vectors, INFINITY, failed) &&
                       numbers_in_range(p->l2_radius, p->n_vectors, INFINITY, failed);
@@ -303,6 +307,24 @@ disfom_status disfom_solve_plain(disfom_dtype dtype, disfom_penalty penalty, siz
     return solved ? DISFOM_OK : solve_as_batch(dtype, penalty, length, v, parameter, x);
 }
 
+disfom_status disfom_step_in_place(disfom_dtype dtype, size_t length, void *x, const void *gradient,
+                                   double stepsize, disfom_penalty penalty, double parameter)
+{
+    if (!gradient)
+        return length ? DISFOM_BAD_ARGUMENT : DISFOM_OK;
+    const disfom_prox_problem p = {.size = sizeof p,
+                                   .dtype = dtype,
+                                   .penalty = penalty,
+                                   .n_rows = 1,
+                                   .length = length,
+                                   .v = x,
+                                   .parameter = {&parameter, 0},
+                                   .gradient = {gradient, 0, true},
+                                   .stepsize = {&stepsize, 0}};
+    disfom_prox_answer answer = {.size = sizeof answer, .x = x};
+    return disfom_solve_checked(&p, &answer);
+}
+
 const char *disfom_describe(int status)
 {
     static const char *const messages[] = {
@@ -317,13 +339,15 @@ const char *disfom_describe(int status)
         [DISFOM_NO_MEMORY] = "could not allocate the solver's working space",
         [DISFOM_INTERRUPTED] = "the call was interrupted",
         [DISFOM_UNSUPPORTED] = "the problem has members that this library cannot take together",
-        [DISFOM_BAD_PARAMETER] = "a parameter, radius or total must be given and at least 0, and "
-                                 "only a radius may be infinite",
+        [DISFOM_BAD_PARAMETER] =
+            "a parameter, stepsize, radius or total must be given and at least 0, and "
+            "only a radius may be infinite",
         [DISFOM_BAD_BOUNDS] = "lower and upper must not be NaN, nor lower below 0 on a simplex",
         [DISFOM_BAD_OFFSETS] =
             "offsets must have n_segments + 1 entries that rise from 0 to length",
         [DISFOM_BAD_ARGUMENT] = "a pointer is NULL, or a struct's size, a count, a stride, the "
                                 "dtype or the penalty is out of range",
+        [DISFOM_NONFINITE_GRADIENT] = "the gradient must be finite, but holds NaN or infinity",
     };
     return (size_t)status < COUNT(messages) ? messages[status] : "the status is unknown";
 }

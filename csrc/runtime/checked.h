@@ -11,4 +11,7 @@ disfom_status disfom_solve_checked(const disfom_prox_problem *problem, disfom_pr
 disfom_status disfom_solve_plain(disfom_dtype dtype, disfom_penalty penalty, size_t length,
                                  const void *v, double parameter, void *x);
 
+disfom_status disfom_step_in_place(disfom_dtype dtype, size_t length, void *x, const void *gradient,
+                                   double stepsize, disfom_penalty penalty, double parameter);
+
 const char *disfom_describe(int status);

@@ -7,6 +7,10 @@
 static const disfom_kernel *kernel_of(solver_kind kind, const disfom_problem *p)
 {
     switch (kind) {
+    case STEP:
+        return &disfom_step_in_box;
+    case DESCENT:
+        return &disfom_descent;
     case POLYHEDRAL:
         return disfom_active_polyhedron();
     case BALL_AS_TURNOVER:
@@ -25,8 +29,12 @@ disfom_support disfom_support_for(const disfom_problem *p, disfom_method method)
     const solver_kind kind = classify_batch(p, method);
     const bool has_rows = p->polyhedron || p->normal.data;
     if (kind == UNSUPPORTED || (has_rows && (p->total.data || p->offsets)) ||
-        (kind == POLYHEDRAL && !p->polyhedron))
+        (kind == POLYHEDRAL && !p->polyhedron) || (p->gradient.data && p->center.data))
         return DISFOM_REFUSED;
+    if (kind == DESCENT) {
+        const disfom_problem rest = disfom_after_descent(p, p);
+        return disfom_support_for(&rest, method);
+    }
     return kind >= FIRST_IN_DOUBLES ? DISFOM_IN_DOUBLES : DISFOM_IN_ANY_DTYPE;
 }
 

@@ -9,6 +9,7 @@ typedef struct {
     bool (*supported)(void);
     const disfom_kernel *float32, *float64, *polyhedron;
     const disfom_loops *loops32, *loops64;
+    const disfom_step_loops *step32, *step64;
 } code_path;
 
 static bool always(void) { return true; }
@@ -16,7 +17,8 @@ static bool always(void) { return true; }
 /* clang-format off */
 #define PATH(isa, supported)                                                                       \
     {#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64,                        \
-     &disfom_polyhedron_##isa, &disfom_loops_##isa##_32, &disfom_loops_##isa##_64}
+     &disfom_polyhedron_##isa, &disfom_loops_##isa##_32, &disfom_loops_##isa##_64,                 \
+     &disfom_step_##isa##_32, &disfom_step_##isa##_64}
 /* clang-format on */
 
 static const code_path paths[] = {
@@ -97,6 +99,23 @@ disfom_updated disfom_adaptive_update(const disfom_block *block)
     IN_DEFAULT_MODE(sums = active_loops(block->dtype)->adaptive_update(block));
     return sums;
 }
+
+static const disfom_step_loops *active_step(disfom_dtype dtype)
+{
+    return dtype == DISFOM_FLOAT32 ? active_path()->step32 : active_path()->step64;
+}
+
+size_t disfom_step_plan_size(const disfom_step *step)
+{
+    return active_step(step->dtype)->plan_size(step);
+}
+
+disfom_status disfom_plan_step(const disfom_step *step, disfom_info *info)
+{
+    return active_step(step->dtype)->plan(step, info);
+}
+
+void disfom_write_step(const disfom_step *step) { active_step(step->dtype)->write(step); }
 
 const char *disfom_isa(void) { return active_path()->name; }
 

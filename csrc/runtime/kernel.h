@@ -33,15 +33,13 @@ static inline size_t disfom_item_size(disfom_dtype dtype)
 }
 
 /* The addresses of a problem's operands that belong to coordinates, and to vectors. */
+/* clang-format off */
 #define DISFOM_ARRAYS_OF(p)                                                                        \
-    {                                                                                              \
-        &p.v, &p.center, &p.weights, &p.metric, &p.lower, &p.upper, &p.ball_center,                \
-            &p.ball_weights, &p.l2_center, &p.normal                                               \
-    }
+    {&p.v, &p.center, &p.weights, &p.metric, &p.lower, &p.upper, &p.ball_center, &p.ball_weights,  \
+     &p.l2_center, &p.normal, &p.gradient}
 #define DISFOM_NUMBERS_OF(p)                                                                       \
-    {                                                                                              \
-        &p.parameter, &p.ball_radius, &p.total, &p.row_lower, &p.row_upper, &p.l2_radius           \
-    }
+    {&p.parameter, &p.ball_radius, &p.total, &p.row_lower, &p.row_upper, &p.l2_radius, &p.stepsize}
+/* clang-format on */
 
 /* One vector of a batch as a problem of its own. */
 disfom_problem disfom_one_vector(const disfom_problem *batch, size_t vector, disfom_place at);
@@ -77,6 +75,7 @@ typedef bool disfom_plain_solver(disfom_penalty, size_t length, const void *v, d
 typedef struct {
     size_t (*scratch_size)(const disfom_problem *problem, disfom_method method);
     disfom_status (*solve)(const disfom_task *task, disfom_info *info);
+    bool iterates;  /* It calls another solver many times. */
     bool has_wider; /* A vector that is out of range for `solve` may fit in a wider type. */
     disfom_short_solver *solve_short_vectors; /* Optional. */
     disfom_plain_solver *solve_plain_vector;  /* Optional. */

@@ -1,8 +1,9 @@
-/* What loops.c offers, once for each instruction set and type. */
+/* What loops.c and step/step.c offer, once for each instruction set and type. */
 #pragma once
 
 #include "adaptive/adaptive.h"
 #include "solver.h"
+#include "step/step.h"
 
 /* These are as solver.h and adaptive.h have them. mirror_step is for doubles alone. */
 typedef struct {
@@ -14,8 +15,16 @@ typedef struct {
                                  disfom_operand, disfom_operand, double *);
 } disfom_loops;
 
+/* These are as step.h has them. */
+typedef struct {
+    size_t (*plan_size)(const disfom_step *);
+    disfom_status (*plan)(const disfom_step *, disfom_info *);
+    void (*write)(const disfom_step *);
+} disfom_step_loops;
+
 #define DISFOM_DECLARE_LOOPS(isa)                                                                  \
-    extern const disfom_loops disfom_loops_##isa##_32, disfom_loops_##isa##_64
+    extern const disfom_loops disfom_loops_##isa##_32, disfom_loops_##isa##_64;                    \
+    extern const disfom_step_loops disfom_step_##isa##_32, disfom_step_##isa##_64
 
 DISFOM_DECLARE_LOOPS(avx512);
 DISFOM_DECLARE_LOOPS(avx2);

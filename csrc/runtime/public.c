@@ -41,6 +41,18 @@ disfom_status disfom_prox_simplex_float(size_t n, const float *v, double total, 
     return disfom_solve_plain(DISFOM_FLOAT32, DISFOM_NONE, n, v, total, x);
 }
 
+disfom_status disfom_prox_l1_step(size_t n, double *x, const double *gradient, double stepsize,
+                                  disfom_penalty penalty, double parameter)
+{
+    return disfom_step_in_place(DISFOM_FLOAT64, n, x, gradient, stepsize, penalty, parameter);
+}
+
+disfom_status disfom_prox_l1_step_float(size_t n, float *x, const float *gradient, double stepsize,
+                                        disfom_penalty penalty, double parameter)
+{
+    return disfom_step_in_place(DISFOM_FLOAT32, n, x, gradient, stepsize, penalty, parameter);
+}
+
 disfom_status disfom_prox_solve(const disfom_prox_problem *problem, disfom_prox_answer *answer)
 {
     return disfom_solve_checked(problem, answer);

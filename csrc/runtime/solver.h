@@ -49,6 +49,7 @@ typedef struct {
     disfom_operand v, center, weights, metric, lower, upper, ball_center, ball_weights, l2_center;
     /* One double for each vector. */
     disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius;
+    disfom_operand gradient, stepsize; /* These are as in disfom.h. */
     const struct disfom_polyhedron *polyhedron;
     /* The doubles of a polyhedron's only row: row_lower <= <normal, x> <= row_upper. A projection
      * onto that row and a box reads these, and needs no `polyhedron`. */

@@ -147,6 +147,16 @@ INLINE columns columns_from(columns c, size_t offset)
                      c.slopes ? c.slopes + offset : NULL};
 }
 
+/* Copies the columns that `from` has. The two may overlap. */
+static inline void move_ramps(columns to, columns from, size_t count)
+{
+    memmove(to.tops, from.tops, count * sizeof(real));
+    if (from.heights)
+        memmove(to.heights, from.heights, count * sizeof(real));
+    if (from.slopes)
+        memmove(to.slopes, from.slopes, count * sizeof(real));
+}
+
 /* Flags the lanes that are outside the range, or NaN. */
 INLINE mask is_outside(vec a, real least, real most)
 {

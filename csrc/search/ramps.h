@@ -147,6 +147,16 @@ typedef struct {
     wide target, rate, origin;
 } equation;
 
+/* With no penalty, the target is infinite, so that nothing is thresholded. */
+static inline equation equation_of(disfom_penalty penalty, wide parameter)
+{
+    if (penalty == DISFOM_L1_BALL)
+        return (equation){parameter, 0, 0};
+    if (penalty == DISFOM_NONE || parameter == 0)
+        return (equation){INFINITY, 0, 0};
+    return (equation){0, penalty == DISFOM_L1_SQUARED ? lesser(1 / parameter, WIDE_MAX) : 0, 0};
+}
+
 INLINE wide right_side(equation d, wide t)
 {
     return d.rate > 0 ? d.target + d.rate * (t - d.origin) : d.target;

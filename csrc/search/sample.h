@@ -94,26 +94,22 @@ static threshold sample_root(const pool *sample, evaluation at_lo, real largest,
     return search(*sample, space, d, first_guess(sample, d, at_lo, largest));
 }
 
-/* `only_estimate` is NULL, or asks for the sample's own root instead, if that can be trusted. */
-static bracket guess_bracket(const instance *p, equation d, real floor, threshold *only_estimate)
+/* The bracket that a sample of this share of the ramps suggests. The floor is the sample's `lo`,
+ * and `largest` is at most its largest top. `only_estimate` is NULL, or asks for the sample's own
+ * root instead, if that can be trusted. */
+static bracket bracket_from_sample(const pool *sample, shape_kind shape, real largest, equation d,
+                                   wide share, threshold *only_estimate)
 {
+    const real floor = sample->lo;
     const bracket everything = {floor, REAL_MAX};
-    if (p->length < SAMPLE_FROM_LENGTH)
+    const evaluation at_lo = evaluate(sample, floor);
+    if (is_out_of_range(shape, sample->settled.sum, at_lo))
         return everything;
-    const size_t runs = runs_to_draw(p->length);
-    pool sample = {
-        .ramps = columns_for(p->pool, p->shape), .count = runs * RUN, .lo = floor, .hi = REAL_MAX};
-    const real largest = SPECIALISE(p->shape, draw_as, p, &sample, runs);
-    const evaluation at_lo = evaluate(&sample, floor);
-    if (is_out_of_range(p->shape, sample.settled.sum, at_lo))
-        return everything;
-
-    const wide share = (wide)sample.count / (wide)p->length;
-    const threshold estimate = sample_root(&sample, at_lo, largest, d, share);
-    const bool convex = !sample.ramps.heights && estimate.slope > 0;
-    const wide movers = convex && !sample.ramps.slopes
+    const threshold estimate = sample_root(sample, at_lo, largest, d, share);
+    const bool convex = !sample->ramps.heights && estimate.slope > 0;
+    const wide movers = convex && !sample->ramps.slopes
                             ? estimate.slope
-                            : (wide)count_movers(&sample, (real)estimate.lo);
+                            : (wide)count_movers(sample, (real)estimate.lo);
     if (only_estimate) {
         if (movers >= MOVERS_FOR_UPPER_END)
             *only_estimate = (threshold){.t = estimate.t, .slope = estimate.slope / share};
@@ -130,13 +126,46 @@ static bracket guess_bracket(const instance *p, equation d, real floor, threshol
                                REAL_MAX);
     } else {
         /* No part of the vector can exceed the whole target, so a share of 1 gives a true bound. */
-        guess.lo = (real)sample_root(&sample, at_lo, largest, d, lesser(share * exp(doubt), 1)).lo;
+        guess.lo = (real)sample_root(sample, at_lo, largest, d, lesser(share * exp(doubt), 1)).lo;
         if (movers >= MOVERS_FOR_UPPER_END)
-            guess.hi = sample_root(&sample, at_lo, largest, d, share / exp(doubt)).pivot;
+            guess.hi = sample_root(sample, at_lo, largest, d, share / exp(doubt)).pivot;
     }
     /* The sample puts the root at the floor. End the bracket one float above it, so that the pool
      * stays empty. */
     if (guess.hi == floor)
         guess.hi = floor + (real)greater(fabs(floor) * REAL_EPSILON, REAL_TRUE_MIN / REAL_EPSILON);
     return guess.lo < guess.hi ? guess : everything;
+}
+
+static inline bracket guess_bracket(const instance *p, equation d, real floor,
+                                    threshold *only_estimate)
+{
+    if (p->length < SAMPLE_FROM_LENGTH)
+        return (bracket){floor, REAL_MAX};
+    const size_t runs = runs_to_draw(p->length);
+    pool sample = {
+        .ramps = columns_for(p->pool, p->shape), .count = runs * RUN, .lo = floor, .hi = REAL_MAX};
+    const real largest = SPECIALISE(p->shape, draw_as, p, &sample, runs);
+    const wide share = (wide)sample.count / (wide)p->length;
+    return bracket_from_sample(&sample, p->shape, largest, d, share, only_estimate);
+}
+
+/* Whether the root lies in the pool's bracket, which was a guess. If it does not, this sets *b to a
+ * bracket that holds it. */
+INLINE bool holds_root(const pool *q, evaluation at_lo, equation d, real floor, bracket *b)
+{
+    if (at_lo.value <= right_side(d, q->lo))
+        *b = (bracket){floor, q->lo};
+    else if (q->hi < REAL_MAX && !(evaluate(q, q->hi).value <= right_side(d, q->hi)))
+        *b = (bracket){q->hi, REAL_MAX};
+    else
+        return true;
+    return false;
+}
+
+/* The root if N, which is `value` at the floor, meets the target there already. */
+INLINE threshold root_at_floor(wide value, equation d, real floor)
+{
+    const wide t = d.rate > 0 ? lesser(d.origin + (value - d.target) / d.rate, floor) : floor;
+    return (threshold){.pivot = floor, .t = t, .value = value, .lo = -INFINITY, .hi = floor};
 }

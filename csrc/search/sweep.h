@@ -71,11 +71,8 @@ static pass_result sweep(const instance *p, chunk_pass *pass, const void *argume
         whole.largest = greater(part->largest, whole.largest);
         if (part->count && part->offset != whole.count) {
             const columns used = columns_for(p->pool, p->shape);
-            real *const arrays[] = {used.tops, used.heights, used.slopes};
-            for (size_t k = 0; k < sizeof arrays / sizeof *arrays; k++)
-                if (arrays[k])
-                    memmove(arrays[k] + whole.count, arrays[k] + part->offset,
-                            part->count * sizeof(real));
+            move_ramps(columns_from(used, whole.count), columns_from(used, part->offset),
+                       part->count);
         }
         whole.count += part->count;
     }

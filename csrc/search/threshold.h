@@ -75,10 +75,7 @@ typedef struct {
 
 static search_result result_at_floor(const gathered_pool *g, equation d, real floor)
 {
-    wide value = g->at_lo.value;
-    wide t = d.rate > 0 ? lesser(d.origin + (value - d.target) / d.rate, floor) : floor;
-    threshold root = {.pivot = floor, .t = t, .value = value, .lo = -INFINITY, .hi = floor};
-    return (search_result){.root = root, .base = g->base, .at_floor = true};
+    return (search_result){root_at_floor(g->at_lo.value, d, floor), g->base, .at_floor = true};
 }
 
 /* A pool that outlives its search. A later one whose root lies in its bracket reads no coordinate.
@@ -141,15 +138,9 @@ static search_result bracket_and_search(const instance *p, equation d, real floo
         gathered_pool g = gather(p, b);
         if (is_out_of_range(p->shape, g.base, g.at_lo))
             return (search_result){.out_of_range = true};
-        bool met_at_lo = g.at_lo.value <= right_side(d, b.lo);
-        if (met_at_lo && b.lo == floor)
+        if (b.lo == floor && g.at_lo.value <= right_side(d, floor))
             return result_at_floor(&g, d, floor);
-        if (!trusted && met_at_lo) {
-            b = (bracket){floor, b.lo};
-        } else if (!trusted && b.hi < REAL_MAX &&
-                   !(evaluate(&g.pool, b.hi).value <= right_side(d, b.hi))) {
-            b = (bracket){b.hi, REAL_MAX};
-        } else {
+        if (trusted || holds_root(&g.pool, g.at_lo, d, floor, &b)) {
             keep_pool(p, &g);
             return search_gathered(p, &g, d);
         }

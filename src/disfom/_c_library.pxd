@@ -15,7 +15,7 @@ cdef extern from "runtime/solver.h" nogil:
     ctypedef enum disfom_status:
         DISFOM_OK, DISFOM_UNCONVERGED, DISFOM_NONFINITE_V, DISFOM_NONFINITE_CENTER
         DISFOM_BAD_WEIGHTS, DISFOM_BAD_METRIC, DISFOM_INFEASIBLE, DISFOM_OUT_OF_RANGE
-        DISFOM_NO_MEMORY, DISFOM_INTERRUPTED, DISFOM_UNSUPPORTED
+        DISFOM_NO_MEMORY, DISFOM_INTERRUPTED, DISFOM_UNSUPPORTED, DISFOM_NONFINITE_GRADIENT
     ctypedef enum disfom_dtype:
         DISFOM_FLOAT32, DISFOM_FLOAT64
     ctypedef enum disfom_penalty:
@@ -36,7 +36,7 @@ cdef extern from "runtime/solver.h" nogil:
         disfom_penalty penalty
         size_t n_vectors, length
         disfom_operand v, center, weights, metric, lower, upper, ball_center, ball_weights
-        disfom_operand l2_center
+        disfom_operand l2_center, gradient, stepsize
         disfom_operand parameter, ball_radius, total, row_lower, row_upper, l2_radius, normal
         const void *polyhedron
         const size_t *offsets
@@ -104,4 +104,6 @@ cdef extern from "runtime/checked.h" nogil:
     disfom_status disfom_solve_checked(const void *, void *)
     disfom_status disfom_solve_plain(
         disfom_dtype, disfom_penalty, size_t, const void *, double, void *)
+    disfom_status disfom_step_in_place(
+        disfom_dtype, size_t, void *, const void *, double, disfom_penalty, double)
     const char *disfom_describe(int)

@@ -13,4 +13,8 @@ cdef int solve_checked(const void *problem, void *answer) noexcept nogil
 cdef int solve_plain(
     int dtype, int penalty, size_t length, const void *v, double parameter, void *x
 ) noexcept nogil
+cdef int step_in_place(
+    int dtype, size_t length, void *x, const void *gradient, double stepsize, int penalty,
+    double parameter,
+) noexcept nogil
 cdef const char *describe(int status) noexcept nogil

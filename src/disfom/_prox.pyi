@@ -1,4 +1,4 @@
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from disfom._checks.types import Array, DType
@@ -40,6 +40,34 @@ def solve(
     select one of the paper's methods. A polyhedron comes as `rows`, which has the members of
     `disfom_polyhedron`.
     """
+
+class Step:
+    """Plans the paper's step, in place, on a vector that lies in many arrays. See csrc/step/step.h.
+
+    Each part is (x, gradient, lower, upper, is_replica). Its arrays are contiguous, aligned and of
+    `dtype`, and a bound is None, one number, or like x. `stepsize` may be negative.
+
+    `processes` is (count, all_gather, most_ramps), where `all_gather` takes this process's bytes
+    and returns those of all as one array of uint8. All processes raise together: OverflowError if a
+    value is not finite or overflows, and InfeasibleError if the box is empty or out of reach.
+    """
+
+    threshold: float  # A move is stepsize·|gradient| less this, as far as the box allows.
+    def __init__(
+        self,
+        operator: Operator,
+        parameter: float,
+        stepsize: float,
+        parts: Sequence[tuple[Array, Array, Array | None, Array | None, bool]],
+        dtype: DType,
+        *,
+        decay: float = 0,
+        has_box: bool = False,
+        workers: int = 1,
+        processes: tuple[int, Callable[[bytearray], Array], int] | None = None,
+    ) -> None: ...
+    def write(self) -> None:
+        """Takes the step. Call it once."""
 
 def mirror_step(
     x: Array,

@@ -63,6 +63,8 @@ accept("parameter", &blank.parameter)
 accept("center", &blank.center)
 accept("weights", &blank.weights)
 accept("metric", &blank.metric)
+accept("gradient", &blank.gradient)
+accept("stepsize", &blank.stepsize)
 accept("lower", &blank.lower)
 accept("upper", &blank.upper)
 accept("total", &blank.total)
@@ -138,6 +140,8 @@ cdef class in_default_mode:
 cdef raise_for(disfom_status status, str where="", str reason=""):
     if status == DISFOM_NONFINITE_V:
         raise ValueError(f"v must be finite, but holds NaN or infinity{where}")
+    if status == DISFOM_NONFINITE_GRADIENT:
+        raise ValueError(f"gradient must be finite in v's dtype, but holds NaN or infinity{where}")
     if status == DISFOM_NONFINITE_CENTER:
         raise ValueError(f"center must be finite in v's dtype, but holds NaN or infinity{where}")
     if status == DISFOM_BAD_WEIGHTS:
@@ -179,7 +183,8 @@ cdef str why_empty(const disfom_problem *problem, bint has_masks):
         reasons.append("no point that meets the rest of the constraint is in its L2Ball")
     reasons = reasons or ["the constraint has no point"]
     if problem.penalty == DISFOM_L1_BALL:
-        reasons.append("no point of the constraint is within radius of center")
+        center = "center" if problem.gradient.data == NULL else "v"
+        reasons.append(f"no point of the constraint is within radius of {center}")
     return ", or ".join(reasons)
 
 
@@ -366,6 +371,8 @@ cdef raise_for_vector(
     reason = ""
     if status == DISFOM_BAD_METRIC:
         where = first_bad_entry(fields["metric"], n_rows, c.length, c.offsets == NULL) + where
+    elif status == DISFOM_OUT_OF_RANGE and c.gradient.data != NULL:
+        reason = ", or stepsize times gradient is"
     elif status == DISFOM_OUT_OF_RANGE and c.l2_radius.data != NULL:
         reason = ", or v's distance from the L2Ball or the metric's span is too large for float64"
     elif status == DISFOM_INFEASIBLE:
@@ -384,6 +391,15 @@ cdef int solve_plain(
     int dtype, int penalty, size_t length, const void *v, double parameter, void *x
 ) noexcept nogil:
     return disfom_solve_plain(<disfom_dtype>dtype, <disfom_penalty>penalty, length, v, parameter, x)
+
+
+cdef int step_in_place(
+    int dtype, size_t length, void *x, const void *gradient, double stepsize, int penalty,
+    double parameter,
+) noexcept nogil:
+    return disfom_step_in_place(
+        <disfom_dtype>dtype, length, x, gradient, stepsize, <disfom_penalty>penalty, parameter
+    )
 
 
 cdef const char *describe(int status) noexcept nogil:
@@ -465,3 +481,4 @@ def group_pass(
 
 
 include "_adaptive/passes.pxi"
+include "_solvers/step.pxi"

@@ -6,7 +6,7 @@ cdef extern from "disfom.h":
         DISFOM_OK, DISFOM_UNCONVERGED, DISFOM_NONFINITE_V, DISFOM_NONFINITE_CENTER
         DISFOM_BAD_WEIGHTS, DISFOM_BAD_METRIC, DISFOM_INFEASIBLE, DISFOM_OUT_OF_RANGE
         DISFOM_NO_MEMORY, DISFOM_INTERRUPTED, DISFOM_UNSUPPORTED, DISFOM_BAD_PARAMETER
-        DISFOM_BAD_BOUNDS, DISFOM_BAD_OFFSETS, DISFOM_BAD_ARGUMENT
+        DISFOM_BAD_BOUNDS, DISFOM_BAD_OFFSETS, DISFOM_BAD_ARGUMENT, DISFOM_NONFINITE_GRADIENT
     ctypedef enum disfom_dtype:
         DISFOM_FLOAT32, DISFOM_FLOAT64
     ctypedef enum disfom_penalty:
@@ -31,6 +31,8 @@ cdef extern from "disfom.h":
         disfom_operand center, weights, metric, lower, upper, ball_center, ball_weights, l2_center
         const size_t *offsets
         size_t n_segments, workers
+        disfom_operand gradient
+        disfom_numbers stepsize
 
     ctypedef struct disfom_prox_answer:
         size_t size
@@ -50,6 +52,13 @@ cdef int l1_float(Py_ssize_t n, const float *v, double penalty, float *x) noexce
 cdef int l1_squared_float(Py_ssize_t n, const float *v, double rho, float *x) noexcept nogil
 cdef int l1_ball_float(Py_ssize_t n, const float *v, double radius, float *x) noexcept nogil
 cdef int simplex_float(Py_ssize_t n, const float *v, double total, float *x) noexcept nogil
+
+cdef int l1_step(
+    Py_ssize_t n, double *x, const double *gradient, double stepsize, int penalty, double parameter
+) noexcept nogil
+cdef int l1_step_float(
+    Py_ssize_t n, float *x, const float *gradient, double stepsize, int penalty, double parameter
+) noexcept nogil
 
 cdef int solve(const disfom_prox_problem *problem, disfom_prox_answer *answer) noexcept nogil
 cdef const char *message(int status) noexcept nogil

@@ -1,7 +1,7 @@
 # cython: language_level=3
 """The operators as C functions, for Cython and numba. docs/compiled.md shows how to call them."""
 
-from disfom._prox cimport describe, solve_checked, solve_plain
+from disfom._prox cimport describe, solve_checked, solve_plain, step_in_place
 
 __all__ = []
 
@@ -36,6 +36,18 @@ cdef int simplex(Py_ssize_t n, const double *v, double total, double *x) noexcep
 
 cdef int simplex_float(Py_ssize_t n, const float *v, double total, float *x) noexcept nogil:
     return solve_plain(DISFOM_FLOAT32, DISFOM_NONE, n, v, total, x)
+
+
+cdef int l1_step(
+    Py_ssize_t n, double *x, const double *gradient, double stepsize, int penalty, double parameter
+) noexcept nogil:
+    return step_in_place(DISFOM_FLOAT64, n, x, gradient, stepsize, penalty, parameter)
+
+
+cdef int l1_step_float(
+    Py_ssize_t n, float *x, const float *gradient, double stepsize, int penalty, double parameter
+) noexcept nogil:
+    return step_in_place(DISFOM_FLOAT32, n, x, gradient, stepsize, penalty, parameter)
 
 
 cdef int solve(const disfom_prox_problem *problem, disfom_prox_answer *answer) noexcept nogil:

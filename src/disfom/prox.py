@@ -16,11 +16,22 @@ from disfom._sets import Constraint
 from disfom._solvers.info import Info
 from disfom._solvers.mirror import solve_mirror_step
 from disfom._solvers.solve import solve
+from disfom._solvers.step import l1_step
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-__all__ = ["Info", "isa", "l1", "l1_ball", "l1_squared", "linf", "mirror_step", "project"]
+__all__ = [
+    "Info",
+    "isa",
+    "l1",
+    "l1_ball",
+    "l1_squared",
+    "l1_step",
+    "linf",
+    "mirror_step",
+    "project",
+]
 
 
 class _Keywords(TypedDict, total=False):

@@ -31,6 +31,10 @@ const char *check_segments(const example *e, const size_t offsets[], size_t n_se
 /* Likewise for the loops that need no search, with v for x and the center for the gradient. */
 const char *check_loops(const example *e, double p);
 
+/* Likewise for the paper's step from v on no set or the box, with the center for the gradient and
+ * the amount for the stepsize. The penalty is one of the paper's two. */
+const char *check_step(const example *e);
+
 /* The three passes on groups of this shape and dtype. `values` has enough entries for
  * v and then for a center. */
 const char *check_groups(disfom_groups shape, const double *values, bool centered);

@@ -106,6 +106,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     const bool loops = extra >> 2 >= 56 && e.center && e.length == distinct;
     const bool rows = extra >> 2 < 8 && e.center;
+    /* A step is taken on the longest vectors too, and on some of the rest. */
+    const bool step = extra >> 2 >= 24 && (extra >> 2 < 40 || (extra >> 2 == 63 && flags & 16)) &&
+                      e.center && (e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL);
     const double *const sources[] = {values[2], values[3], values[4], values[5], values[6]};
     /* Segments of up to seven or up to seventy coordinates share the lanes. */
     const bool ragged = extra >> 2 >= 40 && extra >> 2 < 56 && e.method == DISFOM_AUTO;
@@ -119,6 +122,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     const char *failure = ragged  ? check_segments(&e, offsets, MOST_SEGMENTS)
                           : loops ? check_loops(&e, 1.05 + kinds * 0.95 / 255)
+                          : step  ? check_step(&e)
                           : rows  ? check_polyhedron(&e, sources, next_byte(&r))
                                   : check(&e);
     if (failure) {

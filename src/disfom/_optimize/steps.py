@@ -116,10 +116,8 @@ class L1Squared(ScheduledStep):
     def _start(self, run: Run) -> Take:
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
             stepsize = self._stepsize_at(k)
-            v = descend(x, gradient, stepsize)
-            return prox.l1_squared(
-                v, self.rho, center=x, constraint=run.constraint, out=v
-            ), stepsize
+            z = prox.l1_step(x, gradient, stepsize, rho=self.rho, constraint=run.constraint)
+            return z, stepsize
 
         return take
 
@@ -161,8 +159,9 @@ class L1TrustRegion(ScheduledStep):
     def _start(self, run: Run) -> Take:
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
             radius = value_at(self.radius, k, "radius", checks.nonnegative)
-            v = descend(x, gradient, self._stepsize_at(k))
-            return prox.l1_ball(v, radius, center=x, constraint=run.constraint, out=v), radius
+            stepsize = self._stepsize_at(k)
+            z = prox.l1_step(x, gradient, stepsize, radius=radius, constraint=run.constraint)
+            return z, radius
 
         return take
 

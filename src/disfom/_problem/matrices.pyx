@@ -191,16 +191,16 @@ cdef cnp.ndarray workspace(cnp.ndarray v, out, axes, dict inputs, bint in_place)
     """Checks `out`, and returns a contiguous array for the answer, with the vector's axes last.
 
     That is the memory of `out`, unless a vector that fails late could find an input changed.
-    `in_place` says that there is one vector, and the solver can write it over an input. `axes` is
-    None if they are in order.
+    `in_place` says that there is one vector, and the solver can write it over any input but a
+    gradient. `axes` is None if they are in order.
     """
     cdef cnp.ndarray x
     if out is not None:
         x = checked_out(out, v)
         in_place = in_place and (axes is None or axes.order is None)
-        for array in inputs.values():
+        for name, array in inputs.items():
             if isinstance(array, cnp.ndarray) and may_overlap(x, <cnp.ndarray>array):
-                if not (in_place and is_same_array(x, <cnp.ndarray>array)):
+                if not (in_place and name != "gradient" and is_same_array(x, <cnp.ndarray>array)):
                     break
         else:
             x = in_order(x, axes)

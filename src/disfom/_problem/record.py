@@ -27,6 +27,9 @@ class Problem:
     center = Field(Scope.COORDINATE, None, "center", default=0.0)
     weights = Field(Scope.COORDINATE, None, "weights", AMOUNT, default=1.0, has_gradient=False)
     metric = Field(Scope.COORDINATE, None, "metric", POSITIVE, default=1.0, has_gradient=False)
+    # In a step, v − stepsize·gradient takes the place of v, and v that of the center.
+    gradient = Field(Scope.COORDINATE, None, "gradient", has_gradient=False)
+    stepsize = Field(Scope.VECTOR, None, "stepsize", AMOUNT, has_gradient=False)
     # On the host, where the segments of each row of v start, and where the last ends.
     offsets = Field(Scope.BATCH, None, "segments", has_gradient=False)
     # In the layers, each position's segment. A number of each vector then has one for each segment.

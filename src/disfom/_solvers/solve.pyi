@@ -56,3 +56,16 @@ def solve_record(
 
     With `segments`, a number of each vector has the segments on its last axis.
     """
+
+def solve_step(
+    operator: Operator,
+    parameter: object,
+    x: object,
+    gradient: object,
+    stepsize: object,
+    constraint: Constraint,
+    axis: Axis,
+    out: Array | None,
+    workers: int,
+) -> Array:
+    """The same for `prox.l1_step`."""

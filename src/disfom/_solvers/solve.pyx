@@ -6,6 +6,7 @@ It is compiled because the interpreter would take longer over it than a small ke
 """
 
 cimport numpy as cnp
+from libc.float cimport DBL_MAX
 
 from disfom._c_library cimport disfom_enter_default_mode, disfom_mode, disfom_restore_mode
 from disfom._checks.arguments cimport amounts, thread_count, working_array
@@ -86,6 +87,26 @@ def solve_record(problem, workers, segments=None, out=None):
             given.get("weights"), given.get("metric"),
         )
         return run(problem.operator, fields, of_set, -1, segments, out, "auto", None, workers, True)
+    finally:
+        disfom_restore_mode(&mode)
+
+
+def solve_step(operator, parameter, x, gradient, stepsize, constraint, axis, out, workers):
+    cdef disfom_mode mode
+    disfom_enter_default_mode(&mode)
+    try:
+        region = None if constraint is None else as_set(constraint)
+        plain = is_bare(x) and is_bare(gradient) and is_bare(parameter) and is_bare(stepsize)
+        if not plain or (region is not None and region._labelled):
+            given = {"v": x, "gradient": gradient, "parameter": parameter, "stepsize": stepsize}
+            check_labels(operator, given, region, axis, None, None)
+        fields = read(operator, x, parameter, None, None, None)
+        v, fields["stepsize"] = fields["v"], amounts(stepsize, "stepsize", DBL_MAX)
+        gradient = fields["gradient"] = like(v, gradient, "gradient")
+        if not cnp.PyArray_SAMESHAPE(<cnp.ndarray?>gradient, <cnp.ndarray>v):
+            raise ValueError(f"gradient has shape {gradient.shape}, but x has shape {v.shape}")
+        of_set = None if region is None else region._host_fields
+        return run(operator, fields, of_set, axis, None, out, "auto", None, workers, False)
     finally:
         disfom_restore_mode(&mode)
 
