@@ -21,7 +21,7 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 .PHONY: demo dev wheel test test-all lint test-c test-arm test-threads test-install fuzz bench \
 	test-narrow test-windows compile-others docs pictures \
 	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
-	bench-estimators bench-optimizers bench-solve bench-compiled tools clean
+	bench-estimators bench-optimizers bench-step bench-solve bench-compiled tools clean
 
 demo: examples/data/khan.npz $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
@@ -118,7 +118,7 @@ bench: $(VENV)/built $(VENV)/plot $(VENV)/peers
 	"$(BIN)/python" bench/speed.py $(ARGS)
 
 bench-subproblem bench-dimension bench-polyhedra bench-layers \
-		bench-estimators bench-optimizers: bench-%: $(VENV)/built $(VENV)/plot
+		bench-estimators bench-optimizers bench-step: bench-%: $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" bench/$*.py $(ARGS)
 
 bench-adaptive: $(VENV)/built $(VENV)/plot

@@ -34,14 +34,14 @@ def by_gradient(d: int, rounds: int) -> str:
     normal = [RNG.standard_normal(d, np.float32) for _ in range(2)]
     x = np.zeros(d, np.float32)
     tenth = rho_for_share(normal[0], 0.1)
-    # The box's lower bound is 0, so the positive entries of these gradients push against it.
-    against = [np.where(np.abs(g) > 1, np.abs(g), -np.abs(g)) for g in normal[:1]] * 2
+    # Each weight whose gradient is over 1 in size rests at the bound that it pushes against.
+    against = [np.where(np.abs(normal[0]) > 1, 1 + np.abs(g), -np.abs(normal[0])) for g in normal]
     kinds = {
         "Normal": (normal, None),
         "Normal, in a box": (normal, Box(-1e3, 1e3)),
         "Sorted upwards": ([np.sort(np.abs(g)) for g in normal], None),
         "All equal": ([np.sign(g) for g in normal], None),
-        "Heavy-tailed": ([g / h for g, h in itertools.pairwise([*normal, normal[0]])], None),
+        "Heavy-tailed": ([RNG.standard_cauchy(d).astype(np.float32) for _ in normal], None),
         "Largest on weights at a bound": (against, Box(0, 1e3)),
     }
     rows = []

@@ -123,4 +123,5 @@ static disfom_status solve_step(const disfom_task *task, disfom_info *info)
     return status == DISFOM_OUT_OF_RANGE ? solve_out_of_range(task, info) : status;
 }
 
-const disfom_kernel disfom_step_in_box = {.scratch_size = plan_size, .solve = solve_step};
+const disfom_kernel disfom_step_in_box = {
+    .scratch_size = plan_size, .solve = solve_step, .solve_short_vectors = disfom_step_short_rows};

@@ -28,7 +28,7 @@ disfom_support disfom_support_for(const disfom_problem *p, disfom_method method)
 {
     const solver_kind kind = classify_batch(p, method);
     const bool has_rows = p->polyhedron || p->normal.data;
-    if (kind == UNSUPPORTED || (has_rows && (p->total.data || p->offsets)) ||
+    if (kind == UNSUPPORTED || (has_rows && p->total.data) || (p->polyhedron && p->offsets) ||
         (kind == POLYHEDRAL && !p->polyhedron) || (p->gradient.data && p->center.data))
         return DISFOM_REFUSED;
     if (kind == DESCENT) {

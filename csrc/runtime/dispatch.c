@@ -74,6 +74,13 @@ disfom_status disfom_mirror_step(size_t length, const double *x, const double *g
     return status;
 }
 
+double disfom_distance(disfom_dtype dtype, size_t length, const void *a, disfom_operand b)
+{
+    double distance;
+    IN_DEFAULT_MODE(distance = active_loops(dtype)->distance(length, a, b));
+    return distance;
+}
+
 void disfom_face_gradient(const disfom_face *face, void *result)
 {
     IN_DEFAULT_MODE(active_loops(face->dtype)->face_gradient(face, result));
@@ -116,6 +123,11 @@ disfom_status disfom_plan_step(const disfom_step *step, disfom_info *info)
 }
 
 void disfom_write_step(const disfom_step *step) { active_step(step->dtype)->write(step); }
+
+void disfom_step_short_rows(const disfom_problem *p, const disfom_block_of_vectors *block)
+{
+    active_step(p->dtype)->short_rows(p, block);
+}
 
 const char *disfom_isa(void) { return active_path()->name; }
 

@@ -3,6 +3,7 @@
 #include "loops.h"
 #include "adaptive/passes.h"
 #include "kernel.h"
+#include "operators/distance.h"
 #include "operators/face_gradient.h"
 #include "operators/groups.h"
 
@@ -16,5 +17,6 @@
 const disfom_loops DISFOM_LOOPS = {.adaptive_measure = adaptive_measure,
                                    .adaptive_update = adaptive_update,
                                    .group_pass = group_pass,
+                                   .distance = distance,
                                    .face_gradient = face_gradient,
                                    .mirror_step = MIRROR_STEP};

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "adaptive/adaptive.h"
-#include "solver.h"
+#include "kernel.h"
 #include "step/step.h"
 
 /* These are as solver.h and adaptive.h have them. mirror_step is for doubles alone. */
@@ -10,6 +10,7 @@ typedef struct {
     disfom_measured (*adaptive_measure)(const disfom_block *);
     disfom_updated (*adaptive_update)(const disfom_block *);
     bool (*group_pass)(disfom_group_pass, const disfom_groups *);
+    double (*distance)(size_t, const void *, disfom_operand);
     void (*face_gradient)(const disfom_face *, void *);
     disfom_status (*mirror_step)(size_t, const double *, const double *, double, double,
                                  disfom_operand, disfom_operand, double *);
@@ -20,6 +21,7 @@ typedef struct {
     size_t (*plan_size)(const disfom_step *);
     disfom_status (*plan)(const disfom_step *, disfom_info *);
     void (*write)(const disfom_step *);
+    disfom_short_solver *short_rows;
 } disfom_step_loops;
 
 #define DISFOM_DECLARE_LOOPS(isa)                                                                  \

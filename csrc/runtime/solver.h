@@ -113,6 +113,9 @@ disfom_status disfom_mirror_step(size_t length, const double *x, const double *g
                                  double stepsize, double p, disfom_operand lower,
                                  disfom_operand upper, double *z);
 
+/* The largest |a - b|, which is NaN if one of them is. An absent b is 0. */
+double disfom_distance(disfom_dtype dtype, size_t length, const void *a, disfom_operand b);
+
 /* A batch of answers x to a projection onto a box and one row, with a cotangent g for each. */
 typedef struct {
     disfom_dtype dtype;

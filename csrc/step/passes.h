@@ -10,21 +10,32 @@
 typedef struct {
     const real *x;
     stream gradient, lower, upper;
+    /* The product of the two scales is -stepsize, which may be too small for the dtype. */
     real scale, more_scale, decay;
 } step_reader;
 
+INLINE step_reader scaled_reader(const real *x, stream gradient, stream lower, stream upper,
+                                 double stepsize, double decay)
+{
+    const bool is_tiny = fabs(stepsize) < REAL_MIN;
+    return (step_reader){x,
+                         gradient,
+                         lower,
+                         upper,
+                         (real)(is_tiny ? -stepsize / REAL_MIN : -stepsize),
+                         is_tiny ? REAL_MIN : 1,
+                         (real)decay};
+}
+
 INLINE step_reader open_reader(const step_plan *plan, const step_chunk *c, real lanes[3][LANES])
 {
+    const disfom_step *step = plan->step;
     const disfom_step_part *part = c->part;
     const disfom_operand absent = {0};
-    const bool has_box = plan->step->has_box;
-    return (step_reader){part->x,
-                         open_stream(part->gradient, 0, 0, lanes[0]),
-                         open_stream(has_box ? part->lower : absent, 0, -INFINITY, lanes[1]),
-                         open_stream(has_box ? part->upper : absent, 0, INFINITY, lanes[2]),
-                         plan->scale,
-                         plan->more_scale,
-                         (real)plan->step->decay};
+    return scaled_reader(part->x, open_stream(part->gradient, 0, 0, lanes[0]),
+                         open_stream(step->has_box ? part->lower : absent, 0, -INFINITY, lanes[1]),
+                         open_stream(step->has_box ? part->upper : absent, 0, INFINITY, lanes[2]),
+                         step->stepsize, step->decay);
 }
 
 /* A ramp's top is the length of the plain gradient step, less any distance to the box. So a small
@@ -93,11 +104,19 @@ INLINE void survey_vector(tile_survey *s, ramps r, shape_kind shape)
     s->top = vmax(s->top, r.top);
 }
 
-INLINE void copy_vector(tile_survey *s, const real *x, real *z, size_t i, size_t count)
+INLINE bool is_unusual(const tile_survey *s)
 {
-    const vec values = load_ahead(array_stream(x), i, count);
-    s->flaws = vadd(s->flaws, nan_unless_finite(values));
-    store_array(z + i, count, values);
+    return mcount(mor(vnot_at_most(s->tops, vset(SAFE_MOVE)), vnot_at_most(s->flaws, vset(0))));
+}
+
+INLINE void survey_and_copy(tile_survey *s, const step_reader *r, real *z, size_t i, size_t count,
+                            shape_kind shape)
+{
+    const vec x = load_ahead(array_stream(r->x), i, count);
+    survey_vector(s, step_ramps(r, i, count, shape), shape);
+    s->flaws = vadd(s->flaws, nan_unless_finite(x));
+    prefetch_ahead(z + i);
+    store_array(z + i, count, x);
 }
 
 INLINE void survey_as(const step_plan *plan, step_chunk *c, shape_kind shape)
@@ -108,13 +127,15 @@ INLINE void survey_as(const step_plan *plan, step_chunk *c, shape_kind shape)
          begin += TILE, tile++) {
         const size_t end = lesser_size(begin + TILE, c->end);
         tile_survey s = {vset(0), vset(0), vset(0), vset(0)};
-        FOR_EACH_VECTOR(begin, end, survey_vector(&s, step_ramps(&r, i, count, shape), shape), );
-        if (z != r.x)
-            FOR_EACH_VECTOR(begin, end, copy_vector(&s, r.x, z, i, count), );
+        if (z == r.x)
+            FOR_EACH_VECTOR(begin, end,
+                            survey_vector(&s, step_ramps(&r, i, count, shape), shape), );
+        else
+            FOR_EACH_VECTOR(begin, end, survey_and_copy(&s, &r, z, i, count, shape), );
         const real top = plan->highest.tops[tile] = vgreatest(s.top);
         if (shape & HAS_BOX)
             plan->highest.heights[tile] = vgreatest(vkeep(vequal(s.top, vset(top)), s.height));
-        if (mcount(mor(vnot_at_most(s.tops, vset(SAFE_MOVE)), vnot_at_most(s.flaws, vset(0)))))
+        if (is_unusual(&s))
             c->status = inspect_tile(plan, &r, c, begin, end);
     }
 }
@@ -219,6 +240,9 @@ static bool draw_step_sample(step_plan *plan, size_t spacing, real floor, pool *
     pad(q);
     return true;
 }
+
+/* Rounding to the nearest float at most doubles a move, so half the radius needs no care. */
+INLINE bool must_round_inward(wide length, wide radius) { return length > radius / 2; }
 
 INLINE vec stepped(const step_reader *r, const threshold *root, size_t i, size_t count,
                    shape_kind shape)

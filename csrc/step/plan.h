@@ -31,8 +31,6 @@ typedef struct {
 typedef struct {
     const disfom_step *step;
     shape_kind shape; /* It is BOXED if the ramps depend on x, and otherwise PLAIN. */
-    /* The product of these is -stepsize, which may be too small for the dtype. */
-    real scale, more_scale;
     /* The chunks that count in the norm come first, and so do their tiles. */
     step_chunk *chunks;
     size_t n_chunks, n_counted_chunks, n_tiles, n_counted_tiles, counted_length;
@@ -102,8 +100,6 @@ static step_plan *open_plan(const disfom_step *step)
                         .shape = step->has_box || step->decay != 0 ? BOXED : PLAIN,
                         .chunks = (step_chunk *)(plan + 1),
                         .capacity = n.small_pool};
-    plan->more_scale = fabs(step->stepsize) < REAL_MIN ? REAL_MIN : 1;
-    plan->scale = (real)(-step->stepsize / plan->more_scale);
     real *arrays = (real *)(plan->chunks + n.chunks);
     plan->highest = columns_at(arrays, n.tiles, plan->shape);
     plan->pool = columns_at(arrays + 2 * padded(n.tiles), n.small_pool, plan->shape);

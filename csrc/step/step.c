@@ -12,6 +12,7 @@
 #include "passes.h"
 #include "processes.h"
 #include "runtime/loops.h"
+#include "short_rows.h"
 
 /* A sample is drawn if the tiles above the floor hold more than one coordinate in this many. Below
  * that, even a pool of all their ramps takes under half a pass to search. */
@@ -122,8 +123,7 @@ static disfom_status search_step(step_plan *plan)
     bracket b = {(real)s.floor, REAL_MAX};
     if ((status = guess_step_bracket(plan, &s, d, &b)) == DISFOM_OK)
         status = find_step_root(plan, d, b, (real)s.floor);
-    /* Rounding to the nearest float at most doubles a move, so half the radius needs no care. */
-    plan->inward = has_radius && plan->root.value > d.target / 2;
+    plan->inward = has_radius && must_round_inward(plan->root.value, d.target);
     return status;
 }
 
@@ -144,4 +144,4 @@ static void write_step(const disfom_step *step)
     visit_chunks(plan, plan->n_chunks, above * TILE, write_chunks, NULL);
 }
 
-const disfom_step_loops PER_PATH(step) = {step_plan_size, plan_step, write_step};
+const disfom_step_loops PER_PATH(step) = {step_plan_size, plan_step, write_step, step_short_rows};

@@ -8,7 +8,7 @@
  */
 #pragma once
 
-#include "runtime/solver.h"
+#include "runtime/kernel.h"
 
 /* Consecutive coordinates of the vector. All arrays have the step's dtype. */
 typedef struct {
@@ -58,3 +58,6 @@ disfom_status disfom_plan_step(const disfom_step *step, disfom_info *info);
 
 /* Writes the tiles of z in which something moves. It cannot fail. */
 void disfom_write_step(const disfom_step *step);
+
+/* Takes the step for the short vectors of a problem that has a gradient. */
+disfom_short_solver disfom_step_short_rows;

@@ -67,6 +67,8 @@ cdef extern from "runtime/solver.h" nogil:
         size_t, const double *, const double *, double, double, disfom_operand, disfom_operand,
         double *)
 
+    double disfom_distance(disfom_dtype, size_t, const void *, disfom_operand)
+
     ctypedef struct disfom_face:
         disfom_dtype dtype
         size_t n_vectors, length

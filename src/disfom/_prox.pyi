@@ -79,6 +79,9 @@ def mirror_step(
 ) -> Array:
     """The mirror step for finite float64 vectors. The bounds are matrices of one row."""
 
+def distance(a: Array, b: Array | None = None) -> float:
+    """The ℓ∞ distance to an array like `a`, or to the origin. It is NaN if an entry is."""
+
 def face_gradient(
     x: Array,
     g: Array,

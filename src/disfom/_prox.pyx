@@ -406,22 +406,34 @@ cdef const char *describe(int status) noexcept nogil:
     return disfom_describe(status)
 
 
-def mirror_step(
-    const double[::1] x, const double[::1] gradient, double stepsize, double p, lower, upper
-):
-    cdef size_t length = x.shape[0]
-    if gradient.shape[0] != x.shape[0]:
-        raise SystemError("gradient does not match x")
+def mirror_step(cnp.ndarray x not None, gradient, double stepsize, double p, lower, upper):
+    cdef size_t length = cnp.PyArray_SIZE(x)
+    z = np.empty(length)
+    cdef double *point = <double *>data_of(x, cnp.NPY_FLOAT64, length)
+    cdef double *slope = <double *>data_of(gradient, cnp.NPY_FLOAT64, length)
+    cdef double *answer = <double *>data_of(z, cnp.NPY_FLOAT64, length)
     cdef disfom_operand low = bind(lower, cnp.NPY_FLOAT64, 1, length)
     cdef disfom_operand high = bind(upper, cnp.NPY_FLOAT64, 1, length)
-    z = np.empty(length)
-    cdef double *z_data = <double *>cnp.PyArray_DATA(<cnp.ndarray>z)
     cdef disfom_status status
     with nogil:
-        status = disfom_mirror_step(length, &x[0], &gradient[0], stepsize, p, low, high, z_data)
+        status = disfom_mirror_step(length, point, slope, stepsize, p, low, high, answer)
     if status != DISFOM_OK:
         raise_for(status)
     return z
+
+
+def distance(given, b=None):
+    cdef disfom_dtype dtype = dtype_of(np.asarray(given))
+    cdef int flags = cnp.NPY_ARRAY_IN_ARRAY | cnp.NPY_ARRAY_FORCECAST
+    cdef cnp.ndarray a = cnp.PyArray_FROM_OTF(given, number_of(dtype), flags)
+    cdef size_t length = cnp.PyArray_SIZE(a)
+    b = None if b is None else cnp.PyArray_FROM_OTF(b, number_of(dtype), flags)
+    cdef disfom_operand other = bind(b, number_of(dtype), 1, length)
+    cdef void *data = cnp.PyArray_DATA(a)
+    cdef double found
+    with nogil:
+        found = disfom_distance(dtype, length, data, other)
+    return found
 
 
 def face_gradient(

@@ -16,10 +16,11 @@ from disfom._checks import checks
 from disfom._checks.types import Array
 from disfom._checks.value import Value
 from disfom._compat import names
+from disfom._optimize.batch_size import batch_size
 from disfom._optimize.estimators import Estimator, Minibatch, Spider
 from disfom._optimize.steps import L1Squared, L1TrustRegion, Step
 
-__all__ = ["LinearGrowth", "Plan", "PowerDecay", "diminishing", "plan"]
+__all__ = ["LinearGrowth", "Plan", "PowerDecay", "batch_size", "diminishing", "plan"]
 
 # A bound's sums take this many iterations at a time, so that each array has at most 2 MiB.
 _TERMS_AT_ONCE = 1 << 18

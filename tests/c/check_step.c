@@ -104,7 +104,7 @@ static const char *check_status(const step_data *s, disfom_status status, double
         return e->penalty == DISFOM_L1_BALL && norm_at(s, INFINITY) > e->parameter
                    ? NULL
                    : "a box within the radius is reached";
-    return status == DISFOM_OK ? check_answer(s, tau, size) : "good data give a step";
+    return status == DISFOM_OK ? check_answer(s, fmin(tau, DBL_MAX), size) : "good data give a step";
 }
 
 const char *check_step(const example *e)

@@ -141,6 +141,15 @@ static void check_methods(size_t length, unsigned variant, int kind, bool with_m
         return;
     }
 
+    if ((e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL) && e.set == NO_SET &&
+        !e.weights && !e.metric) {
+        /* With a center, the drawn values are the gradient, and otherwise they are x. */
+        example step = e;
+        step.v = e.center ? center : v, step.center = e.center ? v : center;
+        step.amount = pow(10, uniform() - 1);
+        report(check_step(&step), "step", length, variant);
+    }
+
     const char *names[] = {"auto", "sort", "bisect", "admm"};
     const bool papers = (e.penalty == DISFOM_L1_SQUARED || e.penalty == DISFOM_L1_BALL) &&
                         e.set <= BALL && !e.weights && !e.set_weights && !e.metric;

@@ -1,19 +1,11 @@
-"""The guide's recipe finds a batch size at which the paper's step works."""
-
-import re
+"""`theory.batch_size` finds a batch size at which the paper's step works."""
 
 import numpy as np
 import pytest
-from processes import ROOT
 
 from disfom import L1Squared, Minibatch, minimize
-
-
-@pytest.fixture(scope="module")
-def batch_size():
-    page, names = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8"), {"np": np}
-    exec(re.search(r"^def batch_size.*?\n\n\n", page, re.M | re.DOTALL)[0], names)
-    return names["batch_size"]
+from disfom.problems import LinearModel
+from disfom.theory import batch_size
 
 
 class Regression:
@@ -43,11 +35,9 @@ class Regression:
     ("d", "nonzeros", "coefficient", "noise"),
     [(8192, 10, 1, 1), (128, 10, 1, 1), (1024, 3, 1, 4), (1024, 20, 1e-4, 1e-4)],
 )
-def test_the_step_works_at_that_size_and_not_far_below(
-    batch_size, d, nonzeros, coefficient, noise, seed
-):
+def test_the_step_works_at_that_size_and_not_far_below(d, nonzeros, coefficient, noise, seed):
     problem = Regression(d, nonzeros, coefficient, noise)
-    size = batch_size(problem, 0 * problem.truth, np.random.default_rng(seed))
+    size = batch_size(problem, 0 * problem.truth, rng=seed)
     # A sample's gradient at 0 has the variance of the target in each coordinate.
     least = 2 * np.log(d) * (nonzeros + (noise / coefficient) ** 2)
     assert least < size < 4 * least
@@ -56,6 +46,29 @@ def test_the_step_works_at_that_size_and_not_far_below(
     assert problem.share_of_error_left(size // 16, seed) > 4 * error
 
 
-def test_a_start_at_the_optimum_is_an_error(batch_size):
+def test_a_start_at_the_optimum_is_an_error():
     with pytest.raises(ValueError, match="lost in its noise"):
-        batch_size(Regression(64, 0, 1, 1), np.zeros(64), np.random.default_rng(0))
+        batch_size(Regression(64, 0, 1, 1), np.zeros(64), rng=0)
+    with pytest.raises(ValueError, match="lost in its noise"):
+        batch_size(Regression(64, 0, 1, 0), np.zeros(64), rng=0)
+
+
+@pytest.mark.parametrize("unit", [2.0**-100, 2.0**60])
+def test_the_size_does_not_depend_on_the_unit(unit):
+    x0 = np.zeros(256, np.float32)
+    wanted = batch_size(Regression(256, 5, 1, 2), x0, rng=0)
+    assert batch_size(Regression(256, 5, unit, 2 * unit), x0, rng=0) == wanted
+
+
+def test_a_table_is_sampled_by_rows(rng):
+    X = rng.choice([-1.0, 1.0], (4000, 200))
+    table = LinearModel(X, X[:, 0] + 2 * rng.standard_normal(4000), loss="squared")
+    least = 2 * np.log(200) * (1 + 2**2)
+    assert least < batch_size(table, table.x0, rng=0) < 4 * least
+
+
+def test_a_problem_with_no_samples_or_a_bad_gradient_is_refused():
+    with pytest.raises(TypeError, match="sample"):
+        batch_size(np.sum, np.zeros(3))
+    with pytest.raises(ValueError, match="gradient at x0 must be finite"):
+        batch_size(Regression(64, 1, 1, np.nan), np.zeros(64))

@@ -38,6 +38,7 @@ class Problem(Structure):
         *[(name, Numbers) for name in NUMBERS],
         *[(name, Operand) for name in OPERANDS.split()],
         *[("offsets", c_void_p), ("n_segments", c_size_t), ("workers", c_size_t)],
+        *[("gradient", Operand), ("stepsize", Numbers)],
     )
 
 
@@ -87,7 +88,7 @@ class Call:
         if offsets is not None:
             p.offsets, p.n_segments = self.address(offsets, np.uintp), len(offsets) - 1
         for name, value in members.items():
-            if name in NUMBERS:
+            if name in [*NUMBERS, "stepsize"]:
                 setattr(p, name, Numbers(self.address(value, float), np.ndim(value) > 0))
             else:
                 rows, width = np.atleast_2d(value).shape
@@ -255,10 +256,53 @@ def test_solve_takes_floors_that_make_up_the_total_but_for_their_rounding():
     assert Call("l1", v, parameter=1.0, total=1, lower=0.101, ball_radius=2).status() == INFEASIBLE
 
 
+@each_dtype
+@pytest.mark.parametrize("n", [5, 3000])
+@pytest.mark.parametrize(("penalty", "name"), [("l1_squared", "rho"), ("l1_ball", "radius")])
+def test_the_step_in_place_gives_the_bits_of_prox(rng, dtype, n, penalty, name):
+    real, suffix = ("float", "_float") if dtype == np.float32 else ("double", "")
+    signature = f"int (Py_ssize_t, {real} *, {real} const *, double, int, double)"
+    types = (c_int, c_ssize_t, c_void_p, c_void_p, c_double, c_int, c_double)
+    step, code = exported("l1_step" + suffix, signature, *types), PENALTIES.index(penalty)
+    x, gradient = rng.standard_normal((2, n)).astype(dtype)
+    wanted, pointers = prox.l1_step(x, gradient, 0.5, **{name: 0.7}), (x.ctypes, gradient.ctypes)
+    assert step(n, *pointers, 0.5, code, 0.7) == OK
+    assert step(n, *pointers, -1, code, 0.7) == BAD_PARAMETER
+    assert step(n, *pointers, 1, PENALTIES.index("linf"), 0.7) == UNSUPPORTED
+    assert step(n, x.ctypes, None, 1, code, 0.7) == BAD_ARGUMENT
+    gradient[-1] = np.nan
+    assert step(n, *pointers, 0.5, code, 0.7) == BAD_ARGUMENT + 1
+    assert x.tobytes() == wanted.tobytes()
+
+
+@each_dtype
+@pytest.mark.parametrize(
+    ("members", "region"), [({}, None), ({"lower": -1}, Box(-1)), ({"total": 1.0}, Simplex())]
+)
+def test_solve_takes_a_step_on_each_segment(rng, dtype, members, region):
+    x, gradient = rng.standard_normal((2, 2, 400)).astype(dtype)
+    offsets = [0, 3, 3, 100, 350, 400]
+    own = {"gradient": gradient, "stepsize": 0.5, "parameter": 0.2}
+    call = Call("l1_squared", x, offsets=offsets, **own, **members)
+    assert call.status() == OK
+    for part in itertools.starmap(slice, [(0, 3), *itertools.pairwise(offsets[2:])]):
+        z = prox.l1_step(x[:, part], gradient[:, part], 0.5, rho=0.2, constraint=region, axis=1)
+        assert call.x[:, part].tobytes() == z.tobytes()
+    assert Call("l1_squared", x, center=x, **own).status() == UNSUPPORTED
+    assert Call("l1_squared", x, parameter=1, stepsize=1).status() == UNSUPPORTED
+    assert Call("l1_squared", x, parameter=1, gradient=x).status() == BAD_PARAMETER
+
+
 def test_solve_reports_the_multiplier_of_a_euclidean_ball():
     call = Call("project", np.array([[3.0, 4.0]]), l2_radius=1.0)
     assert call.status() == OK
     assert call.multipliers[:, 0] == pytest.approx([0, 0, 0, 4])
+
+
+def test_a_program_that_knows_no_gradient_keeps_working():
+    call = Call("l1", np.array([[3.0, -1]]), parameter=1.0, gradient=9.0, stepsize=9.0)
+    call.problem.size = Problem.gradient.offset
+    assert (call.status(), call.x.tolist()) == (OK, [[2, 0]])
 
 
 def test_workers_change_no_bit(rng):
@@ -347,7 +391,7 @@ def test_solve_ignores_no_member(penalty, members, status):
     ("struct", "member", "value"),
     [
         ("problem", "size", 0),
-        ("problem", "size", ctypes.sizeof(Problem) - 8),
+        ("problem", "size", Problem.gradient.offset - 8),
         ("problem", "dtype", 2),
         ("problem", "penalty", 5),
         ("problem", "penalty", -1),

@@ -55,7 +55,7 @@ def boxes(rng, x, gradient):
 
 @each_dtype
 @pytest.mark.parametrize("kind", GRADIENTS)
-@pytest.mark.parametrize("d", [1, 7, 513, 2500, 34_000])
+@pytest.mark.parametrize("d", [1, 7, 100, 513, 2500, 34_000])
 def test_the_step_is_exact_however_many_move(rng, dtype, kind, d):
     x, gradient = rng.standard_normal(d).astype(dtype), GRADIENTS[kind](rng, d).astype(dtype)
     for lower, upper in boxes(rng, x, gradient):
@@ -77,16 +77,22 @@ def test_the_step_is_exact_however_many_move(rng, dtype, kind, d):
 
 
 @each_dtype
-def test_a_small_step_beside_a_large_weight_keeps_its_digits(dtype):
-    x, gradient = np.array([2.0**60, 0, -0.0], dtype), np.array([-3, -2, 0.5], dtype)
+@pytest.mark.parametrize("more", [0, 1000])
+def test_a_small_step_beside_a_large_weight_keeps_its_digits(dtype, more):
+    def padded(*values):
+        return np.pad(dtype(values), (0, more))
+
+    x, gradient = padded(2.0**60, 0, -0.0), padded(-3, -2, 0.5)
     # Both large entries pass the threshold 1.5, though the first move is lost in its rounding.
-    assert prox.l1_step(x, gradient, 1, radius=2).tobytes() == dtype([2**60, 0.5, -0.0]).tobytes()
-    assert prox.l1_step(0 * x, dtype([1e20, -1e20, 1]), 1, radius=1).tolist() == [-0.5, 0.5, 0]
+    assert prox.l1_step(x, gradient, 1, radius=2).tobytes() == padded(2**60, 0.5, -0.0).tobytes()
+    z = prox.l1_step(0 * x, padded(1e20, -1e20, 1), 1, radius=1)
+    assert z.tolist() == padded(-0.5, 0.5, 0).tolist()
 
 
-def test_a_radius_holds_for_the_rounded_weights(rng):
-    x = rng.uniform(1, 2, 5000).astype(np.float32)
-    radius = 5000 * 0.75 * 2.0**-23
+@pytest.mark.parametrize("d", [50, 5000])
+def test_a_radius_holds_for_the_rounded_weights(rng, d):
+    x = rng.uniform(1, 2, d).astype(np.float32)
+    radius = d * 0.75 * 2.0**-23
     z = prox.l1_step(x, np.ones_like(x), 1, radius=radius)
     assert (
         sum(abs(Fraction(float(a)) - Fraction(float(b))) for a, b in zip(z, x, strict=True))
@@ -152,6 +158,22 @@ def test_a_vector_has_the_same_bits_in_a_batch_and_on_threads(rng, dtype, box):
             x[:, k], gradient[:, k], stepsizes[k], rho=rhos[k], constraint=box, workers=2
         )
         assert alone.tobytes() == own.tobytes()
+
+
+@each_dtype
+@pytest.mark.parametrize("d", [3, 40, 128, 129])
+@pytest.mark.parametrize("name", ["rho", "radius"])
+def test_a_short_vector_has_the_same_bits_in_a_batch(rng, dtype, d, name):
+    x, gradient = rng.uniform(-1, 1, (2, 70, d)).astype(dtype)
+    x[::9, 0], stepsizes, amounts = 1.25, rng.random(70), rng.uniform(0.25, 3, 70)
+    for box in (None, Box(-1, 1)):
+        z = prox.l1_step(x, gradient, stepsizes, constraint=box, axis=1, **{name: amounts})
+        for k, own in enumerate(z):
+            setting = {name: amounts[k]}
+            alone = prox.l1_step(x[k], gradient[k], stepsizes[k], constraint=box, **setting)
+            assert alone.tobytes() == own.tobytes()
+        wanted = by_bisection(x[-1], gradient[-1], stepsizes[-1], *(-1, 1) * bool(box), **setting)
+        assert_exact(own, wanted, x[-1], gradient[-1])
 
 
 def test_the_answer_may_take_the_place_of_the_gradient(rng):

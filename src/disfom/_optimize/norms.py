@@ -2,18 +2,11 @@
 
 import numpy as np
 
+from disfom import _prox
 from disfom._checks.types import Array
 
-
-def largest(a: Array) -> float:
-    """Returns the ℓ∞ norm, which is NaN if an entry is."""
-    return max(float(a.max(initial=0)), -float(a.min(initial=0)))
-
-
-def distance(a: Array, b: Array) -> float:
-    """Returns the ℓ∞ distance."""
-    with np.errstate(over="ignore"):
-        return largest(a - b)
+# These are the ℓ∞ norm of one array and the ℓ∞ distance between two. Each is NaN if an entry is.
+largest = distance = _prox.distance
 
 
 def same_direction(a: Array, b: Array) -> bool:
