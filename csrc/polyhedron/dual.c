@@ -60,9 +60,7 @@ disfom_status relax(const subproblem *p, relaxation *r)
     disfom_task task = p->kernel;
     task.problem = &problem, task.vector = 0, task.x = r->x;
     disfom_info info = {0};
-    disfom_status status = DISFOM_KERNEL.solve(&task, &info);
-    if (status == DISFOM_OUT_OF_RANGE)
-        status = disfom_solve_wider(&task, &info);
+    const disfom_status status = disfom_run_kernel(&DISFOM_KERNEL, &task, &info);
     r->tau = info.tau, r->mu = info.mu;
     return status;
 }

@@ -26,19 +26,28 @@ def needs_doubles(operator: Operator, fields: Fields) -> bool:
 def require_solver(operator: Operator, fields: Fields, method: str = "auto") -> None:
     """Raises ValueError, naming the first field that C has no solver for under this method."""
 
+class Rows:
+    """What fills a `disfom_polyhedron`, with room for each vector's multipliers and outcome."""
+
+    ends_with_sum: bool
+    y: Array
+    outcomes: Array
+    def __init__(
+        self, matrix: NamedTuple, lower: Array, upper: Array, ends_with_sum: bool, n_vectors: int
+    ) -> None: ...
+
 def solve(
     problem: Problem,
     x: Array,
     workers: int,
     with_info: bool,
     options: Mapping[str, object] | None = None,
-    rows: NamedTuple | None = None,
+    rows: Rows | None = None,
 ) -> Array:
     """Solves each vector of a problem that is arranged for the host into `x`.
 
     It returns an array of records, each a `disfom_info`, or None without `with_info`. `options`
-    select one of the paper's methods. A polyhedron comes as `rows`, which has the members of
-    `disfom_polyhedron`.
+    select one of the paper's methods. A polyhedron comes as `rows`.
     """
 
 class Step:

@@ -187,7 +187,7 @@ cdef run(operator, dict fields, of_set, axis, segments, out, method, options, wo
         problem = ragged.arranged(operator, fields, axes, sorting, slack)
         found = by_segments(problem, sorting.places, answer, threads, return_info)
     elif "A" in fields:
-        found, y = polyhedral.solve(arranged(operator, fields, axes, slack), answer, threads)
+        found, y = polyhedral.solve(arranged(operator, fields, axes, slack), answer, threads, return_info)
     else:
         found = solve_in_c(arranged(operator, fields, axes, slack), answer, threads, return_info, options)
     if answer is not x:

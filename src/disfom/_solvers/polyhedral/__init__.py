@@ -1,7 +1,5 @@
 """Passes a polyhedron's rows to C, and words the errors that name them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from disfom import _prox
@@ -14,65 +12,51 @@ from disfom._solvers.polyhedral.matrix import PreparedMatrix, prepared_for_batch
 _ROWS_NAMED = 8
 
 
-class _Rows(NamedTuple):
-    """What fills a `disfom_polyhedron`. A simplex's sum is the last row."""
-
-    matrix: PreparedMatrix
-    lower: Array
-    upper: Array
-    ends_with_sum: bool
-    y: Array
-    outcomes: Array
-
-
-def solve(p: Problem, x: Array, workers: int) -> tuple[Array, Array]:
+def solve(p: Problem, x: Array, workers: int, with_info: bool) -> tuple[Array, Array]:
     """Solves a problem in float64 into the contiguous `x`.
 
-    It returns the records of `_prox.solve`, and the multipliers of the rows for each vector.
+    With `with_info` it returns the records of `_prox.solve`, and each vector's multipliers of the rows.
     """
+    parts = prepared_for_batch(p.A, "total" in p.fields, p.A_cache)
+    if len(parts) == 1:
+        return _solve(p, parts[0][1], x, workers, with_info)
     answers = x.reshape(p.v.shape)
-    each = [
-        _solve(p if part == slice(None) else p.vectors(np.r_[part]), matrix, answers[part], workers)
-        for part, matrix in prepared_for_batch(p.A, p.total is not None, p.A_cache)
-    ]
-    if len(each) == 1:
-        return each[0]
+    each = [_solve(p.vectors(np.r_[k]), matrix, answers[k], workers, True) for k, matrix in parts]
     found, y = map(np.concatenate, zip(*each, strict=True))
     return found, y
 
 
-def _solve(p: Problem, matrix: PreparedMatrix, x: Array, workers: int) -> tuple[Array, Array]:
-    total, n = p.total, len(p.v)
-    floor, ceiling = _with_total(p.row_lower, total), _with_total(p.row_upper, total)
-    y, outcomes = np.zeros((n, floor.shape[-1])), np.zeros(n, _prox.OUTCOME)
-    rows = _Rows(matrix, floor, ceiling, total is not None, y, outcomes)
-    if total is not None:
+def _solve(
+    p: Problem, matrix: PreparedMatrix, x: Array, workers: int, with_info: bool
+) -> tuple[Array, Array]:
+    fields, has_sum = p.fields, "total" in p.fields
+    floor, ceiling, n = fields["row_lower"], fields["row_upper"], len(fields["v"])
+    if has_sum:
+        floor, ceiling = _with_total(floor, p.total), _with_total(ceiling, p.total)
         p = p.replace(lower=np.asarray(p.bounds()[0]), total=None)
+    rows = _prox.Rows(matrix, floor, ceiling, has_sum, n)
     try:
-        found = _prox.solve(p, x, workers, True, None, rows)
+        found = _prox.solve(p, x, workers, with_info, None, rows)
     except InfeasibleError:
-        for i in np.flatnonzero(outcomes["stop"] == _prox.GAP)[:1]:
+        for i in np.flatnonzero(rows.outcomes["stop"] == _prox.GAP)[:1]:
             raise _emptiness(p, rows, i) from None
         raise
     except SolverError as error:
-        _, phase, stop = outcomes[outcomes["stop"] != _prox.SOLVED][0]
+        _, phase, stop = rows.outcomes[rows.outcomes["stop"] != _prox.SOLVED][0]
         message = f"{error}: {_prox.PHASES[phase]} gave up, because {_prox.REASONS[stop]}"
         raise SolverError(message) from None
-    if y.shape[1] == 1:  # The solver for one row reports its multiplier only here.
-        y[:, 0] = found["y"]
-    return found, y
+    # The solver for one row reports its multiplier only in the records.
+    return found, found["y"][:, None] if with_info and rows.y.shape[1] == 1 else rows.y
 
 
-def _with_total(bound: Array, total: Array | float | None) -> Array:
-    if total is None:
-        return np.ascontiguousarray(bound)
+def _with_total(bound: Array, total: Array | float) -> Array:
     batch = np.broadcast_shapes(bound.shape[:-1], np.shape(total)[:-1])
     whole = np.empty((*batch, bound.shape[-1] + 1))
     whole[..., :-1], whole[..., -1:] = bound, total
     return whole
 
 
-def _emptiness(rest: Problem, rows: _Rows, i: int) -> InfeasibleError:
+def _emptiness(rest: Problem, rows: _prox.Rows, i: int) -> InfeasibleError:
     """The error for vector i, whose y holds the weights that prove a gap."""
     weights = rows.y[i]
     heaviest = np.argsort(-np.abs(weights), kind="stable")[: np.count_nonzero(weights)]

@@ -91,7 +91,19 @@ cdef disfom_polyhedron bind_matrix(matrix, size_t n_vectors, size_t length) exce
     return p
 
 
-cdef bind_polyhedron(disfom_problem *c, disfom_polyhedron *p, rows):
+cdef class Rows:
+    cdef readonly object matrix, lower, upper, y, outcomes
+    cdef readonly bint ends_with_sum
+
+    def __cinit__(self, matrix, cnp.ndarray lower, upper, bint ends_with_sum, size_t n_vectors):
+        self.matrix, self.ends_with_sum = matrix, ends_with_sum
+        self.lower, self.upper = cnp.PyArray_GETCONTIGUOUS(lower), cnp.PyArray_GETCONTIGUOUS(upper)
+        cdef cnp.npy_intp[2] shape = [n_vectors, cnp.PyArray_DIM(lower, lower.ndim - 1)]
+        self.y = cnp.PyArray_ZEROS(2, shape, cnp.NPY_FLOAT64, 0)
+        self.outcomes = np.zeros(n_vectors, OUTCOME)
+
+
+cdef bind_polyhedron(disfom_problem *c, disfom_polyhedron *p, Rows rows):
     """Fills `p` with the rows, and gives it to the problem, whose sizes are already set."""
     p[0], c.polyhedron = bind_matrix(rows.matrix, c.n_vectors, c.length), p
     p.ends_with_sum = rows.ends_with_sum

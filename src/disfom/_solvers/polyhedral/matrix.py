@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,16 +42,16 @@ Cache = dict[bool, PreparedMatrix]
 
 def prepared_for_batch(
     A: Matrix, with_sum: bool, cache: Cache | None
-) -> Iterator[tuple[slice, PreparedMatrix]]:
-    """Yields parts of a batch, each with its rows of A, and then with `with_sum` a row of ones."""
+) -> list[tuple[slice, PreparedMatrix]]:
+    """Parts of a batch, each with its rows of A, and then with `with_sum` a row of ones."""
     if A.ndim == 2:
         cache = {} if cache is None else cache
-        yield slice(None), cache.get(with_sum) or cache.setdefault(with_sum, _prepared(A, with_sum))
-    elif _is_dense(A) or not len(A):
-        yield slice(None), _as_dense(A, with_sum)
-    else:
-        for i, own in enumerate(A):
-            yield slice(i, i + 1), _prepared(own, with_sum)
+        return [
+            (slice(None), cache.get(with_sum) or cache.setdefault(with_sum, _prepared(A, with_sum)))
+        ]
+    if _is_dense(A) or not len(A):
+        return [(slice(None), _as_dense(A, with_sum))]
+    return [(slice(i, i + 1), _prepared(own, with_sum)) for i, own in enumerate(A)]
 
 
 def _is_dense(A: Matrix) -> bool:
