@@ -10,6 +10,7 @@ nav:
   - Recipes: recipes.md
   - Use:
       - Operators and sets: prox.md
+      - The paper's step: step.md
       - minimize: minimize.md
       - Layers: layers.md
       - Torch optimisers: optimizers.md

@@ -51,12 +51,16 @@ static void check_plain_vectors(size_t n)
     for (double amount = 0; amount < 2000; amount = 10 * amount + 0.1) {
         EXPECT(!disfom_prox_l1(n, v, amount, x) && !disfom_prox_l1_squared(n, v, amount, x));
         EXPECT(!disfom_prox_l1_ball(n, v, amount, x) && !disfom_prox_simplex(n, v, amount, x));
+        EXPECT(!disfom_prox_l1_step(n, x, v, 0.5, DISFOM_L1_SQUARED, amount));
     }
     EXPECT(!disfom_prox_simplex_float(n, single, 9, single));
     EXPECT(!disfom_prox_l1_ball_float(n, single, 5, single));
     EXPECT(!disfom_prox_l1_squared_float(n, single, 1, single));
     EXPECT(!disfom_prox_l1_float(n, single, 0.1, single));
+    EXPECT(!disfom_prox_l1_step(n, x, v, 0.5, DISFOM_L1_BALL, 1));
     EXPECT(n > PLAIN_SHORT || allocations == 0);
+    /* A gradient that is x itself goes through a copy. */
+    EXPECT(!disfom_prox_l1_step_float(n, single, single, 0.5, DISFOM_L1_BALL, 1));
     free(v), free(x), free(single);
 }
 
@@ -158,6 +162,8 @@ static void check_intersection(size_t n, disfom_penalty penalty, unsigned member
 static void check_missing_arrays(void)
 {
     double v[2] = {3, 1}, x[2];
+    EXPECT(disfom_prox_l1_step(2, v, NULL, 1, DISFOM_L1_BALL, 1) == DISFOM_BAD_ARGUMENT);
+    EXPECT(disfom_prox_l1_step(0, NULL, NULL, 1, DISFOM_L1_BALL, 1) == DISFOM_OK);
     EXPECT(disfom_prox_l1_ball(2, NULL, 1, x) == DISFOM_BAD_ARGUMENT);
     EXPECT(disfom_prox_l1(2, v, 1, NULL) == DISFOM_BAD_ARGUMENT);
     EXPECT(disfom_prox_simplex(SIZE_MAX, v, 1, x) == DISFOM_BAD_ARGUMENT);
