@@ -191,63 +191,12 @@ def l1_ball(
     """The projection onto an ℓ1 ball, and onto any further constraint at once.
 
     It is the x in `constraint` that is nearest to `v` with ‖x − center‖₁ ≤ radius.
+    `disfom.prox.l1_squared` describes the other arguments, the results and the errors.
 
     Parameters
     ----------
-    v : array_like
-        The point, real or complex. Single and double precision are kept, and integers and lists
-        become double.
     radius : float or array_like
         At least 0, and perhaps infinite. In a batch, each vector may have its own.
-    center : array_like, optional
-        Broadcasts to the shape of `v`. The default is the origin.
-    weights : array_like, optional
-        At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
-        With groups, each has one weight.
-    metric : array_like, optional
-        Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
-        a step of size 1/metricᵢ in each coordinate. Complex values and groups take none.
-    constraint : optional
-        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
-        LinearConstraint. Complex values and groups take none.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default the whole array is one vector.
-    segments : Partition or array_like of int, optional
-        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
-        each vector has for itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or array_like of int, optional
-        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
-        place of a coordinate's magnitude, as a complex number's modulus does.
-    group_axis : int or tuple of int, optional
-        The same for groups of one shape: these are the axes of one group.
-    out : ndarray, optional
-        Receives the answer. It may be, or overlap, any input.
-    method : {"auto", "sort", "bisect", "admm"}
-        "auto" is exact and the fastest. The others are the paper's, and take no weights or metric:
-        "sort" with no set, and "bisect" and "admm" on a box and a ball.
-    options : dict, optional
-        For "bisect": tol, residual_tol, max_iter. For "admm": tol, beta, max_iter, time_limit,
-        target_objective, feasibility_tol.
-    workers : int
-        The most threads to use, or −1 for all cores. The answer does not depend on it.
-    return_info : bool
-        Whether to return the multipliers too.
-
-    Returns
-    -------
-    x : ndarray
-        Of the shape and dtype of `v`.
-    info : Info
-        Only with `return_info`.
-
-    Raises
-    ------
-    ValueError
-        If a value is not finite or is out of range, or a shape does not fit.
-    InfeasibleError
-        If the feasible set is empty.
-    SolverError
-        If a polyhedron is too ill-conditioned for an exact answer.
 
     Examples
     --------
@@ -303,59 +252,14 @@ def l1(
     """The soft threshold, on any constraint.
 
     It is the x in `constraint` that minimises ½‖x − v‖² + penalty·‖x − center‖₁.
+    `disfom.prox.l1_squared` describes the other arguments, the results and the errors.
 
     Parameters
     ----------
-    v : array_like
-        The point, real or complex. Single and double precision are kept, and integers and lists
-        become double.
     penalty : float or array_like
         At least 0. In a batch, each vector may have its own.
-    center : array_like, optional
-        Broadcasts to the shape of `v`. The default is the origin.
-    weights : array_like, optional
-        At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
-        With groups, each has one weight.
-    metric : array_like, optional
-        Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
-        a step of size 1/metricᵢ in each coordinate. Complex values and groups take none.
-    constraint : optional
-        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
-        LinearConstraint. Complex values and groups take none.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default the whole array is one vector.
-    segments : Partition or array_like of int, optional
-        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
-        each vector has for itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or array_like of int, optional
-        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
-        place of a coordinate's magnitude, as a complex number's modulus does.
-    group_axis : int or tuple of int, optional
-        The same for groups of one shape: these are the axes of one group.
-    out : ndarray, optional
-        Receives the answer. It may be, or overlap, any input.
     method, options
         Only the defaults apply to this operator.
-    workers : int
-        The most threads to use, or −1 for all cores. The answer does not depend on it.
-    return_info : bool
-        Whether to return the multipliers too.
-
-    Returns
-    -------
-    x : ndarray
-        Of the shape and dtype of `v`.
-    info : Info
-        Only with `return_info`.
-
-    Raises
-    ------
-    ValueError
-        If a value is not finite or is out of range, or a shape does not fit.
-    InfeasibleError
-        If the feasible set is empty.
-    SolverError
-        If a polyhedron is too ill-conditioned for an exact answer.
 
     Examples
     --------
@@ -396,40 +300,7 @@ def project(
 
     On a `Simplex`, with or without a `Box`, −inf in `v` puts that coordinate at its lower bound.
     A complex `v` takes an `L1Ball` or an `L2Ball` alone.
-
-    Parameters
-    ----------
-    v : array_like
-        The point. float32 and float64 are kept, and integers and lists become float64.
-    constraint
-        A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
-        LinearConstraint.
-    metric : array_like, optional
-        Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
-        a step of size 1/metricᵢ in each coordinate.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default the whole array is one vector.
-    segments : Partition or array_like of int, optional
-        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
-        each vector has for itself then has the shape of `v`, with the segments on that axis.
-    out : ndarray, optional
-        Receives the answer. It may be, or overlap, any input.
-    workers : int
-        The most threads to use, or −1 for all cores. The answer does not depend on it.
-
-    Returns
-    -------
-    x : ndarray
-        Of the shape and dtype of `v`.
-
-    Raises
-    ------
-    ValueError
-        If a value is not finite or is out of range, or a shape does not fit.
-    InfeasibleError
-        If the feasible set is empty.
-    SolverError
-        If a polyhedron is too ill-conditioned for an exact answer.
+    `disfom.prox.l1_squared` describes the arguments, the result and the errors.
 
     Examples
     --------
@@ -463,37 +334,12 @@ def linf(
 ) -> Array:
     """The proximal step of the ℓ∞ norm: the x that minimises ½‖x − v‖² + penalty·‖x‖∞.
 
+    `disfom.prox.l1_squared` describes the other arguments, the result and the errors.
+
     Parameters
     ----------
-    v : array_like
-        The point, real or complex. Single and double precision are kept, and integers and lists
-        become double.
     penalty : float or array_like
         At least 0. In a batch, each vector may have its own.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default the whole array is one vector.
-    segments : Partition or array_like of int, optional
-        Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
-        each vector has for itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or array_like of int, optional
-        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
-        place of a coordinate's magnitude, as a complex number's modulus does.
-    group_axis : int or tuple of int, optional
-        The same for groups of one shape: these are the axes of one group.
-    out : ndarray, optional
-        Receives the answer. It may be, or overlap, any input.
-    workers : int
-        The most threads to use, or −1 for all cores. The answer does not depend on it.
-
-    Returns
-    -------
-    x : ndarray
-        Of the shape and dtype of `v`.
-
-    Raises
-    ------
-    ValueError
-        If a value is not finite or is out of range, or a shape does not fit.
 
     Examples
     --------

@@ -4,6 +4,7 @@ import doctest
 import importlib
 import importlib.util
 import inspect
+import pkgutil
 import re
 
 import pytest
@@ -39,6 +40,13 @@ def test_the_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def with_references(thing):
+    """Returns a docstring, and those of the operators and layers that it sends a reader to."""
+    text = inspect.getdoc(thing)
+    named = re.findall(r"`(disfom\.(?:prox|torch|jax)\.[a-z]\w+)`", text)
+    return "\n".join([text, *(with_references(pkgutil.resolve_name(name)) for name in named)])
+
+
 @pytest.mark.parametrize(
     ("module", "needs"),
     [
@@ -62,13 +70,14 @@ def test_each_public_name_documents_its_parameters_and_has_an_example_that_is_ri
             continue
         text = inspect.getdoc(thing)
         if not (inspect.isclass(thing) and issubclass(thing, Exception)):
+            whole = with_references(thing)
             listed = re.findall(
-                r"\w+", " ".join(re.findall(r"^([\w, ]+)(?: :.*)?\n    ", text, re.M))
+                r"\w+", " ".join(re.findall(r"^([\w, ]+)(?: :.*)?\n    ", whole, re.M))
             )
             assert set(inspect.signature(thing).parameters) <= set(listed), name
-            assert inspect.isclass(thing) or "Returns\n" in text or name == "load_old_checkpoint", (
-                name
-            )
+            assert (
+                inspect.isclass(thing) or "Returns\n" in whole or name == "load_old_checkpoint"
+            ), name
         example = doctest.DocTestParser().get_doctest(text, dict(public), name, None, 0)
         failed, attempted = doctest.DocTestRunner().run(example)
         assert (failed, attempted > 0) == (0, True), name

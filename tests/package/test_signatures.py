@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pydoc
 import re
 
 import pytest
@@ -38,3 +39,14 @@ def test_no_public_signature_shows_an_expanded_type(module):
     shown = {name: types_of(f) for name, f in documented(importlib.import_module(module))}
     assert any(shown.values())
     assert {name: text for name, text in shown.items() if EXPANDED.search(text)} == {}
+
+
+@pytest.mark.parametrize("module", ["disfom.prox", "disfom.torch", "disfom.jax"])
+@pytest.mark.parametrize("name", ["project", "l1", "l1_squared", "l1_ball", "linf"])
+def test_the_help_of_an_operator_opens_with_each_keyword_and_no_expanded_type(module, name):
+    pytest.importorskip(NEEDS.get(module, "numpy"))
+    text = pydoc.plain(pydoc.render_doc(getattr(importlib.import_module(module), name)))
+    opening = re.match(rf".*\n\n({name}\((?s:.*?)\) -> .*)", text)[1]
+    assert re.search(r"\bsegments: ", opening)
+    assert "**" not in opening
+    assert not EXPANDED.search(opening)

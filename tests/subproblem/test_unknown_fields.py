@@ -80,6 +80,6 @@ def test_both_forms_of_the_layers_and_their_derivative_refuse_it(operator):
     with pytest.raises(ValueError, match=REFUSAL):
         operators.solve(Backend(), search.by_newton, p)
     with pytest.raises(ValueError, match=REFUSAL):
-        host.solve(p, False, 1)
+        host.solve(p)
     with pytest.raises(ValueError, match=REFUSAL):
-        locate.locate(p, V, np.ones(len(own)))
+        locate.locate(p, {"x": V, "multipliers": np.ones(len(own))})

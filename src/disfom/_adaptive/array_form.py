@@ -7,8 +7,8 @@ their state. docs/adaptive.md has the equations.
 
 from typing import NamedTuple
 
+from disfom._array.rounding import default_slack
 from disfom._checks.types import AnyArray, Namespace
-from disfom._sets.slack import default_slack
 
 
 class Block(NamedTuple):

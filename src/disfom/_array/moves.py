@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from disfom._array.backend import Backend
 from disfom._array.ramps import Ramps, Search
-from disfom._checks.types import AnyArray
+from disfom._checks.types import AnyArray, Namespace
+from disfom._problem.record import Problem
 
 
 class Moves(NamedTuple):
@@ -15,6 +16,22 @@ class Moves(NamedTuple):
     at_vertex: AnyArray  # True if no coordinate is moving
     unmet: AnyArray  # what the moves fall short of the target by, at a vertex
     released: AnyArray  # the further move that would meet it, for the derivative; 0 if not asked
+
+
+def clip(xp: Namespace, x: AnyArray, p: Problem) -> AnyArray:
+    """Clips x to the box. A coordinate at a bound takes its derivative from the bound alone."""
+    if p.lower is None:
+        return x
+    return xp.where(x <= p.lower, p.lower, xp.where(x >= p.upper, p.upper, x))
+
+
+def speeds_of(backend: Backend, p: Problem) -> tuple[AnyArray, AnyArray]:
+    """The ramps' speeds, in units of the largest metric so that no top grows, and that metric."""
+    if p.metric is None:
+        return p.weights, 1.0
+    (stiffest,) = backend.maxima(p.metric)
+    speeds = stiffest / p.metric
+    return speeds if p.weights is None else p.weights * speeds, stiffest
 
 
 def find_moves(

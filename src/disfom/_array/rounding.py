@@ -3,25 +3,32 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from disfom._array.backend import Backend
 from disfom._checks.types import AnyArray, Namespace
-from disfom._problem.operator import L1_BALL, PROJECT
-from disfom._problem.record import Problem, fields_of
+from disfom._problem.record import WITH_L1_NORM, Problem, fields_of
+from disfom._prox import SLACK_IN_EPS
 
 _FLOAT32_EPS, _FLOAT32_TINY = 2.0**-23, 2.0**-126
-# For each kind of ball: the penalty, the field of its center, and the fields that may be present.
-_BALLS = (
-    (L1_BALL, "center", fields_of(None, "Box")),
-    (PROJECT, "ball_center", fields_of("L1Ball", "Box") | {"v"}),
-    (PROJECT, "l2_center", fields_of("L2Ball", "Box") | {"v"}),
-)
-_ANYWHERE = frozenset({"labels", "metric"})
+# For the radius of each kind of ball: the field of its center, and all the ball's fields.
+_BALLS = {
+    "parameter": ("center", WITH_L1_NORM),
+    "ball_radius": ("ball_center", fields_of("L1Ball")),
+    "l2_radius": ("l2_center", fields_of("L2Ball")),
+}
+_BESIDE_A_BALL = fields_of("Box") | {"v", "labels", "metric"}
+
+
+def default_slack(dtype: object, xp: Namespace = np) -> float:
+    """The share of their size by which a point and a set, or two sets, may miss each other."""
+    return SLACK_IN_EPS * float(xp.finfo(dtype).eps)
 
 
 def add_no_further(xp: Namespace, start: AnyArray, move: AnyArray) -> AnyArray:
     """The sum, rounded toward `start`, as in csrc/vector/vector.h.
 
-    Just over half an epsilon of a number leads to its neighbour.
+    To reach a number's neighbour, it subtracts just over half an epsilon of that number.
     """
     eps = float(xp.finfo(move.dtype).eps)
     # Without this choice, XLA would cancel a constant `start` out of x − start.
@@ -32,10 +39,9 @@ def add_no_further(xp: Namespace, start: AnyArray, move: AnyArray) -> AnyArray:
 
 def center_of_budget(p: Problem) -> AnyArray:
     """The center of the problem's ball if that stands alone or in a box, and otherwise None."""
-    if not any(name in p.fields for name in ("parameter", "ball_radius", "l2_radius")):
-        return None
-    for operator, center, accepted in _BALLS:
-        if p.operator == operator and all(name in accepted | _ANYWHERE for name in p.fields):
+    for radius, (center, own) in _BALLS.items():
+        is_ball = radius in p.fields and (radius != "parameter" or p.operator.is_limit)
+        if is_ball and all(name in own or name in _BESIDE_A_BALL for name in p.fields):
             return p.or_default(center)
     return None
 
@@ -54,7 +60,7 @@ def narrowed(backend: Backend, x: AnyArray, center: AnyArray, info: Any) -> AnyA
         unit = xp.where(xp.abs(a) > 1, 0.5 / factor, xp.ones_like(a))
         spread = a * unit + a * unit * factor
         normal = (spread - (spread - a * unit)) / unit
-        if tiny == _FLOAT32_TINY:  # Compilers flush what lies below.
+        if tiny == _FLOAT32_TINY:  # Compilers flush subnormal float32 to zero.
             return normal
         return xp.where(xp.abs(a) < tiny, xp.round(a / (eps * tiny)) * (eps * tiny), normal)
 

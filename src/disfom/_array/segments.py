@@ -81,9 +81,7 @@ class _SegmentBackend(Backend):
         return self._plain.repeat(step, state, is_done)
 
 
-def solve_segments(
-    backend: Backend, kind: type[Segments], p: Problem, empty_vectors: bool
-) -> AnyArray:
+def solve_segments(backend: Backend, kind: type[Segments], p: Problem) -> AnyArray:
     """As `operators.solve`. A position whose label is out of range is NaN, and spoils no other."""
     xp, count = backend.xp, p.n_segments
     is_valid = (p.labels >= 0) & (p.labels < count)
@@ -96,5 +94,5 @@ def solve_segments(
         if name != "labels"
     }
     each = _SegmentBackend(backend, segments)
-    x, _ = operators.solve(each, segments.search(), p.with_fields(fields), empty_vectors)
+    x, _ = operators.solve(each, segments.search(), p.with_fields(fields))
     return xp.where(is_valid, x, math.nan)

@@ -2,37 +2,20 @@
 
 import math
 import numbers
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from disfom._array import operators
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
-from disfom._operators import L1_BALL, LINF
-from disfom._problem import labels
-from disfom._problem.axes import USE_WEIGHTS, Axes, broadcasts
+from disfom._problem import alignment
+from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.fields import FIELDS, Field, Scope
 from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
 from disfom._problem.record import Fields, Problem
 from disfom._sets import ConvexSet
-
-# The fields that hold integers, which a framework must not convert.
-INDICES = ("A_indices", "A_indptr", "labels")
-# Why a gradient is refused.
-CONSTANTS = "weights and a metric are constants"
-
-
-def is_native(method: object, preferred: bool, operator: Operator, names: Collection[str]) -> bool:
-    """True if the array form runs. `preferred` is the framework's choice under "auto"."""
-    if not isinstance(method, str) or method not in ("auto", "kernel", "native"):
-        raise ValueError(f"method must be 'auto', 'kernel' or 'native', but is {method!r}")
-    covered = operators.covers(operator, [name for name in names if name != "labels"])
-    if method == "native" and not covered:
-        raise ValueError(f"method 'native' covers {operators.COVERED}; use 'auto'")
-    return method == "native" or (method == "auto" and covered and preferred)
 
 
 def read_call(
@@ -47,10 +30,10 @@ def read_call(
     axes = Axes(given["v"].shape, axis, axis_name)
     if not frameworks.is_compiling():
         others = {k: a for k, a in given.items() if k != "v" and hasattr(a, "shape")}
-        found = [*labels.of_fields(operator, others), *(region._labelled if region else ())]
+        found = [*alignment.of_fields(operator, others), *(region._indexed if region else ())]
         if found:
-            labels.check_aligned(found, axes, segments)
-    fields = {k: checked(a, FIELDS[k], operator) for k, a in given.items() if a is not None}
+            alignment.check_aligned(found, axes, segments)
+    fields = {name: checked(value, FIELDS[name], operator) for name, value in given.items()}
     if region is not None:
         for name, value in region._data.items():
             known = region._is_checked or checks.is_sparse(value)
@@ -64,18 +47,6 @@ def read_call(
         if any(FIELDS[name].scope is Scope.VECTOR for name in fields):
             fields["labels"] = own
     return fields, axes
-
-
-def by_moreau(v: AnyArray, onto_ball: Callable[[], AnyArray]) -> AnyArray:
-    """`linf`, which is what the projection onto an ℓ1 ball leaves of v. Its errors are the ball's,
-    with the parameter renamed, and without the advice about weights that `linf` does not take."""
-    try:
-        return v - onto_ball()
-    except (TypeError, ValueError) as error:
-        if not str(error).startswith(L1_BALL.parameter):
-            raise
-        cause = str(error).removeprefix(L1_BALL.parameter).removesuffix(USE_WEIGHTS)
-        raise type(error)(LINF.parameter + cause) from None
 
 
 def problem_of(
@@ -103,7 +74,7 @@ def _arranged(array: AnyArray, field: Field, operator: Operator, axes: Axes, row
         own, missing = tuple(array.shape), len(shape) - array.ndim
         if not broadcasts(own, shape):
             raise ValueError(
-                f"{field.label(operator)} has shape {own}, "
+                f"{field.title_under(operator)} has shape {own}, "
                 f"which does not broadcast to {tuple(shape)}"
             )
         return array.reshape((1,) * missing + own + tail) if missing or tail else array
@@ -130,15 +101,15 @@ def checked(value: AnyArray, field: Field, operator: Operator) -> AnyArray:
         return value
     if frameworks.is_compiling() or checks.is_a(value, "torch", "SymFloat"):
         return value
-    label, (least, most) = field.label(operator), field.limits_under(operator)
+    title, (least, most) = field.title_under(operator), field.limits_under(operator)
     if not isinstance(value, numbers.Real):
-        value = checks.real_array(checks.without_bfloat16(value), label)
+        value = checks.real_array(checks.without_bfloat16(value), title)
     if least == 0:  # NaN is passed on, and spoils only its own vector.
         amounts(
-            np.where(np.isnan(value), 0, value) if np.ndim(value) else _no_nan(value), label, most
+            np.where(np.isnan(value), 0, value) if np.ndim(value) else _no_nan(value), title, most
         )
     elif least > 0 and np.any((value <= 0) | (value == math.inf)):
-        raise ValueError(f"{label} must be finite and above 0, but is not")
+        raise ValueError(f"{title} must be finite and above 0, but is not")
     return float(value) if isinstance(value, numbers.Real) else value
 
 

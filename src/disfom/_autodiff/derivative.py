@@ -6,9 +6,8 @@ t its result for the force s, and k = tᵀMt,
 
     dx = y − t·dτ,    dτ = α·s·(y − dcenter) + β·dparameter,
 
-where the penalty's own condition gives (α, β): (0, 1) for a given τ, (ρ, N)/(1 + ρk) for τ = ρN,
-and (1, −1)/k for a radius that binds. `pull_back` is the transpose of `push_forward`. A framework
-can differentiate either again.
+where the operator's linearisation gives (α, β). `pull_back` is the transpose of `push_forward`. A
+framework can differentiate either again.
 
 The derivative in A reads λ, so a higher one needs the change of λ too. For that a layer with a
 dense A has one more result, "dual": zeros that carry the derivatives of the located λ.
@@ -20,7 +19,7 @@ from typing import NamedTuple
 from disfom._array.segments import Segments
 from disfom._autodiff import host, locate, system
 from disfom._checks.types import AnyArray, Namespace
-from disfom._operators import L1, L1_SQUARED, PROJECT
+from disfom._problem.operator import Answer
 from disfom._problem.record import Fields, Problem, fields_of
 
 # A normal counts as spanned by the binding constraints if this share of it is left.
@@ -84,26 +83,26 @@ def _times(metric: AnyArray, array: AnyArray) -> AnyArray:
 
 
 class Derivative:
-    """With no Euclidean ball."""
+    """The derivative of a problem that has no Euclidean ball."""
 
     def __init__(self, p: Problem, face: Face) -> None:
-        xp = self._xp = face.xp
+        linearise = p.operator.require(p.operator.linearisation, "a layer's derivative")
+        self._xp = face.xp
         self._p, self._face, self._x = p, face, face.answer["x"]
-        self._slots, self._penalised = host.slots(p), p.operator != PROJECT
+        self._slots, self._penalised = host.slots(p), p.parameter is not None
         if not self._penalised:
             return
         self._s = face.located["parameter_normal"]
         self._t = face.unless_spanned(self._change({"force": self._s}), self._s, p.metric)
         k = face.dot(self._t["x"], _times(p.metric, self._t["x"]))
-        if p.operator == L1:
-            self._alpha, self._beta = 0.0, 1.0
-        elif p.operator == L1_SQUARED:
-            self._alpha = p.parameter / (1 + p.parameter * k)
-            self._beta = face.dot(self._s, self._x - p.or_default("center")) / (1 + p.parameter * k)
-        else:
-            binds = (self._binds("parameter") != 0) & (k > 0)
-            self._alpha = xp.where(binds, 1 / xp.where(binds, k, 1.0), 0.0)
-            self._beta = -self._alpha
+        at = Answer(
+            face.xp,
+            p.parameter,
+            k,
+            norm=lambda: face.dot(self._s, self._x - p.or_default("center")),
+            binds=lambda: self._binds("parameter") != 0,
+        )
+        self._alpha, self._beta = linearise(at)
 
     def push_forward(self, tangents: Fields) -> Fields:
         """From the tangents of some fields to those of the answer and, with A, of "dual"."""
@@ -223,7 +222,7 @@ class L2BallDerivative:
             rest = p.replace(metric=of_v * p.metric + of_center)
             of_v, of_center = of_v * p.metric / rest.metric, of_center / rest.metric
         self._factors, self._of_center = {"v": of_v}, of_center
-        if p.operator in (L1, L1_SQUARED):
+        if p.parameter is not None and not p.operator.is_limit:
             self._factors["parameter"] = self._shrinkage
             rest = rest.replace(parameter=self._shrinkage * p.parameter)
         self._rest = Derivative(rest, face)

@@ -18,7 +18,6 @@ from disfom import _prox
 from disfom._autodiff import host, ragged
 from disfom._checks import checks
 from disfom._checks.types import Array
-from disfom._operators import PROJECT
 from disfom._problem import matrices, segments
 from disfom._problem.fields import FIELDS
 from disfom._problem.partition import Sorting
@@ -39,8 +38,11 @@ def must_locate(p: Problem, varied: Collection[str]) -> bool:
     That in v of a projection onto bounds and rows is the same on each face that `locate` may
     choose, so the answer and its multipliers are enough.
     """
-    is_simple = p.operator == PROJECT and _ONTO_ROWS.issuperset(p.fields)
-    return not (is_simple and all(name == "v" for name in varied))
+    return not (_ONTO_ROWS.issuperset(p.fields) and all(name == "v" for name in varied))
+
+
+def results_of_project(given: Fields) -> host.Results:
+    return {name: (given[name].shape, None) for name in VECTORS if name in given}
 
 
 def project(p: Problem, given: Fields) -> Fields:
@@ -54,8 +56,7 @@ def project(p: Problem, given: Fields) -> Fields:
         if p.labels is None or sorting is not None:
             return {"force": _within_one_row(p, given["multipliers"], given["force"], sorting)}
     if p.labels is not None:
-        results: host.Results = {k: (given[k].shape, None) for k in VECTORS if k in given}
-        return ragged.by_length(project, p, given, results)
+        return ragged.by_length(project, p, given, results_of_project(given))
     if p.v.size == 0:
         return {name: np.zeros_like(given[name]) for name in VECTORS if name in given}
     with np.errstate(all="ignore"):  # Infinite forces count only where they are free.
@@ -132,7 +133,7 @@ def _free_and_binding(p: Problem, given: Fields) -> tuple[Array, Array]:
 
 
 def _bounds(p: Problem) -> tuple[Array, Array]:
-    """Those on each coordinate, rounded as the answer is."""
+    """The bounds on each coordinate, rounded as the answer is."""
     lower = np.maximum(p.or_default("lower"), -np.inf if p.total is None else 0)
     upper = np.asarray(p.or_default("upper"))
     return checks.rounded(np.asarray(lower), p.v.dtype), checks.rounded(upper, p.v.dtype)
@@ -163,7 +164,7 @@ def _within_one_row(p: Problem, multipliers: Array, force: Array, sorting: Sorti
         if array is None:
             return None
         return segments.in_order(
-            matrices.of_coordinates(array, axes, FIELDS[name], PROJECT), sorting
+            matrices.of_coordinates(array, axes, FIELDS[name], p.operator), sorting
         )
 
     answers, forces = (segments.in_order(matrices.as_matrix(a, axes), sorting) for a in (x, force))

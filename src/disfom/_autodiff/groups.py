@@ -2,36 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 from disfom._array import rounding
 from disfom._array.backend import Backend
 from disfom._array.segments import Segments
-from disfom._autodiff.arguments import checked
 from disfom._checks.types import AnyArray
-from disfom._operators import L1_BALL
-from disfom._problem import groups as rules
-from disfom._problem.axes import Axes, broadcasts
-from disfom._problem.fields import FIELDS
-from disfom._problem.operator import Operator
-from disfom._problem.partition import labels_of
-from disfom._problem.record import Fields
-from disfom._sets import ConvexSet
-from disfom._sets.l2_ball import L2Ball
+from disfom._problem.axes import Axes
 
 
-class Framework(NamedTuple):
-    backend: Backend
-    segments: type[Segments]
-    axis_name: str
-    real_layer: Callable[..., AnyArray]
-    # It gives the real part of any array and the imaginary part, if there is one, beside `like`.
-    parts_of: Callable[[AnyArray, str, AnyArray], list[AnyArray]]
-    # It takes the `groups` argument, its labels and `like`, and gives those labels beside `like`.
-    labels_beside: Callable[[object, AnyArray, AnyArray], AnyArray]
-
-
-class _ByAxes:
+class ByAxes:
     def __init__(self, backend: Backend, group_axes: list[int]) -> None:
         self._xp, self._axes = backend.xp, tuple(group_axes)
 
@@ -47,13 +26,13 @@ class _ByAxes:
         return numbers
 
 
-class _ByLabels:
+class ByLabels:
     """The groups are on the last axis, after those of the batch."""
 
-    def __init__(self, fw: Framework, axes: Axes, labels: AnyArray, count: int) -> None:
-        self._xp, self._axes = fw.backend.xp, axes
+    def __init__(self, kind: type[Segments], axes: Axes, labels: AnyArray, count: int) -> None:
+        self._xp, self._axes = kind.xp, axes
         self._in_range = (labels >= 0) & (labels < count)
-        self._segments = fw.segments(self._xp.where(self._in_range, labels, 0), count)
+        self._segments = kind(self._xp.where(self._in_range, labels, 0), count)
 
     def sums(self, array: AnyArray) -> AnyArray:
         merged = self._axes.merged(array)
@@ -66,76 +45,14 @@ class _ByLabels:
         return self._axes.restored(self._segments.spread(numbers))
 
 
-def solve(
-    fw: Framework,
-    operator: Operator,
-    given: Fields,
-    region: ConvexSet | None,
-    axis: object,
-    segments: object,
-    groups: object,
-    group_axis: object,
-    method: str,
-) -> list[AnyArray]:
-    """The answer's real part and, for a complex v, its imaginary part, in float32 at least."""
-    name, v = f"group_{fw.axis_name}", given["v"]
-    cause = rules.cause_of(groups, group_axis, segments, name)
-    if given.get("metric") is not None:
-        raise ValueError("metric cannot be combined with complex values or groups")
-    operator, given = rules.as_ball(operator, given, {} if region is None else region._data, cause)
-    axes, values = Axes(v.shape, axis, fw.axis_name), fw.parts_of(v, "v", v)
-    centers = _centers(fw, given.get("center"), v, values)
-    own = {
-        k: checked(given[k], FIELDS[k], operator)
-        for k in ("parameter", "weights")
-        if given.get(k) is not None
-    }
-    grouping: _ByAxes | _ByLabels
-    if groups is None:
-        group_axes = rules.group_axes_of(axes, group_axis, name)
-        grouping = _ByAxes(fw.backend, group_axes)
-        shape = rules.shape_of_lengths(axes.shape, group_axes)
-    else:
-        labels, count = labels_of(groups, axes.length, "groups")
-        grouping, axis = _ByLabels(fw, axes, fw.labels_beside(groups, labels, v), count), -1
-        shape = (*axes.batch_shape, count)
-        if hasattr(own["parameter"], "shape"):
-            own["parameter"] = axes.for_vectors(own["parameter"], FIELDS["parameter"], operator)
-    rules.require_one_weight_each(own.get("weights"), shape, groups is not None)
-    ball = L2Ball(given["l2_radius"]) if "l2_radius" in given else None
-
-    def shorten(lengths: AnyArray) -> AnyArray:
-        return fw.real_layer(operator, {"v": lengths, **own}, ball, axis, segments, method)
-
-    xp, answers = fw.backend.xp, _around(fw.backend, grouping, values, centers, shorten)
-    info = xp.finfo(v.dtype)
-    if info.bits < 32 and (operator == L1_BALL or ball is not None):
-        return [rounding.narrowed(fw.backend, x, centers[i], info) for i, x in enumerate(answers)]
-    return answers
-
-
-def _centers(
-    fw: Framework, center: AnyArray, v: AnyArray, values: list[AnyArray]
-) -> list[AnyArray]:
-    parts = [] if center is None else fw.parts_of(center, "center", v)
-    if len(parts) > len(values):
-        raise TypeError(rules.COMPLEX_CENTER)
-    if parts and not broadcasts(parts[0].shape, v.shape):
-        raise ValueError(
-            f"center has shape {tuple(parts[0].shape)}, "
-            f"which does not broadcast to {tuple(v.shape)}"
-        )
-    return parts + fw.parts_of(0.0, "center", v) * (len(values) - len(parts))
-
-
-def _around(
+def around(
     backend: Backend,
-    grouping: _ByAxes | _ByLabels,
+    grouping: ByAxes | ByLabels,
     values: list[AnyArray],
     centers: list[AnyArray],
     shorten: Callable[[AnyArray], AnyArray],
 ) -> list[AnyArray]:
-    """Each group goes along its direction from its center, as far as `shorten` says."""
+    """Moves each group along its direction from its center, to the length that `shorten` gives."""
     xp, spread = backend.xp, grouping.spread
     moves = [v - centers[i] for i, v in enumerate(values)]
     tiny = float(xp.finfo(moves[0].dtype).tiny)

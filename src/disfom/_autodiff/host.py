@@ -8,8 +8,8 @@ import numpy as np
 from disfom._autodiff import ragged
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix, Shape
-from disfom._operators import PROJECT
 from disfom._problem.fields import FIELDS, FINITE, Scope
+from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting
 from disfom._problem.record import Fields, Problem, fields_of
 from disfom._solvers.solve import solve_record
@@ -17,6 +17,8 @@ from disfom._solvers.solve import solve_record
 Results = ragged.Results
 
 _MASKED = fields_of("Simplex", "Box") | {"v", "metric"}
+# For the field that sets each constraint's level, the member of `disfom_info` with its multiplier.
+_MULTIPLIERS = {"parameter": "tau", "ball_radius": "mu", "l2_radius": "nu", "total": "y"}
 
 
 def slots(p: Problem) -> dict[str, slice]:
@@ -25,7 +27,7 @@ def slots(p: Problem) -> dict[str, slice]:
     Each is named by the field that sets its level, and the penalty's norm by "parameter". With
     segments, its slot has an entry for each.
     """
-    names = [k for k in ("parameter", "ball_radius", "l2_radius", "total") if k in p.fields]
+    names = [k for k in _MULTIPLIERS if k in p.fields]
     width = p.n_segments
     found: dict[str, slice] = {
         name: slice(k * width, (k + 1) * width) for k, name in enumerate(names)
@@ -70,19 +72,24 @@ def sum_of_rows(A: Matrix, y: Array) -> Array:
     return sums
 
 
-def solve(p: Problem, empty_vectors: bool, workers: int, out: Array | None = None) -> Fields:
+def split(operator: Operator, arrays: Fields) -> tuple[Problem, Fields]:
+    """The problem among these arrays, and the others."""
+    others = {name: array for name, array in arrays.items() if name not in FIELDS}
+    return Problem(operator, {k: a for k, a in arrays.items() if k in FIELDS}), others
+
+
+def solve(p: Problem, workers: int = 1, out: Array | None = None) -> Fields:
     """The arrays that `results_of_solve` lists. The answer may be `out`, which saves a new array.
 
     A vector whose data hold NaN, or an infinity where none may be, is NaN and spoils no other.
-    With `empty_vectors`, a vector that is all −inf gives zeros.
     """
     if p.labels is not None:
-        return _solve_segments(p, empty_vectors, workers, out)
+        return _solve_segments(p, workers, out)
     try:
         return _solve(p, workers, out=out)
     except ValueError:
-        spoilt, empty = _spoilt(p), np.isneginf(p.v).all(axis=-1) & empty_vectors
-        skipped = spoilt | empty
+        spoilt = _spoilt(p)
+        skipped = spoilt | (np.isneginf(p.v).all(axis=-1) & p.operator.empty_vectors)
         if not skipped.any():
             raise
     found = {name: np.zeros(shape, p.v.dtype) for name, (shape, _) in results_of_solve(p).items()}
@@ -97,15 +104,13 @@ def solve(p: Problem, empty_vectors: bool, workers: int, out: Array | None = Non
     return found
 
 
-def _solve_segments(p: Problem, empty_vectors: bool, workers: int, out: Array | None) -> Fields:
-    """One call serves good data that share their labels. Any other are solved length by length."""
+def _solve_segments(p: Problem, workers: int, out: Array | None) -> Fields:
+    """Solves in one call if the batch shares its labels and no vector fails, else by length."""
     parts = ragged.shared_partition(p)
     if parts is not None:
         with contextlib.suppress(ValueError):
             return _solve(p.replace(labels=None), workers, parts, out)
-    return ragged.by_length(
-        lambda q, _: solve(q, empty_vectors, workers), p, {}, results_of_solve(p)
-    )
+    return ragged.by_length(lambda q, _: solve(q, workers), p, {}, results_of_solve(p))
 
 
 def _solve(
@@ -114,30 +119,29 @@ def _solve(
     plain = p
     if p.row_lower is not None:
         plain = p.replace(A=matrix_of(p), A_data=None, A_indices=None, A_indptr=None)
-    x, info = solve_record(plain, workers, segments, out)
-    multipliers, each = np.empty(multiplier_shape(p)), (*x.shape[:-1], p.n_segments)
+    x, records, y = solve_record(plain, workers, segments, out)
+    columns = {name: records[member] for name, member in _MULTIPLIERS.items() if name in p.fields}
+    if y is not None:  # A simplex's sum is then the last row.
+        rows = p.row_lower.shape[-1]
+        columns |= {"rows": y[:, :rows], "total": y[:, rows:]}
+    multipliers = np.empty(multiplier_shape(p))
     for name, slot in slots(p).items():
-        if name == "rows":
-            multipliers[..., slot] = info.y[..., : p.row_lower.shape[-1]]
-        else:
-            own = {"parameter": info.tau, "ball_radius": info.mu, "l2_radius": info.nu}
-            multipliers[..., slot] = np.reshape(
-                info.y[..., -1] if name == "total" else own[name], each
-            )
+        multipliers[..., slot] = columns[name].reshape(multipliers[..., slot].shape)
     found = {"x": x, "multipliers": _in_dtype(multipliers, x)}
-    if info.nu is not None:
-        found["shrinkage"] = checks.rounded(1 / (1 + np.reshape(info.nu, each)), x.dtype)
+    if p.l2_radius is not None:
+        nu = multipliers[..., slots(p)["l2_radius"]]
+        found["shrinkage"] = checks.rounded(1 / (1 + nu), x.dtype)
     return found
 
 
 def _in_dtype(multipliers: Array, like: Array) -> Array:
-    """A multiplier that is not 0 stays so, even if the framework flushes subnormal numbers."""
+    """Rounds them, but none to a subnormal number, which a framework might flush to 0."""
     least = np.finfo(like.dtype).tiny
     return checks.rounded(np.sign(multipliers) * np.maximum(np.abs(multipliers), least), like.dtype)
 
 
 def _spoilt(p: Problem) -> Array:
-    has_masks = p.operator == PROJECT and p.total is not None and _MASKED.issuperset(p.fields)
+    has_masks = p.total is not None and _MASKED.issuperset(p.fields)
     spoilt = np.zeros(p.v.shape[:-1], bool)
     for name, array in p.fields.items():
         field = FIELDS[name]

@@ -17,17 +17,16 @@ import numpy as np
 from disfom._autodiff import host, ragged
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix
-from disfom._operators import L1_BALL
 from disfom._problem import values
 from disfom._problem.fields import FIELDS
-from disfom._problem.record import Fields, Problem, fields_of, require
+from disfom._problem.record import WITH_L1_NORM, Fields, Problem, fields_of, require
 from disfom._sets.rows import row_values
 
 # A coordinate's position. At an even one it follows that field, and at an odd one it is free.
 LOWER, BELOW, CENTER, BETWEEN, BALL_CENTER, ABOVE, UPPER = range(7)
 PINS = {"lower": LOWER, "center": CENTER, "ball_center": BALL_CENTER, "upper": UPPER}
 
-_ACCEPTED = fields_of(None, "Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron") | {"metric"}
+_ACCEPTED = WITH_L1_NORM | fields_of("Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron")
 # For each ℓ1 norm: its center, its weights, and the position of a coordinate at that center.
 _NORMS = {
     "parameter": ("center", "weights", CENTER),
@@ -70,12 +69,11 @@ class _Constraint:
     is_variable: bool = True
 
 
-def locate(p: Problem, x: Array, multipliers: Array) -> Fields:
+def locate(p: Problem, answer: Fields) -> Fields:
     """The arrays that `results_of_locate` lists, given those of `host.solve`."""
-    results = results_of_locate(p)
+    results, x, multipliers = results_of_locate(p), answer["x"], answer["multipliers"]
     if p.labels is not None:
-        answer = {"x": x, "multipliers": multipliers}
-        return ragged.by_length(lambda q, own: locate(q, **own), p, answer, results)
+        return ragged.by_length(locate, p, answer, results)
     require(p.fields, _ACCEPTED, "a layer's derivative")
     if x.size == 0:
         return {name: np.zeros(shape, kind or x.dtype) for name, (shape, kind) in results.items()}
@@ -113,7 +111,7 @@ def _with_l2_ball(p: Problem, x: Array, multipliers: Array) -> Fields:
         center = near.or_default("l2_center") + np.zeros_like(near.v)
         size = np.maximum(np.abs(center), _WIDENING * np.abs(near.v - center)).max(1, keepdims=True)
         near = near.replace(l2_radius=near.l2_radius + _WIDENING * np.maximum(size, near.l2_radius))
-        answer = host.solve(near, False, 1)
+        answer = host.solve(near)
         for name, array in _Face(near, answer["x"], answer["multipliers"]).arrays().items():
             found[name] = np.array(np.broadcast_to(found[name], (len(x), array.shape[1])))
             found[name][touching] = array
@@ -198,7 +196,7 @@ class _Face:
         down, up = np.where(x > center, weights, -weights), np.where(x < center, -weights, weights)
         normals = (down, up if position == CENTER else down, up)
         c = self._add(name, self._multipliers[:, self._slots[name]] > 0, normals)
-        c.is_variable = name != "parameter" or p.operator is L1_BALL
+        c.is_variable = name != "parameter" or p.operator.is_limit
         if c.is_variable:
             self._note_if_tight(name, (up * (x - center)).sum(1, keepdims=True), p.fields[name])
 

@@ -27,7 +27,7 @@ from disfom._optimize.tolerance import Tolerance
 from disfom._optimize.verdict import Ending, Status, verdict_on
 from disfom._problem.axes import Axes
 from disfom._sets import Constraint, as_set
-from disfom._sets.base import check_labels
+from disfom._sets.base import check_alignment
 
 
 def minimize(
@@ -206,7 +206,7 @@ def _checked_start(
     region = as_set(constraint)
     x = checks.finite(working_array(x0, "x0"), "x0").copy()
     objective = Objective(problem, region, checked_l1(l1, x))
-    check_labels({"x0": x0, "l1": l1}, region, Axes(x.shape, None))
+    check_alignment({"x0": x0, "l1": l1}, region, Axes(x.shape, None))
     if region is not None and not region.contains(x):
         raise ValueError(
             "x0 is outside the constraint; start from disfom.prox.project(x0, constraint)"

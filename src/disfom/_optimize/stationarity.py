@@ -16,7 +16,7 @@ from disfom._checks.types import Array, Matrix
 from disfom._problem.axes import Axes
 from disfom._problem.record import Problem, fields_of, require
 from disfom._sets import Constraint, as_set
-from disfom._sets.base import check_labels, projection_of
+from disfom._sets.base import check_alignment, projection_of
 from disfom._sets.l1_ball import l1_excess
 from disfom._sets.l2_ball import l2_excess
 from disfom._sets.rows import row_sizes, row_values
@@ -73,7 +73,7 @@ def residual(
     slope = checks.finite(slope, "gradient").ravel()
     region = as_set(constraint)
     penalty = checked_l1(l1, point)
-    check_labels({"x": x, "gradient": gradient, "l1": l1}, region, Axes(point.shape, None))
+    check_alignment({"x": x, "gradient": gradient, "l1": l1}, region, Axes(point.shape, None))
     p = projection_of(point, region)
     require(p.fields, _ACCEPTED, "residual")
     if region is not None and not region.contains(point):

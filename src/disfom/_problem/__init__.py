@@ -1,1 +1,1 @@
-"""The one description of a problem: the record, its fields, the penalties and the axes."""
+"""The one description of a problem: the record, its fields, the operator and the axes."""

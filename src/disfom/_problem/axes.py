@@ -9,7 +9,7 @@ import numpy as np
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import Field
-from disfom._problem.operator import LINF, Operator
+from disfom._problem.operator import Operator
 
 USE_WEIGHTS = "; to treat each coordinate differently, use weights"
 
@@ -69,7 +69,7 @@ class Axes:
             wanted = (*self.batch_shape[:at], self.n_segments, *self.batch_shape[at:])
             if not broadcasts(shape, wanted):
                 raise ValueError(
-                    f"{field.label(operator)} has shape {shape}, which does not broadcast to "
+                    f"{field.title_under(operator)} has shape {shape}, which does not broadcast to "
                     f"{wanted}, the shape with a number for each segment"
                 )
             array = array.reshape((1,) * (len(wanted) - len(shape)) + shape)
@@ -77,11 +77,11 @@ class Axes:
         if len(shape) == len(self.shape) and all(shape[a] == 1 for a in self.vector_axes):
             array = array.reshape(tuple([shape[a] for a in self.batch_axes]))
         if not broadcasts(array.shape, self.batch_shape):
-            takes_weights = field.name == "parameter" and operator != LINF
+            takes_weights = field.name == "parameter" and "weights" in operator.fields
             advice = takes_weights and broadcasts(shape, self.shape)
             raise ValueError(
-                f"{field.label(operator)} has shape {shape}, which does not broadcast to the batch "
-                f"shape {self.batch_shape}" + (USE_WEIGHTS if advice else "")
+                f"{field.title_under(operator)} has shape {shape}, which does not broadcast to "
+                f"the batch shape {self.batch_shape}" + (USE_WEIGHTS if advice else "")
             )
         return array
 
@@ -90,8 +90,8 @@ class Axes:
         batch = tuple(array.shape[: -field.own_axes])
         if not broadcasts(batch, self.batch_shape):
             raise ValueError(
-                f"{field.label(operator)} has the batch shape {batch}, which does not broadcast "
-                f"to that of v, {self.batch_shape}"
+                f"{field.title_under(operator)} has the batch shape {batch}, which does not "
+                f"broadcast to that of v, {self.batch_shape}"
                 + ("; only its last axis runs over the rows of A" if field.own_axes == 1 else "")
             )
 

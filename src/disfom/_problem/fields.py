@@ -55,6 +55,8 @@ class Field:
     ) -> None:
         self.scope, self.owner, self.keyword, self.limits = scope, owner, keyword, limits
         self.default, self.has_gradient = default, has_gradient
+        # Its name in an error message. The parameter has none but the one that its operator gives.
+        self.title = f"constraint's {keyword}" if owner else keyword
         # A coordinate's data are rounded to the dtype of v. All other numbers stay float64.
         self.is_rounded = scope is Scope.COORDINATE
         # How many axes follow those of the batch, once a problem is arranged.
@@ -67,10 +69,10 @@ class Field:
     def __get__(self, problem: "Problem | None", _: type | None = None) -> AnyArray:
         return self if problem is None else problem.fields.get(self.name)
 
-    def label(self, operator: Operator) -> str:
-        """The field's name in an error message."""
-        return f"constraint's {self.keyword}" if self.owner else self.keyword or operator.parameter
+    def title_under(self, operator: Operator) -> str:
+        """The same as `title`, except that each operator names its own parameter."""
+        return self.title or operator.parameter
 
     def limits_under(self, operator: Operator) -> tuple[float, float]:
-        """The same as `limits`, except that each penalty has its own for its parameter."""
+        """The same as `limits`, except that each operator has its own for its parameter."""
         return self.limits if self.keyword else (0.0, operator.most)

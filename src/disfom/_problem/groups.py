@@ -2,43 +2,26 @@
 
 from disfom._checks.types import AnyArray, Shape
 from disfom._problem.axes import Axes, broadcasts
-from disfom._problem.fields import FIELDS
-from disfom._problem.operator import L1_BALL, PROJECT, Operator
-from disfom._problem.record import Fields, fields_of
+from disfom._problem.operator import Operator
 
 COMPLEX_CENTER = "center is complex, but v is real; pass v as complex too"
 
 
-def as_ball(
-    operator: Operator, given: Fields, of_set: Fields, cause: str
-) -> tuple[Operator, Fields]:
-    """The operator's fields, with a ball that is projected onto among them.
-
-    The lengths say nothing of where a group lies, so any other set is refused. The result has
-    `l2_radius` for a Euclidean ball.
-    """
-    if not of_set:
-        return operator, given
-    if operator == PROJECT and fields_of("L1Ball").issuperset(of_set):
-        own = {FIELDS[name].keyword: value for name, value in of_set.items()}
-        return L1_BALL, given | {"parameter": own.pop("radius")} | own
-    if operator == PROJECT and fields_of("L2Ball").issuperset(of_set):
-        return PROJECT, given | {
-            "center": of_set.get("l2_center"),
-            "l2_radius": of_set["l2_radius"],
-        }
-    owners = " & ".join(dict.fromkeys(str(FIELDS[name].owner) for name in of_set))
-    raise ValueError(
-        f"{cause} cannot be combined with a constraint, here {owners}, because a group moves only "
-        "along its own direction; only project takes a set for a complex v, an L1Ball or an L2Ball"
-    )
-
-
-def cause_of(groups: object, group_axis: object, segments: object, name: str) -> str:
-    """What an error calls the reason that there are groups. It refuses two ways to cut v.
+def check_call(
+    operator: Operator,
+    metric: object,
+    segments: object,
+    groups: object,
+    group_axis: object,
+    name: str = "group_axis",
+) -> str:
+    """Refuses what groups cannot be combined with, and returns the words for why there are groups.
 
     `name` is what the user calls `group_axis`.
     """
+    operator.require(operator.scaling, "complex values and groups")
+    if metric is not None:
+        raise ValueError("metric cannot be combined with complex values or groups")
     if groups is None and group_axis is None:
         return "a complex v"
     if groups is not None and group_axis is not None:

@@ -28,7 +28,7 @@ cdef object known_axes = functools.lru_cache(maxsize=1024)(Axes)
 
 
 cpdef axes_of(cnp.ndarray array, axis):
-    # 1.0 would find the entry of 1, though it is no axis.
+    # Cache only integer axes, since 1.0 hashes as 1 and is no axis.
     is_key = axis is None or type(axis) is int
     return (known_axes if is_key else Axes)((<object>array).shape, axis)
 
@@ -129,7 +129,7 @@ cpdef of_coordinates(cnp.ndarray array, axes, field, operator):
         return as_matrix(array, axes)
     if axes.order is None and is_plain(array) and (<object>array).shape == axes.vector_shape:
         return reshaped(array, 1, axes.length)
-    view = in_order(broadcast(array, axes.shape, field.label(operator), "the shape"), axes)
+    view = in_order(broadcast(array, axes.shape, field.title_under(operator), "the shape"), axes)
     if view.size == 0:
         return np.empty((axes.n_vectors, axes.length), array.dtype)
     varies = [n > 1 and step != 0 for n, step in zip((<object>view).shape, (<object>view).strides)]

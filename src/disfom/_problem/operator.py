@@ -1,19 +1,75 @@
-"""What an operator adds to ½‖x − v‖²."""
+"""The record of an operator. `_operators/` has a file that fills it in for each one."""
 
-import math
 import sys
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+from disfom._checks.types import AnyArray, Array, Namespace
+
+_Part = TypeVar("_Part")
 
 
-class Operator(NamedTuple):
-    name: str  # The public function's name. Exported torch graphs store it.
-    parameter: str  # What that function calls its parameter.
+class Point(Protocol):
+    """A point x at which a value is asked for. Each norm is of x − center, with any weights and
+    groups, and has an entry for each vector."""
+
+    def l1_norms(self) -> Array: ...
+    def linf_norms(self) -> Array: ...
+    def is_within(self, radius: Array) -> Array:
+        """True where the ℓ1 norm passes the radius by no more than rounding."""
+
+
+class Answer(NamedTuple):
+    """What a linearisation reads at an answer, for each vector. See `_autodiff/derivative.py`."""
+
+    xp: Namespace
+    parameter: AnyArray
+    slope: AnyArray  # The rate k at which the norm falls as the threshold rises.
+    norm: Callable[[], AnyArray]
+    binds: Callable[[], AnyArray]  # True where a limit on the norm holds with equality.
+
+
+class ArrayForm(NamedTuple):
+    """An operator on some sets in a framework's own operations, which is method "native"."""
+
+    sets: frozenset[str]  # The fields of those sets.
+    # It maps a backend, a search and a problem to the answer, and None or a mask of the vectors
+    # whose set is empty.
+    solve: Callable[..., tuple[AnyArray, AnyArray]]
+    # The ranges of the fields whose own do not apply here.
+    limits: Mapping[str, tuple[float, float]] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """What an operator adds to ½‖x − v‖². Code that needs a part that it lacks refuses it."""
+
+    # The public function's name, which is also that of its row in C. Torch graphs store it.
+    name: str
+    parameter: str  # What that function calls its parameter, or "" if it has none.
     most: float = sys.float_info.max  # The largest parameter that it takes.
+    # The fields of `Problem` that it takes, apart from those of the sets and the segments.
+    fields: frozenset[str] = frozenset({"v", "parameter"})
+    # True if the parameter limits a norm, so that a multiple of the function is the same function.
+    is_limit: bool = False
+    # True if a layer gives zeros for a vector that is all −inf. Torch graphs store it.
+    empty_vectors: bool = False
 
+    # The function's value for each vector, given the parameter.
+    value: Callable[[Point, Array], Array | float] | None = None
+    # The (α, β) with which the threshold changes by α·dnorm + β·dparameter.
+    linearisation: Callable[[Answer], tuple[AnyArray, AnyArray]] | None = None
+    array_forms: tuple[ArrayForm, ...] = ()
+    # If given, the layers subtract that operator's answer from v, by Moreau's identity.
+    conjugate: "Operator | None" = None
+    # Multiplying v by u, and the parameter by u to this power, multiplies the answer by u. Only an
+    # operator that reads nothing of v but its magnitudes gives it, and then takes groups.
+    scaling: int | None = None
+    group_pass: str | None = None  # The pass of `_prox.group_pass` that solves groups at once.
 
-PROJECT = Operator("project", "")
-L1 = Operator("l1", "penalty")
-L1_SQUARED = Operator("l1_squared", "rho")
-L1_BALL = Operator("l1_ball", "radius", math.inf)
-LINF = Operator("linf", "penalty")
-BY_NAME = {operator.name: operator for operator in (PROJECT, L1, L1_SQUARED, L1_BALL, LINF)}
+    def require(self, part: _Part | None, user: str) -> _Part:
+        """Returns a part of this record, or raises ValueError if it is missing."""
+        if part is None:
+            raise ValueError(f"{user} cannot take the operator {self.name}")
+        return part

@@ -114,6 +114,10 @@ class Problem:
         return self.namer(i) if self.namer else place(i, len(self.v), self.offsets)
 
 
+# The fields of an operator on the norm Σ weightsᵢ·|xᵢ − centerᵢ|.
+WITH_L1_NORM = frozenset({"v", "parameter", "center", "weights", "metric"})
+
+
 def place(i: int, n_rows: int, offsets: Array | None) -> str:
     if offsets is None:
         return f" in vector {i} of the batch" if n_rows > 1 else ""
@@ -121,12 +125,9 @@ def place(i: int, n_rows: int, offsets: Array | None) -> str:
     return f" in segment {segment}" + (f" of vector {row} of the batch" if n_rows > 1 else "")
 
 
-def fields_of(*owners: str | None) -> frozenset[str]:
-    """The names of the fields that these sets fill. None stands for v and the penalty's own."""
-    of_sets = {name for name, field in FIELDS.items() if field.owner and field.owner in owners}
-    return frozenset(
-        of_sets | ({"v", "parameter", "center", "weights"} if None in owners else set())
-    )
+def fields_of(*owners: str) -> frozenset[str]:
+    """The names of the fields that these sets fill."""
+    return frozenset(name for name, field in FIELDS.items() if field.owner in owners)
 
 
 def require(

@@ -1,4 +1,4 @@
-"""Checks and rounds the values of a set's fields on the host, as the table of fields says."""
+"""Checks and rounds the values of the fields on the host, as the table of fields says."""
 
 import math
 
@@ -8,19 +8,19 @@ from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.errors import InfeasibleError
 from disfom._checks.types import Array, DType
-from disfom._problem.fields import AMOUNT, FIELDS, FINITE, RADIUS, Field, Scope
-from disfom._problem.operator import PROJECT
+from disfom._problem.fields import AMOUNT, FIELDS, FINITE, Field, Scope
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields
 
 _FLOAT64 = np.dtype(np.float64)
 
 
-def check_range(field: Field, values: Array, name: str) -> None:
-    """Raises ValueError if a value is out of the field's range. Bounds are checked in pairs."""
-    if field.limits == FINITE:
+def check_range(limits: tuple[float, float], values: Array, name: str) -> None:
+    """Raises ValueError if a value is out of a field's range. Bounds are checked in pairs."""
+    if limits == FINITE:
         checks.finite(values, name)
-    elif field.limits in (AMOUNT, RADIUS):
-        amounts(values, name, field.limits[1])
+    elif limits[0] == 0:
+        amounts(values, name, limits[1])
 
 
 def _leave_room(lower: Array, upper: Array) -> bool:
@@ -50,12 +50,13 @@ def check_bounds(lower: Array, upper: Array) -> None:
     raise InfeasibleError("lower must be below +inf and upper above -inf")
 
 
-def check_fields(fields: Fields) -> None:
-    """The checks of the sets' constructors, for fields that were out of their sight."""
+def check_fields(operator: Operator, fields: Fields) -> None:
+    """Checks a layer's parameter and sets. The kernels check the operator's other fields."""
     for name, value in fields.items():
-        if FIELDS[name].scope is not Scope.BATCH:
+        field = FIELDS[name]
+        if name == "parameter" or (field.owner and field.scope is not Scope.BATCH):
             values = value.data if checks.is_sparse(value) else value
-            check_range(FIELDS[name], values, FIELDS[name].label(PROJECT))
+            check_range(field.limits_under(operator), values, field.title_under(operator))
     for lower, upper in (("lower", "upper"), ("row_lower", "row_upper")):
         if lower in fields:
             check_bounds(fields[lower], fields[upper])
@@ -63,16 +64,19 @@ def check_fields(fields: Fields) -> None:
 
 def _narrowed(field: Field, value: Array | float, dtype: DType) -> Array:
     array = checks.rounded(np.asarray(value), dtype)
-    return checks.finite(array, field.label(PROJECT)) if field.limits in (FINITE, AMOUNT) else array
+    return checks.finite(array, field.title) if field.limits in (FINITE, AMOUNT) else array
 
 
 def rounded(fields: Fields, dtype: DType) -> Fields:
-    """A set's checked fields for a vector of this dtype. On a simplex, `lower` is at least 0."""
+    """Checked fields, for a vector of this dtype. On a simplex, `lower` is at least 0."""
     result, narrows = dict(fields), dtype.itemsize < 8
     for name, value in fields.items():
         field = FIELDS[name]
         if field.is_rounded:
-            result[name] = _narrowed(field, value, dtype) if narrows else np.asarray(value, dtype)
+            may_overflow = narrows and field.owner is not None
+            result[name] = (
+                _narrowed(field, value, dtype) if may_overflow else np.asarray(value, dtype)
+            )
         elif type(value) is np.ndarray:
             result[name] = checks.rounded(value, _FLOAT64)
     if "lower" in result:

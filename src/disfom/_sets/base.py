@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 import numpy as np
 
 from disfom import _prox
+from disfom._array.rounding import default_slack
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts, frozen, plain_number, working_array
 from disfom._checks.types import AnyArray, Array, Axis, DType
 from disfom._checks.value import Value
-from disfom._problem import groups, labels, matrices, values
+from disfom._operators.project import PROJECT, as_ball
+from disfom._problem import alignment, matrices, values
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Field, Scope
-from disfom._problem.operator import PROJECT
 from disfom._problem.partition import Partition, sorting_of
 from disfom._problem.record import Fields, Problem
-from disfom._sets.slack import default_slack
 
 if TYPE_CHECKING:
     import scipy.optimize
@@ -47,8 +47,8 @@ class ConvexSet(Value):
     _data: Fields
     _is_checked: bool
     _rounded: dict[DType, Fields]
-    # The arguments that had labels, which are not pickled.
-    _labelled: Sequence[labels.Labelled] = ()
+    # The arguments that had an index from pandas or xarray. They are not pickled.
+    _indexed: Sequence[alignment.Indexed] = ()
 
     def __init_subclass__(cls) -> None:
         if ConvexSet in cls.__bases__:
@@ -62,8 +62,8 @@ class ConvexSet(Value):
         if live or not _PLAIN.issuperset(map(type, given)):
             if not live:
                 named = {field.name: a for field, a in zip(self._filled, given, strict=True)}
-                self._labelled = labels.of_fields(PROJECT, named)
-                labels.check_aligned(self._labelled)
+                self._indexed = alignment.of_fields(PROJECT, named)
+                alignment.check_aligned(self._indexed)
             given = tuple([frameworks.joined(value) for value in given])
             live = live or any(frameworks.is_live(value) for value in given)
             given = given if live else tuple(map(checks.without_bfloat16, given))
@@ -91,7 +91,7 @@ class ConvexSet(Value):
         for field, value in zip(self._filled, given, strict=True):
             if frameworks.is_live(value):
                 raise ValueError(
-                    f"{field.label(PROJECT)} is learnable, traced or on a device, but must be a "
+                    f"{field.title} is learnable, traced or on a device, but must be a "
                     "constant on the CPU here; use the layers in disfom.torch or disfom.jax"
                 )
         pairs = zip(self._filled, self._checked(*given), strict=True)
@@ -165,8 +165,10 @@ class ConvexSet(Value):
         array = working_array(self._as_real(x) if checks.is_complex(x) else x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         axes = matrices.axes_of(array, axis)
-        if self._labelled:
-            labels.check_aligned([*labels.of_points({"x": x}), *self._labelled], axes, segments)
+        if self._indexed:
+            alignment.check_aligned(
+                [*alignment.of_points({"x": x}), *self._indexed], axes, segments
+            )
         if segments is not None:
             return self._contains_segments(array, axis, segments, tol)
         inside = self._has(projection_of(array, self, axis), tol)
@@ -175,7 +177,7 @@ class ConvexSet(Value):
     def _as_real(self, x: object) -> Array:
         """A real point whose coordinates are as far from a ball's center as the complex ones."""
         z = checks.complex_array(x, "x")
-        _, own = groups.as_ball(PROJECT, {}, self._host_fields(z.real.dtype), "a complex x")
+        _, own = as_ball(PROJECT, {}, self._host_fields(z.real.dtype), "a complex x")
         center = 0 if own.get("center") is None else own["center"]
         return np.asarray(center + np.abs(z - center), z.real.dtype)
 
@@ -209,9 +211,11 @@ def projection_of(x: Array, region: ConvexSet | None, axis: Axis = None) -> Prob
     return matrices.arranged(PROJECT, fields, axes, default_slack(x.dtype))
 
 
-def check_labels(points: Mapping[str, object], region: ConvexSet | None, axes: Axes) -> None:
-    """Raises ValueError if the set and these arrays like x have their labels in other orders."""
-    labels.check_aligned([*labels.of_points(points), *(region._labelled if region else ())], axes)
+def check_alignment(points: Mapping[str, object], region: ConvexSet | None, axes: Axes) -> None:
+    """Raises ValueError if the set and these arrays like x have their indexes in other orders."""
+    alignment.check_aligned(
+        [*alignment.of_points(points), *(region._indexed if region else ())], axes
+    )
 
 
 def stored(value: object, name: str) -> Array:
@@ -229,7 +233,7 @@ def _checked_copy(field: Field, value: object) -> Array | None:
     if value is None:
         return None
     array = stored(value, field.keyword)
-    values.check_range(field, array, field.keyword)
+    values.check_range(field.limits, array, field.keyword)
     return array
 
 
@@ -293,7 +297,7 @@ class Intersection(ConvexSet):
         object.__setattr__(self, "box", box)
         self._regions, self._merged = regions, tuple(merged if box is None else [*merged, box])
         self._data = {k: v for member in self._merged for k, v in member._data.items()}
-        self._labelled = [found for member in self._merged for found in member._labelled]
+        self._indexed = [found for member in self._merged for found in member._indexed]
         self._is_checked, self._rounded = all(m._is_checked for m in self._merged), {}
 
     def __repr__(self) -> str:
@@ -318,12 +322,12 @@ class Intersection(ConvexSet):
 def _merged(alike: list[ConvexSet]) -> ConvexSet:
     if len(alike) == 1:
         return alike[0]
-    # Each polyhedron has rows of its own, so their labels need not agree.
-    found = [labels.without_rows(own) for member in alike for own in member._labelled]
-    labels.check_aligned(found)
+    # Each polyhedron has rows of its own, so their indexes need not agree.
+    found = [alignment.without_rows(own) for member in alike for own in member._indexed]
+    alignment.check_aligned(found)
     merged = alike[0]._merged_with(alike[1:])
     if found:
-        merged._labelled = found
+        merged._indexed = found
     return merged
 
 

@@ -2,13 +2,8 @@
 
 import numpy as np
 
-from disfom._checks.types import AnyArray, Array, Namespace
+from disfom._checks.types import AnyArray, Array
 from disfom._prox import ROW_SLACK, SLACK_IN_EPS
-
-
-def default_slack(dtype: object, xp: Namespace = np) -> float:
-    """The share of their size by which a point and a set, or two sets, may miss each other."""
-    return SLACK_IN_EPS * float(xp.finfo(dtype).eps)
 
 
 def row_slack(slack: float) -> float:

@@ -4,6 +4,7 @@ With the norm Σ w_g‖x_g − c_g‖₂, each group keeps its direction from it
 is to be found. csrc/operators/groups.h has the passes before and after.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from disfom import _prox
 from disfom._checks import checks
 from disfom._checks.arguments import amounts, thread_count, working_array
 from disfom._checks.types import AnyArray, Array, Axis
-from disfom._operators import L1, L1_SQUARED, PROJECT
+from disfom._operators.project import as_ball
 from disfom._problem import groups as rules
 from disfom._problem import matrices
 from disfom._problem import segments as ragged
@@ -57,14 +58,14 @@ def solve(
     return_info: bool,
 ) -> Array | tuple[Array, Info]:
     """`real_solve` is `solve.solve`, and `given` has the operator's fields, not yet checked."""
-    cause = rules.cause_of(groups, group_axis, segments, "group_axis")
+    cause = rules.check_call(operator, given["metric"], segments, groups, group_axis)
     v = _working_array(given["v"])
     of_set = {} if region is None else region._host_fields(v.real.dtype)
-    operator, given = rules.as_ball(operator, given, of_set, cause)
+    operator, given = as_ball(operator, given, of_set, cause)
     axes, center = Axes(v.shape, axis), _center(given.get("center"), v)
     parameter: AnyArray = given.get("parameter")
     weights = given.get("weights")
-    if operator is not PROJECT:
+    if operator.parameter:
         parameter = amounts(parameter, operator.parameter, operator.most)
     if weights is not None:
         weights = checks.rounded(checks.real_array(weights, "weights"), v.real.dtype)
@@ -78,33 +79,24 @@ def solve(
             parameter = axes.for_vectors(parameter, FIELDS["parameter"], operator)
     rules.require_one_weight_each(weights, grouping.lengths_shape, groups is not None)
 
-    keywords = {"workers": workers, "return_info": return_info}
+    real = functools.partial(
+        real_solve, operator, weights=weights, workers=workers, return_info=return_info
+    )
     if v.dtype.kind == "f" and grouping.offsets is None and grouping.size == 1:
-        return real_solve(  # type: ignore[no-any-return]
-            operator,
-            v,
-            parameter,
-            None,
-            center=center,
-            weights=weights,
-            axis=axis,
-            out=out,
-            **keywords,
-        )
+        answer: Array | tuple[Array, Info] = real(v, parameter, None, center, axis=axis, out=out)
+        return answer
 
     def shorten(lengths: Array, unit: float) -> AnyArray:
-        own = parameter if operator in (PROJECT, L1_SQUARED) else parameter * unit
+        own = parameter * unit**operator.scaling if operator.scaling else parameter
         ball = L2Ball(given["l2_radius"] * unit) if "l2_radius" in given else None
-        return real_solve(
-            operator, lengths, own, ball, weights=weights, axis=grouping.lengths_axis,
-            segments=segments, **keywords,
-        )  # fmt: skip
+        return real(lengths, own, ball, axis=grouping.lengths_axis, segments=segments)
 
-    is_fused = operator is L1 and type(parameter) is float and not return_info and segments is None
+    is_plain = type(parameter) is float and not return_info and segments is None
+    fused = operator.group_pass if is_plain else None
     passes = _Passes(grouping, v, center, thread_count(workers))
     x = passes.workspace(out, [v, center, weights, parameter])
     info = None
-    if not (is_fused and passes.soft_threshold(parameter, weights, x)):
+    if not (fused and passes.at_once(fused, parameter, weights, x)):
         info = passes.around(shorten, x, return_info)
     result = passes.deliver(x, out)
     return result if info is None else (result, info)
@@ -132,8 +124,8 @@ def _center(value: AnyArray, v: Array) -> Array | None:
 
 
 def _by_axes(axes: Axes, own: list[int], axis: Axis) -> _Grouping:
-    """Runs and columns are added up in different orders. The vector's own axes choose between
-    them, so that it has the same bits alone and in any batch."""
+    """Lays out groups of one shape as contiguous runs or as columns. Those add up in different
+    orders, so only the vector's own axes choose, and it has the same bits alone and in a batch."""
     shape, lengths_shape = axes.shape, rules.shape_of_lengths(axes.shape, own)
     size, groups = math.prod(shape[a] for a in own), math.prod(lengths_shape)
     if not own:
@@ -199,8 +191,8 @@ class _Passes:
             kind, self._grouping, self._v, self._center, self._workers, **arrays
         )
 
-    def soft_threshold(self, penalty: float, weights: Array | None, x: Array) -> bool:
-        """Returns False if a number is out of range, which `around` then deals with."""
+    def at_once(self, kind: str, penalty: float, weights: Array | None, x: Array) -> bool:
+        """Runs an operator's own pass. Returns False if a number is out of its range."""
         info = np.finfo(x.dtype)
         if not (penalty == 0 or float(info.tiny) <= penalty <= float(info.max)):
             return False
@@ -210,7 +202,7 @@ class _Passes:
             weights = np.require(
                 np.broadcast_to(weights, self._grouping.lengths_shape), None, ["C", "A"]
             )
-        return self._run("soft threshold", x=x, penalty=penalty, weights=weights)
+        return self._run(kind, x=x, penalty=penalty, weights=weights)
 
     def around(
         self, shorten: Callable[[Array, float], AnyArray], x: Array, with_info: bool

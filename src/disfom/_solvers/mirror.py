@@ -11,7 +11,7 @@ from disfom._checks.types import Array, Axis
 from disfom._problem import matrices, values
 from disfom._problem.record import fields_of, require
 from disfom._sets import Constraint, as_set
-from disfom._sets.base import check_labels, projection_of
+from disfom._sets.base import check_alignment, projection_of
 
 _ACCEPTED = fields_of("Box") | {"v"}
 
@@ -32,7 +32,7 @@ def solve_mirror_step(
     axes = matrices.axes_of(point, axis)
     p = 1 + 1 / math.log(max(axes.length, math.e)) if p is None else checks.norm_order(p)
     region = as_set(constraint)
-    check_labels({"x": x, "gradient": gradient}, region, axes)
+    check_alignment({"x": x, "gradient": gradient}, region, axes)
     problem = projection_of(point, region, axis)
     advice = "; a mirror step's constraint must be None or a Box"
     require(problem.fields, _ACCEPTED, "mirror_step", advice)

@@ -51,10 +51,11 @@ def solve(
 
 def solve_record(
     problem: Problem, workers: int, segments: object = None, out: Array | None = None
-) -> tuple[Array, Info]:
-    """The same for a record of unchecked NumPy arrays, whose vectors lie along the last axis.
+) -> tuple[Array, Array, Array | None]:
+    """The layers' entry, for a record of unchecked NumPy arrays with its vectors on the last axis.
 
-    With `segments`, a number of each vector has the segments on its last axis.
+    With `segments`, a number of each vector has the segments on its last axis. It returns the
+    answer, each vector's `disfom_info`, and None or the multipliers of a polyhedron's rows.
     """
 
 def solve_step(

@@ -15,17 +15,15 @@ from disfom._problem.matrices cimport (
 )
 from disfom._prox cimport needs_doubles, solve as solve_in_c, solve_fields
 
-import functools
-
 import numpy as np
 
+from disfom._array.rounding import default_slack
 from disfom._checks import checks
-from disfom._problem import fields as _fields, labels, record, segments as ragged, values
+from disfom._problem import fields as _fields, alignment, segments as ragged, values
 from disfom._problem.axes import Axes
 from disfom._problem.groups import COMPLEX_CENTER
 from disfom._problem.partition import sorting_of
-from disfom import _operators, _sets
-from disfom._sets.slack import default_slack
+from disfom import _sets
 from disfom._solvers import groups as grouped, papers_methods, polyhedral
 from disfom._solvers.info import Info
 
@@ -33,7 +31,7 @@ cnp.import_array()
 
 # A C variable needs no look-up.
 cdef dict FIELDS = _fields.FIELDS
-cdef object PROJECT = _operators.PROJECT, VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
+cdef object VECTOR = _fields.Scope.VECTOR, FLOAT64 = np.dtype(np.float64)
 cdef object as_set = _sets.as_set
 cdef double SLACK32 = default_slack(np.float32), SLACK64 = default_slack(np.float64)
 
@@ -50,43 +48,43 @@ def solve(
         plain = is_bare(v) and is_bare(parameter) and is_bare(center) and is_bare(weights)
         plain = plain and is_bare(metric)
         is_grouped = groups is not None or group_axis is not None or is_complex(v)
-        if not plain or is_grouped or (region is not None and region._labelled):
-            given = {"v": v, "parameter": parameter, "center": center, "weights": weights}
-            check_labels(operator, given | {"metric": metric}, region, axis, segments, groups)
+        if not plain or is_grouped or (region is not None and region._indexed):
+            given = dict(v=v, parameter=parameter, center=center, weights=weights, metric=metric)
+            check_alignment(operator, given, region, axis, segments, groups)
         if is_grouped:
             if papers_methods.checked_options(method, options, operator, {}) is not None:
                 raise ValueError(f"method {method!r} cannot take complex values or groups; use 'auto'")
-            if metric is not None:
-                raise ValueError("metric cannot be combined with complex values or groups")
             return grouped.solve(
                 solve, operator, given, region, axis=axis, segments=segments, groups=groups,
                 group_axis=group_axis, out=out, workers=workers, return_info=return_info,
             )
         fields = read(operator, v, parameter, center, weights, metric)
-        of_set = None if region is None else region._host_fields
-        return run(operator, fields, of_set, axis, segments, out, method, options, workers, return_info)
+        wide = add_set(operator, fields, region)
+        if not (type(method) is str and <str>method == "auto" and options is None):
+            options = papers_methods.checked_options(method, options, operator, fields)
+        if segments is not None and options is not None:
+            raise ValueError(f"method {options['method']!r} cannot take segments; use 'auto'")
+        result = run(operator, fields, wide, axis, segments, out, options, workers, return_info)
+        if not return_info:
+            return result
+        x, found, y, axes = result
+        return x, info_of(found, y, fields, axes or axes_of(fields["v"], axis))
     finally:
         disfom_restore_mode(&mode)
 
 
 def solve_record(problem, workers, segments=None, out=None):
-    cdef dict given = {}, of_sets = {}
+    cdef dict given = dict(problem.fields)
     for name, value in problem.fields.items():
-        field = FIELDS[name]
-        if field.scope is VECTOR:
-            value = value.item() if value.size == 1 else value[..., 0] if segments is None else value
-        (given if field.owner is None else of_sets)[name] = value
-    record.require(given, record.fields_of(None) | {"metric"}, "the solvers on the host")
+        if FIELDS[name].scope is VECTOR:
+            given[name] = value.item() if value.size == 1 else value[..., 0] if segments is None else value
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
     try:
-        values.check_fields(of_sets)
-        of_set = functools.partial(values.rounded, of_sets) if of_sets else None
-        fields = read(
-            problem.operator, given["v"], given.get("parameter"), given.get("center"),
-            given.get("weights"), given.get("metric"),
-        )
-        return run(problem.operator, fields, of_set, -1, segments, out, "auto", None, workers, True)
+        values.check_fields(problem.operator, given)
+        fields = values.rounded(given, working_array(given["v"], "v").dtype)
+        wide = values.rounded(given, FLOAT64) if must_widen(problem.operator, fields) else None
+        return run(problem.operator, fields, wide, -1, segments, out, None, workers, True)[:3]
     finally:
         disfom_restore_mode(&mode)
 
@@ -97,22 +95,38 @@ def solve_step(operator, parameter, x, gradient, stepsize, constraint, axis, out
     try:
         region = None if constraint is None else as_set(constraint)
         plain = is_bare(x) and is_bare(gradient) and is_bare(parameter) and is_bare(stepsize)
-        if not plain or (region is not None and region._labelled):
+        if not plain or (region is not None and region._indexed):
             given = {"v": x, "gradient": gradient, "parameter": parameter, "stepsize": stepsize}
-            check_labels(operator, given, region, axis, None, None)
+            check_alignment(operator, given, region, axis, None, None)
         fields = read(operator, x, parameter, None, None, None)
         v, fields["stepsize"] = fields["v"], amounts(stepsize, "stepsize", DBL_MAX)
         gradient = fields["gradient"] = like(v, gradient, "gradient")
         if not cnp.PyArray_SAMESHAPE(<cnp.ndarray?>gradient, <cnp.ndarray>v):
             raise ValueError(f"gradient has shape {gradient.shape}, but x has shape {v.shape}")
-        of_set = None if region is None else region._host_fields
-        return run(operator, fields, of_set, axis, None, out, "auto", None, workers, False)
+        wide = add_set(operator, fields, region)
+        return run(operator, fields, wide, axis, None, out, None, workers, False)
     finally:
         disfom_restore_mode(&mode)
 
 
+cdef dict add_set(operator, dict fields, region):
+    """Adds the set's fields. It returns None, or all the fields in float64 if they must be."""
+    if region is None:
+        return None
+    fields.update(region._host_fields(fields["v"].dtype))
+    if must_widen(operator, fields):
+        return values.widened(fields) | region._host_fields(FLOAT64)
+
+
+cdef inline bint must_widen(operator, dict fields) except -1:
+    """True if v is float32 and its solver works in float64. C would widen the set as it was
+    rounded, so the callers widen the exact set, and no rounding decides whether it is empty."""
+    is_float32 = cnp.PyArray_TYPE(<cnp.ndarray>fields["v"]) == cnp.NPY_FLOAT32
+    return is_float32 and needs_doubles(operator, fields)
+
+
 cdef inline bint is_bare(value) noexcept:
-    """True if it is of a common type that has no labels."""
+    """True if it is of a common type that has no index."""
     return value is None or type(value) is float or type(value) is int or cnp.PyArray_CheckExact(value)
 
 
@@ -126,7 +140,7 @@ cdef dict read(operator, given, parameter, center, weights, metric):
     """The operator's own fields as arrays and floats. The kernels check each coordinate's values."""
     cdef cnp.ndarray v = working_array(given, "v")
     cdef dict fields = {"v": v}
-    if operator is not PROJECT:
+    if operator.parameter:
         fields["parameter"] = amounts(parameter, operator.parameter, operator.most)
     if center is not None:
         if is_complex(center):
@@ -145,57 +159,48 @@ cdef like(cnp.ndarray v, value, str name):
     return checks.rounded(checks.real_array(value, name), v.dtype)
 
 
-cdef check_labels(operator, dict given, region, axis, segments, groups):
+cdef check_alignment(operator, dict given, region, axis, segments, groups):
     own = {name: value for name, value in given.items() if not is_bare(value)}
     if groups is not None:  # There is then a weight for each group, and not for each coordinate.
         own.pop("weights", None)
-    found = labels.of_fields(operator, own) + ([] if region is None else list(region._labelled))
-    found += labels.of_points({"groups": groups})
+    found = alignment.of_fields(operator, own) + ([] if region is None else list(region._indexed))
+    found += alignment.of_points({"groups": groups})
     if len(found) + (segments is not None) > 1:
-        labels.check_aligned(found, Axes(np.shape(given["v"]), axis), segments)
+        alignment.check_aligned(found, Axes(np.shape(given["v"]), axis), segments)
 
 
-cdef run(operator, dict fields, of_set, axis, segments, out, method, options, workers, bint return_info):
-    """`of_set` is None, or gives the set's fields for a dtype."""
+cdef run(operator, dict fields, dict wide, axis, segments, out, options, workers, bint with_info):
+    """`wide` is None, or has the fields in float64. It returns the answer, and with `with_info` also
+    the records of `_prox.solve`, the rows' multipliers or None, and the axes or None."""
     cdef cnp.ndarray x, answer, v = fields["v"]
-    cdef bint is_float32 = cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32
-    cdef double slack = SLACK32 if is_float32 else SLACK64
+    cdef double slack = SLACK32 if cnp.PyArray_TYPE(v) == cnp.NPY_FLOAT32 else SLACK64
     cdef size_t threads = thread_count(workers)
-    if of_set is not None:
-        fields.update(of_set(v.dtype))
-    if not (type(method) is str and <str>method == "auto" and options is None):
-        options = papers_methods.checked_options(method, options, operator, fields)
-    if segments is not None and options is not None:
-        raise ValueError(f"method {options['method']!r} cannot take segments; use 'auto'")
-    cdef bint widens = is_float32 and of_set is not None and needs_doubles(operator, fields)
+    cdef bint widens = wide is not None
     cdef Py_ssize_t length = -1 if widens or segments is not None else length_as_it_is(v, fields, axis)
     axes = None if length >= 0 else axes_of(v, axis)
     cdef size_t n_vectors = cnp.PyArray_SIZE(v) // length if axes is None else axes.n_vectors
     x = answer = workspace(v, out, axes, fields, options is None and segments is None and n_vectors == 1)
-    if widens and options is None:
-        # C would widen the set as it was rounded. Here no rounding decides whether it is empty.
-        fields, answer = values.widened(fields) | of_set(FLOAT64), np.empty_like(x, FLOAT64)
+    if widens:
+        fields, answer = wide, np.empty_like(x, FLOAT64)
 
     y = None
     if axes is None:
         found = solve_fields(
-            operator, fields, slack, n_vectors, length, x, threads, return_info, options, None, None
+            operator, fields, slack, n_vectors, length, x, threads, with_info, options, None, None
         )
     elif segments is not None:
         sorting = sorting_of(segments, axes.length)
         axes = Axes(axes.shape, axis, "axis", sorting.n_parts)
         problem = ragged.arranged(operator, fields, axes, sorting, slack)
-        found = by_segments(problem, sorting.places, answer, threads, return_info)
+        found = by_segments(problem, sorting.places, answer, threads, with_info)
     elif "A" in fields:
         found, y = polyhedral.solve(arranged(operator, fields, axes, slack), answer, threads, return_info)
     else:
-        found = solve_in_c(arranged(operator, fields, axes, slack), answer, threads, return_info, options)
+        found = solve_in_c(arranged(operator, fields, axes, slack), answer, threads, with_info, options)
     if answer is not x:
         values.narrow(answer, x)
     result = deliver(x, axes, out)
-    if not return_info:
-        return result
-    return result, info_of(found, y, fields, axes_of(v, axis) if axes is None else axes)
+    return (result, found, y, axes) if with_info else result
 
 
 cdef by_segments(problem, places, cnp.ndarray x, size_t threads, bint with_info):

@@ -13,8 +13,8 @@ from disfom import prox
 from disfom._checks import checks
 from disfom._checks.arguments import amounts, thread_count, working_array
 from disfom._checks.types import Array
-from disfom._operators import BY_NAME, L1_BALL, LINF, PROJECT
-from disfom._problem import labels
+from disfom._operators import OPERATORS
+from disfom._problem import alignment
 from disfom._problem.axes import Axes
 from disfom._problem.operator import Operator
 from disfom._problem.partition import Partition
@@ -66,15 +66,15 @@ class Function:
             )
         _refuse_unknown(keywords, function, builder.__name__)
         self._parameter: Any = None
-        if operator is PROJECT:
+        if not operator.parameter:
             keywords["constraint"] = parameter
         else:
             checked = np.array(amounts(parameter, name, operator.most))
-            self._parameter = _labelled_copy(parameter, checked if checked.ndim else float(checked))
+            self._parameter = _indexed_copy(parameter, checked if checked.ndim else float(checked))
         self._keywords = {k: _kept(value, k) for k, value in keywords.items() if value is not None}
         self._shape = None if shape is None else _checked_shape(shape)
         self._accepted: object = None  # The last shape and dtype that the operator has accepted.
-        self._check_labels()
+        self._check_alignment()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.as_call_of(self._builder)
@@ -90,17 +90,13 @@ class Function:
     def sized_step(self, x: ArrayLike, size: ArrayLike, name: str) -> Array:
         """The same, with the name that the caller has for the step size."""
         steps = step_sizes(size, x, name)
+        refusal = f"{name} has a step for each coordinate, which is a metric"
         if isinstance(steps, float):
             answer = self._step(self._shaped(x), steps)
-        elif (
-            self._operator is LINF
-            or checks.is_complex(x)
-            or {"groups", "group_axis"} & {*self._keywords}
-        ):
-            raise ValueError(
-                f"{name} has a step for each coordinate, which is a metric; prox.linf, complex "
-                "values and groups take none"
-            )
+        elif "metric" not in self._operator.fields:
+            raise ValueError(f"{refusal}; prox.{self._operator.name} takes none")
+        elif checks.is_complex(x) or {"groups", "group_axis"} & {*self._keywords}:
+            raise ValueError(f"{refusal}; complex values and groups take none")
         else:
             answer = self._step(self._shaped(x), 1.0, metric=self._shaped(1 / steps))
         return answer if self._shape is None else answer.reshape(np.shape(x))
@@ -109,7 +105,7 @@ class Function:
         """g(x), summed over the vectors of a batch. It is infinite outside the feasible set."""
         shaped = self._shaped(x)
         point = (checks.complex_array if checks.is_complex(x) else working_array)(shaped, "x")
-        self._check_labels(shaped)
+        self._check_alignment(shaped)
         if self._accepted != (point.shape, point.dtype):
             # One step lets the operator refuse whatever it cannot take, in its own words.
             self._step(np.zeros_like(point), 1.0)
@@ -117,12 +113,9 @@ class Function:
             return value_at(point, self._operator, self._parameter, self._keywords)
 
     def _step(self, x: ArrayLike, step: float, **metric: ArrayLike) -> Array:
-        if self._operator is PROJECT:
-            answer = self._prox(x, **self._keywords, **metric)
-        else:
-            # A multiple of an indicator is the same indicator, so a radius is not scaled.
-            parameter = self._parameter if self._operator is L1_BALL else step * self._parameter
-            answer = self._prox(x, parameter, **self._keywords, **metric)
+        operator, parameter = self._operator, self._parameter
+        own = [parameter if operator.is_limit else step * parameter] if operator.parameter else []
+        answer = self._prox(x, *own, **self._keywords, **metric)
         self._accepted = answer.shape, answer.dtype
         return np.asarray(answer)
 
@@ -137,16 +130,16 @@ class Function:
             )
         return _numbers(x, "x").reshape(self._shape)
 
-    def _check_labels(self, x: ArrayLike | None = None) -> None:
+    def _check_alignment(self, x: ArrayLike | None = None) -> None:
         keywords, shape = self._keywords, self._shape if x is None else np.shape(x)
         given = {name: keywords.get(name) for name in ("center", "weights")}
         if "groups" in keywords:
-            del given["weights"]  # Their labels are those of the groups, and not of x.
-        found = labels.of_fields(self._operator, given | {"parameter": self._parameter})
-        found += labels.of_points({"x": x, "groups": keywords.get("groups")})
-        found += keywords["constraint"]._labelled if "constraint" in keywords else ()
+            del given["weights"]  # Their index is that of the groups, and not of x.
+        found = alignment.of_fields(self._operator, given | {"parameter": self._parameter})
+        found += alignment.of_points({"x": x, "groups": keywords.get("groups")})
+        found += keywords["constraint"]._indexed if "constraint" in keywords else ()
         axes = None if shape is None else Axes(shape, keywords.get("axis"))
-        labels.check_aligned(found, axes, keywords.get("segments"))
+        alignment.check_aligned(found, axes, keywords.get("segments"))
 
 
 def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
@@ -160,17 +153,18 @@ def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
             f"{name} must be one number, or have the shape {np.shape(x)} of x, but has shape "
             f"{steps.shape}"
         )
-    labels.check_aligned(labels.of_points({"x": x, name: size}), None)
+    alignment.check_aligned(alignment.of_points({"x": x, name: size}), None)
     ends = steps.min(initial=math.inf), steps.max(initial=0)
     least, most = (checks.positive(end, name) for end in ends) if steps.size else (1.0, 1.0)
     return least if least == most else steps
 
 
 def _operator_of(function: Prox) -> Operator:
-    for name, operator in BY_NAME.items():
-        if function is getattr(prox, name):
+    for operator in OPERATORS:
+        if function is getattr(prox, operator.name):
+            operator.require(operator.value, "an adapter")
             return operator
-    names = ", ".join(f"prox.{name}" for name in sorted(BY_NAME))
+    names = ", ".join(sorted({f"prox.{operator.name}" for operator in OPERATORS}))
     raise TypeError(f"operator must be one of the functions {names}, but is {function!r}")
 
 
@@ -199,12 +193,12 @@ def _kept(value: Any, name: str) -> Any:
     if name == "constraint":
         return as_set(value)
     if name == "center":
-        return _labelled_copy(value, checks.finite(_numbers(value, name), name).copy())
+        return _indexed_copy(value, checks.finite(_numbers(value, name), name).copy())
     if name == "weights":
-        return _labelled_copy(value, np.array(amounts(value, name)))
+        return _indexed_copy(value, np.array(amounts(value, name)))
     if name in ("segments", "groups") and not isinstance(value, Partition):
         try:
-            return _labelled_copy(value, Partition(value))
+            return _indexed_copy(value, Partition(value))
         except (TypeError, ValueError) as error:
             raise type(error)(f"{name} is no partition: {error}") from None
     if name == "workers":
@@ -212,6 +206,6 @@ def _kept(value: Any, name: str) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _labelled_copy(value: Any, otherwise: object) -> Any:
-    """A copy of `value` if it has labels, which the operator will compare, or else `otherwise`."""
-    return value.copy() if labels.of_points({"value": value}) else otherwise
+def _indexed_copy(value: Any, otherwise: object) -> Any:
+    """A copy of `value` if it has an index, for the operator to compare, or else `otherwise`."""
+    return value.copy() if alignment.of_points({"value": value}) else otherwise

@@ -9,33 +9,30 @@ from typing import Any
 
 import numpy as np
 
+from disfom._array.rounding import default_slack
 from disfom._checks import checks
 from disfom._checks.types import Array
-from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS
 from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting, sorting_of
 from disfom._problem.segments import in_order
-from disfom._sets.slack import ball_slack, default_slack
+from disfom._sets.slack import ball_slack
 
 # It takes magnitudes and the offsets of their parts on the last axis, and gives each part's norm.
 _Reduction = Callable[[Array, Array], Array]
 
 
 def value_at(x: Array, operator: Operator, parameter: Any, keywords: Mapping[str, Any]) -> float:
-    """The sum over the vectors of `x` of the penalty, or infinity if one is outside its set."""
+    """The sum of the operator's value over the vectors of `x`. It is infinite outside the set."""
     if not (np.isfinite(x).all() and _meets_constraint(x, keywords)):
         return math.inf
-    if operator is PROJECT:
-        return 0.0
-    norm = _Norm(x, _largest if operator is LINF else _sums, keywords)
-    if operator is L1_BALL:
-        return 0.0 if norm.is_within(parameter) else math.inf
-    sizes, factors = norm.of_moves(), norm.for_vectors(parameter)
-    terms = {L1: factors, LINF: factors, L1_SQUARED: factors / 2 * sizes}[operator] * sizes
-    # A norm that overflows still counts for nothing where its factor is 0.
-    return float(np.where(factors > 0, terms, 0).sum())
+    point = _Point(x, keywords)
+    numbers = np.asarray(0 if parameter is None else parameter, float)
+    numbers = point.axes.for_vectors(numbers, FIELDS["parameter"], operator)
+    terms = operator.require(operator.value, "an adapter")(point, numbers)
+    # A penalty of 0 counts for nothing, even where its norm overflows.
+    return float(np.where((numbers > 0) | operator.is_limit, terms, 0).sum())
 
 
 def _meets_constraint(x: Array, keywords: Mapping[str, Any]) -> bool:
@@ -43,11 +40,11 @@ def _meets_constraint(x: Array, keywords: Mapping[str, Any]) -> bool:
     return "constraint" not in keywords or bool(np.all(keywords["constraint"].contains(x, **batch)))
 
 
-class _Norm:
-    """A norm of each vector of x − center: a reduction of its groups' weighted lengths."""
+class _Point:
+    """The norms of x − center, in the batch's shape, with any segments on one more axis."""
 
-    def __init__(self, x: Array, reduction: _Reduction, keywords: Mapping[str, Any]) -> None:
-        self._x, self._reduction = x, reduction
+    def __init__(self, x: Array, keywords: Mapping[str, Any]) -> None:
+        self._x = x
         self._axis, self._group_axis = keywords.get("axis"), keywords.get("group_axis")
         # The operators round these two to the precision of x.
         self._center = _rounded(keywords.get("center"), x.dtype, default=0)
@@ -58,34 +55,31 @@ class _Norm:
             for name in ("groups", "segments")
         )
         count = None if self._segments is None else self._segments.n_parts
-        self._axes = Axes(x.shape, self._axis, n_segments=count)
+        self.axes = Axes(x.shape, self._axis, n_segments=count)
 
-    def of_moves(self) -> Array:
-        """The norms, in the batch's shape, with any segments on one more axis."""
-        return self._of(np.abs(_widened(self._x) - self._center))
+    def l1_norms(self) -> Array:
+        return self._norms(_sums, np.abs(_widened(self._x) - self._center))
 
-    def for_vectors(self, amount: Any) -> Array:
-        """A radius or the like, in a shape that broadcasts to that of the norms."""
-        result: Array = self._axes.for_vectors(np.asarray(amount, float), FIELDS["parameter"], L1)
-        return result
+    def linf_norms(self) -> Array:
+        return self._norms(_largest, np.abs(_widened(self._x) - self._center))
 
-    def is_within(self, radius: Any) -> bool:
-        """True if no norm passes its radius by more than the slack that `contains` gives a ball."""
-        x, radii = self._x, self.for_vectors(radius)
+    def is_within(self, radius: Array) -> Array:
+        """It allows the slack that `contains` gives a ball."""
+        x = self._x
         of_radius, of_coordinates = ball_slack(default_slack(x.dtype), None)
         rounding = np.abs(of_coordinates * _widened(x)) + np.finfo(x.dtype).smallest_subnormal
-        slack = of_radius * radii + self._of(np.where(x != self._center, rounding, 0))
-        return bool(np.all((self.of_moves() - radii <= slack) | (radii == math.inf)))
+        slack = of_radius * radius + self._norms(_sums, np.where(x != self._center, rounding, 0))
+        within: Array = (self.l1_norms() - radius <= slack) | (radius == math.inf)
+        return within
 
-    def _of(self, magnitudes: Array) -> Array:
-        terms = self._weighted_lengths(np.asarray(magnitudes))
-        return _reduced(self._reduction, terms, self._segments)
+    def _norms(self, reduction: _Reduction, magnitudes: Array) -> Array:
+        return _reduced(reduction, self._weighted_lengths(np.asarray(magnitudes)), self._segments)
 
     def _weighted_lengths(self, magnitudes: Array) -> Array:
         """Each group's length times its weight, with the groups of one vector on the last axis."""
         weights = self._weights
         if self._groups is not None:
-            return weights * _reduced(_lengths, self._axes.merged(magnitudes), self._groups)
+            return weights * _reduced(_lengths, self.axes.merged(magnitudes), self._groups)
         if self._group_axis is not None:
             group = Axes(magnitudes.shape, self._group_axis, "group_axis")
             lengths = _reduced(_lengths, group.merged(magnitudes), None)

@@ -12,7 +12,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 from disfom._autodiff import face, host, locate, system
 from disfom._autodiff.derivative import Face, derivative_of
 from disfom._checks.types import AnyArray
-from disfom._operators import BY_NAME
 from disfom._problem.fields import FIELDS
 from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
@@ -95,11 +94,6 @@ def _on_host(work: Work, results: host.Results, like: jax.Array, packed: Fields)
     return {name: _sharded_like(array, like, packed.values()) for name, array in found.items()}
 
 
-def _split(operator: Operator, arrays: Fields) -> Problem:
-    """The problem among these arrays."""
-    return Problem(operator, {name: array for name, array in arrays.items() if name in FIELDS})
-
-
 def _sharded_like(array: AnyArray, like: AnyArray, inputs: Iterable[AnyArray]) -> AnyArray:
     """Under explicit sharding a callback's result has lost its mesh, and the batch's sharding.
 
@@ -115,39 +109,30 @@ def _sharded_like(array: AnyArray, like: AnyArray, inputs: Iterable[AnyArray]) -
     return reshard(array, NamedSharding(mesh, spec))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _layer(operator_name: str, empty_vectors: bool, fields: Fields, packed: Fields) -> Fields:
-    """`fields` are in v's dtype and carry the tangents. `packed` has the exact data.
-
-    The penalty goes by its operator's name, since `custom_jvp` would rebuild a tuple, and the
-    solvers know each penalty by its identity.
-    """
-    operator = BY_NAME[operator_name]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _layer(operator: Operator, fields: Fields, packed: Fields) -> Fields:
+    """`fields` are in v's dtype and carry the tangents. `packed` has the exact data."""
 
     def work(sent: Fields, outputs: Fields) -> Fields:
-        return host.solve(Problem(operator, sent), empty_vectors, 1, outputs.get("x"))
+        return host.solve(Problem(operator, sent), 1, outputs.get("x"))
 
     found = _on_host(work, host.results_of_solve(Problem(operator, fields)), fields["v"], packed)
     if "A" in fields:  # `derivative` describes this result.
         found["dual"] = varying_like(jnp.zeros_like(found["multipliers"]), found["x"])
-    layer = functools.partial(_layer, operator_name, empty_vectors)
+    layer = functools.partial(_layer, operator)
     return as_result_of(layer, fields, packed, result=found)
 
 
 def _push_forward(
-    operator_name: str,
-    empty_vectors: bool,
-    primals: tuple[Fields, Fields],
-    tangents: tuple[Fields, Fields],
+    operator: Operator, primals: tuple[Fields, Fields], tangents: tuple[Fields, Fields]
 ) -> tuple[Fields, Fields]:
     (fields, packed), zero = primals, jax.custom_derivatives.SymbolicZero
     varied = {name: t for name, t in tangents[0].items() if not isinstance(t, zero)}
-    operator = BY_NAME[operator_name]
-    p, answer = Problem(operator, fields), _layer(operator_name, empty_vectors, fields, packed)
+    p, answer = Problem(operator, fields), _layer(operator, fields, packed)
     x, located = answer["x"], {"multipliers": jax.lax.stop_gradient(answer["multipliers"])}
-    if face.must_locate(_split(operator, packed), varied):
+    if face.must_locate(Problem(operator, packed), varied):
         located = _on_host(
-            lambda sent, _: locate.locate(_split(operator, sent), sent["x"], sent["multipliers"]),
+            lambda sent, _: locate.locate(*host.split(operator, sent)),
             locate.results_of_locate(p),
             x,
             packed | {"x": _packed(x), "multipliers": _packed(located["multipliers"])},
@@ -172,8 +157,8 @@ def _push_forward(
         def solve(_: object, whole: jax.Array) -> jax.Array:
             given = parts(whole)
             found = _on_host(
-                lambda sent, _: face.project(_split(operator, sent), sent),
-                {name: (vector.shape, None) for name, vector in given.items()},
+                lambda sent, _: face.project(*host.split(operator, sent)),
+                face.results_of_project(given),
                 x,
                 fixed | {name: _packed(vector) for name, vector in given.items()},
             )
@@ -191,15 +176,15 @@ def _push_forward(
 _layer.defjvp(_push_forward, symbolic_zeros=True)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(operator_name: str, empty_vectors: bool, fields: Fields, packed: Fields) -> AnyArray:
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(operator: Operator, fields: Fields, packed: Fields) -> AnyArray:
     """One `jit` for all calls, so that an outer `vmap` or `grad` compiles nothing anew."""
     fields = {name: array.astype(fields["v"].dtype) for name, array in fields.items()}
-    return _layer(operator_name, empty_vectors, fields, packed)["x"]
+    return _layer(operator, fields, packed)["x"]
 
 
-def solve(p: Problem, empty_vectors: bool) -> AnyArray:
-    """The derivative reads the metric, and whatever may be differentiated."""
+def solve(p: Problem) -> AnyArray:
+    """The answer from the host. Its derivative reads the metric and the fields with gradients."""
     own = p if isinstance(p.A, jax.core.Tracer) else p.replace(A=None)
     read = {k: a for k, a in own.fields.items() if FIELDS[k].has_gradient or k == "metric"}
-    return _compiled(p.operator.name, empty_vectors, read, jax.tree.map(_packed, p.fields))
+    return _compiled(p.operator, read, jax.tree.map(_packed, p.fields))

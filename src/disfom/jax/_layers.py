@@ -8,11 +8,11 @@ import jax
 from numpy.typing import ArrayLike
 
 from disfom._checks.types import Axis
-from disfom._operators import L1, L1_BALL, L1_SQUARED, PROJECT
+from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT, SPARSEMAX
 from disfom._problem.partition import Partition
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
-from disfom.jax._dispatch import apply, apply_linf
+from disfom.jax._call import JaxCall
 
 Operand: TypeAlias = jax.Array | ArrayLike
 _UNIT_SIMPLEX = Simplex()
@@ -32,50 +32,9 @@ def l1(
     group_axis: Axis = None,
     method: str = "auto",
 ) -> jax.Array:
-    """argmin of ½‖x − v‖² + penalty·‖x − center‖₁, the soft threshold, with gradients.
+    """The soft threshold, with gradients.
 
-    Parameters
-    ----------
-    v : array_like
-        The point to step from, real or complex.
-    penalty : float or array_like
-        The weight of the norm, at least 0. It broadcasts to the batch's shape.
-    center : array_like, optional
-        Broadcasts to the shape of `v`. The default is the origin.
-    weights : array_like, optional
-        Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-        With groups, each has one weight.
-    metric : array_like, optional
-        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
-        shape of `v`. Complex values and groups take none.
-    constraint : a set such as a Box or a Simplex, or several joined by &, optional
-        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
-        Complex values and groups take none.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default all of `v` is one vector.
-    segments : Partition or integer labels, optional
-        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
-        itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or integer labels, optional
-        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
-        place of a coordinate's magnitude, as a complex number's modulus does.
-    group_axis : int or tuple of int, optional
-        The same for groups of one shape: these are the axes of one group.
-    method : {"auto", "kernel", "native"}
-        "kernel" runs the C kernel on the host, and "native" runs in JAX's own operations.
-        "auto" is "kernel" for a concrete array on the CPU, and "native" under any
-        transformation. A case that "native" lacks goes to the kernel.
-
-    Returns
-    -------
-    jax.Array
-        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
-
-    Raises
-    ------
-    ValueError
-        If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; "native" gives NaN in that vector.
+    It is `disfom.prox.l1` on JAX arrays, and differs from it as `disfom.jax.l1_squared` says.
 
     Examples
     --------
@@ -83,8 +42,8 @@ def l1(
     >>> l1(jnp.array([3.0, -1.0, -2.0]), 1).tolist()
     [2.0, 0.0, -1.0]
     """
-    given = {"v": v, "parameter": penalty, "center": center, "weights": weights, "metric": metric}
-    return apply(L1, given, constraint, axis, segments, method, groups, group_axis)
+    call = JaxCall(v, axis, segments, method, groups, group_axis)
+    return call.apply(L1, constraint, penalty, center, weights, metric)
 
 
 def l1_squared(
@@ -101,35 +60,18 @@ def l1_squared(
     group_axis: Axis = None,
     method: str = "auto",
 ) -> jax.Array:
-    """argmin of ½‖x − v‖² + (rho/2)·‖x − center‖₁², with gradients.
+    """The proximal step of the squared ℓ1 norm, with gradients.
+
+    It is `disfom.prox.l1_squared` on JAX arrays. This lists only what differs, for all the layers.
 
     Parameters
     ----------
-    v : array_like
-        The point to step from, real or complex.
-    rho : float or array_like
-        The weight of the squared norm, at least 0. It broadcasts to the batch's shape.
-    center : array_like, optional
-        Broadcasts to the shape of `v`. The default is the origin.
-    weights : array_like, optional
-        Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-        With groups, each has one weight.
-    metric : array_like, optional
-        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
-        shape of `v`. Complex values and groups take none.
-    constraint : a set such as a Box or a Simplex, or several joined by &, optional
-        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
-        Complex values and groups take none.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default all of `v` is one vector.
-    segments : Partition or integer labels, optional
-        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
-        itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or integer labels, optional
-        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
-        place of a coordinate's magnitude, as a complex number's modulus does.
-    group_axis : int or tuple of int, optional
-        The same for groups of one shape: these are the axes of one group.
+    v, rho, center : array_like
+        These have gradients. `v` may be in half precision too.
+    weights, metric : array_like, optional
+        These are constants, and a gradient in one is refused.
+    constraint : optional
+        The set's bounds, total, radius, center and dense A have gradients.
     method : {"auto", "kernel", "native"}
         "kernel" runs the C kernel on the host, and "native" runs in JAX's own operations.
         "auto" is "kernel" for a concrete array on the CPU, and "native" under any
@@ -152,8 +94,8 @@ def l1_squared(
     >>> l1_squared(jnp.array([3.0, -1.0, -2.0]), 0.5).tolist()
     [1.75, 0.0, -0.75]
     """
-    given = {"v": v, "parameter": rho, "center": center, "weights": weights, "metric": metric}
-    return apply(L1_SQUARED, given, constraint, axis, segments, method, groups, group_axis)
+    call = JaxCall(v, axis, segments, method, groups, group_axis)
+    return call.apply(L1_SQUARED, constraint, rho, center, weights, metric)
 
 
 def l1_ball(
@@ -170,50 +112,9 @@ def l1_ball(
     group_axis: Axis = None,
     method: str = "auto",
 ) -> jax.Array:
-    """The point nearest to `v` with ‖x − center‖₁ ≤ radius, with gradients.
+    """The projection onto an ℓ1 ball, with gradients.
 
-    Parameters
-    ----------
-    v : array_like
-        The point to step from, real or complex.
-    radius : float or array_like
-        The limit on the norm, at least 0. It broadcasts to the batch's shape.
-    center : array_like, optional
-        Broadcasts to the shape of `v`. The default is the origin.
-    weights : array_like, optional
-        Turn the norm into Σ weightsᵢ·|xᵢ − centerᵢ|. They are constants, and at least 0.
-        With groups, each has one weight.
-    metric : array_like, optional
-        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
-        shape of `v`. Complex values and groups take none.
-    constraint : a set such as a Box or a Simplex, or several joined by &, optional
-        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
-        Complex values and groups take none.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default all of `v` is one vector.
-    segments : Partition or integer labels, optional
-        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
-        itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or integer labels, optional
-        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
-        place of a coordinate's magnitude, as a complex number's modulus does.
-    group_axis : int or tuple of int, optional
-        The same for groups of one shape: these are the axes of one group.
-    method : {"auto", "kernel", "native"}
-        "kernel" runs the C kernel on the host, and "native" runs in JAX's own operations.
-        "auto" is "kernel" for a concrete array on the CPU, and "native" under any
-        transformation. A case that "native" lacks goes to the kernel.
-
-    Returns
-    -------
-    jax.Array
-        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
-
-    Raises
-    ------
-    ValueError
-        If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; "native" gives NaN in that vector.
+    It is `disfom.prox.l1_ball` on JAX arrays, and differs from it as `disfom.jax.l1_squared` says.
 
     Examples
     --------
@@ -221,8 +122,8 @@ def l1_ball(
     >>> l1_ball(jnp.array([3.0, -1.0, -2.0]), 2).tolist()
     [1.5, 0.0, -0.5]
     """
-    given = {"v": v, "parameter": radius, "center": center, "weights": weights, "metric": metric}
-    return apply(L1_BALL, given, constraint, axis, segments, method, groups, group_axis)
+    call = JaxCall(v, axis, segments, method, groups, group_axis)
+    return call.apply(L1_BALL, constraint, radius, center, weights, metric)
 
 
 def linf(
@@ -235,39 +136,9 @@ def linf(
     group_axis: Axis = None,
     method: str = "auto",
 ) -> jax.Array:
-    """argmin of ½‖x − v‖² + penalty·‖x‖∞, with gradients.
+    """The proximal step of the ℓ∞ norm, with gradients.
 
-    Parameters
-    ----------
-    v : array_like
-        The point to step from, real or complex.
-    penalty : float or array_like
-        The weight of the norm, at least 0. It broadcasts to the batch's shape.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default all of `v` is one vector.
-    segments : Partition or integer labels, optional
-        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
-        itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or integer labels, optional
-        Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
-        place of a coordinate's magnitude, as a complex number's modulus does.
-    group_axis : int or tuple of int, optional
-        The same for groups of one shape: these are the axes of one group.
-    method : {"auto", "kernel", "native"}
-        "kernel" runs the C kernel on the host, and "native" runs in JAX's own operations.
-        "auto" is "kernel" for a concrete array on the CPU, and "native" under any
-        transformation.
-
-    Returns
-    -------
-    jax.Array
-        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
-
-    Raises
-    ------
-    ValueError
-        If a shape does not fit. Also for a negative penalty, if it can be seen; "native" gives NaN
-        in that vector.
+    It is `disfom.prox.linf` on JAX arrays, and differs from it as `disfom.jax.l1_squared` says.
 
     Examples
     --------
@@ -275,7 +146,7 @@ def linf(
     >>> linf(jnp.array([3.0, -1.0, 0.5, -2.0]), 2).tolist()
     [1.5, -1.0, 0.5, -1.5]
     """
-    return apply_linf(v, penalty, axis, segments, method, groups, group_axis)
+    return JaxCall(v, axis, segments, method, groups, group_axis).apply(LINF, None, penalty)
 
 
 def project(
@@ -287,37 +158,9 @@ def project(
     segments: Partition | Operand | None = None,
     method: str = "auto",
 ) -> jax.Array:
-    """The point of `constraint` nearest to `v`, with gradients.
+    """The projection onto a set, with gradients.
 
-    Parameters
-    ----------
-    v : array_like
-        On a `Simplex`, with or without a `Box`, −inf puts a coordinate at its lower bound.
-    constraint : a set such as a Box or a Simplex, or several joined by &
-        The set that x must lie in. Its bounds, total, radius, center and dense A have gradients.
-    metric : array_like, optional
-        Turns ‖x − v‖² into Σ metricᵢ·(xᵢ − vᵢ)². It is a constant above 0, and broadcasts to the
-        shape of `v`. A complex `v` takes none.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default all of `v` is one vector.
-    segments : Partition or integer labels, optional
-        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
-        itself then has the shape of `v`, with the segments on that axis.
-    method : {"auto", "kernel", "native"}
-        "kernel" runs the C kernel on the host, and "native" runs in JAX's own operations.
-        "auto" is "kernel" for a concrete array on the CPU, and "native" under any
-        transformation. A case that "native" lacks goes to the kernel.
-
-    Returns
-    -------
-    jax.Array
-        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
-
-    Raises
-    ------
-    ValueError
-        If a shape does not fit, or "native" lacks the case. Also for a negative number or an
-        empty set, if the values can be seen; "native" gives NaN in that vector.
+    It is `disfom.prox.project` on JAX arrays, and differs from it as `disfom.jax.l1_squared` says.
 
     Examples
     --------
@@ -326,7 +169,7 @@ def project(
     >>> project(jnp.array([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
     [0.5, 0.25, 0.25]
     """
-    return apply(PROJECT, {"v": v, "metric": metric}, constraint, axis, segments, method)
+    return JaxCall(v, axis, segments, method).apply(PROJECT, constraint, metric=metric)
 
 
 def sparsemax(
@@ -338,29 +181,8 @@ def sparsemax(
 ) -> jax.Array:
     """The point nearest to `v` with x ≥ 0 and Σx = 1: like softmax, but with exact zeros.
 
-    Parameters
-    ----------
-    v : array_like
-        The scores. −inf is a mask, and a vector that is all −inf gives zeros.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. The default is the last axis.
-    segments : Partition or integer labels, optional
-        Cuts the one axis that `axis` names into vectors of any lengths. What each vector has for
-        itself then has the shape of `v`, with the segments on that axis.
-    method : {"auto", "kernel", "native"}
-        "kernel" runs the C kernel on the host, and "native" runs in JAX's own operations.
-        "auto" is "kernel" for a concrete array on the CPU, and "native" under any
-        transformation. A case that "native" lacks goes to the kernel.
-
-    Returns
-    -------
-    jax.Array
-        Of the shape and dtype of `v`. A vector whose data hold NaN is NaN.
-
-    Raises
-    ------
-    ValueError
-        If `axis` is out of bounds.
+    It is `disfom.jax.project` onto `Simplex()`, but along the last axis by default. −inf in `v`
+    is a mask, and a vector that is all −inf gives zeros.
 
     Examples
     --------
@@ -368,4 +190,4 @@ def sparsemax(
     >>> sparsemax(jnp.array([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    return apply(PROJECT, {"v": v}, _UNIT_SIMPLEX, axis, segments, method, empty_vectors=True)
+    return JaxCall(v, axis, segments, method).apply(SPARSEMAX, _UNIT_SIMPLEX)

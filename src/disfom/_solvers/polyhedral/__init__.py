@@ -5,7 +5,6 @@ import numpy as np
 from disfom import _prox
 from disfom._checks.errors import InfeasibleError, SolverError
 from disfom._checks.types import Array
-from disfom._operators import L1_BALL
 from disfom._problem.record import Problem
 from disfom._solvers.polyhedral.matrix import PreparedMatrix, prepared_for_batch
 
@@ -71,7 +70,7 @@ def _emptiness(rest: Problem, rows: _prox.Rows, i: int) -> InfeasibleError:
         for words, present in (
             ("the bounds on x", any(np.isfinite(b).any() for b in rest.bounds())),
             ("the L1Ball", rest.ball_radius is not None),
-            ("the l1 distance `radius` of `center`", rest.operator is L1_BALL),
+            ("the l1 distance `radius` of `center`", rest.operator.is_limit),
         )
         if present
     ]

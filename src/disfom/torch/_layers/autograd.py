@@ -29,7 +29,7 @@ _MOST_TENSORS = len(FIELDS) + len(face.VECTORS) + 7
 
 def _arguments(p: Problem, others: Fields) -> tuple[Any, ...]:
     named = others | p.fields
-    return p.operator.name, False, " ".join(named), *named.values()
+    return p.operator.name, p.operator.empty_vectors, " ".join(named), *named.values()
 
 
 class _OnHost(torch.autograd.Function):
@@ -176,11 +176,12 @@ class _Solve(_OnHost):
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.operator, _, ctx.names = inputs[:_SETTINGS]
-        p, _ = operations.split(ctx.operator, ctx.names, inputs[_SETTINGS:])
-        ctx.results = [*host.results_of_solve(p), "dual"][: len(output)]
+        name, empty_vectors, names, *tensors = inputs
+        p, _ = operations.split(name, empty_vectors, names, tensors)
+        results = [*host.results_of_solve(p), "dual"][: len(output)]
+        ctx.operator, ctx.names = p.operator, [*p.fields, *results]
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(output[ctx.results.index("multipliers")])
+        ctx.mark_non_differentiable(output[results.index("multipliers")])
         ctx.save_for_forward(*p.fields.values(), *output)
         # The user may change v before the backward pass, so that keeps a copy if it reads v at all.
         varied = [name for name, tensor in p.fields.items() if tensor.requires_grad]
@@ -214,7 +215,7 @@ class _Solve(_OnHost):
 
 
 def _saved(ctx: Context, tensors: Sequence[Tensor]) -> tuple[Problem, Fields]:
-    return operations.split(ctx.operator, " ".join([ctx.names, *ctx.results]), tensors)
+    return host.split(ctx.operator, dict(zip(ctx.names, tensors, strict=True)))
 
 
 def _differentiable(
@@ -236,10 +237,9 @@ for _key in ("Autograd", "FuncTorchDynamicLayerFrontMode"):
     operations.LIBRARY.impl("solve_problem", _differentiable, _key)
 
 
-def solve(p: Problem, empty_vectors: bool) -> list[Tensor]:
-    """The tensors that `host.results_of_solve` lists. The answer is the first."""
+def solve(p: Problem) -> Tensor:
+    """The answer from the host, with its derivatives."""
     run = torch.ops.disfom.solve_problem if modes.is_recording() else _differentiable
-    found: list[Tensor] = run(
-        p.operator.name, empty_vectors, " ".join(p.fields), list(p.fields.values())
-    )
-    return found
+    operator, names, tensors = p.operator, " ".join(p.fields), list(p.fields.values())
+    x: Tensor = run(operator.name, operator.empty_vectors, names, tensors)[0]
+    return x

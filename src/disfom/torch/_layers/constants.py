@@ -1,4 +1,4 @@
-"""Keeps the arrays of a checked set on each device that has used them, while the set lives."""
+"""Keeps the arrays of a checked set or partition on each device that has used them."""
 
 import numpy as np
 import torch
@@ -15,31 +15,27 @@ from disfom.torch._layers import modes
 _KEPT = WeakIdKeyDictionary()
 
 
-def on_device(region: ConvexSet | None, like: Tensor, dtype: torch.dtype) -> Fields:
-    """The set's constant arrays by their fields' names, on the device of `like`.
+def on_device(owner: object, like: Tensor, dtype: torch.dtype) -> Fields:
+    """The constant arrays of a set or a partition by their fields' names, beside `like`.
 
     A graph that is being recorded gets none, and so makes its own copy for each use.
     """
-    if region is None or modes.may_be_fake(like):
+    if not isinstance(owner, (ConvexSet, Partition)) or modes.may_be_fake(like):
         return {}
+    if isinstance(owner, Partition):
+        is_checked = owner._sorting is not None
+        return _kept(owner, {"labels": owner._labels}, like, torch.int64) if is_checked else {}
     found: Fields = {}
-    for member in region._members():
+    for member in owner._members():
         arrays = {k: a for k, a in member._data.items() if isinstance(a, np.ndarray)}
         if arrays and member._is_checked:
-            kept, place = _KEPT.setdefault(member, {}), (like.device, dtype)
-            if place not in kept:
-                with modes.lasting():
-                    kept[place] = {k: frameworks.as_tensor(a).to(*place) for k, a in arrays.items()}
-            found |= kept[place]
+            found |= _kept(member, arrays, like, dtype)
     return found
 
 
-def labels_on_device(parts: Partition, like: Tensor) -> Fields:
-    """The same for the labels of a checked partition."""
-    if modes.may_be_fake(like) or parts._sorting is None:
-        return {}
-    kept = _KEPT.setdefault(parts, {})
-    if like.device not in kept:
+def _kept(owner: object, arrays: Fields, like: Tensor, dtype: torch.dtype) -> Fields:
+    kept, place = _KEPT.setdefault(owner, {}), (like.device, dtype)
+    if place not in kept:
         with modes.lasting():
-            kept[like.device] = frameworks.as_tensor(parts._labels).to(like.device)
-    return {"labels": kept[like.device]}
+            kept[place] = {k: frameworks.as_tensor(a).to(*place) for k, a in arrays.items()}
+    return dict(kept[place])

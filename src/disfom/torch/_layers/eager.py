@@ -55,7 +55,7 @@ class _Sparsemax(torch.autograd.Function):
 
 
 def sparsemax(v: Tensor, dim: object) -> Tensor | None:
-    """None if the general way must be taken, which also deals with NaN and with bad arguments."""
+    """Returns None if the call needs the general path, as NaN and bad arguments do."""
     if not (type(dim) is int and _is_plain(v) and v.ndim and dim in (-1, v.ndim - 1)):
         return None
     try:

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from disfom._autodiff import face, host, locate
 from disfom._checks.types import AnyArray
-from disfom._operators import BY_NAME
-from disfom._problem.fields import FIELDS
+from disfom._operators import OPERATORS
 from disfom._problem.record import Fields, Problem
 
 LIBRARY = torch.library.Library("disfom", "DEF")
@@ -20,27 +19,30 @@ SCHEMA = "(str operator, bool empty_vectors, str names, Tensor[] tensors) -> Ten
 Operation = Callable[[str, bool, str, Sequence[Tensor]], list[Tensor]]
 
 
-def split(operator: str, names: str, arrays: Sequence[AnyArray]) -> tuple[Problem, Fields]:
-    """The problem among the named arrays, and the others."""
-    named = dict(zip(names.split(), arrays, strict=True))
-    problem = Problem(BY_NAME[operator], {k: a for k, a in named.items() if k in FIELDS})
-    return problem, {k: a for k, a in named.items() if k not in FIELDS}
+def split(
+    operator: str, empty_vectors: bool, names: str, arrays: Sequence[AnyArray]
+) -> tuple[Problem, Fields]:
+    """The problem among an operation's arguments, and the other arrays."""
+    for own in OPERATORS:
+        if own.name == operator and own.empty_vectors == empty_vectors:
+            return host.split(own, dict(zip(names.split(), arrays, strict=True)))
+    raise ValueError(f"torch's operations cannot take the operator {operator}")
 
 
 def define(
     name: str,
-    work: Callable[[Problem, Fields, bool], Fields],
+    work: Callable[[Problem, Fields], Fields],
     results: Callable[[Problem, Fields], host.Results],
 ) -> Operation:
     """Registers `work` on NumPy arrays. It returns what `results` lists, in that order."""
 
     def run(operator: str, empty_vectors: bool, names: str, tensors: list[Tensor]) -> list[Tensor]:
-        p, others = split(operator, names, [t.numpy(force=True) for t in tensors])
-        found = work(p, others, empty_vectors)
+        p, others = split(operator, empty_vectors, names, [t.numpy(force=True) for t in tensors])
+        found = work(p, others)
         return [torch.from_numpy(found[key]).contiguous() for key in results(p, others)]
 
-    def fake(operator: str, _: bool, names: str, tensors: list[Tensor]) -> list[Tensor]:
-        p, others = split(operator, names, tensors)
+    def fake(operator: str, empty_vectors: bool, names: str, tensors: list[Tensor]) -> list[Tensor]:
+        p, others = split(operator, empty_vectors, names, tensors)
         return [
             p.v.new_empty(shape, dtype=getattr(torch, kind) if kind else None)
             for shape, kind in results(p, others).values()
@@ -54,20 +56,13 @@ def define(
 
 
 def define_solve(name: str) -> Operation:
-    def work(p: Problem, _: Fields, empty_vectors: bool) -> Fields:
-        return host.solve(p, empty_vectors, torch.get_num_threads())
-
-    return define(name, work, lambda p, _: host.results_of_solve(p))
+    return define(
+        name,
+        lambda p, _: host.solve(p, torch.get_num_threads()),
+        lambda p, _: host.results_of_solve(p),
+    )
 
 
 solve = define_solve("solve_problem_on_host")
-locate_face = define(
-    "locate_face",
-    lambda p, answer, _: locate.locate(p, answer["x"], answer["multipliers"]),
-    lambda p, _: locate.results_of_locate(p),
-)
-project = define(
-    "project_on_face",
-    lambda p, given, _: face.project(p, given),
-    lambda _, given: {k: (given[k].shape, None) for k in face.VECTORS if k in given},
-)
+locate_face = define("locate_face", locate.locate, lambda p, _: locate.results_of_locate(p))
+project = define("project_on_face", face.project, lambda _, given: face.results_of_project(given))

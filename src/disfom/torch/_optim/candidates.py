@@ -23,12 +23,12 @@ from torch import Tensor
 from disfom import _prox
 from disfom._array import operators, search
 from disfom._array.ramps import Ramps
+from disfom._array.rounding import default_slack
 from disfom._checks.errors import InfeasibleError
 from disfom._checks.types import AnyArray, Array, Namespace
 from disfom._operators import L1, L1_BALL, L1_SQUARED
 from disfom._problem import values
 from disfom._problem.record import Problem
-from disfom._sets.slack import default_slack
 from disfom.torch._backend import TorchBackend
 from disfom.torch._optim.runs import DeviceShard, HostShard
 

@@ -1,6 +1,6 @@
-"""Refuses arguments whose labels say that they do not line up by position.
+"""Refuses arguments whose indexes say that they do not line up by position.
 
-The labels are those of pandas and xarray, neither of which is imported here.
+The indexes are those of pandas and xarray, neither of which is imported here.
 """
 
 import itertools
@@ -15,51 +15,51 @@ from disfom._problem.operator import Operator
 from disfom._problem.partition import Partition
 
 
-class AxisLabels(NamedTuple):
+class AxisIndex(NamedTuple):
     dimension: Hashable | None  # xarray's name for the axis.
     index: Any  # A `pandas.Index`, or None.
 
 
-class Labelled(NamedTuple):
-    """An argument that has labels, by its name in errors."""
+class Indexed(NamedTuple):
+    """An argument that has an index, by its name in errors."""
 
     name: str
     scope: Scope
-    axes: tuple[AxisLabels, ...]
+    axes: tuple[AxisIndex, ...]
 
 
-def _labelled(arguments: Iterable[tuple[str, Scope, Any]]) -> list[Labelled]:
-    """Those of the named arguments that have labels."""
+def _indexed(arguments: Iterable[tuple[str, Scope, Any]]) -> list[Indexed]:
+    """Those of the named arguments that have an index."""
     found = []
     for name, scope, value in arguments:
         if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
-            found.append(Labelled(name, scope, tuple(AxisLabels(None, i) for i in value.axes)))
+            found.append(Indexed(name, scope, tuple(AxisIndex(None, i) for i in value.axes)))
         elif is_a(value, "xarray", "DataArray"):
-            axes = tuple(AxisLabels(d, value.indexes.get(d)) for d in value.dims)
-            found.append(Labelled(name, scope, axes))
+            axes = tuple(AxisIndex(d, value.indexes.get(d)) for d in value.dims)
+            found.append(Indexed(name, scope, axes))
     return found
 
 
-def of_fields(operator: Operator, given: Mapping[str, object]) -> list[Labelled]:
-    """Those that have labels among the fields of a problem, as the user passed them."""
-    return _labelled((FIELDS[k].label(operator), FIELDS[k].scope, a) for k, a in given.items())
+def of_fields(operator: Operator, given: Mapping[str, object]) -> list[Indexed]:
+    """Those that have an index among the fields of a problem, as the user passed them."""
+    return _indexed((FIELDS[k].title_under(operator), FIELDS[k].scope, a) for k, a in given.items())
 
 
-def of_points(points: Mapping[str, object]) -> list[Labelled]:
-    """Those that have labels among these arguments of the shape of x."""
+def of_points(points: Mapping[str, object]) -> list[Indexed]:
+    """Those that have an index among these arguments of the shape of x."""
     given = {k: a._as_given if isinstance(a, Partition) else a for k, a in points.items()}
-    return _labelled((name, Scope.COORDINATE, value) for name, value in given.items())
+    return _indexed((name, Scope.COORDINATE, value) for name, value in given.items())
 
 
-def without_rows(argument: Labelled) -> Labelled:
-    """The same argument with no labels on a polyhedron's rows."""
+def without_rows(argument: Indexed) -> Indexed:
+    """The same argument with no index on a polyhedron's rows."""
     pairs = zip(_places(argument, None), argument.axes, strict=True)
-    kept = [AxisLabels(None, None) if place[0] == "rows" else own for place, own in pairs]
+    kept = [AxisIndex(None, None) if place[0] == "rows" else own for place, own in pairs]
     return argument._replace(axes=tuple(kept))
 
 
 def check_aligned(
-    arguments: Sequence[Labelled], axes: Axes | None = None, segments: object = None
+    arguments: Sequence[Indexed], axes: Axes | None = None, segments: object = None
 ) -> None:
     """Raises ValueError if two have the same labels in another order.
 
@@ -80,7 +80,7 @@ def check_aligned(
             )
         for place in ours.keys() & theirs.keys():
             a, b = ours[place].index, theirs[place].index
-            if _have_same_labels(a, b) and not a.equals(b):
+            if _have_same_entries(a, b) and not a.equals(b):
                 raise ValueError(
                     f"{first} and {second} have the same labels in another order, but arguments "
                     "line up by position; align them first, with `reindex` or `reindex_like`"
@@ -88,7 +88,7 @@ def check_aligned(
 
 
 def _require_numbered(name: str, index: Any) -> None:
-    """The labels of the segments themselves are 0, 1, 2 and so on."""
+    """Refuses an index that has the segments' numbers 0, 1, 2 and so on in another order."""
     numbers = [] if index is None or index.dtype.kind not in "iu" else index.tolist()
     if numbers != sorted(numbers) == list(range(len(numbers))):
         raise ValueError(
@@ -101,7 +101,7 @@ def _require_numbered(name: str, index: Any) -> None:
 _Place = tuple[str, int]
 
 
-def _places(argument: Labelled, axes: Axes | None) -> list[_Place]:
+def _places(argument: Indexed, axes: Axes | None) -> list[_Place]:
     ndim = len(argument.axes)
     of_v = [("v", a - ndim) for a in range(ndim)]
     if argument.scope is Scope.COORDINATE:
@@ -118,21 +118,21 @@ def _places(argument: Labelled, axes: Axes | None) -> list[_Place]:
     return places[len(places) - ndim :]
 
 
-def _have_same_labels(a: Any, b: Any) -> bool:
+def _have_same_entries(a: Any, b: Any) -> bool:
     if a is None or b is None or len(a) != len(b):
         return False
     return bool(a.equals(b) or (a[:1].isin(b).all() and Counter(a) == Counter(b)))
 
 
-def _are_transposed(ours: Mapping[_Place, AxisLabels], theirs: Mapping[_Place, AxisLabels]) -> bool:
+def _are_transposed(ours: Mapping[_Place, AxisIndex], theirs: Mapping[_Place, AxisIndex]) -> bool:
     for (here, a), (there, b) in itertools.product(ours.items(), theirs.items()):
         if here == there or here[0] != there[0]:
             continue
         if a.dimension is not None and a.dimension == b.dimension:
             return True
         # Two tables, each with the other's columns for its index.
-        if here in theirs and there in ours and not _have_same_labels(a.index, theirs[here].index):
-            crossed = _have_same_labels(ours[there].index, theirs[here].index)
-            if crossed and _have_same_labels(a.index, b.index):
+        if here in theirs and there in ours and not _have_same_entries(a.index, theirs[here].index):
+            crossed = _have_same_entries(ours[there].index, theirs[here].index)
+            if crossed and _have_same_entries(a.index, b.index):
                 return True
     return False
