@@ -14,12 +14,12 @@ _DIFFERENTIATED_STEPS = 3
 
 
 def onto_l2_ball(backend: Backend, p: Problem) -> AnyArray:
-    """It works in units of the largest coordinate of v − center, so that no square overflows."""
+    """Projects in units of the largest coordinate of v − center, so that no square overflows."""
     xp, center = backend.xp, p.or_default("l2_center")
     away = p.v - center
     (size,) = backend.maxima(backend.constant(xp.abs(away)))
     unit = xp.where(size > 0, size, 1.0)
-    # At the center, any direction serves a ball of radius 0.
+    # If v is the center, take any direction, since it matters only for a radius of 0.
     direction = xp.where(size > 0, away / unit, 1.0)
     length = _length(backend, direction)
     inside = (length * size <= p.l2_radius) & (p.l2_radius > 0)

@@ -88,7 +88,7 @@ def find_moves(
     rises = xp.where(moving, tops, zero)
     done = ramps.moves(rises if full is None else xp.where(full, ramps.heights, rises))
 
-    # In units of the largest speed that is moving, so that the slope stays in range.
+    # Divide by the largest speed that is moving, so that the slope does not overflow.
     shares, rate = ramps.moves(backend.cast(moving, tops.dtype)), ramps.rate
     if ramps.speeds is not None:
         (unit,) = backend.maxima(shares)

@@ -44,9 +44,10 @@ def refusal(operator: Operator, names: Collection[str]) -> ValueError:
         return " & ".join(sorted({FIELDS[name].owner or "" for name in fields} - {""}))
 
     forms = operator.require(operator.array_forms or None, "method 'native'")
+    covered = ", or ".join(sets(form.sets) for form in forms)
     return ValueError(
-        f"method 'native' covers {operator.name} on {', or '.join(sets(f.sets) for f in forms)}, "
-        f"and so cannot take the constraint's {sets(names)}; use 'auto'"
+        f"method 'native' covers {operator.name} with no other set than {covered}, so it cannot "
+        f"take the constraint's {sets(names)}; use 'auto'"
     )
 
 

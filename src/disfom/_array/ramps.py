@@ -34,7 +34,7 @@ class Ramps(NamedTuple):
         return moves if self.weights is None else self.weights * moves
 
     def terms(self, xp: Namespace, t: AnyArray = None) -> AnyArray:
-        """Those of N(t), or of N(0) without t."""
+        """The terms of the sum N(t), or of N(0) if t is None."""
         rises = xp.clip(self.tops if t is None else self.tops - t, 0.0, None)
         rises = rises if self.heights is None else xp.minimum(rises, self.heights)
         return self.weighted(self.moves(rises))

@@ -30,7 +30,8 @@ def read_call(
     axes = Axes(given["v"].shape, axis, axis_name)
     if not frameworks.is_compiling():
         others = {k: a for k, a in given.items() if k != "v" and hasattr(a, "shape")}
-        found = [*alignment.of_fields(operator, others), *(region._indexed if region else ())]
+        found = alignment.of_fields(operator, others) if others else []
+        found += region._indexed if region else ()
         if found:
             alignment.check_aligned(found, axes, segments)
     fields = {name: checked(value, FIELDS[name], operator) for name, value in given.items()}
@@ -95,22 +96,25 @@ def _arranged(array: AnyArray, field: Field, operator: Operator, axes: Axes, row
 
 
 def checked(value: AnyArray, field: Field, operator: Operator) -> AnyArray:
-    """A framework's array, whose values may be out of sight; or a checked float or NumPy array."""
+    """Returns a checked float or NumPy array, or a framework's array, which cannot be checked."""
     value = frameworks.joined(value)
     if frameworks.is_framework_array(value):
         return value
     if frameworks.is_compiling() or checks.is_a(value, "torch", "SymFloat"):
         return value
     title, (least, most) = field.title_under(operator), field.limits_under(operator)
-    if not isinstance(value, numbers.Real):
+    if isinstance(value, numbers.Real):
+        value = float(value)
+        seen = 1.0 if math.isnan(value) else value
+    else:
         value = checks.real_array(checks.without_bfloat16(value), title)
-    if least == 0:  # NaN is passed on, and spoils only its own vector.
-        amounts(
-            np.where(np.isnan(value), 0, value) if np.ndim(value) else _no_nan(value), title, most
-        )
-    elif least > 0 and np.any((value <= 0) | (value == math.inf)):
+        seen = value if least < 0 else np.where(np.isnan(value), 1, value)
+    # NaN is not among the values that are checked, since it spoils only its own vector.
+    if least == 0:
+        amounts(seen, title, most)
+    elif least > 0 and np.any((seen <= 0) | (seen == math.inf)):
         raise ValueError(f"{title} must be finite and above 0, but is not")
-    return float(value) if isinstance(value, numbers.Real) else value
+    return value
 
 
 def real_or_complex(value: AnyArray, name: str) -> AnyArray:
@@ -121,7 +125,3 @@ def real_or_complex(value: AnyArray, name: str) -> AnyArray:
     if checks.is_complex(value):
         return checks.complex_array(value, name)
     return checks.real_array(checks.without_bfloat16(value), name)
-
-
-def _no_nan(number: AnyArray) -> AnyArray:
-    return 0.0 if math.isnan(number) else number

@@ -212,7 +212,8 @@ class L2BallDerivative:
 
     def __init__(self, p: Problem, face: Face) -> None:
         xp, spread, x, center = face.xp, face.spread, face.answer["x"], p.or_default("l2_center")
-        # The values are those on the located face, and 1 − σ keeps its digits under a small metric.
+        # σ takes its value from the located face and its derivative from the solver. 1 − σ is
+        # computed from ν, so that it keeps its digits under a small metric.
         nu, solved = face.located["l2_multiplier"], face.answer["shrinkage"]
         change = solved - face.constant(solved)
         self._face, self._shrinkage = face, 1 / (1 + nu) + change

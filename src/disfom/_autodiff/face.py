@@ -59,7 +59,7 @@ def project(p: Problem, given: Fields) -> Fields:
         return ragged.by_length(project, p, given, results_of_project(given))
     if p.v.size == 0:
         return {name: np.zeros_like(given[name]) for name in VECTORS if name in given}
-    with np.errstate(all="ignore"):  # Infinite forces count only where they are free.
+    with np.errstate(all="ignore"):  # A force may be infinite where its coordinate is pinned.
         found = _in_general(p, given)
         spoilt = np.isnan(p.v[..., 0])
         for name, result in found.items():

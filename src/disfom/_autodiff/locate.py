@@ -65,7 +65,7 @@ class _Constraint:
     normals: tuple[Array, Array, Array]
     # The sign that the multiplier must keep, which is 0 for an equality.
     side: Array | int = 1
-    # False if the penalty fixes the multiplier.
+    # False if the operator fixes the multiplier.
     is_variable: bool = True
 
 
@@ -88,7 +88,7 @@ def locate(p: Problem, answer: Fields) -> Fields:
 
 
 def _flattened(p: Problem, x: Array) -> Problem:
-    """With one axis for the batch, and rounded as the solver has seen it."""
+    """The problem with one axis for the batch, and rounded as the solver saw it."""
     fields = {}
     for name, array in p.fields.items():
         field = FIELDS[name]

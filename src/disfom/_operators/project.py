@@ -47,7 +47,7 @@ def _onto_l1_ball(backend: Backend, search: Search, p: Problem) -> tuple[AnyArra
 
 
 def _onto_simplex(backend: Backend, search: Search, p: Problem) -> tuple[AnyArray, AnyArray]:
-    """Moves up from the lower bounds. −inf in v is a coordinate that never moves."""
+    """Raises the coordinates from their lower bounds. One that is −inf in v never moves."""
     xp, (speeds, _) = backend.xp, speeds_of(backend, p)
 
     def per_speed(a: AnyArray) -> AnyArray:
@@ -57,7 +57,7 @@ def _onto_simplex(backend: Backend, search: Search, p: Problem) -> tuple[AnyArra
     # A moving coordinate stays above 0, so an infinite gradient of a zero reaches no other.
     least = float(xp.finfo(p.v.dtype).eps) ** 2 * p.total
     if p.lower is None:
-        # Only a total of 0 gives a vertex, and `empty_vectors` comes with a total of 1.
+        # Skip the derivative at a vertex for sparsemax, since only a total of 0 gives a vertex.
         ramps = Ramps(per_speed(p.v), None, speeds, None, p.total)
         m = find_moves(backend, search, ramps, None, releases=not p.operator.empty_vectors)
         x = xp.where(m.moving, xp.maximum(m.size, least), 0.0)

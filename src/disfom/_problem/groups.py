@@ -44,7 +44,7 @@ def shape_of_lengths(shape: Shape, group_axes: list[int]) -> Shape:
 
 
 def require_one_weight_each(weights: AnyArray, lengths_shape: Shape, by_labels: bool) -> None:
-    """`weights` is None, a number or an array."""
+    """Raises ValueError unless `weights` is None, a number, or has one entry for each group."""
     shape = tuple(getattr(weights, "shape", ()))
     if not broadcasts(shape, lengths_shape):
         raise ValueError(

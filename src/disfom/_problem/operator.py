@@ -41,7 +41,7 @@ class ArrayForm(NamedTuple):
     limits: Mapping[str, tuple[float, float]] = {}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Operator:
     """What an operator adds to ½‖x − v‖². Code that needs a part that it lacks refuses it."""
 

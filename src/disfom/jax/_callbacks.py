@@ -1,4 +1,4 @@
-"""The way to the host from inside a transformation."""
+"""Calls the solvers on the host, and differentiates them, from inside a transformation."""
 
 import functools
 from collections.abc import Callable, Iterable

@@ -60,13 +60,13 @@ class LayerBackend(TorchBackend):
 
 
 class ExportBackend(LayerBackend):
-    """Adds with care, since ONNX Runtime's own sums of a long vector lose hundreds of epsilons."""
+    """Adds in blocks, since ONNX Runtime's own sums of a long vector lose hundreds of epsilons."""
 
     def sums(self, *arrays: AnyArray) -> list[AnyArray]:
         return super().sums(*[_in_blocks(a) if a.is_floating_point() else a for a in arrays])
 
     def sort(self, array: AnyArray, *, has_runs: bool = False) -> tuple[AnyArray, AnyArray]:
-        """ONNX has no stable sort."""
+        """Ignores the hint, since ONNX has no stable sort."""
         return super().sort(array)
 
     def running_sums(self, array: AnyArray) -> AnyArray:
@@ -78,7 +78,7 @@ class ExportBackend(LayerBackend):
 
 
 def _in_blocks(array: torch.Tensor) -> torch.Tensor:
-    """Fewer terms with the same sum."""
+    """Adds up blocks of terms, which leaves fewer terms with the same sum."""
     for _ in range(_LEVELS):
         length = array.shape[-1]
         if _is_at_most(length, 4 * _BLOCK):

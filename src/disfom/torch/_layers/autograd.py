@@ -34,7 +34,7 @@ def _arguments(p: Problem, others: Fields) -> tuple[Any, ...]:
 
 class _OnHost(torch.autograd.Function):
     @classmethod
-    def under_vmap(cls, info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
+    def vmap(cls, info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
         """The mapped axis goes first, where it is one more axis of the batch."""
         (_, _, names), tensors = arguments[:_SETTINGS], []
         given = zip(names.split(), arguments[_SETTINGS:], in_dims[_SETTINGS:], strict=True)
@@ -56,10 +56,6 @@ class _Locate(_OnHost):
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output)
-
-    @staticmethod
-    def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
-        return _Locate.under_vmap(info, in_dims, *arguments)
 
 
 class _Project(_OnHost):
@@ -107,10 +103,6 @@ class _Project(_OnHost):
             return _project(
                 *ctx.settings, *[given[k] - change[k] for k in change], *others.values()
             )
-
-    @staticmethod
-    def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
-        return _Project.under_vmap(info, in_dims, *arguments)
 
 
 def _others_and_output(ctx: Context, saved: Sequence[Tensor]) -> tuple[Fields, Fields]:
@@ -208,10 +200,6 @@ class _Solve(_OnHost):
             given = {name: t.to(p.v.dtype) for name, t in pairs if t is not None}
             found = derivative(p, answer, given).push_forward(given)
         return tuple(found.get(name) for name in answer)
-
-    @staticmethod
-    def vmap(info: Context, in_dims: Sequence[int | None], *arguments: Any) -> Any:
-        return _Solve.under_vmap(info, in_dims, *arguments)
 
 
 def _saved(ctx: Context, tensors: Sequence[Tensor]) -> tuple[Problem, Fields]:
