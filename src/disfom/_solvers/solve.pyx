@@ -194,7 +194,7 @@ cdef run(operator, dict fields, dict wide, axis, segments, out, options, workers
         problem = ragged.arranged(operator, fields, axes, sorting, slack)
         found = by_segments(problem, sorting.places, answer, threads, with_info)
     elif "A" in fields:
-        found, y = polyhedral.solve(arranged(operator, fields, axes, slack), answer, threads, return_info)
+        found, y = polyhedral.solve(arranged(operator, fields, axes, slack), answer, threads, with_info)
     else:
         found = solve_in_c(arranged(operator, fields, axes, slack), answer, threads, with_info, options)
     if answer is not x:
