@@ -37,10 +37,21 @@ def batch_size(
     problem, x0, rng
         As in `minimize`. The problem needs `sample` and `gradient`.
 
+    Returns
+    -------
+    int
+        A power of two.
+
     Raises
     ------
     ValueError
         If the gradient is lost in its noise even in batches of 16,384, as it is at an optimum.
+
+    Examples
+    --------
+    >>> from disfom.problems import FiniteSum
+    >>> batch_size(FiniteSum(lambda x, rows: x - [4.0, 1.0], 100), [0.0, 0.0])  # There is no noise.
+    8
     """
     x = checks.finite(working_array(x0, "x0"), "x0").copy()
     oracle = Oracle(Objective(problem, None, None), checks.generator(rng))
@@ -52,7 +63,7 @@ def batch_size(
             gradient = checks.finite(oracle.gradient(x, oracle.sample(size)), "the gradient at x0")
             spread = np.hypot(spread, math.sqrt(1 - 1 / k) * (gradient - mean))
             mean += (gradient - mean) / k
-        deviation = np.hypot.reduce(spread, axis=None) / math.sqrt((_PILOTS - 1) * max(x.size, 1))
+        deviation = float(np.hypot.reduce(spread, axis=None)) / math.sqrt((_PILOTS - 1) * max(x.size, 1))
         noise = math.sqrt(2 * math.log(max(x.size, 2))) * deviation
         # The pilots' mean has some noise too, which is taken off.
         if np.abs(mean).max(initial=0) - noise / math.sqrt(_PILOTS) > noise:

@@ -42,10 +42,15 @@ def l1_step(
     rho, radius : float or array_like
         Give exactly one. The step pays (rho/2)‖z − x‖₁², or is limited to ‖z − x‖₁ ≤ radius.
     constraint, axis, workers
-        As in `l1_squared`.
+        As in `disfom.prox.l1_squared`.
     out : ndarray, optional
         Receives the answer. If it is `x`, and that is one vector with no set, then `x` is read and
         written only near what moves, so a NaN in it is left as it is.
+
+    Returns
+    -------
+    z : ndarray
+        Of the shape and dtype of `x`.
 
     Raises
     ------

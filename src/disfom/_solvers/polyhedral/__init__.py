@@ -14,7 +14,7 @@ _ROWS_NAMED = 8
 def solve(p: Problem, x: Array, workers: int, with_info: bool) -> tuple[Array, Array]:
     """Solves a problem in float64 into the contiguous `x`.
 
-    With `with_info` it returns the records of `_prox.solve`, and each vector's multipliers of the rows.
+    With `with_info` it returns the records of `_prox.solve`, and the multipliers of the rows.
     """
     parts = prepared_for_batch(p.A, "total" in p.fields, p.A_cache)
     if len(parts) == 1:
