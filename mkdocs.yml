@@ -25,7 +25,8 @@ nav:
       - The paper: paper.md
       - Architecture: architecture.md
   - Benchmarks:
-      - Operators: speed.md
+      - Headline figures: speed.md
+      - Operators: bench-operators.md
       - Polyhedra: bench-polyhedra.md
       - Layers: bench-layers.md
       - Torch optimisers: bench-optimizers.md
