@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # Each size is judged by this many batches. Their mean then has about a third of one's noise.
 _PILOTS = 8
-_SIZES = [2**k for k in range(3, 15)]
+_SIZES = [1 << k for k in range(3, 15)]
 
 
 def batch_size(
@@ -63,7 +63,7 @@ def batch_size(
             gradient = checks.finite(oracle.gradient(x, oracle.sample(size)), "the gradient at x0")
             spread = np.hypot(spread, math.sqrt(1 - 1 / k) * (gradient - mean))
             mean += (gradient - mean) / k
-        deviation = float(np.hypot.reduce(spread, axis=None)) / math.sqrt((_PILOTS - 1) * max(x.size, 1))
+        deviation = np.hypot.reduce(spread, axis=None) / math.sqrt((_PILOTS - 1) * max(x.size, 1))
         noise = math.sqrt(2 * math.log(max(x.size, 2))) * deviation
         # The pilots' mean has some noise too, which is taken off.
         if np.abs(mean).max(initial=0) - noise / math.sqrt(_PILOTS) > noise:
