@@ -303,43 +303,16 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
 class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
     """Sparse logistic regression, with no penalty to choose.
 
-    It minimises the mean log loss, which is multinomial for more than two classes. It is for data
-    that are wide, sparse or streamed. It scales the features itself, finds its own stepsize, and
-    keeps a feature only if its gradients stand out from their noise. A batch costs what its
-    nonzeros cost.
+    It minimises the mean log loss, which is multinomial for more than two classes. It suits the
+    same data as `DISFOMRegressor`, fits them in the same way, and has the same attributes, errors
+    and warnings.
 
     Parameters
     ----------
-    selectivity : float
-        In [0, 1). Higher keeps fewer features, and 0 keeps all.
-    batch_size : int
-        The rows in a batch.
-    max_iter : int, optional
-        The batches of one `fit`. The default is 1,000, or three passes if that is more.
-    fit_intercept : bool
-        Whether to fit an intercept, which is never thresholded.
-    random_state : int or numpy.random.RandomState, optional
-        Seeds the batches.
+    selectivity, batch_size, max_iter, fit_intercept, random_state
+        As in `DISFOMRegressor`.
     class_weight : dict or "balanced", optional
         Multiplies each row's weight. `partial_fit` takes only a dict.
-
-    Attributes
-    ----------
-    coef_, intercept_
-        In the data's own units.
-    n_iter_ : int
-        The batches of the last call.
-
-    Raises
-    ------
-    ValueError
-        From `fit` and `partial_fit`, if the data are not finite or a setting is out of range.
-        From `partial_fit`, if `coef_` or `intercept_` was set by hand.
-
-    Warns
-    -----
-    sklearn.exceptions.ConvergenceWarning
-        If a `fit` of the default length has clearly not converged, as on nearly collinear columns.
 
     Examples
     --------

@@ -1,7 +1,7 @@
 """The settings of the paper's six corollaries, with the bounds of their theorems.
 
-Each bound is on the expected residual of `x_sampled`.
-The plans are far more cautious than practice needs.
+Each bound is on the expected residual of `x_sampled`. The plans are far more cautious than practice
+needs. An argument that is outside its stated range, or its theorem's, raises ValueError.
 """
 
 from __future__ import annotations
@@ -79,11 +79,6 @@ class PowerDecay(Value):
     power : float
         At least 0.
 
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
-
     Examples
     --------
     >>> PowerDecay(3, 0.5)(4)
@@ -112,11 +107,6 @@ class LinearGrowth(Value):
     ----------
     first : float
         Positive.
-
-    Raises
-    ------
-    ValueError
-        If `first` is out of range.
 
     Examples
     --------
@@ -189,11 +179,6 @@ def plan(
         The settings for `minimize`, and the theorem's bound on the expected residual of
         `x_sampled`.
 
-    Raises
-    ------
-    ValueError
-        If a constant is outside the theorem's range.
-
     Examples
     --------
     >>> known = dict(lipschitz=1.0, gap=2.0, sigma=0.5, dim=2000)
@@ -248,16 +233,8 @@ def diminishing(
 
     Parameters
     ----------
-    step : {"l1_squared", "trust_region"}
-        The step rule.
-    lipschitz : float
-        L, with ‖∇f(x) − ∇f(y)‖∞ ≤ L‖x − y‖₁. SPIDER needs it of each sample, in mean square.
-    gap : float
-        At least f(x0) − inf f.
-    sigma : float
-        σ, with E‖G − ∇f‖∞² ≤ σ² for one sample's gradient G.
-    dim : int
-        The number of coordinates, at least 2.
+    step, lipschitz, gap, sigma, dim
+        As in `plan`.
     max_iter : int
         The number of iterations.
     first_size : float
@@ -270,13 +247,7 @@ def diminishing(
     Returns
     -------
     Plan
-        The settings for `minimize`, and the theorem's bound on the expected residual of
-        `x_sampled`.
-
-    Raises
-    ------
-    ValueError
-        If a constant is outside the theorem's range.
+        As from `plan`.
 
     Examples
     --------

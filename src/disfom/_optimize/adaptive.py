@@ -31,11 +31,6 @@ class Adaptive(Step):
         In [0, 1). Higher moves fewer coordinates, and 0 thresholds nothing. No error rate is
         promised.
 
-    Raises
-    ------
-    ValueError
-        If `selectivity` is out of range.
-
     Examples
     --------
     >>> import disfom

@@ -122,11 +122,6 @@ class Minibatch(Estimator):
     size : int or callable
         The samples in a batch: at least 1, or a function of the iteration k = 1, 2, …
 
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
-
     Examples
     --------
     >>> import disfom
@@ -211,11 +206,6 @@ class Spider(Estimator):
         The samples in a large one.
     period : int
         The large batches come at iterations 1, 1 + period, …
-
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
 
     Examples
     --------

@@ -97,7 +97,8 @@ def minimize(
     ------
     ValueError
         If `x0` is outside the constraint, a gradient has the wrong shape, or the step does not take
-        `l1` or the estimator.
+        `l1` or the estimator. A step or an estimator with a setting out of range raises it as soon
+        as it is built.
     TypeError
         If `problem`, `step` or `estimator` is not of its kind.
 

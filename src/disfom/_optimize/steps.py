@@ -91,11 +91,6 @@ class L1Squared(ScheduledStep):
     rho : float
         At least 0. Higher moves fewer coordinates in a step.
 
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
-
     Examples
     --------
     >>> import disfom
@@ -133,11 +128,6 @@ class L1TrustRegion(ScheduledStep):
         η: positive, or a function of the iteration k = 1, 2, … that may reach zero.
     radius : float or callable
         Positive, or a function of the iteration.
-
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
 
     Examples
     --------
@@ -177,11 +167,6 @@ class Euclidean(ScheduledStep):
     stepsize : float or callable
         η: positive, or a function of the iteration k = 1, 2, … that may reach zero.
 
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
-
     Examples
     --------
     >>> import disfom
@@ -216,11 +201,6 @@ class Mirror(ScheduledStep):
         η: positive, or a function of the iteration k = 1, 2, … that may reach zero.
     p : float, optional
         In (1, 2]. The default for d coordinates is min(2, 1 + 1/ln d).
-
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
 
     Examples
     --------
@@ -262,11 +242,6 @@ class DualAveraging(ScheduledStep):
         η: positive, or a function of the iteration k = 1, 2, … that may reach zero.
     rho : float
         At least 0. Higher gives a sparser result.
-
-    Raises
-    ------
-    ValueError
-        If a setting is out of range.
 
     Examples
     --------

@@ -19,16 +19,8 @@ class L2Ball(ConvexSet):
 
     Parameters
     ----------
-    radius : array_like
-        At least 0. It broadcasts to the batch's shape.
-    center : array_like, optional
-        Broadcasts to the shape of x. The default is the origin. For the layers it and `radius`
-        may be tensors or JAX arrays that are learnable, traced or on a device.
-
-    Raises
-    ------
-    ValueError
-        If `radius` is negative, or `center` is not finite.
+    radius, center : array_like
+        As in `L1Ball`, with the same errors. The default center is the origin.
 
     Examples
     --------

@@ -76,29 +76,14 @@ def to_copt(
 
     Parameters
     ----------
-    operator : function
-        `prox.l1`, `prox.l1_squared`, `prox.l1_ball`, `prox.linf` or `prox.project`.
-    parameter : float, array_like or a set
-        The operator's second argument: its penalty, rho, radius or constraint. It may also be
-        given by that name.
-    shape : int or tuple of int, optional
-        For a solver that passes flat vectors. The operator sees them in this shape, in C order.
-    keywords
-        Those that the operator has among `center`, `weights`, `constraint`, `axis`, `segments`,
-        `groups`, `group_axis` and `workers`. Arrays are copied.
+    operator, parameter, shape, keywords
+        As in `to_pyproximal`. A wrong one raises the same TypeError or ValueError.
 
     Returns
     -------
     callable
         `prox(x, step_size)`, the proximal step of step_size·g, where `step_size` is one positive
         number, or has one for each coordinate of x. Its method `value(x)` gives g(x).
-
-    Raises
-    ------
-    TypeError
-        If the operator or a keyword is none of those, or the parameter is missing.
-    ValueError
-        If a setting is out of range.
 
     Examples
     --------
