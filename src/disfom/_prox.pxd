@@ -1,7 +1,7 @@
 cimport numpy as cnp
 
 cpdef solve(problem, cnp.ndarray x, size_t workers, bint with_info, dict options=*, rows=*)
-cpdef bint needs_doubles(operator, dict fields) except -1
+cdef bint needs_doubles(operator, dict fields) except -1
 cdef solve_fields(
     operator, dict fields, double slack, size_t n_rows, size_t length, cnp.ndarray x,
     size_t workers, bint with_info, dict options, rows, namer,

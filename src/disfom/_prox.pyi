@@ -9,8 +9,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 SLACK_IN_EPS: int
 ROW_SLACK: float
-# The dtype of `disfom_outcome`, two of its reasons to stop, and the words for a run that gave up.
-OUTCOME: DType
+# Two of the polyhedral solver's reasons to stop, and the words for a run that gave up.
 SOLVED: int
 GAP: int
 PHASES: dict[int, str]
@@ -19,9 +18,6 @@ REASONS: dict[int, str]
 def isa() -> str: ...
 def in_default_mode(function: _Function) -> _Function:
     """Makes a function of positional arguments round as IEEE 754 does by default."""
-
-def needs_doubles(operator: Operator, fields: Fields) -> bool:
-    """True if C would choose a solver for these fields that works only in float64."""
 
 def require_solver(operator: Operator, fields: Fields, method: str = "auto") -> None:
     """Raises ValueError, naming the first field that C has no solver for under this method."""

@@ -264,7 +264,8 @@ cdef disfom_support support_for(operator, names, disfom_method method) except *:
     return disfom_support_for(&c, method)
 
 
-cpdef bint needs_doubles(operator, dict fields) except -1:
+cdef bint needs_doubles(operator, dict fields) except -1:
+    """True if C would choose a solver for these fields that works only in float64."""
     return support_for(operator, fields, DISFOM_AUTO) == DISFOM_IN_DOUBLES
 
 

@@ -44,9 +44,6 @@ class Accelerated(Step):
     _fields = ()
     _takes_l1 = True
 
-    def __init__(self) -> None:
-        pass
-
     def _start(self, run: Run) -> Take:
         return _AcceleratedRun(run).take
 

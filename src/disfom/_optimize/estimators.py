@@ -171,9 +171,6 @@ class FullBatch(Estimator):
     _fields = ()
     _is_exact = True
 
-    def __init__(self) -> None:
-        pass
-
     def _start(self, oracle: Oracle) -> Estimates:
         oracle.objective.require("full_gradient", "FullBatch, the default with tol or l1,")
         return _ExactEstimates(oracle)

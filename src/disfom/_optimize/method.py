@@ -1,7 +1,5 @@
 """Chooses the step and the estimator that a call of `minimize` leaves out, and checks the pair."""
 
-from typing import NamedTuple
-
 from disfom._checks import checks
 from disfom._optimize.accelerated import Accelerated
 from disfom._optimize.adaptive import Adaptive
@@ -9,14 +7,10 @@ from disfom._optimize.estimators import Estimator, FullBatch, Minibatch
 from disfom._optimize.steps import Step
 
 
-class Method(NamedTuple):
-    step: Step
-    estimator: Estimator
-    max_iter: int
-
-
-def chosen(step: object, estimator: object, max_iter: object, tol: object, l1: object) -> Method:
-    """Returns the method for these arguments of `minimize`, where None is one left out."""
+def chosen(
+    step: object, estimator: object, max_iter: object, tol: object, l1: object
+) -> tuple[Step, Estimator, int]:
+    """Returns the first three of these arguments of `minimize`, with a default for each None."""
     if step is None:
         is_asked_to_solve = tol is not None or l1 is not None
         is_exact = estimator is None or isinstance(estimator, FullBatch)
@@ -39,4 +33,4 @@ def chosen(step: object, estimator: object, max_iter: object, tol: object, l1: o
         )
     if max_iter is None:
         max_iter = 10_000 if is_accelerated and tol is not None else 1000
-    return Method(step, estimator, checks.count(max_iter, "max_iter", least=0))
+    return step, estimator, checks.count(max_iter, "max_iter", least=0)

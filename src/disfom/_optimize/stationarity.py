@@ -208,10 +208,10 @@ def _minimax(entries: Array, rates: Matrix, least: Array, most: Array) -> Array 
     entries, and more of those that its answer leaves too high, until there are none.
     """
     taken = np.argsort(-entries)[: _FIRST_ENTRIES * least.size]
-    while optimum := least_excess(rates[taken], -entries[taken], np.ones(taken.size), least, most):
-        heights = entries + rates @ optimum.z
+    while (y := least_excess(rates[taken], -entries[taken], least, most)) is not None:
+        heights = entries + rates @ y
         missed = np.flatnonzero(heights > heights[taken].max(initial=0))
         if not missed.size:
-            return optimum.z
+            return y
         taken = np.append(taken, missed[np.argsort(-heights[missed])[: taken.size]])
     return None

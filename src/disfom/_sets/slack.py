@@ -7,7 +7,7 @@ from disfom._prox import ROW_SLACK, SLACK_IN_EPS
 
 
 def row_slack(slack: float) -> float:
-    """The same for the rows of a polyhedron, given the default."""
+    """The share of its size by which a polyhedron's row may be missed, given that of a bound."""
     return max(slack, ROW_SLACK)
 
 

@@ -1,1 +1,1 @@
-"""The solvers. Each takes a `Problem`, and lists the fields that it accepts."""
+"""Checks the arguments of `disfom.prox`, and passes each problem to C, which picks a solver."""

@@ -1,6 +1,4 @@
-"""Linear programs, by SciPy's HiGHS."""
-
-from typing import NamedTuple
+"""The linear program behind `residual`, by SciPy's HiGHS."""
 
 import numpy as np
 import scipy.optimize
@@ -14,11 +12,6 @@ _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance":
 _STEPS_FOR_EACH = 5
 # HiGHS takes 1e20 for infinity, and refuses it as a bound on the wrong side.
 _LARGEST = 1e18
-
-
-class Optimum(NamedTuple):
-    z: Array
-    excess: float
 
 
 def _balancing(matrix: SparseMatrix) -> tuple[Array, Array]:
@@ -35,13 +28,10 @@ def _balancing(matrix: SparseMatrix) -> tuple[Array, Array]:
     return scales[1], scales[0]
 
 
-def least_excess(
-    matrix: Matrix, limits: Array, shares: Array, lower: Array, upper: Array
-) -> Optimum | None:
-    """Minimises t ≥ 0 for matrix·z ≤ limits + t·shares and lower ≤ z ≤ upper. None on failure."""
-    full = scipy.sparse.coo_array(
-        scipy.sparse.hstack([scipy.sparse.coo_array(matrix), -shares[:, None]])
-    )
+def least_excess(matrix: Matrix, limits: Array, lower: Array, upper: Array) -> Array | None:
+    """The z in the bounds with the least t ≥ 0 for which matrix·z ≤ limits + t. None on failure."""
+    of_t = -np.ones((limits.size, 1))
+    full = scipy.sparse.coo_array(scipy.sparse.hstack([scipy.sparse.coo_array(matrix), of_t]))
     full.eliminate_zeros()
     rows, columns = _balancing(full)
     # With t in its own unit, the solver's tolerances mean the same for any scaling.
@@ -56,7 +46,4 @@ def least_excess(
         method="highs-ds",
         options=_OPTIONS | {"maxiter": _STEPS_FOR_EACH * sum(full.shape)},
     )
-    if result.status != 0:
-        return None
-    z = np.clip((result.x * columns)[:-1], lower, upper)
-    return Optimum(z, result.x[-1])
+    return np.clip((result.x * columns)[:-1], lower, upper) if result.status == 0 else None

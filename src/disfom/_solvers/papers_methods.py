@@ -46,25 +46,18 @@ def checked_options(
     """One of the paper's methods, with its checked options and their defaults; None for "auto"."""
     if not isinstance(method, str) or method not in _OPTIONS:
         raise ValueError(f"method must be one of {', '.join(_OPTIONS)}, but is {method!r}")
-    if method == "auto":
-        if options is not None:
-            _checked(method, options)
-        return None
-    _prox.require_solver(operator, fields, method)
-    return _checked(method, options) | {"method": str(method)}
-
-
-def _checked(method: str, options: object) -> Options:
+    if method != "auto":
+        _prox.require_solver(operator, fields, method)
     if options is None:
         options = {}
     if not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, but is a {type(options).__name__}")
     known_checks = _OPTIONS[method]
-    result: Options = dict(_DEFAULTS.get(method, {}))
+    result: Options = {"method": str(method), **_DEFAULTS.get(method, {})}
     for name, value in options.items():
         if name not in known_checks:
             known = ", ".join(known_checks) or "none"
             raise ValueError(f"options has {name!r}, but those of method {method!r} are: {known}")
         if value is not None:
             result[name] = known_checks[name](value, f"options[{name!r}]")
-    return result
+    return None if method == "auto" else result

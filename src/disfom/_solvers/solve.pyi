@@ -69,4 +69,4 @@ def solve_step(
     out: Array | None,
     workers: int,
 ) -> Array:
-    """The same for `prox.l1_step`."""
+    """Checks the arguments of `prox.l1_step`, and takes the step."""

@@ -16,7 +16,7 @@ def solve(p: Problem, x: Array, workers: int, with_info: bool) -> tuple[Array, A
 
     With `with_info` it returns the records of `_prox.solve`, and the multipliers of the rows.
     """
-    parts = prepared_for_batch(p.A, "total" in p.fields, p.A_cache)
+    parts = prepared_for_batch(p.A, "total" in p.fields, p.fields.get("A_cache", {}))
     if len(parts) == 1:
         return _solve(p, parts[0][1], x, workers, with_info)
     answers = x.reshape(p.v.shape)

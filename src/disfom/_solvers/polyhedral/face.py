@@ -4,17 +4,11 @@ import numpy as np
 
 from disfom import _prox
 from disfom._checks.types import Array, Matrix
-from disfom._solvers.polyhedral.matrix import Cache, prepared_for_batch
+from disfom._solvers.polyhedral.matrix import prepared_for_batch
 
 
 def onto_face(
-    A: Matrix,
-    rates: Array,
-    binds: Array,
-    points: Array,
-    targets: Array,
-    *,
-    cache: Cache | None = None,
+    A: Matrix, rates: Array, binds: Array, points: Array, targets: Array
 ) -> tuple[Array, Array]:
     """Returns y and λ, with y = points − rates·Aᵀλ, and Ay = targets on the rows that bind.
 
@@ -29,7 +23,7 @@ def onto_face(
     binds = np.ascontiguousarray(binds, bool)
     results = [
         _prox.onto_face(matrix, rates[part], binds[part], points[part], targets[part])
-        for part, matrix in prepared_for_batch(A, False, cache)
+        for part, matrix in prepared_for_batch(A, False, {})
     ]
     if len(results) == 1:
         return results[0]

@@ -41,14 +41,12 @@ Cache = dict[bool, PreparedMatrix]
 
 
 def prepared_for_batch(
-    A: Matrix, with_sum: bool, cache: Cache | None
+    A: Matrix, with_sum: bool, cache: Cache
 ) -> list[tuple[slice, PreparedMatrix]]:
     """Parts of a batch, each with its rows of A, and then with `with_sum` a row of ones."""
     if A.ndim == 2:
-        cache = {} if cache is None else cache
-        return [
-            (slice(None), cache.get(with_sum) or cache.setdefault(with_sum, _prepared(A, with_sum)))
-        ]
+        matrix = cache.get(with_sum) or cache.setdefault(with_sum, _prepared(A, with_sum))
+        return [(slice(None), matrix)]
     if _is_dense(A) or not len(A):
         return [(slice(None), _as_dense(A, with_sum))]
     return [(slice(i, i + 1), _prepared(own, with_sum)) for i, own in enumerate(A)]
