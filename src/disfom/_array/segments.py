@@ -36,10 +36,6 @@ class Segments(ABC):
         """For each position, the number of its segment."""
 
     @abstractmethod
-    def positions(self) -> AnyArray:
-        """The index of each position."""
-
-    @abstractmethod
     def search(self) -> Search:
         """The framework's way to bracket each segment's threshold."""
 
@@ -56,7 +52,7 @@ class _SegmentBackend(Backend):
         return [self._segments.spread(self._segments.maxima(array)) for array in arrays]
 
     def first_largest(self, array: AnyArray) -> AnyArray:
-        positions = self._segments.positions() + 1
+        positions = self._plain.ranks(self.cast(self._segments.labels, int))
         candidates = self.xp.where(array == self.maxima(array)[0], positions, 0)
         return positions == self.maxima(candidates)[0]
 

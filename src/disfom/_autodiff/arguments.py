@@ -10,7 +10,7 @@ from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
 from disfom._problem import alignment
-from disfom._problem.axes import Axes, broadcasts
+from disfom._problem.axes import Axes, require_broadcast
 from disfom._problem.fields import FIELDS, Field, Scope
 from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
@@ -73,11 +73,7 @@ def _arranged(array: AnyArray, field: Field, operator: Operator, axes: Axes, row
     def aligned(shape: Sequence[int], tail: tuple[int, ...] = ()) -> AnyArray:
         """With as many axes as `shape`, to which it must broadcast, and then those of `tail`."""
         own, missing = tuple(array.shape), len(shape) - array.ndim
-        if not broadcasts(own, shape):
-            raise ValueError(
-                f"{field.title_under(operator)} has shape {own}, "
-                f"which does not broadcast to {tuple(shape)}"
-            )
+        require_broadcast(field.title_under(operator), own, shape)
         return array.reshape((1,) * missing + own + tail) if missing or tail else array
 
     if field.scope is Scope.COORDINATE:
@@ -107,7 +103,7 @@ def checked(value: AnyArray, field: Field, operator: Operator) -> AnyArray:
         value = float(value)
         seen = 1.0 if math.isnan(value) else value
     else:
-        value = checks.real_array(checks.without_bfloat16(value), title)
+        value = checks.real_array(value, title)
         seen = value if least < 0 else np.where(np.isnan(value), 1, value)
     # NaN is not among the values that are checked, since it spoils only its own vector.
     if least == 0:
@@ -122,6 +118,4 @@ def real_or_complex(value: AnyArray, name: str) -> AnyArray:
     value = frameworks.joined(value)
     if frameworks.is_framework_array(value) or frameworks.is_compiling():
         return value
-    if checks.is_complex(value):
-        return checks.complex_array(value, name)
-    return checks.real_array(checks.without_bfloat16(value), name)
+    return checks.number_array(value, name)

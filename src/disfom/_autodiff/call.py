@@ -11,7 +11,7 @@ from disfom._autodiff.groups import ByAxes, ByLabels, around
 from disfom._checks.types import AnyArray
 from disfom._operators.project import as_ball
 from disfom._problem import groups as rules
-from disfom._problem.axes import USE_WEIGHTS, Axes, broadcasts
+from disfom._problem.axes import USE_WEIGHTS, Axes, require_broadcast
 from disfom._problem.fields import FIELDS, Field
 from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
@@ -161,11 +161,8 @@ class Call(ABC, Generic[Result]):
         parts = [] if center is None else self.parts_of(center, "center")
         if len(parts) > count:
             raise TypeError(rules.COMPLEX_CENTER)
-        if parts and not broadcasts(parts[0].shape, self.v.shape):
-            raise ValueError(
-                f"center has shape {tuple(parts[0].shape)}, "
-                f"which does not broadcast to {tuple(self.v.shape)}"
-            )
+        if parts:
+            require_broadcast("center", parts[0].shape, self.v.shape)
         return parts + self.parts_of(0.0, "center") * (count - len(parts))
 
     @abstractmethod

@@ -30,12 +30,16 @@ def refuse_masked(value: object, name: str) -> None:
         raise TypeError(f"{name} is a masked array; fill or remove the masked entries first")
 
 
+def _require_dense(value: object, name: str) -> None:
+    refuse_masked(value, name)
+    if is_sparse(value):
+        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+
+
 def real_array(value: object, name: str) -> Array:
     """`value` as an array of floats: its own kind if it has one, and otherwise float64."""
     if type(value) is not np.ndarray:
-        refuse_masked(value, name)
-        if is_sparse(value):
-            raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+        _require_dense(value, name)
     try:
         array: Array = without_bfloat16(np.asarray(without_bfloat16(value)))
     except (TypeError, ValueError, RuntimeError) as error:
@@ -72,10 +76,13 @@ def is_complex(value: AnyArray) -> bool:
 
 
 def complex_array(value: AnyArray, name: str) -> Array:
-    refuse_masked(value, name)
-    if is_sparse(value):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
+    _require_dense(value, name)
     return np.asarray(value.resolve_conj() if is_a(value, "torch", "Tensor") else value)
+
+
+def number_array(value: object, name: str) -> Array:
+    """`value` as an array of real or complex floats."""
+    return complex_array(value, name) if is_complex(value) else real_array(value, name)
 
 
 def is_bfloat16(value: object) -> bool:

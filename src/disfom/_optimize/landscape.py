@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from disfom._adaptive.vector import is_separable
 from disfom._checks.types import Array
 from disfom._optimize.steps import Run
-from disfom._sets.box import Box
 
 # No variable is scaled down by more than this power of two, so the metric fits in a float32.
 _MOST_HALVINGS = 40
@@ -65,7 +65,6 @@ class ScaledLandscape(Landscape):
 
 def landscape_of(run: Run) -> Landscape:
     """Scales the variables if the problem says that they are uneven, and the set is separable."""
-    is_separable = run.constraint is None or isinstance(run.constraint, Box)
-    if is_separable and (sizes := run.objective.uneven_sizes()) is not None:
+    if is_separable(run.constraint) and (sizes := run.objective.uneven_sizes()) is not None:
         return ScaledLandscape(run, sizes)
     return Landscape(run)

@@ -10,7 +10,7 @@ from disfom._optimize.steps import Step
 def chosen(
     step: object, estimator: object, max_iter: object, tol: object, l1: object
 ) -> tuple[Step, Estimator, int]:
-    """Returns the first three of these arguments of `minimize`, with a default for each None."""
+    """Returns `step`, `estimator` and `max_iter`, checked, with a default for any that is None."""
     if step is None:
         is_asked_to_solve = tol is not None or l1 is not None
         is_exact = estimator is None or isinstance(estimator, FullBatch)

@@ -67,11 +67,8 @@ class Axes:
         if self.n_segments is not None:
             at = self.segment_axis
             wanted = (*self.batch_shape[:at], self.n_segments, *self.batch_shape[at:])
-            if not broadcasts(shape, wanted):
-                raise ValueError(
-                    f"{field.title_under(operator)} has shape {shape}, which does not broadcast to "
-                    f"{wanted}, the shape with a number for each segment"
-                )
+            remark = ", the shape with a number for each segment"
+            require_broadcast(field.title_under(operator), shape, wanted, remark)
             array = array.reshape((1,) * (len(wanted) - len(shape)) + shape)
             return frameworks.namespace(array).moveaxis(array, at, -1)
         if len(shape) == len(self.shape) and all(shape[a] == 1 for a in self.vector_axes):
@@ -105,6 +102,15 @@ class Axes:
 def broadcasts(shape: Sequence[int], target: Sequence[int]) -> bool:
     missing = len(target) - len(shape)
     return missing >= 0 and all(n == target[missing + a] or n == 1 for a, n in enumerate(shape))
+
+
+def require_broadcast(
+    name: str, shape: Sequence[int], target: Sequence[int], remark: str = ""
+) -> None:
+    if not broadcasts(shape, target):
+        raise ValueError(
+            f"{name} has shape {tuple(shape)}, which does not broadcast to {tuple(target)}{remark}"
+        )
 
 
 def _vector_axes(axis: object, ndim: int, name: str) -> list[int]:

@@ -114,12 +114,9 @@ def _working_array(value: AnyArray) -> Array:
 def _center(value: AnyArray, v: Array) -> Array | None:
     if value is None:
         return None
-    if checks.is_complex(value):
-        if v.dtype.kind != "c":
-            raise TypeError(rules.COMPLEX_CENTER)
-        array = checks.complex_array(value, "center")
-    else:
-        array = checks.real_array(value, "center")
+    array = checks.number_array(value, "center")
+    if array.dtype.kind == "c" and v.dtype.kind != "c":
+        raise TypeError(rules.COMPLEX_CENTER)
     return checks.broadcast(checks.rounded(array, v.dtype), v.shape, "center", "the shape")
 
 
@@ -137,11 +134,9 @@ def _by_axes(axes: Axes, own: list[int], axis: Axis) -> _Grouping:
         return _Grouping(groups // inner, size, inner, None, lengths_shape, axis)
     places = range(len(own)) if in_columns else range(-len(own), 0)
     outer, inner = (1, groups) if in_columns else (groups, 1)
-    return _Grouping(
-        outer, size, inner, None, lengths_shape, axis,
-        lambda array: np.moveaxis(array, own, places),
-        lambda array: np.moveaxis(array, places, own),
-    )  # fmt: skip
+    to_order = functools.partial(np.moveaxis, source=own, destination=places)
+    from_order = functools.partial(np.moveaxis, source=places, destination=own)
+    return _Grouping(outer, size, inner, None, lengths_shape, axis, to_order, from_order)
 
 
 def _by_sorting(axes: Axes, sorting: Sorting) -> _Grouping:
@@ -216,10 +211,8 @@ class _Passes:
                 checks.finite(center, "center")
             # A length is at most twice the root of the count of values, times the largest.
             unit = 2.0 ** -(2 + self._v.size.bit_length() // 2 + 1)
-            self._v, self._center = (
-                self._v * unit,
-                None if center is None else np.asarray(center * unit),
-            )
+            self._v = self._v * unit
+            self._center = None if center is None else np.asarray(center * unit)
             self._run("lengths", lengths=lengths)
         found = shorten(lengths, unit)
         shortened, info = found if with_info else (found, None)

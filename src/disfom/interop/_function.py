@@ -128,7 +128,7 @@ class Function:
                 f"x has shape {np.shape(x)}, but shape is {self._shape}, so x must have that "
                 f"shape or {flat}"
             )
-        return _numbers(x, "x").reshape(self._shape)
+        return checks.number_array(x, "x").reshape(self._shape)
 
     def _check_alignment(self, x: ArrayLike | None = None) -> None:
         keywords, shape = self._keywords, self._shape if x is None else np.shape(x)
@@ -183,17 +183,12 @@ def _checked_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(checks.count(size, "each entry of shape", least=0) for size in sizes)
 
 
-def _numbers(value: Any, name: str) -> Array:
-    """`value` as an array of real or complex floats."""
-    return (checks.complex_array if checks.is_complex(value) else checks.real_array)(value, name)
-
-
 def _kept(value: Any, name: str) -> Any:
     """A keyword's value, checked as far as it can be without x, and safe from later changes."""
     if name == "constraint":
         return as_set(value)
     if name == "center":
-        return _indexed_copy(value, checks.finite(_numbers(value, name), name).copy())
+        return _indexed_copy(value, checks.finite(checks.number_array(value, name), name).copy())
     if name == "weights":
         return _indexed_copy(value, np.array(amounts(value, name)))
     if name in ("segments", "groups") and not isinstance(value, Partition):

@@ -5,6 +5,7 @@ The arguments are those of the operator, which must have accepted them for a poi
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -113,12 +114,7 @@ def _by_part(ufunc: np.ufunc, matrix: Array, offsets: Array) -> Array:
     return result
 
 
-def _sums(matrix: Array, offsets: Array) -> Array:
-    return _by_part(np.add, matrix, offsets)
-
-
-def _largest(matrix: Array, offsets: Array) -> Array:
-    return _by_part(np.maximum, matrix, offsets)
+_sums, _largest = partial(_by_part, np.add), partial(_by_part, np.maximum)
 
 
 def _lengths(matrix: Array, offsets: Array) -> Array:

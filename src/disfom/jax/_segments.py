@@ -30,8 +30,5 @@ class JaxSegments(Segments):
     def spread(self, numbers: AnyArray) -> AnyArray:
         return numbers[..., self.labels.reshape(-1)]
 
-    def positions(self) -> AnyArray:
-        return jnp.arange(self.labels.shape[-1])
-
     def search(self) -> Search:
         return search.by_newton

@@ -124,9 +124,6 @@ class TorchSegments(Segments):
         batch = torch.broadcast_shapes(numbers.shape[:-1], self.labels.shape[:-1])
         return numbers.expand(*batch, -1).gather(-1, self.labels.expand(*batch, -1))
 
-    def positions(self) -> AnyArray:
-        return torch.arange(self.labels.shape[-1], device=self.labels.device)
-
     def search(self) -> Search:
         """Bisection over each segment's own sorted breakpoints."""
 
