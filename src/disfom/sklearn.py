@@ -22,8 +22,8 @@ from disfom._compat import estimators as old_formats
 from disfom._linear import fitting, stored
 from disfom._linear.convergence import unfitted_share
 from disfom._linear.data import Data, row_blocks
-from disfom._linear.losses import Labels, Logistic, Softmax, Squared, predicted_labels
-from disfom._linear.model import LossDerivative, ScaledModel
+from disfom._linear.losses import Labels, Logistic, Loss, Softmax, Squared, predicted_labels
+from disfom._linear.model import ScaledModel
 from disfom._linear.stored import StoredRun
 
 try:
@@ -142,11 +142,16 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
         X: Matrix,
         weights: Array,
         samples: float | None,
-        derivative: LossDerivative,
+        loss: Loss,
+        targets: Array,
         scores: int,
         run: StoredRun,
     ) -> None:
         """Fits rows that stand for `samples` independent ones. With None, takes one more pass."""
+
+        def derivative(at: Array, rows: Array) -> Array:
+            return loss.derivatives(at, targets[rows])
+
         selectivity = checked_selectivity(self.selectivity)
         size = checks.count(self.batch_size, "batch_size")
         limit = None if self.max_iter is None else checks.count(self.max_iter, "max_iter")
@@ -286,11 +291,9 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
         run = run or {
             "target_offset": np.average(values, weights=weights) * bool(self.fit_intercept)
         }
-        loss, targets = Squared(), values[:, None] - run["target_offset"]
+        targets = values[:, None] - run["target_offset"]
         samples = fitting.effective_samples(weights, weights) if whole else None
-        self._learn(
-            matrix, weights, samples, lambda at, rows: loss.derivatives(at, targets[rows]), 1, run
-        )
+        self._learn(matrix, weights, samples, Squared(), targets, 1, run)
         return self
 
     def _keep(self, slopes: Array, intercepts: Array) -> None:
@@ -396,14 +399,7 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         loss, scores = (Logistic(), 1) if classes.size == 2 else (Softmax(), classes.size)
         targets = 2.0 * codes[:, None] - 1 if scores == 1 else codes
         samples = fitting.effective_samples(weights, counts) if whole else None
-        self._learn(
-            matrix,
-            weights,
-            samples,
-            lambda at, rows: loss.derivatives(at, targets[rows]),
-            scores,
-            run,
-        )
+        self._learn(matrix, weights, samples, loss, targets, scores, run)
         self.classes_ = classes
         return self
 
@@ -427,11 +423,9 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
 
     def predict_log_proba(self, X: Data) -> Array:
         scores = self.decision_function(X)
-        return np.asarray(
-            log_expit(scores[:, None] * [-1, 1])
-            if scores.ndim == 1
-            else log_softmax(scores, axis=1)
-        )
+        if scores.ndim == 1:
+            return np.asarray(log_expit(scores[:, None] * [-1, 1]))
+        return np.asarray(log_softmax(scores, axis=1))
 
     def predict_proba(self, X: Data) -> Array:
         return np.asarray(np.exp(self.predict_log_proba(X)))

@@ -79,20 +79,16 @@ def _held_out_errors(
     # If all rows were centred, those held out would sum to minus the rest, and score backwards.
     table.scale(*table.moments(rest).scales(rest.sum(), settings.intercept))
     lengths, errors = table.squared_lengths() + settings.intercept, []
+    parts = np.array_split(held_out, math.ceil(held_out.size / _SCORED_TOGETHER))
     for caution in _CAUTIONS:
         trial, own = model.restarted(), np.random.default_rng(seed)
         batches = _sampled_batches(
             own, rest, lengths, samples * (1 - 1 / _FOLDS), settings, caution
         )
         trial.learn(table, derivative, batches, settings.intercept)
-        left = residuals(trial, table, derivative, held_out)
+        left = np.concatenate([derivative(trial.scores(table.read(p)), p) for p in parts])
         errors.append(weights[held_out] @ np.square(left).sum(axis=1))
     return np.array(errors)
-
-
-def residuals(model: ScaledModel, table: Table, derivative: LossDerivative, rows: Array) -> Array:
-    parts = np.array_split(rows, math.ceil(rows.size / _SCORED_TOGETHER))
-    return np.concatenate([derivative(model.scores(table.read(part)), part) for part in parts])
 
 
 def _sampled_batches(

@@ -42,7 +42,8 @@ def _with_zeros(arrays: Array, places: Array) -> Array:
 class ScaledModel:
     """A linear model on the columns that have occurred, with their scales and `Adaptive`'s state.
 
-    The model sees a column as (column − offset)·factor.
+    The model sees a column as (column − offset)·factor. The names of the fields are a stored
+    format.
     """
 
     columns: Array
@@ -166,11 +167,10 @@ class ScaledModel:
             return np.concatenate(gradients(stacked[:-1], stacked[-1]), axis=None)
 
         of_slopes, of_intercepts = gradients(slopes[0], self.intercepts[0])
+        intercepts = Block(self.intercepts[0], of_intercepts, *self.intercepts[1:])
         blocks = [
             Block(slopes[0], np.ascontiguousarray(of_slopes), *slopes[1:]),
-            Block(self.intercepts[0], of_intercepts, *self.intercepts[1:])._replace(
-                thresholded=False
-            ),
+            intercepts._replace(thresholded=False),
         ]
         vector = HostVector(blocks, gradient_at)
         self.numbers = AdaptiveStep(self.numbers, vector, batch.settings).take()

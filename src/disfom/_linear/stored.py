@@ -1,7 +1,7 @@
 """Defines the stored form of an estimator's run."""
 
 import dataclasses
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 from disfom._adaptive.state import ScalarState
 from disfom._checks.types import Array
@@ -35,26 +35,11 @@ class StoredRun(TypedDict, total=False):
 
 
 def encode(model: ScaledModel) -> StoredModel:
-    return StoredModel(
-        columns=model.columns,
-        moments=tuple(model.moments),
-        weight=model.weight,
-        offset=model.offset,
-        factor=model.factor,
-        slopes=model.slopes,
-        intercepts=model.intercepts,
-        numbers=dataclasses.asdict(model.numbers),
-    )
+    plain = {"moments": tuple(model.moments), "numbers": dataclasses.asdict(model.numbers)}
+    return cast(StoredModel, vars(model) | plain)
 
 
 def decode(stored: StoredModel) -> ScaledModel:
-    return ScaledModel(
-        columns=stored["columns"],
-        moments=Moments(*stored["moments"]),
-        weight=stored["weight"],
-        offset=stored["offset"],
-        factor=stored["factor"],
-        slopes=stored["slopes"],
-        intercepts=stored["intercepts"],
-        numbers=ScalarState(**stored["numbers"]),
-    )
+    fields: dict[str, Any] = dict(stored)
+    fields |= {"moments": Moments(*stored["moments"]), "numbers": ScalarState(**stored["numbers"])}
+    return ScaledModel(**fields)
