@@ -136,9 +136,8 @@ class Call(ABC, Generic[Result]):
             shape = rules.shape_of_lengths(axes.shape, group_axes)
         else:
             labels, count = labels_of(groups, axes.length, "groups")
-            labels = self.as_labels(
-                self.as_array(self.kept(groups).get("labels", labels)), "groups"
-            )
+            labels = self.kept(groups).get("labels", labels)
+            labels = self.as_labels(self.as_array(labels), "groups")
             grouping, axis = ByLabels(self.segment_type, axes, labels, count), -1
             shape = (*axes.batch_shape, count)
             if hasattr(own["parameter"], "shape"):

@@ -163,9 +163,8 @@ def _within_one_row(p: Problem, multipliers: Array, force: Array, sorting: Sorti
     def operand(array: Array | None, name: str) -> Array | None:
         if array is None:
             return None
-        return segments.in_order(
-            matrices.of_coordinates(array, axes, FIELDS[name], p.operator), sorting
-        )
+        matrix = matrices.of_coordinates(array, axes, FIELDS[name], p.operator)
+        return segments.in_order(matrix, sorting)
 
     answers, forces = (segments.in_order(matrices.as_matrix(a, axes), sorting) for a in (x, force))
     gradient = _prox.face_gradient(

@@ -272,10 +272,8 @@ class _Face:
                 self._position = self._positions()
                 has_free = ((self._position % 2 == 1) & (self._normal(name) != 0)).any(axis=1)
                 undone = candidates & has_free[:, None]
-                c.binds, self._position = (
-                    c.binds & ~undone,
-                    np.where(undone, before, self._position),
-                )
+                c.binds = c.binds & ~undone
+                self._position = np.where(undone, before, self._position)
 
     def _cross_over(self) -> None:
         names = [

@@ -68,14 +68,12 @@ def by_length(work: Work, p: Problem, given: Fields, results: Results) -> Fields
                 try:
                     run(vectors[i : i + 1], positions[i : i + 1])
                 except ValueError as error:
-                    raise type(error)(
-                        f"{error},{place(vector, n_rows, offsets[: count + 1])}"
-                    ) from None
+                    where = place(vector, n_rows, offsets[: count + 1])
+                    raise type(error)(f"{error},{where}") from None
             raise
     for name, (shape, _) in results.items():
         if is_of_segments(name):
-            found[name] = (
-                found[name].reshape(n_rows, count, found[name].shape[1]).transpose(0, 2, 1)
-            )
+            by_row = found[name].reshape(n_rows, count, found[name].shape[1])
+            found[name] = by_row.transpose(0, 2, 1)
         found[name] = found[name].reshape(shape)
     return found

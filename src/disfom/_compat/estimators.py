@@ -51,10 +51,8 @@ def _from_format_1(run: _RunOfFormat1, selectivity: float) -> dict[str, Any]:
     vectors, numbers = adaptive.from_0_2(run["state"], selectivity)
     arrays = np.stack([run["x"], *(vectors[name].reshape(run["x"].shape) for name in STATE)])
     moves = arrays[0] * numbers.x_unit
-    numbers.moved, numbers.squared_distance = (
-        float(np.count_nonzero(moves)),
-        float(np.vdot(moves, moves)),
-    )
+    numbers.moved = float(np.count_nonzero(moves))
+    numbers.squared_distance = float(np.vdot(moves, moves))
     # The target is no longer scaled. The units take that up, and so only these three change.
     size = run.get("target_unit", 1.0)
     arrays[[0, 1, -1]] *= size

@@ -265,8 +265,7 @@ class _SpiderEstimates(Estimates):
         if self._age == 0:
             return None
         share = self._size / (self._size + self._refresh_size)
+        factor = math.sqrt((2 * self._age + 1) * share)
         with np.errstate(over="ignore", invalid="ignore"):
-            carried_error = (self._batch_gradient - self._estimate) * math.sqrt(
-                (2 * self._age + 1) * share
-            )
+            carried_error = (self._batch_gradient - self._estimate) * factor
             return np.hypot(carried_error, self._change)

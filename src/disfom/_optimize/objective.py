@@ -34,12 +34,9 @@ class Objective:
     def require(self, method: str, needed_by: str) -> None:
         if not self.has(method):
             kind = type(self.problem).__name__
-            hint = (
-                "; pass disfom.problems.Smooth(value, gradient)" if callable(self.problem) else ""
-            )
-            raise TypeError(
-                f"{needed_by} needs the problem's {method}(x), but a {kind} has none{hint}"
-            )
+            message = f"{needed_by} needs the problem's {method}(x), but a {kind} has none"
+            hint = "; pass disfom.problems.Smooth(value, gradient)"
+            raise TypeError(message + hint if callable(self.problem) else message)
 
     def uneven_sizes(self) -> Array | None:
         """Returns how strongly each coordinate acts on a ready problem, if they differ widely."""

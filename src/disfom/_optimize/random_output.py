@@ -21,7 +21,8 @@ class RandomOutput:
         self.x = x
         self._total = 0.0
         self._source = generator
-        # The batches that a seed gives are those that follow one child, or else one draw.
+        # Spawn one child, or else draw once. Neither is used, but the batches that a seed gives
+        # would change without it.
         try:
             generator.spawn(1)
         except TypeError:  # seeded the legacy way

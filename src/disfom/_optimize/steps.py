@@ -222,9 +222,8 @@ class Mirror(ScheduledStep):
     def _start(self, run: Run) -> Take:
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
             stepsize = self._stepsize_at(k)
-            return prox.mirror_step(
-                x, gradient, stepsize, p=self.p, constraint=run.constraint
-            ), stepsize
+            z = prox.mirror_step(x, gradient, stepsize, p=self.p, constraint=run.constraint)
+            return z, stepsize
 
         return take
 

@@ -60,26 +60,19 @@ def by_length(offsets: Array) -> Iterator[tuple[Array, Array]]:
             yield alike, offsets[alike, None] + np.arange(lengths[alike[0]])
 
 
-def equal_lengths(p: Problem) -> Iterator[tuple[Array, tuple[Array, Array], Problem]]:
-    """The segments that are not empty as plain batches, for `contains`, which takes only those.
-
-    With each batch come its vectors' indices, and the index of its coordinates in `p.v`.
-    """
+def equal_lengths(p: Problem) -> Iterator[tuple[Array, Problem]]:
+    """The segments that are not empty as plain batches, each with the indices of its vectors."""
     for alike, positions in by_length(p.offsets) if len(p.v) else ():
         rows = np.repeat(np.arange(len(p.v)), alike.size)
         index = rows[:, None], np.tile(positions, (len(p.v), 1))
         vectors = rows * (len(p.offsets) - 1) + np.tile(alike, len(p.v))
-        yield vectors, index, _batch_of(p, vectors, index)
-
-
-def _batch_of(p: Problem, vectors: Array, index: tuple[Array, Array]) -> Problem:
-    fields = {}
-    for name, value in p.fields.items():
-        if FIELDS[name].scope is Scope.COORDINATE and value.ndim:
-            fields[name] = np.broadcast_to(value, p.v.shape)[index]
-        elif name != "offsets":
-            fields[name] = value[vectors] if np.ndim(value) else value
-    return p.with_fields(fields)
+        fields = {}
+        for name, value in p.fields.items():
+            if FIELDS[name].scope is Scope.COORDINATE and value.ndim:
+                fields[name] = np.broadcast_to(value, p.v.shape)[index]
+            elif name != "offsets":
+                fields[name] = value[vectors] if np.ndim(value) else value
+        yield vectors, p.with_fields(fields)
 
 
 def per_segment(values: Array, axes: Axes) -> Array:

@@ -25,7 +25,8 @@ def check_range(limits: tuple[float, float], values: Array, name: str) -> None:
 
 def _leave_room(lower: Array, upper: Array) -> bool:
     """True if each pair of bounds has a finite number between them."""
-    # NumPy 1 would round a scalar to the other bound's dtype, and both are slow on two scalars.
+    # Compare arrays or Python floats, and never NumPy's scalars. Those are slow, and NumPy 1 would
+    # round one to the other bound's dtype.
     low, high = (
         np.atleast_1d(lower, upper) if lower.ndim or upper.ndim else (lower.item(), upper.item())
     )

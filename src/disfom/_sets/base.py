@@ -190,7 +190,7 @@ class ConvexSet(Value):
         axes, fields = Axes(x.shape, axis, "axis", sorting.n_parts), self._host_fields(x.dtype)
         p = ragged.arranged(PROJECT, {"v": x, **fields}, axes, sorting, default_slack(x.dtype))
         inside = np.ones(axes.n_vectors * sorting.n_parts, bool)
-        for vectors, _, batch in ragged.equal_lengths(p):
+        for vectors, batch in ragged.equal_lengths(p):
             inside[vectors] = self._has(batch, tol)
         return ragged.per_segment(inside, axes)
 

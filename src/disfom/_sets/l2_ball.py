@@ -55,6 +55,5 @@ def l2_excess(p: Problem, of_radius: float, of_coordinates: float) -> tuple[Arra
     center, radius = np.asarray(p.or_default("l2_center"), np.float64), np.ravel(p.l2_radius)
     finite = radius < math.inf
     excess = np.where(finite, lengths(p.v.astype(np.float64) - center) - radius, -math.inf)
-    return excess, lengths(rounding_of(p.v, center, of_coordinates)) + of_radius * np.where(
-        finite, radius, 0
-    )
+    slack = lengths(rounding_of(p.v, center, of_coordinates))
+    return excess, slack + of_radius * np.where(finite, radius, 0)

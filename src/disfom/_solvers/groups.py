@@ -194,9 +194,8 @@ class _Passes:
         if weights is not None:
             if not 0 <= weights.min(initial=0) <= weights.max(initial=0) < math.inf:
                 return False
-            weights = np.require(
-                np.broadcast_to(weights, self._grouping.lengths_shape), None, ["C", "A"]
-            )
+            weights = np.broadcast_to(weights, self._grouping.lengths_shape)
+            weights = np.require(weights, requirements=["C", "A"])
         return self._run(kind, x=x, penalty=penalty, weights=weights)
 
     def around(

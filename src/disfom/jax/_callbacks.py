@@ -52,9 +52,8 @@ def _packed(array: AnyArray) -> AnyArray:
 
 def _unpacked(sent: AnyArray) -> AnyArray:
     array = np.asarray(sent)
-    return (
-        np.ascontiguousarray(array).view(np.float64)[..., 0] if array.dtype == np.uint32 else array
-    )
+    is_packed = array.dtype == np.uint32
+    return np.ascontiguousarray(array).view(np.float64)[..., 0] if is_packed else array
 
 
 def _by_buffers(work: Work, shapes: Fields, packed: Fields) -> Fields:

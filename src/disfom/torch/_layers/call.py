@@ -69,9 +69,8 @@ class TorchCall(Call[Tensor]):
         return torch.full((), 1.0, dtype=dtype, device=device).mul(cast(float, array))
 
     def parts_of(self, value: AnyArray, title: str) -> list[Tensor]:
-        array = self.as_array(
-            value if isinstance(value, _NUMBERS) else real_or_complex(value, title)
-        )
+        given = value if isinstance(value, _NUMBERS) else real_or_complex(value, title)
+        array = self.as_array(given)
         parts = [array.real, array.imag] if self.is_complex(array) else [array]
         return [self._placed(part, self.dtype) for part in parts]
 
