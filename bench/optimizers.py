@@ -1,9 +1,10 @@
-"""The torch optimisers' steps beside AdamW and SparseAdam: their time, memory and exchanges."""
+"""The torch optimisers' steps beside torch's own: their time, memory and exchanges."""
 
 import functools
 import os
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 from unittest import mock
@@ -20,20 +21,25 @@ from disfom import Box, L1Ball
 from disfom.torch import DISFOM, Adaptive
 
 Make = Callable[[Any], torch.optim.Optimizer]
-OURS: dict[str, Make] = {"`DISFOM`": functools.partial(DISFOM, lr=0.1), "`Adaptive`": Adaptive}
-SHAPES = [(1024, 1024)] * 21  # 22 million weights
-SHARDED_SHAPES, SHARDED_WEIGHTS = SHAPES[:4], 2**22
-SHARDED: dict[str, Make] = {
-    "`DISFOM`": functools.partial(DISFOM, lr=0.1),
-    "`DISFOM`, a tenth moving": functools.partial(DISFOM, lr=0.1, rho=1e-5),
-    "`DISFOM` in a box": functools.partial(DISFOM, lr=0.1, constraint=Box(-0.5, 0.5)),
-    "`DISFOM` in a box, a tenth moving": functools.partial(
-        DISFOM, lr=0.1, rho=1e-5, constraint=Box(-0.5, 0.5)
-    ),
+WEIGHTS = 2**24
+MODELS = {"64 tensors": [(512, 512)] * 64, "4,096 tensors": [(64, 64)] * 4096}
+SHARDED_SHAPES = [(1024, 1024)] * 16
+FEW = functools.partial(DISFOM, lr=0.1)
+# At this rho, a tenth of the weights move if the gradient is standard normal.
+TENTH = functools.partial(DISFOM, lr=0.1, rho=39.4 / WEIGHTS)
+OURS: dict[str, Make] = {"`DISFOM`": FEW, "`Adaptive`": Adaptive}
+STEPS: dict[str, Make] = {
+    "`DISFOM`, few moving": FEW,
+    "`DISFOM`, a tenth moving": TENTH,
+    "`DISFOM` in a box, few moving": functools.partial(FEW, constraint=Box(-9, 9)),
+    "`DISFOM` in a box, a tenth moving": functools.partial(TENTH, constraint=Box(-9, 9)),
     "`Adaptive`": Adaptive,
-    "`Adaptive` in a ball": functools.partial(Adaptive, constraint=L1Ball(10.0)),
-    "`Adaptive` in a ball, a tenth moving": functools.partial(Adaptive, constraint=L1Ball(0.7)),
 }
+DENSE = STEPS | {
+    "SGD": functools.partial(torch.optim.SGD, lr=0.1),
+    "Fused AdamW": functools.partial(torch.optim.AdamW, fused=True),
+}
+SHARDED = STEPS | {"`Adaptive` in a ball": functools.partial(Adaptive, constraint=L1Ball(3.0))}
 
 
 def stepper(params: list[Any], make: Make, gradients: list[list[Any]]) -> Callable[[int], None]:
@@ -45,41 +51,64 @@ def stepper(params: list[Any], make: Make, gradients: list[list[Any]]) -> Callab
             p.grad = gradient
         optimizer.step()
 
-    for i in range(6):
+    for i in range(4):
         step(i % len(gradients))
-    return functools.partial(lambda i, optimizer: step(i), optimizer=optimizer)
+    return step
 
 
 def noise(shapes: list[Any]) -> list[list[torch.Tensor]]:
-    return [[torch.randn(shape) + 0.5 for shape in shapes] for _ in range(3)]
+    return [[torch.randn(shape) for shape in shapes] for _ in range(2)]
 
 
-def bytes_for_each(step: Any, weights: int) -> str:
-    """What the state keeps, and that with the most that a step allocates on top."""
-    optimizer = step.keywords["optimizer"]
-    kept = sum(t.nbytes for state in optimizer.state.values() for t in state.values())
-    kept += sum(layout.buffer.nbytes for layout in getattr(optimizer, "_layouts", {}).values())
+def zeros(shapes: list[Any]) -> list[nn.Parameter]:
+    return [nn.Parameter(torch.zeros(shape)) for shape in shapes]
+
+
+def bytes_for_each(make: Make, gradients: list[torch.Tensor]) -> str:
+    """What torch and NumPy keep after two steps, and their peak. C's malloc is not seen."""
+    params = zeros([g.shape for g in gradients])
+    for p, gradient in zip(params, gradients, strict=True):
+        p.grad = gradient
+    optimizer = make(params)
     with torch.profiler.profile(profile_memory=True) as profile:
-        step(0)
+        tracemalloc.start()
+        optimizer.step()
+        optimizer.step()
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
     events = sorted(profile.events(), key=lambda event: event.time_range.start)
-    peak = np.cumsum([0, *(event.self_cpu_memory_usage for event in events)]).max()
-    return f"{kept / weights:.0f} and {(kept + peak) / weights:.0f}"
+    by_torch = np.cumsum([0, *(event.self_cpu_memory_usage for event in events)])
+    return f"{(kept + by_torch[-1]) / WEIGHTS:.2f} and {(peak + by_torch.max()) / WEIGHTS:.2f}"
 
 
 def dense() -> str:
-    gradients, head, rows = noise(SHAPES), noise([(10, 1024)]), []
-    frozen = [nn.Parameter(torch.randn(shape), requires_grad=False) for shape in SHAPES]
-    calls = {}
-    for name, make in (OURS | {"AdamW": torch.optim.AdamW}).items():
-        calls[name] = stepper([nn.Parameter(p.clone()) for p in frozen], make, gradients)
-        for key, rest in (("alone", []), ("beside", frozen)):
-            calls[name + key] = stepper([*rest, nn.Parameter(torch.zeros(10, 1024))], make, head)
-    times = report.side_by_side(calls, range(3), 5)
-    for name in (*OURS, "AdamW"):
-        figures = [report.figure(1e3 * times[name + key]) for key in ("", "alone", "beside")]
-        rows.append([name, figures[0], bytes_for_each(calls[name], 21 * 2**20), *figures[1:]])
-    header = ["ms for a step", "22 million weights", "Bytes for each: kept, and at the peak"]
-    return report.table([*header, "A head of 10,240", "The same beside 22 million frozen"], rows)
+    times, rows = [], []
+    for shapes in MODELS.values():
+        gradients = noise(shapes)
+        calls = {name: stepper(zeros(shapes), make, gradients) for name, make in DENSE.items()}
+        times.append(report.side_by_side(calls, range(2), 5))
+    large, small = times
+    gradient = noise(MODELS["64 tensors"])[0]
+    for name, make in DENSE.items():
+        ratios = [large[name] / large[other] for other in ("SGD", "Fused AdamW")]
+        figures = map(report.figure, [1e3 * large[name], *ratios, 1e3 * small[name]])
+        rows.append([name, *figures, bytes_for_each(make, gradient)])
+    header = ["2²⁴ weights", "In 64 tensors, ms", "Over SGD", "Over fused AdamW"]
+    return report.table([*header, "In 4,096 tensors, ms", "Bytes for each: kept, and peak"], rows)
+
+
+def frozen() -> str:
+    calls, makers, head = {}, OURS | {"AdamW": torch.optim.AdamW}, [(10, 1024)]
+    body = [p.requires_grad_(False) for p in zeros(SHARDED_SHAPES)]
+    for name, make in makers.items():
+        for key, rest in (("alone", []), ("beside", body)):
+            calls[name + key] = stepper([*rest, *zeros(head)], make, noise(head))
+    times = report.side_by_side(calls, range(2), 15)
+    rows = [
+        [name, *(report.figure(1e3 * times[name + key]) for key in ("alone", "beside"))]
+        for name in makers
+    ]
+    return report.table(["ms for a head of 10,240", "Alone", "Beside 2²⁴ frozen weights"], rows)
 
 
 def sparse() -> str:
@@ -105,9 +134,9 @@ class Sharded(NamedTuple):
 
     seconds: float
     unsharded: float
-    moved: float  # The share of the weights that a step changes.
-    exchanges: float
-    bytes_sent: float
+    moved: int  # The count of the weights that a step changes.
+    exchanges: int
+    bytes_sent: int
 
 
 def on_ranks(rank: int, ranks: int, store: str, results: Any) -> None:
@@ -125,23 +154,28 @@ def on_ranks(rank: int, ranks: int, store: str, results: Any) -> None:
         # Only one rank runs the unsharded step, so that it has the memory bus to itself.
         alone = stepper(weights, make, wholes) if rank == 0 else lambda i: None
         times = []
-        for _ in range(5):
+        for _ in range(3):
             for call in (step, alone):
                 dist.barrier()
                 start = time.perf_counter()
-                for i in range(3):
+                for i in range(2):
                     call(i)
-                times.append((time.perf_counter() - start) / 3)
-        before = weights[0].detach().clone()
+                times.append((time.perf_counter() - start) / 2)
+        before = [w.detach().clone() for w in weights]
         alone(0)
-        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as exchange:
-            for i in range(3):
-                step(i)
+        with (
+            mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce,
+            mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
+        ):
+            step(0)
         if rank == 0:
+            moved = sum(
+                (w != x).count_nonzero().item() for w, x in zip(weights, before, strict=True)
+            )
+            sent = [call.args[0].nbytes for call in reduce.call_args_list]
+            sent += [call.args[1].nbytes for call in gather.call_args_list]
             seconds = np.median(times[::2]), np.median(times[1::2])
-            moved = (weights[0] != before).double().mean().item()
-            sent = sum(call.args[0].nbytes for call in exchange.call_args_list)
-            results.put((*seconds, moved, exchange.call_count / 3, sent / 3))
+            results.put((*seconds, moved, len(sent), sum(sent)))
     dist.destroy_process_group()
 
 
@@ -156,27 +190,31 @@ def sharded(on_one: dict[str, Sharded], on_two: dict[str, Sharded]) -> str:
     rows = []
     for name, two in on_two.items():
         ratios = [own.seconds / own.unsharded for own in (on_one[name], two)]
-        figures = [1e3 * two.unsharded, *ratios, two.exchanges, two.bytes_sent]
-        rows.append([name, f"{two.moved * SHARDED_WEIGHTS:,.0f}", *map(report.figure, figures)])
-    header = ["4 million weights", "Weights that move", "Unsharded, ms", "One rank, over that"]
-    return report.table([*header, "Two ranks, over that", "All-reduces", "Their bytes"], rows)
+        figures = map(report.figure, [1e3 * two.unsharded, *ratios])
+        rows.append([name, f"{two.moved:,}", *figures, two.exchanges, f"{two.bytes_sent:,}"])
+    header = ["2²⁴ weights", "Weights that move", "Unsharded, ms", "One rank, over that"]
+    return report.table(
+        [*header, "Two ranks, over that", "Collectives", "Bytes that a rank sends"], rows
+    )
 
 
 def estimate(on_two: dict[str, Sharded]) -> str:
-    """For 10¹¹ weights on 1,024 ranks, if an all-reduce of a few numbers takes 0.2 ms."""
-    scale = (1e11 / 1024) / (SHARDED_WEIGHTS / 2)
-    rows = [
-        [name, report.figure(scale * two.seconds), report.figure(0.2 * two.exchanges)]
-        for name, two in on_two.items()
-        if "tenth" not in name
-    ]
+    """For 10¹¹ weights on 1,024 ranks, if a collective takes 0.2 ms, and 1 ms for each MB that a
+    rank receives in an all-gather."""
+    scale, rows = (1e11 / 1024) / (WEIGHTS / 2), []
+    for name, two in on_two.items():
+        if "tenth" not in name and "ball" not in name:
+            # `DISFOM` gathers what each rank sends, and `Adaptive` adds it up.
+            received = two.bytes_sent * (1024 if "DISFOM" in name else 1)
+            figures = scale * two.seconds, 0.2 * two.exchanges + received / 1e6
+            rows.append([name, *map(report.figure, figures)])
     return report.table(["Estimate for a step", "Work on each rank, s", "Exchanges, ms"], rows)
 
 
 def main() -> None:
     args = report.arguments(__doc__, quick="no sharded steps").parse_args()
     torch.set_num_threads(1)
-    report.save(args, "optimizers", f"{dense()}\n\n{sparse()}")
+    report.save(args, "optimizers", f"{dense()}\n\n{frozen()}\n\n{sparse()}")
     if not args.quick:
         on_one, on_two = measured_on(1), measured_on(2)
         report.save(args, "optimizers-sharded", sharded(on_one, on_two))

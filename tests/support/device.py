@@ -32,9 +32,10 @@ class Traffic:
     reads: int = 0  # How often the host waited for the device.
     uploads: int = 0  # How many tensors were copied to the device.
     longest_read: int = 0  # The most numbers that one read brought to the host.
+    longest_made: int = 0  # The most entries of a tensor that was made on the device.
 
     def clear(self):
-        self.reads = self.uploads = self.longest_read = 0
+        self.reads = self.uploads = self.longest_read = self.longest_made = 0
 
     def count_read(self, length):
         self.reads, self.longest_read = self.reads + 1, max(self.longest_read, length)
@@ -129,6 +130,7 @@ class _Operations(TorchDispatchMode):
                 return given[id(host)]
             if ends_here and host.dtype == torch.float64 and not self.float64:
                 raise TypeError(f"{operation} made a float64 tensor, which this device lacks")
+            self.traffic.longest_made = max(self.traffic.longest_made, ends_here * host.numel())
             return DeviceTensor(host) if ends_here else host
 
         return _pytree.tree_map_only(torch.Tensor, placed, result)

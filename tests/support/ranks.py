@@ -1,8 +1,10 @@
 """What each of several processes runs for tests/adapters/torch/test_sharded.py."""
 
+import contextlib
 import copy
 import itertools
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -15,12 +17,12 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from disfom import Box, InfeasibleError, L1Ball, L2Ball, Simplex
+from disfom import Box, InfeasibleError, L1Ball, L2Ball, Simplex, prox
 from disfom._operators import L1_BALL, L1_SQUARED, PROJECT
 from disfom.torch import DISFOM, Adaptive
-from disfom.torch._optim import solve
+from disfom.torch._optim import candidates, projection, transfers
 from disfom.torch._optim.pieces import GroupLayout
 
 D = 37
@@ -73,7 +75,7 @@ class Exchanges(TorchDispatchMode):
         if DTensor in types:
             return NotImplemented
         if "c10d" in operation.namespace:
-            sent = args[0][0] if isinstance(args[0], list) else args[0]
+            sent = tree_leaves(args)[0]
             self.seen.append((operation.__name__, sent.numel()))
         return operation(*args, **(kwargs or {}))
 
@@ -97,12 +99,33 @@ def every_set_matches_one_process(_):
             backward(model, params, 11)
             with Exchanges() as exchanges:
                 optimizer.step()
-            in_place = ("ball", "weighted ball and box", "simplex", "capped simplex", "l2 ball")
-            if name in ("none", "box") or (kind == "adaptive" and name in in_place):
+            in_place = ("weighted ball and box", "simplex", "capped simplex", "l2 ball")
+            if kind == "adaptive" and name in ("none", "box", *in_place):
                 assert exchanges.seen
                 assert all("allreduce" in op and n <= 14 for op, n in exchanges.seen), (
                     exchanges.seen
                 )
+            elif name in ("none", "box") or (kind, name) == ("adaptive", "ball"):
+                # The kernel's messages have one size. Gathering would send each parameter.
+                gathers = [op for op, _ in exchanges.seen if "allreduce" not in op]
+                assert gathers == ["allgather_.default"] * 2, exchanges.seen
+
+
+def a_step_in_which_few_move_takes_few_small_exchanges(_):
+    """Half precision adds an exchange for its candidates, and one for the range of its dtype."""
+    place = placer(dist.init_device_mesh("cpu", (dist.get_world_size(),)), Shard(0))
+    gradients = torch.randn(3, 400, 500, generator=torch.manual_seed(0))
+    for dtype, most in ((torch.float32, 2), (torch.bfloat16, 4)):
+        for region, radius in itertools.product([None, Box(-1, 1)], [None, 0.1]):
+            params = [nn.Parameter(place(torch.zeros_like(g, dtype=dtype))) for g in gradients]
+            for p, gradient in zip(params, gradients, strict=True):
+                p.grad = place(gradient.to(dtype))
+            (optimizer := DISFOM(params, 0.1, radius=radius, constraint=region)).step()
+            with Exchanges() as exchanges:
+                optimizer.step()
+            assert 0 < len(exchanges.seen) <= most, exchanges.seen
+            assert all(n < 2000 for _, n in exchanges.seen), exchanges.seen
+            assert 0 < flat(params).count_nonzero() < 50
 
 
 def a_bad_gradient_on_one_rank_raises_on_all(_):
@@ -184,14 +207,38 @@ def solved(placers, x, gradient, operator, parameter, region):
     ):
         params.append(nn.Parameter(place(own.clone())))
         params[-1].grad = place(g.clone())
-    layout = GroupLayout(params, region)
-    with torch.no_grad():
-        pieces = layout.pieces({}, {})
-        for c, value in zip(
-            pieces, solve.solve(layout, pieces, operator, parameter, 1), strict=True
-        ):
-            c.put(c.p, value)
+    if operator == PROJECT:
+        return projected(params, region)
+    term = {"rho": parameter} if operator == L1_SQUARED else {"radius": parameter}
+    DISFOM(params, 1, constraint=region, **term).step()
     return flat(params)
+
+
+@torch.no_grad()
+def projected(params, region):
+    """`Adaptive`'s projection of the plain gradient step."""
+    layout = GroupLayout(params, region)
+    layout.prepare(pieces := layout.pieces({}), {})
+    for c in pieces:
+        c.x -= 0 if c.gradient is None else c.gradient
+    projection.project(layout, pieces)
+    return flat(params)
+
+
+def by_prox(x, gradient, operator, parameter, region):
+    v = (x - gradient).numpy()
+    if operator == PROJECT:
+        return torch.from_numpy(prox.project(v, region))
+    function = prox.l1_squared if operator == L1_SQUARED else prox.l1_ball
+    return torch.from_numpy(function(v, parameter, center=x.numpy(), constraint=region))
+
+
+def with_small_limits():
+    """Makes a short vector take the rounds that a long one would."""
+    limits = contextlib.ExitStack()
+    limits.enter_context(mock.patch.multiple(candidates, _TILE=16, _FEW=4))
+    limits.enter_context(mock.patch("disfom.torch._optim.pieces._MOST_RAMPS", 300))
+    return limits
 
 
 def hard_steps(d, dtype):
@@ -223,14 +270,15 @@ def hard_steps(d, dtype):
                 yield f"{name}, {kind}, {amount}", (x, gradient, *case)
 
 
-def assert_match_the_kernel(placers, d, dtype, keep=lambda: True):
+def assert_match_the_kernel(placers, d, dtype, keep):
     """Returns the answers. Each keeps its set and its budget, and has the kernel's own accuracy."""
     eps, answers = torch.finfo(dtype).eps, []
     for name, step in hard_steps(d, dtype):
-        if not keep():
-            continue
         x, gradient, operator, parameter, region = step
-        found, expected = solved(placers, *step), solved([torch.clone], *step)
+        if not keep(operator):
+            continue
+        with with_small_limits():
+            found, expected = solved(placers, *step), by_prox(*step)
         size = torch.cat([x - gradient, expected]).abs().max().item()
         assert (found - expected).abs().max() <= 32 * eps * size, name
         assert region is None or region.contains(found.numpy()), name
@@ -249,9 +297,15 @@ def hard_steps_match_the_kernel_and_copies_keep_the_same_bits(_):
     placers = [placer(mesh, Shard(0), Shard(0)), placer(mesh, Replicate(), Shard(0)), torch.clone]
     turns = itertools.cycle([True] + [False] * (ranks - 2) * 2)
     dtype = torch.float32 if ranks == 2 else torch.float64
-    own = assert_match_the_kernel(placers, 3 * 401, dtype, turns.__next__)
+    own = assert_match_the_kernel(placers, 3 * 401, dtype, lambda _: next(turns))
     dist.broadcast(first := own.clone(), 0)
     assert torch.equal(own, first)
+
+
+def each_rank_may_pick_its_own_candidates(folder):
+    """These are the same steps, taken as on a device."""
+    with mock.patch.object(transfers, "is_on_host", return_value=False):
+        hard_steps_match_the_kernel_and_copies_keep_the_same_bits(folder)
 
 
 def a_frozen_shard_counts_towards_the_set(_):
@@ -260,12 +314,7 @@ def a_frozen_shard_counts_towards_the_set(_):
     for region in (Simplex(), L1Ball(1)):
         params = [nn.Parameter(place(x.clone())) for _ in range(2)]
         params[1].grad = place(gradient)
-        layout = GroupLayout(params, region)
-        with torch.no_grad():
-            parts = solve.solve(layout, layout.pieces({}, {}), PROJECT, 0.0, 1.0)
-        found = flat(
-            [DTensor.from_local(part, params[0].device_mesh, [Shard(0)]) for part in parts]
-        )
+        found = projected(params, region)
         torch.testing.assert_close(found, torch.tensor([0.125] * 5 + [0, 0, 0.375]))
 
 

@@ -162,7 +162,7 @@ def test_the_array_form_takes_the_steps_of_the_c_form(monkeypatch, kind, name):
         return seen
 
     in_c = run()
-    monkeypatch.setattr("disfom.torch._optim.solve.is_on_host", lambda _: False)
-    if name != "rows" and (kind is Adaptive or name in ("none", "box")):
+    monkeypatch.setattr("disfom.torch._optim.transfers.is_on_host", lambda _: False)
+    if name != "rows" and kind is Adaptive:
         monkeypatch.setattr(torch.Tensor, "numpy", None)  # nothing may go to the host
     torch.testing.assert_close(run(), in_c, rtol=1e-9, atol=1e-9)

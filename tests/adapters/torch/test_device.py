@@ -8,7 +8,7 @@ import pytest
 from processes import ROOT
 from regions import NAMES, regions
 
-from disfom import Box, L2Ball
+from disfom import Box, L2Ball, prox
 from disfom._operators import L1_SQUARED, PROJECT
 
 torch = pytest.importorskip("torch")
@@ -21,9 +21,8 @@ from torch.distributed.checkpoint.state_dict import (  # noqa: E402
     set_optimizer_state_dict,
 )
 
-from disfom._array.ramps import Ramps  # noqa: E402
 from disfom.torch import DISFOM, Adaptive, load_old_checkpoint  # noqa: E402
-from disfom.torch._optim import candidates, transfers  # noqa: E402
+from disfom.torch._optim import transfers  # noqa: E402
 
 D = 12
 SETS = regions(D) | {"vector box": Box(-np.linspace(0, 0.1, D), 0.09)}
@@ -123,33 +122,71 @@ def test_the_host_reads_no_more_often_for_more_tensors(kind, name):
         assert reads(6) == reads(1)
 
 
-def test_hard_steps_on_the_device_match_the_kernel(monkeypatch):
-    monkeypatch.setattr(candidates, "_HIGHEST", 16)
+def test_hard_steps_on_the_device_match_the_kernel():
     turns = itertools.cycle([True, False, False, False])
+
+    def keep(operator):
+        return next(turns) or operator != PROJECT
+
     with accelerator(float64=False):
-        assert_match_the_kernel([lambda t: t.to(DEVICE)], 300, torch.float32, turns.__next__)
+        assert_match_the_kernel([lambda t: t.to(DEVICE)], 300, torch.float32, keep)
 
 
 @pytest.mark.parametrize("region", [None, Box(-1, 1)])
-@pytest.mark.parametrize(("rho", "moving", "most"), [(2, (1, 9), 1), (4e-4, (9e3, 11e3), 2)])
-def test_a_step_on_the_device_takes_few_rounds_over_all_the_weights(
-    monkeypatch, region, rho, moving, most
-):
-    lengths, terms = [], Ramps.terms
-    monkeypatch.setattr(Ramps, "terms", lambda r, *a: lengths.append(len(r.tops)) or terms(r, *a))
-    gradient = torch.randn(100_000, generator=torch.Generator().manual_seed(0))
-    with accelerator():
-        params = nn.ParameterList([torch.zeros(100_000).to(DEVICE)])
-        x = train(params, DISFOM(params, 0.1, rho=rho, constraint=region), [gradient])
-    assert moving[0] <= x.count_nonzero() <= moving[1]
-    assert sum(n > 50_000 for n in lengths) <= most
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(("rho", "most_reads"), [(2, 10), (4e-5, 20)])
+def test_the_host_reads_little_more_than_what_moves(region, dtype, rho, most_reads):
+    gradient = torch.randn(1_000_000, generator=torch.Generator().manual_seed(0)).to(dtype)
+    with accelerator() as traffic:
+        params = nn.ParameterList(x.to(DEVICE) for x in torch.zeros(10, 100_000, dtype=dtype))
+        set_gradients(params, gradient)
+        traffic.clear()
+        DISFOM(params, 0.1, rho=rho, constraint=region).step()
+        reads, longest, x = traffic.reads, traffic.longest_read, train(params, None, [])
+    expected = prox.l1_step(np.zeros(len(x)), gradient.double(), 0.1, rho=rho)
+    np.testing.assert_allclose(x.double(), expected, rtol=torch.finfo(dtype).eps, atol=1e-7)
+    # One read brings the weight and the gradient of each candidate.
+    assert longest / 2 <= 20 + 1.25 * x.count_nonzero() < len(x) / 7
+    assert reads <= most_reads
+
+
+@pytest.mark.parametrize("options", [{}, {"constraint": Box(-1, 1), "weight_decay": 0.1}])
+def test_a_step_copies_no_model_and_writes_only_the_tensors_that_move(options):
+    gradient = torch.randn(40, 5000, generator=torch.Generator().manual_seed(0))
+    gradient[7] *= 10
+    with accelerator() as traffic:
+        params = nn.ParameterList(torch.zeros(5000).to(DEVICE) for _ in gradient)
+        set_gradients(params, gradient.ravel())
+        versions = [p._version for p in params]
+        traffic.clear()
+        DISFOM(params, 0.01, **options).step()
+    assert traffic.longest_made == 5000
+    assert [i for i, p in enumerate(params) if p._version != versions[i]] == [7]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("kind", ["transposed", "sparse"])
+@pytest.mark.parametrize("options", [{}, {"weight_decay": 0.5, "maximize": True}])
+def test_the_candidates_of_any_layout_go_back_to_their_places(monkeypatch, dtype, kind, options):
+    monkeypatch.setattr(transfers, "is_on_host", lambda _: False)
+    x, gradient = torch.randn(2, 30, 20, 9, generator=torch.Generator().manual_seed(0)).to(dtype)
+    gradient[::3], upper = 0, x.double().numpy().ravel() + np.linspace(0, 1, x.numel())
+    w = nn.Parameter(x.clone() if kind == "sparse" else x.mT.contiguous().mT)
+    w.grad = gradient.to_sparse(1) if kind == "sparse" else gradient
+    DISFOM([w], 0.5, rho=0.25, constraint=Box(-9, upper), **options).step()
+    x, gradient = x.double().ravel(), gradient.double().ravel()
+    v = x + (gradient - x / 2) / 2 if options else x - gradient / 2
+    expected = prox.l1_squared(v, 0.25, center=x, constraint=Box(-9, upper))
+    assert 5 < np.count_nonzero(expected - x.numpy()) < 100
+    found = w.detach().double().ravel()
+    np.testing.assert_allclose(found, expected, rtol=torch.finfo(dtype).eps, atol=1e-6)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 @pytest.mark.parametrize(("operator", "name"), [(L1_SQUARED, "box"), (PROJECT, "simplex")])
 def test_a_value_that_is_not_finite_is_not_dropped_with_the_resting_ones(bad, operator, name):
     gradient = torch.tensor([bad, -9, *[0] * (D - 2)], dtype=torch.float32)
-    with accelerator(), pytest.raises(OverflowError):
+    with accelerator(), pytest.raises((OverflowError, ValueError), match=r"^$|is not finite"):
         solved([lambda t: t.to(DEVICE)], torch.zeros(D), gradient, operator, 2.0, SETS[name])
 
 

@@ -2,6 +2,8 @@
 
 import copy
 import io
+import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -91,16 +93,68 @@ def test_a_gradient_that_is_not_finite_raises_before_any_group_changes(bad, lr):
     np.testing.assert_array_equal(flat(params), before)
 
 
-def test_later_steps_reuse_the_buffers():
-    weights = torch.zeros(100_000, requires_grad=True)
-    weights.grad = torch.ones(100_000)
-    optimizer = DISFOM([weights], 0.1)
-    allocated = []
-    for _ in range(2):
-        with torch.profiler.profile(profile_memory=True) as profile:
-            optimizer.step()
-        allocated.append(sum(max(e.self_cpu_memory_usage, 0) for e in profile.events()))
-    assert allocated[0] >= weights.nbytes > 100 * allocated[1]
+@pytest.mark.parametrize("options", [{}, {"constraint": Box(-1, 1), "weight_decay": 0.1}])
+def test_a_step_keeps_nothing_and_takes_under_a_byte_for_each_weight(options):
+    params = [torch.zeros(100_000, requires_grad=True) for _ in range(10)]
+    for seed, p in enumerate(params):
+        p.grad = torch.randn(len(p), generator=torch.manual_seed(seed))
+    optimizer = DISFOM(params, 0.1, maximize=True, **options)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        optimizer.step()
+    by_torch = sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
+    tracemalloc.start()
+    optimizer.step()
+    kept, by_numpy = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert flat(params).any()
+    assert not optimizer.state
+    assert by_torch + by_numpy < 100_000
+    assert kept < 10_000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's private mappings")
+@pytest.mark.parametrize("region", [None, Box(-9, 9)])
+def test_a_tensor_in_which_nothing_moves_is_not_written(tmp_path, region):
+    """A private mapping follows its file only until it is first written."""
+    np.zeros((2, 2**16), np.float32).tofile(path := tmp_path / "weights")
+    params = [torch.from_numpy(row) for row in np.memmap(path, np.float32, "c", shape=(2, 2**16))]
+    params[0].grad, params[1].grad = torch.ones(2**16), torch.linspace(-0.5, 0.5, 2**16)
+    DISFOM(params, 1, constraint=region).step()
+    np.memmap(path, np.float32, "r+")[:] = 5
+    assert (params[0] < 0).all()
+    assert (params[1] == 5).all()
+
+
+def test_unaligned_weights_and_gradients_step():
+    w, gradient = (torch.frombuffer(bytearray(13), dtype=torch.float32, offset=1) for _ in range(2))
+    w.grad = gradient.copy_(torch.tensor([-4.0, 1, 0.5]))
+    DISFOM([w], 1, rho=1).step()
+    assert w.tolist() == [2, 0, 0]
+
+
+def test_a_backward_pass_notices_that_a_step_has_changed_its_weights():
+    w = torch.ones(2, requires_grad=True)
+    loss, w.grad = w.square().sum(), torch.ones(2)
+    DISFOM([w], 1).step()
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()
+
+
+def test_a_bound_that_is_a_parameter_holds_as_it_was_before_the_step():
+    cap, w = torch.ones(2, requires_grad=True), torch.zeros(2, requires_grad=True)
+    cap.grad, w.grad = torch.ones(2), torch.full((2,), -9.0)
+    DISFOM([{"params": [cap]}, {"params": [w], "constraint": Box(0, cap)}], 0.5, rho=0).step()
+    assert (cap.tolist(), w.tolist()) == ([0.5, 0.5], [1, 1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("options", [{"constraint": Box(-1, 1)}, {"weight_decay": 0.1}])
+def test_with_a_set_or_decay_a_weight_that_is_not_finite_raises(dtype, options):
+    params = parameters(dtype)
+    params[2].data[1], params[2].grad[1], before = np.nan, 0, flat(params[:2])
+    with pytest.raises(ValueError, match="group 0, parameter 2 is not finite"):
+        DISFOM(params, 0.1, **options).step()
+    np.testing.assert_array_equal(flat(params[:2]), before)
 
 
 def optimizer_of_format_1(params):

@@ -18,6 +18,8 @@ ON_TWO_RANKS = [
     "a_bad_gradient_on_one_rank_raises_on_all",
     "an_l2_ball_resumes_beside_a_frozen_shard",
     "hard_steps_match_the_kernel_and_copies_keep_the_same_bits",
+    "each_rank_may_pick_its_own_candidates",
+    "a_step_in_which_few_move_takes_few_small_exchanges",
     "a_frozen_shard_counts_towards_the_set",
     "a_set_that_is_empty_on_one_rank_raises_on_all",
     "shards_may_be_offloaded_from_their_device",

@@ -18,12 +18,11 @@ from disfom._adaptive.state import ScalarState, Settings, checked_selectivity
 from disfom._adaptive.vector import Vector
 from disfom._checks.types import AnyArray
 from disfom._compat import torch_states as old_formats
-from disfom._operators import PROJECT
 from disfom._sets import Constraint, as_set
-from disfom.torch._optim import parameters, shards, solve, transfers
+from disfom.torch._optim import parameters, projection, shards, transfers
 from disfom.torch._optim.optimizer import Commit, GroupOptimizer, require_range
 from disfom.torch._optim.parameters import Group
-from disfom.torch._optim.pieces import GroupLayout, Piece
+from disfom.torch._optim.pieces import GroupLayout, Piece, with_decay
 
 # An lr up to this is far more likely to be Adam's than to be meant.
 _ADAMS_LR = 0.01
@@ -134,15 +133,18 @@ class Adaptive(GroupOptimizer):
 
     def _complete(self, p: Tensor, layout: GroupLayout) -> list[Tensor]:
         """The tensors of a parameter's state, which are made if need be."""
-        if p.dtype != layout.dtype and "master" not in self.state[p]:
-            self.state[p]["master"] = p.detach().to(layout.dtype).contiguous()
+        if p.dtype != layout.dtype:
+            self._stored(p, "master", layout.dtype)
         names = STATE if layout.separable else (*STATE, "push")
         return [self._stored(p, name, layout.dtype) for name in names]
 
-    def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
+    def _plan(self, group: Group, layout: GroupLayout) -> Commit:
+        layout.prepare(pieces := layout.pieces(group), self.state)
+        for c in pieces:
+            c.gradient = None if c.gradient is None else with_decay(group, c.gradient, c.x)
         live = self._live_group(group, layout)
         numbers = ScalarState(**dict(live.get("numbers", _FRESH)))
-        # In place is the rule. A step that may yet be refused after its update works on copies.
+        # Work on copies if the step can fail after it has written.
         may_fail = not layout.separable or any(
             torch.finfo(c.p.dtype).max < torch.finfo(layout.dtype).max / 2 for c in pieces
         )
@@ -170,15 +172,15 @@ class Adaptive(GroupOptimizer):
 
         if may_fail:
             advance()
-            require_range(layout, pieces, [c.x for c in pieces])
+            require_range(layout, pieces)
 
         def commit() -> None:
             if not may_fail:
                 advance()
-            self._write(layout, moving, [c.x for c in moving])
+            self._write(layout, moving)
             live["numbers"] = tuple(vars(step.numbers).items())
             for c, own, state in zip(moving, stored, states, strict=True):
-                if may_fail or c.rows is not None:
+                if may_fail or c.index is not None:
                     for tensor, values in zip(own, state, strict=True):
                         c.put(tensor, values)
 
@@ -214,16 +216,14 @@ class _GroupVector(Vector):
 
     def norm(self) -> float:
         """It covers the parameters that move, whole even where the gradient is sparse."""
-        wholes = [c.x if c.rows is None else shards.local(c.p) for c in self._moving]
+        wholes = [c.x if c.index is None else shards.local(c.p) for c in self._moving]
         dtype = self._layout.dtype
         norms = transfers.read([torch.linalg.vector_norm(x, dtype=dtype) for x in wholes])
         squares = sum(c.share * n * n for c, n in zip(self._moving, norms, strict=True))
         return math.sqrt(self.all_reduce([squares])[0])
 
     def project(self) -> None:
-        values = solve.solve(self._layout, self._pieces, PROJECT, 0.0, 0.0)
-        for piece, value in zip(self._pieces, values, strict=True):
-            piece.x.copy_(value)
+        projection.project(self._layout, self._pieces)
 
 
 def _block(piece: Piece, state: list[Tensor], in_simplex: bool) -> Block:
@@ -233,6 +233,6 @@ def _block(piece: Piece, state: list[Tensor], in_simplex: bool) -> Block:
         bounds = lower.clamp(min=0), upper
     names = ("x", "gradient", *(*STATE, "push")[: len(state)], *("lower", "upper") * bool(bounds))
     arrays: list[AnyArray] = [piece.x, piece.gradient, *state, *(bounds or ())]
-    if solve.is_on_host(piece.x):
+    if transfers.is_on_host(piece.x):
         arrays = [tensor.numpy().reshape(-1) for tensor in arrays]
     return Block(**dict(zip(names, arrays, strict=True)), share=piece.share)

@@ -51,7 +51,7 @@ class GroupOptimizer(torch.optim.Optimizer):
         super().__init__(params, self._checked(defaults, new=True))
 
     @abstractmethod
-    def _plan(self, group: Group, layout: GroupLayout, pieces: list[Piece]) -> Commit:
+    def _plan(self, group: Group, layout: GroupLayout) -> Commit:
         """Works out a step, and changes nothing. Raises OverflowError if a value is not finite."""
 
     def _create_state(self, group: Group, layout: GroupLayout) -> None:
@@ -137,6 +137,11 @@ class GroupOptimizer(torch.optim.Optimizer):
         """Take one step. `closure`, if given, recomputes the gradients and returns the loss."""
         with torch.enable_grad():
             loss = None if closure is None else closure()
+        self._take_step()
+        return loss
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _take_step(self) -> None:
         for group in self.param_groups:
             parameters.check_kinds([p for p in group["params"] if p.grad is not None])
         parameters.check_separate(self.param_groups)
@@ -153,9 +158,7 @@ class GroupOptimizer(torch.optim.Optimizer):
             for group in self.param_groups:
                 for p in group["params"]:
                     self.state.setdefault(p, {})
-        return loss
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _plan_or_explain(self, index: int, group: Group) -> Commit:
         params, region = parameters.distinct(group), group["constraint"]
         group["lr"] = max(float(group["lr"]), 0.0)
@@ -167,10 +170,7 @@ class GroupOptimizer(torch.optim.Optimizer):
             # loads. The weights may then be outside the set, or not even initialised.
             return lambda: self._create_state(group, layout)
         try:
-            commit: Commit = torch.compiler.disable(
-                self._plan(group, layout, layout.pieces(group, self.state))
-            )
-            return commit
+            return self._plan(group, layout)
         except InfeasibleError as error:
             raise InfeasibleError(
                 f"in parameter group {index}, {_why_empty(error, group, params)}"
@@ -180,21 +180,26 @@ class GroupOptimizer(torch.optim.Optimizer):
             reason = reason or str(error) or "lr times the gradient overflows"
             raise ValueError(f"in parameter group {index}, {reason}") from None
 
-    def _write(self, layout: GroupLayout, pieces: list[Piece], values: list[Tensor]) -> None:
-        """Writes new values to the parameters that move, and to their masters."""
-        for piece, value in zip(pieces, values, strict=True):
-            p = piece.p
-            if piece.gradient is None:
-                continue
-            if p.dtype != layout.dtype:
-                piece.put(self._stored(p, "master", layout.dtype), value)
-                value = precision.shown(value, p.dtype, piece.bounds)
-            piece.put(p, value)
-            layout.inside.add(p)
+    def _write(self, layout: GroupLayout, pieces: list[Piece]) -> None:
+        """Writes each x that has a gradient to its parameter, and to the parameter's master."""
+        for p in layout.params:  # A checkpoint has the same keys, whichever weights have moved.
+            if p.dtype != layout.dtype and p.grad is not None:
+                self._stored(p, "master", layout.dtype)
+        moved = [c for c in pieces if c.gradient is not None]
+        for c in moved:
+            if c.p.dtype == layout.dtype:
+                c.put(c.p, c.x)
+            else:
+                c.put(self.state[c.p]["master"], c.x)
+                c.put(c.p, precision.shown(c.x, c.p.dtype, c.bounds))
+        torch.autograd.graph.increment_version([c.p for c in moved])
+        layout.inside.update(c.p for c in moved if c.data)
 
     def _stored(self, p: Tensor, name: str, dtype: torch.dtype) -> Tensor:
-        """A tensor of the state, in the shape and the place of p. A new one is zeros."""
+        """A tensor of the state, shaped and placed like p. A new one is zeros, or a master is p."""
         found: Tensor | None = self.state[p].get(name)
+        if found is None and name == "master":
+            found = p.detach()
         if found is None:
             found = torch.zeros_like(p, dtype=dtype, memory_format=torch.contiguous_format)
         elif found.dtype != dtype or found.device != p.device or not found.is_contiguous():
@@ -203,12 +208,12 @@ class GroupOptimizer(torch.optim.Optimizer):
         return found
 
 
-def require_range(layout: GroupLayout, pieces: list[Piece], values: list[Tensor]) -> None:
-    """Raises OverflowError, on every process, if a value is too large for its parameter's dtype."""
-    for dtype in dict.fromkeys(c.p.dtype for c in pieces if c.gradient is not None):
+def require_range(layout: GroupLayout, pieces: list[Piece]) -> None:
+    """Raises OverflowError, on every process, if an x is too large for its parameter's dtype."""
+    for dtype in dict.fromkeys(p.dtype for p in layout.params if p.grad is not None):
         if dtype != layout.dtype:
-            own = [v for c, v in zip(pieces, values, strict=True) if c.p.dtype == dtype]
-            sizes = transfers.read([v.abs().max() for v in own if v.numel()])
+            own = [c.x for c in pieces if c.p.dtype == dtype and c.x.numel()]
+            sizes = transfers.read([x.abs().max() for x in own])
             if layout.processes.any(any(size > torch.finfo(dtype).max for size in sizes)):
                 raise OverflowError(f"the step overflows {dtype}")
 

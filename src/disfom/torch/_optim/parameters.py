@@ -1,6 +1,5 @@
 """Checks of a group's parameters and their gradients."""
 
-import itertools
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,8 +15,9 @@ _SHARDED_TYPES = frozenset(["ShardedTensor", "FlatParameter"])
 
 
 def check_kinds(params: list[torch.Tensor]) -> None:
+    bases = {base.__name__ for kind in set(map(type, params)) for base in kind.__mro__}
+    sharded = not bases.isdisjoint(_SHARDED_TYPES)
     for p in params:
-        sharded = any(kind.__name__ in _SHARDED_TYPES for kind in type(p).__mro__)
         if sharded or getattr(p, "_is_flat_param", False) or getattr(p, "_fsdp_flattened", False):
             raise TypeError(
                 "params holds a parameter that is sharded but is no DTensor; use fully_shard or "
@@ -47,17 +47,18 @@ def check_separate(groups: list[Group]) -> None:
     spans = []
     for index, group in enumerate(groups):
         for given in distinct(group):
-            if given.grad is None and group["constraint"] is None:
+            moves = given.grad is not None
+            if not moves and group["constraint"] is None:
                 continue
-            moves, p = given.grad is not None, shards.local(given)
-            if p.numel() and p.data_ptr():
-                extent = 1 + sum((n - 1) * s for n, s in zip(p.shape, p.stride(), strict=True))
-                spans.append(
-                    (p.data_ptr(), p.data_ptr() + extent * p.element_size(), index, p, moves)
-                )
+            p = shards.local(given)
+            if (start := p.data_ptr()) and (extent := p.numel()):
+                if not p.is_contiguous():
+                    extent = 1 + sum((n - 1) * s for n, s in zip(p.shape, p.stride(), strict=True))
+                spans.append((start, start + extent * p.element_size(), index, p, moves))
     spans.sort(key=lambda span: span[0])
     for place, (_, end, index, p, moves) in enumerate(spans):
-        for start, _, other_index, other, other_moves in itertools.islice(spans, place + 1, None):
+        for later in range(place + 1, len(spans)):
+            start, _, other_index, other, other_moves = spans[later]
             if start >= end:
                 break
             if (

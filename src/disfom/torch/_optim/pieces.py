@@ -2,33 +2,40 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from disfom import _prox
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import FIELDS, Scope
+from disfom._problem.operator import Operator
 from disfom._sets import ConvexSet
 from disfom._sets.box import Box
 from disfom.torch._optim import precision, shards, transfers
 from disfom.torch._optim.parameters import Group
 
+State = Mapping[Tensor, Mapping[str, Tensor]]
+# The processes narrow their search until they can gather its ramps in 16 MB of float32.
+_MOST_RAMPS = 2**22
 
-@dataclass
+
+@dataclass(slots=True)
 class Piece:
-    """This process's part of a parameter, or the rows of it that a sparse gradient touches.
+    """This process's part of a parameter, or only some of its rows or entries.
 
-    Its tensors are contiguous, of the working dtype, and on the parameter's device.
+    Its tensors are on the parameter's device. After `GroupLayout.prepare` they are contiguous,
+    aligned and of the working dtype. x is the parameter's own memory, where that will do.
     """
 
     p: Tensor
-    rows: Tensor | None
+    x: Tensor
+    gradient: Tensor | None  # It is None for a parameter that stays fixed.
     data: dict[str, Tensor]  # The set's fields, for these coordinates or as scalars.
     share: float  # See `Processes.share`.
-    x: Tensor  # This is the parameter's own memory, where that will do.
-    gradient: Tensor | None = None  # It is None for a parameter that stays fixed.
+    index: tuple[Tensor, ...] | None = None  # It is None for the whole part.
     rounded_from: precision.Bounds = None  # The range of each x, if any has no master.
 
     @property
@@ -38,16 +45,29 @@ class Piece:
     def pick(self, tensor: Tensor) -> Tensor:
         """This piece of a tensor that is shaped and sharded like the parameter."""
         part = shards.local(tensor)
-        return part if self.rows is None else part.index_select(0, self.rows)
+        return part if self.index is None else part[self.index]
 
     def put(self, tensor: Tensor, values: Tensor) -> None:
         """Writes what `pick` would read."""
         part = shards.local(tensor)
-        if self.rows is not None:
-            part.index_copy_(0, self.rows, values)
-        elif part.data_ptr() != values.data_ptr():
+        if self.index is not None:
+            part.index_put_(self.index, values.to(part.device))
+        elif part is not values:
             part.copy_(values)
-        torch.autograd.graph.increment_version(tensor)
+
+    def at(self, places: Tensor) -> "Piece":
+        """The entries at these places of the flattened piece."""
+        inner: tuple[Tensor, ...] = ()
+        for size in reversed(self.x.shape[1:]):
+            places, inner = places // size, (places % size, *inner)
+        own = (places, *inner)
+        return replace(
+            self,
+            x=self.x[own],
+            gradient=None if self.gradient is None else self.gradient[own],
+            data={k: v[own] if v.ndim else v for k, v in self.data.items()},
+            index=own if self.index is None else (self.index[0][places], *inner),
+        )
 
 
 class GroupLayout:
@@ -59,7 +79,6 @@ class GroupLayout:
         wide = any(p.dtype == torch.float64 for p in params)
         self.dtype = torch.float64 if wide else torch.float32
         self.inside: set[Tensor] = set()  # A step has brought these parameters into the box.
-        self.buffer = torch.empty(0, device="cpu")  # See `rows`.
         self._data: dict[Tensor, dict[str, Tensor]] = {}
 
     @functools.cached_property
@@ -67,16 +86,13 @@ class GroupLayout:
         """The first use may exchange numbers, so only a step may ask for this."""
         return shards.Processes(self.params)
 
+    @functools.cached_property
+    def replicas(self) -> set[Tensor]:
+        """The parameters whose part here is counted in a norm by another process."""
+        return set(filter(self.processes.is_replica, self.params if self.processes.meshes else ()))
+
     def fits(self, params: list[Tensor], region: ConvexSet | None) -> bool:
         return region is self.region and _signature(params) == self._signature
-
-    def rows(self, count: int, length: int, device: torch.device) -> Tensor:
-        """Room for some flat vectors. The host's is kept, since its fresh memory is slow."""
-        if device.type != "cpu":
-            return torch.empty(count, length, dtype=self.dtype, device=device)
-        if self.buffer.numel() < count * length or self.buffer.dtype != self.dtype:
-            self.buffer = torch.empty(count * length, dtype=self.dtype, device=device)
-        return self.buffer[: count * length].view(count, length)
 
     def data(self, p: Tensor) -> dict[str, Tensor]:
         """The set's data for the local part of p. Tensors that the set holds may have changed."""
@@ -100,53 +116,81 @@ class GroupLayout:
             )
         first = sum(sizes[: [id(other) for other in self.params].index(id(p))])
         own = whole[first : first + p.numel()].reshape(p.shape).to(p.device, self.dtype)
-        return shards.local(own, p).contiguous()
+        return _dense(shards.local(own, p), self.dtype)
 
-    def pieces(self, group: Group, state: Mapping[Tensor, Mapping[str, Tensor]]) -> list[Piece]:
+    def pieces(self, group: Group) -> list[Piece]:
         """The pieces of a step. A fixed parameter has one only if the set couples coordinates."""
-        pieces, narrow = [], []
+        pieces = []
         for p in self.params:
-            if p.grad is None and self.separable:
+            if (gradient := p.grad) is None and self.separable:
                 continue
-            master = state.get(p, {}).get("master")
-            is_narrow = p.dtype != self.dtype and p.is_floating_point()
-            pieces.append(c := self._piece(p, group, lacks_master=is_narrow and master is None))
-            if is_narrow:
-                master = None if master is None else c.pick(shards.spread_like(master, p))
-                c.x, changed = precision.read(c.x, master, c.bounds, self.dtype)
+            pieces.append(
+                c := Piece(p, shards.local(p), None, self.data(p), self.processes.share(p))
+            )
+            if gradient is not None and gradient.layout != torch.strided:
+                gradient = self._from_sparse(c, gradient, group)
+            c.gradient = None if gradient is None else shards.local(gradient, p)
+        return pieces
+
+    def _from_sparse(self, c: Piece, gradient: Tensor, group: Group) -> Tensor:
+        """Returns a dense gradient. If the other rows rest, c is cut down to the gradient's."""
+        gradient = gradient.to(self.dtype)  # Widen it before its repeated indices are added up.
+        by_rows = gradient.is_sparse and gradient.sparse_dim() == 1 and not shards.is_sharded(c.p)
+        others_rest = self.separable and not group.get("weight_decay")
+        if not (by_rows and others_rest and self._is_inside(c.p, c.data)):
+            return gradient.to_dense()
+        gradient = gradient.coalesce()
+        c.index = (gradient.indices()[0],)
+        c.x, c.data = c.x[c.index], {k: v[c.index] if v.ndim else v for k, v in c.data.items()}
+        return gradient.values()
+
+    def weights(self, c: Piece, state: State) -> tuple[Tensor, Tensor | None]:
+        """x in the working dtype. For a narrower parameter, this is `precision.read`."""
+        if c.x.dtype == self.dtype or not c.x.is_floating_point():
+            return _dense(c.x, self.dtype), None
+        master = state.get(c.p, {}).get("master")
+        master = None if master is None else c.pick(shards.spread_like(master, c.p))
+        return precision.read(c.x, master, c.bounds, self.dtype)
+
+    def prepare(self, pieces: list[Piece], state: State) -> None:
+        """Brings the pieces to the form that the solvers take, with the masters' values."""
+        narrow = []
+        for c in pieces:
+            c.gradient = None if c.gradient is None else _dense(c.gradient, self.dtype)
+            c.x, changed = self.weights(c, state)
+            if changed is not None:
                 narrow.append((c, changed))
-            else:
-                c.x = c.x.to(self.dtype).contiguous()
         flags = transfers.read([changed.any() for _, changed in narrow])
         for (c, changed), has_changed in zip(narrow, flags, strict=True):
             if has_changed:
                 c.x, c.rounded_from = precision.unrounded(c.pick(c.p), c.x, changed, c.bounds)
-        for c in pieces:
-            if c.gradient is not None:
-                gradient = -c.gradient if group.get("maximize") else c.gradient
-                if group.get("weight_decay") and not group.get("decoupled_weight_decay"):
-                    gradient = gradient.add(c.x, alpha=group["weight_decay"])
-                c.gradient = gradient.contiguous()
-        return pieces
 
-    def _piece(self, p: Tensor, group: Group, lacks_master: bool) -> Piece:
-        """The piece with its plain gradient, and with x still in the parameter's dtype."""
-        # A sparse gradient is widened before its repeated indices are added up.
-        gradient = None if p.grad is None else p.grad.to(self.dtype)
-        rows, data = None, self.data(p)
-        if gradient is not None and gradient.layout != torch.strided:
-            by_rows = gradient.is_sparse and gradient.sparse_dim() == 1 and not shards.is_sharded(p)
-            others_rest = self.separable and not lacks_master and not group.get("weight_decay")
-            if by_rows and others_rest and self._is_inside(p, data):
-                gradient = gradient.coalesce()
-                rows, gradient = gradient.indices()[0], gradient.values()
-                data = {k: v.index_select(0, rows) if v.ndim else v for k, v in data.items()}
-            else:
-                gradient = gradient.to_dense()
-        piece = Piece(p, rows, data, self.processes.share(p), p)
-        piece.x = piece.pick(p)
-        piece.gradient = None if gradient is None else shards.local(gradient, p)
-        return piece
+    def plan_step(
+        self, pieces: list[Piece], operator: Operator, parameter: float, lr: float, decay: float
+    ) -> _prox.Step:
+        """The kernel's step, for prepared pieces on the host. All processes plan it together."""
+        parts, processes, exchange = [], self.processes, None
+        for c in pieces:
+            assert c.gradient is not None
+            lower, upper = (
+                (ends[0].numpy(), ends[1].numpy()) if (ends := c.bounds) else (None, None)
+            )
+            parts.append((c.x.numpy(), c.gradient.numpy(), lower, upper, c.p in self.replicas))
+        if processes.meshes:
+            exchange = len(processes.ranks[0]), processes.all_gather, _MOST_RAMPS
+        # A process may have no pieces, and must still agree with the others about the box.
+        has_box = isinstance(self.region, Box) or any(c.bounds for c in pieces[:1])
+        return _prox.Step(
+            operator,
+            parameter,
+            lr,
+            parts,
+            np.dtype(f"f{self.dtype.itemsize}"),
+            decay=decay,
+            has_box=has_box,
+            workers=torch.get_num_threads(),
+            processes=exchange,
+        )
 
     def _is_inside(self, p: Tensor, data: dict[str, Tensor]) -> bool:
         """Whether p is in the box. The first call looks, so that a resumed run steps alike."""
@@ -155,10 +199,24 @@ class GroupLayout:
         return not data or p in self.inside
 
 
+def with_decay(group: Group, gradient: Tensor, x: Tensor) -> Tensor:
+    """The gradient that SGD would descend, given `maximize` and `weight_decay`."""
+    gradient = -gradient if group.get("maximize") else gradient
+    decay = 0 if group.get("decoupled_weight_decay") else group.get("weight_decay")
+    return gradient.add(x, alpha=decay) if decay else gradient
+
+
+def _dense(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """The tensor if it is contiguous, aligned and of this dtype, and otherwise such a copy."""
+    if tensor.dtype == dtype and tensor.is_contiguous() and not tensor.data_ptr() % dtype.itemsize:
+        return tensor
+    return tensor.to(dtype, copy=True, memory_format=torch.contiguous_format)
+
+
 def as_tensor(value: AnyArray) -> Tensor:
     """A set's field as a tensor. What is no tensor yet goes to the CPU, whatever the default."""
     if isinstance(value, Tensor):
-        return value.detach()
+        return value.detach().clone()  # It may be a parameter that the step is about to write.
     return torch.from_numpy(np.require(value, np.float64, ["C", "W"]))
 
 

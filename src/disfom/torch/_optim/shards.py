@@ -1,5 +1,6 @@
 """Parameters that are spread over processes as DTensors. A plain tensor is a whole copy."""
 
+import functools
 import math
 import sys
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ def local(tensor: Tensor, like: Tensor | None = None) -> Tensor:
     """This process's part, which shares its memory; or the part that it holds of `like`."""
     if like is not None and is_sharded(like):
         tensor = spread_like(tensor, like)
-    return (tensor.to_local() if is_sharded(tensor) else tensor).detach()
+    return tensor.to_local() if is_sharded(tensor) else tensor
 
 
 def spread_like(tensor: Tensor, like: Tensor) -> Tensor:
@@ -60,13 +61,6 @@ def whole(part: Tensor, like: Tensor) -> Tensor:
     return spread.full_tensor()
 
 
-def cut(tensor: Tensor) -> object:
-    """Tensors for which this is equal have their copies on the same processes."""
-    if not is_sharded(tensor):
-        return None
-    return tensor.device_mesh, [placement.is_replicate() for placement in tensor.placements]
-
-
 def _ranks(mesh: "DeviceMesh") -> set[int]:
     with torch.device("cpu"):
         return set(mesh.mesh.flatten().tolist())
@@ -75,8 +69,8 @@ def _ranks(mesh: "DeviceMesh") -> set[int]:
 class Processes:
     """The processes that share a group's vector: all that its parameters' meshes connect.
 
-    A sum runs along each dimension of each mesh in turn. On slices of one mesh, that counts every
-    connected process equally often. All those processes must build this together.
+    An exchange runs along each dimension of each mesh in turn. On slices of one mesh, it meets
+    every connected process equally often. All those processes must build this together.
     """
 
     def __init__(self, params: Sequence[Tensor]) -> None:
@@ -110,15 +104,44 @@ class Processes:
         cut = [i for i, placement in enumerate(p.placements) if not placement.is_replicate()]
         return math.prod(p.device_mesh.size(i) for i in cut) / self._n_terms
 
+    @functools.cached_property
+    def ranks(self) -> tuple[Array, Array]:
+        """The rising ranks of the processes, and the row in which `_gather` first has each."""
+        own = np.array([torch.distributed.get_rank()])
+        return np.unique(self._gather(torch.from_numpy(own)), return_index=True)
+
+    def is_replica(self, p: Tensor) -> bool:
+        """False on exactly one of the processes that hold each part of p."""
+        first = self.ranks[0][0]
+        if not is_sharded(p):
+            return bool(torch.distributed.get_rank() != first)
+        places = zip(p.placements, p.device_mesh.get_coordinate() or (), strict=True)
+        return first not in _ranks(p.device_mesh) or any(i and k.is_replicate() for k, i in places)
+
+    def _gather(self, own: Tensor) -> Array:
+        """A row with each process's vector. A process may have several rows."""
+        sent = own
+        for mesh in self.meshes:
+            for peers in mesh.get_all_groups():
+                received = torch.empty(
+                    peers.size(), *sent.shape, dtype=own.dtype, device=mesh.device_type
+                )
+                torch.distributed.all_gather(list(received), sent.to(mesh.device_type), peers)
+                sent = received
+        return sent.cpu().numpy().reshape(-1, len(own))
+
+    def all_gather(self, own: bytearray) -> Array:
+        """The bytes of each process once, in the order of their ranks."""
+        rows = self.ranks[1]
+        return self._gather(torch.frombuffer(own, dtype=torch.uint8))[rows]
+
     def all_reduce(self, numbers: Tensor, operation: str = "SUM") -> Tensor:
         """Reduces a few numbers, which it may overwrite. The result is on their device."""
-        sent = numbers
+        sent, distributed = numbers, torch.distributed
         for mesh in self.meshes:
             sent = sent if sent.device.type == mesh.device_type else sent.to(mesh.device_type)
-            for group in mesh.get_all_groups():
-                torch.distributed.all_reduce(
-                    sent, getattr(torch.distributed.ReduceOp, operation), group
-                )
+            for peers in mesh.get_all_groups():
+                distributed.all_reduce(sent, getattr(distributed.ReduceOp, operation), peers)
         return sent.to(numbers.device)
 
     def sum(self, numbers: Array) -> Array:
@@ -128,9 +151,3 @@ class Processes:
     def any(self, flag: bool) -> bool:
         """True, on every process, if the flag is true on one."""
         return bool(self.sum(np.array([float(flag)]))[0])
-
-    def largest(self, *numbers: float) -> list[float]:
-        """The largest of each of a few numbers of the host."""
-        return self.all_reduce(
-            torch.tensor(numbers, dtype=torch.float64, device="cpu"), "MAX"
-        ).tolist()

@@ -10,6 +10,11 @@ from torch import Tensor
 _JOINED_ENTRIES = 2**24
 
 
+def is_on_host(tensor: Tensor) -> bool:
+    """True if the kernels can work on the tensor's own memory."""
+    return tensor.is_cpu
+
+
 def has_float64(device: torch.device) -> bool:
     """False for a device such as Apple's, which refuses to make a float64 tensor."""
     try:
@@ -47,3 +52,10 @@ def concatenate(parts: Iterable[Tensor], out: Tensor) -> None:
             waiting.append(part.reshape(-1))
     if waiting:
         out[written:end].copy_(torch.cat(waiting))
+
+
+def to_host(parts: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    """A copy of each part on the host."""
+    sizes = [part.numel() for part in parts]
+    concatenate(parts, joined := torch.empty(sum(sizes), dtype=dtype, device="cpu"))
+    return [own.view(part.shape) for own, part in zip(joined.split(sizes), parts, strict=True)]
