@@ -25,9 +25,10 @@ from disfom.torch._optim.pieces import GroupLayout, Piece
 
 # The first floor comes from the highest ramp in each tile of this length, as in csrc/step/step.h.
 _TILE = 512
-# It is not worth another round to have fewer candidates than this on each process.
+# The floor is raised in rounds, until the mean process has at most this many candidates. Copying
+# them to the host is then less work than a round over one large tensor.
 _FEW = 2**16
-# Nor is it once a round has dropped less than this share of them.
+# The rounds also stop once one has dropped less than this share of the candidates.
 _WORTH_DROPPING = 0.25
 
 

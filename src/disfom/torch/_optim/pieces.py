@@ -106,16 +106,18 @@ class GroupLayout:
         return self._data[p]
 
     def _cut(self, field: str, value: AnyArray, p: Tensor) -> Tensor:
-        sizes, whole = [other.numel() for other in self.params], as_tensor(value)
+        # Copy a tensor, since it may be a parameter that the step is about to write.
+        whole, copy = as_tensor(value), isinstance(value, Tensor)
         if whole.numel() == 1:
-            return whole.reshape(()).to(p.device, self.dtype)
+            return whole.reshape(()).to(p.device, self.dtype, copy=copy)
+        sizes = [other.numel() for other in self.params]
         if whole.shape != (sum(sizes),):
             raise ValueError(
                 f"constraint's {FIELDS[field].keyword} has shape {tuple(whole.shape)}, "
                 f"which does not broadcast to the group's ({sum(sizes)},)"
             )
         first = sum(sizes[: [id(other) for other in self.params].index(id(p))])
-        own = whole[first : first + p.numel()].reshape(p.shape).to(p.device, self.dtype)
+        own = whole[first : first + p.numel()].reshape(p.shape).to(p.device, self.dtype, copy=copy)
         return _dense(shards.local(own, p), self.dtype)
 
     def pieces(self, group: Group) -> list[Piece]:
@@ -124,9 +126,8 @@ class GroupLayout:
         for p in self.params:
             if (gradient := p.grad) is None and self.separable:
                 continue
-            pieces.append(
-                c := Piece(p, shards.local(p), None, self.data(p), self.processes.share(p))
-            )
+            c = Piece(p, shards.local(p), None, self.data(p), self.processes.share(p))
+            pieces.append(c)
             if gradient is not None and gradient.layout != torch.strided:
                 gradient = self._from_sparse(c, gradient, group)
             c.gradient = None if gradient is None else shards.local(gradient, p)
@@ -172,9 +173,8 @@ class GroupLayout:
         parts, processes, exchange = [], self.processes, None
         for c in pieces:
             assert c.gradient is not None
-            lower, upper = (
-                (ends[0].numpy(), ends[1].numpy()) if (ends := c.bounds) else (None, None)
-            )
+            box = c.bounds
+            lower, upper = (box[0].numpy(), box[1].numpy()) if box else (None, None)
             parts.append((c.x.numpy(), c.gradient.numpy(), lower, upper, c.p in self.replicas))
         if processes.meshes:
             exchange = len(processes.ranks[0]), processes.all_gather, _MOST_RAMPS
@@ -216,7 +216,7 @@ def _dense(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 def as_tensor(value: AnyArray) -> Tensor:
     """A set's field as a tensor. What is no tensor yet goes to the CPU, whatever the default."""
     if isinstance(value, Tensor):
-        return value.detach().clone()  # It may be a parameter that the step is about to write.
+        return value.detach()
     return torch.from_numpy(np.require(value, np.float64, ["C", "W"]))
 
 

@@ -38,7 +38,8 @@ class DISFOM(GroupOptimizer):
     lr : float
         The stepsize η.
     rho : float
-        The weight of the squared ℓ1 length. At 0 the step is projected SGD.
+        The weight of the squared ℓ1 length. About 1/rho weights move in a step, within a factor of
+        ten or so. For a network, start with 0.002 and SGD's `lr`. At 0 the step is projected SGD.
     radius : float, optional
         The longest step, in the ℓ1 norm. If it is given, `rho` is not used.
     constraint : optional
@@ -50,7 +51,7 @@ class DISFOM(GroupOptimizer):
     ------
     ValueError
         From `step`, if a gradient is not finite or the step overflows. No parameter has then
-        changed. A weight that is not finite raises it too, but only with a set or weight decay.
+        changed. The weights are checked too, but only with a set or weight decay.
     InfeasibleError
         From `step`, if the constraint has no point within `radius` of the weights.
 

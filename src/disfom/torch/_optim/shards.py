@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 
 # This module is slow to import, and whoever has a DTensor has imported it.
 _MODULE = "torch.distributed.tensor"
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def is_sharded(tensor: Tensor) -> TypeGuard["DTensor"]:
-    return type(tensor) not in (Tensor, torch.nn.Parameter) and is_a(tensor, _MODULE, "DTensor")
+    return type(tensor) not in _PLAIN and is_a(tensor, _MODULE, "DTensor")
 
 
 def local(tensor: Tensor, like: Tensor | None = None) -> Tensor:
