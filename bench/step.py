@@ -23,9 +23,8 @@ def rho_for_share(gradient: Array, share: float) -> float:
 
 
 def in_passes(step: Callable[[Array], object], gradients: list[Array], rounds: int) -> float:
-    """A pass reads one array and writes another."""
     out = np.empty_like(gradients[0])
-    contenders = {"step": step, "pass": lambda gradient: np.negative(gradient, out=out)}
+    contenders = {"step": step, "pass": lambda gradient: np.abs(gradient, out=out)}
     times = report.side_by_side(contenders, gradients, rounds)
     return times["step"] / times["pass"]
 

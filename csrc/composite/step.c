@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "composite.h"
+#include "operators/classify.h"
 #include "polyhedron/polyhedron.h"
 #include "step/step.h"
 
@@ -76,7 +77,9 @@ static size_t plan_size(const disfom_problem *p, disfom_method method)
 {
     (void)method;
     const disfom_step_part part = {.length = p->length};
-    return disfom_step_plan_size(&(disfom_step){.dtype = p->dtype, .n_parts = 1, .parts = &part});
+    const disfom_step step = {
+        .dtype = p->dtype, .has_box = has_box(p), .n_parts = 1, .parts = &part};
+    return disfom_step_plan_size(&step);
 }
 
 static disfom_operand of_vector(disfom_operand operand, const disfom_task *task)
@@ -111,7 +114,7 @@ static disfom_status solve_step(const disfom_task *task, disfom_info *info)
                               .penalty = p->penalty,
                               .parameter = disfom_number(p->parameter, task->vector, 0),
                               .stepsize = disfom_number(p->stepsize, task->vector, 0),
-                              .has_box = p->lower.data || p->upper.data,
+                              .has_box = has_box(p),
                               .slack = p->slack,
                               .n_parts = 1,
                               .parts = &part,

@@ -30,7 +30,7 @@ typedef struct {
 
 typedef struct {
     const disfom_step *step;
-    shape_kind shape; /* It is BOXED if the ramps depend on x, and otherwise PLAIN. */
+    shape_kind shape;
     /* The chunks that count in the norm come first, and so do their tiles. */
     step_chunk *chunks;
     size_t n_chunks, n_counted_chunks, n_tiles, n_counted_tiles, counted_length;
@@ -60,17 +60,29 @@ static plan_sizes sizes_of_plan(const disfom_step *step)
     return n;
 }
 
+/* The ramps have heights only if they depend on x. */
+INLINE shape_kind shape_of_step(const disfom_step *step)
+{
+    return step->has_box || step->decay != 0 ? BOXED : PLAIN;
+}
+
+/* The count of values in the columns of this many ramps. */
+INLINE size_t size_of_columns(size_t count, shape_kind shape)
+{
+    return (shape & HAS_BOX ? 2 : 1) * padded(count);
+}
+
+INLINE columns columns_at(real *memory, size_t count, shape_kind shape)
+{
+    return (columns){memory, shape & HAS_BOX ? memory + padded(count) : NULL, NULL};
+}
+
 static size_t step_plan_size(const disfom_step *step)
 {
     const plan_sizes n = sizes_of_plan(step);
+    const shape_kind shape = shape_of_step(step);
     return sizeof(step_plan) + n.chunks * sizeof(step_chunk) +
-           2 * (padded(n.tiles) + padded(n.small_pool)) * sizeof(real);
-}
-
-/* Two columns of this length, one after the other. The shape PLAIN has no heights. */
-INLINE columns columns_at(real *memory, size_t length, shape_kind shape)
-{
-    return (columns){memory, shape & HAS_BOX ? memory + padded(length) : NULL, NULL};
+           (size_of_columns(n.tiles, shape) + size_of_columns(n.small_pool, shape)) * sizeof(real);
 }
 
 /* Appends the chunks of the replicas or of the other parts. Returns the count of tiles so far. */
@@ -97,12 +109,13 @@ static step_plan *open_plan(const disfom_step *step)
     const plan_sizes n = sizes_of_plan(step);
     step_plan *plan = step->plan;
     *plan = (step_plan){.step = step,
-                        .shape = step->has_box || step->decay != 0 ? BOXED : PLAIN,
+                        .shape = shape_of_step(step),
                         .chunks = (step_chunk *)(plan + 1),
                         .capacity = n.small_pool};
     real *arrays = (real *)(plan->chunks + n.chunks);
     plan->highest = columns_at(arrays, n.tiles, plan->shape);
-    plan->pool = columns_at(arrays + 2 * padded(n.tiles), n.small_pool, plan->shape);
+    plan->pool =
+        columns_at(arrays + size_of_columns(n.tiles, plan->shape), n.small_pool, plan->shape);
     plan->n_counted_tiles = add_chunks(plan, false, 0);
     plan->n_counted_chunks = plan->n_chunks;
     plan->n_tiles = add_chunks(plan, true, plan->n_counted_tiles);
@@ -115,7 +128,7 @@ static bool reserve(step_plan *plan, size_t count)
     if (count <= plan->capacity)
         return true;
     free(plan->allocated);
-    plan->allocated = malloc((plan->shape & HAS_BOX ? 2 : 1) * padded(count) * sizeof(real));
+    plan->allocated = malloc(size_of_columns(count, plan->shape) * sizeof(real));
     plan->capacity = plan->allocated ? count : 0;
     if (plan->allocated)
         plan->pool = columns_at(plan->allocated, count, plan->shape);

@@ -46,7 +46,7 @@ typedef struct {
 /* The coordinates in a tile. The plan keeps the largest move of each. */
 #define DISFOM_TILE ((size_t)512)
 
-/* Reads only the dtype and the parts' lengths. */
+/* Of the parts, this reads only the lengths. */
 size_t disfom_step_plan_size(const disfom_step *step);
 
 /* Finds the threshold, and copies x to any z that is another array. It does not read x if z is x,

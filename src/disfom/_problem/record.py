@@ -88,10 +88,6 @@ class Problem:
         merged = {**self.fields, **changes}
         return self.with_fields({k: value for k, value in merged.items() if value is not None})
 
-    def without(self, owner: str) -> "Problem":
-        """A copy without the fields of this kind of set."""
-        return self.with_fields({k: a for k, a in self.fields.items() if FIELDS[k].owner != owner})
-
     def bounds(self) -> tuple[AnyArray, AnyArray]:
         """On the host, the bounds on each coordinate, those of a simplex included."""
         if self.lower is None and self.total is not None:
