@@ -110,7 +110,7 @@ typedef struct {
     size_t n_segments;
     size_t workers; /* The most threads to use, where 0 counts as 1. It changes no bit. */
     /* These two make l1_squared or l1_ball a step from v: v - stepsize * gradient takes the place
-     * of v, and v that of the center, which must be absent. */
+     * of v, and v that of the center, which must be absent. The gradient is per_coordinate. */
     disfom_operand gradient;
     disfom_numbers stepsize;
 } disfom_prox_problem;

@@ -109,7 +109,8 @@ static disfom_status check_members(const disfom_problem *p)
     const bool stray =
         (of_penalty && p->penalty == DISFOM_NONE) || (of_ball && !p->ball_radius.data) ||
         (p->l2_center.data && !p->l2_radius.data) || (p->stepsize.data && !p->gradient.data);
-    return stray ? DISFOM_UNSUPPORTED : DISFOM_OK;
+    const bool is_one_number = p->gradient.data && !p->gradient.per_coordinate && p->length > 1;
+    return stray || is_one_number ? DISFOM_UNSUPPORTED : DISFOM_OK;
 }
 
 static bool offsets_rise(const disfom_problem *p)
@@ -310,6 +311,8 @@ disfom_status disfom_solve_plain(disfom_dtype dtype, disfom_penalty penalty, siz
 disfom_status disfom_step_in_place(disfom_dtype dtype, size_t length, void *x, const void *gradient,
                                    double stepsize, disfom_penalty penalty, double parameter)
 {
+    if (operator_of(penalty)->solvers[STEP_IN_BOX] == UNSUPPORTED)
+        return DISFOM_BAD_ARGUMENT;
     if (!gradient)
         return length ? DISFOM_BAD_ARGUMENT : DISFOM_OK;
     const disfom_prox_problem p = {.size = sizeof p,

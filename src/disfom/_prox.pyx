@@ -171,21 +171,23 @@ cdef str first_bad_entry(metric, size_t n_rows, size_t length, bint is_in_order)
     return f"{metric.flat[first]}{at}"
 
 
-cdef str why_empty(const disfom_problem *problem, bint has_masks):
+cdef str why_empty(const disfom_problem *c, bint has_masks):
+    """Lists the ways in which this problem's sets can fail to meet."""
     reasons = []
-    if problem.total.data != NULL:
+    if c.total.data != NULL and (c.lower.data != NULL or has_masks or c.length == 0):
         reasons.append("the constraint's lower and upper bounds cannot make up its total")
         if has_masks:
             reasons[0] += ", with each coordinate that is -inf in v at its lower bound"
-        if problem.ball_radius.data != NULL:
-            reasons.append("no point of its Simplex is in its L1Ball")
-    if problem.l2_radius.data != NULL:
+    if c.normal.data != NULL:
+        reasons.append("no point within the constraint's bounds meets its row")
+    if c.ball_radius.data != NULL and (c.total.data != NULL or c.lower.data != NULL):
+        reasons.append("no point that meets the rest of the constraint is in its L1Ball")
+    if c.l2_radius.data != NULL:
         reasons.append("no point that meets the rest of the constraint is in its L2Ball")
-    reasons = reasons or ["the constraint has no point"]
-    if problem.penalty == DISFOM_L1_BALL:
-        center = "center" if problem.gradient.data == NULL else "v"
+    if c.penalty == DISFOM_L1_BALL:
+        center = "center" if c.gradient.data == NULL else "v"
         reasons.append(f"no point of the constraint is within radius of {center}")
-    return ", or ".join(reasons)
+    return ", or ".join(reasons) or "the constraint has no point"
 
 
 cdef void *data_of(cnp.ndarray array, int type_number, size_t size) except NULL:

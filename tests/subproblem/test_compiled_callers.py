@@ -268,7 +268,7 @@ def test_the_step_in_place_gives_the_bits_of_prox(rng, dtype, n, penalty, name):
     wanted, pointers = prox.l1_step(x, gradient, 0.5, **{name: 0.7}), (x.ctypes, gradient.ctypes)
     assert step(n, *pointers, 0.5, code, 0.7) == OK
     assert step(n, *pointers, -1, code, 0.7) == BAD_PARAMETER
-    assert step(n, *pointers, 1, PENALTIES.index("linf"), 0.7) == UNSUPPORTED
+    assert step(n, *pointers, 1, PENALTIES.index("linf"), 0.7) == BAD_ARGUMENT
     assert step(n, x.ctypes, None, 1, code, 0.7) == BAD_ARGUMENT
     gradient[-1] = np.nan
     assert step(n, *pointers, 0.5, code, 0.7) == BAD_ARGUMENT + 1
@@ -289,6 +289,7 @@ def test_solve_takes_a_step_on_each_segment(rng, dtype, members, region):
         z = prox.l1_step(x[:, part], gradient[:, part], 0.5, rho=0.2, constraint=region, axis=1)
         assert call.x[:, part].tobytes() == z.tobytes()
     assert Call("l1_squared", x, center=x, **own).status() == UNSUPPORTED
+    assert Call("l1_squared", x, **own | {"gradient": 1.0}).status() == UNSUPPORTED
     assert Call("l1_squared", x, parameter=1, stepsize=1).status() == UNSUPPORTED
     assert Call("l1_squared", x, parameter=1, gradient=x).status() == BAD_PARAMETER
 

@@ -212,7 +212,7 @@ def test_bad_arguments_are_named():
         (OverflowError, "too large", lambda: prox.l1_step(x + 1e308, x - 1e308, 1, rho=0)),
         (
             InfeasibleError,
-            "radius of x",
+            "empty: no point of the constraint is within radius of x$",
             lambda: prox.l1_step(x, x, 1, radius=1, constraint=Box(1)),
         ),
     ]:

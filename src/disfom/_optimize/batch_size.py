@@ -30,7 +30,8 @@ def batch_size(
     that. It draws as many samples as 16 batches of the size that it returns.
 
     It takes the variables to be on one scale, and finds the size at which the strongest of them get
-    going. For weaker ones, call it again at the point that the run has reached.
+    going. For weaker ones, call it again at the point that the run has reached. Rare large values
+    in the data can escape its few batches, and then need a larger batch or `L1TrustRegion`.
 
     Parameters
     ----------
@@ -68,7 +69,10 @@ def batch_size(
         # The pilots' mean has some noise too, which is taken off.
         if np.abs(mean).max(initial=0) - noise / math.sqrt(_PILOTS) > noise:
             return size
-    raise ValueError(f"the gradient at x0 is lost in its noise, even in batches of {size}")
+    raise ValueError(
+        f"the gradient at x0 is zero or lost in its noise, even in batches of {size}; x0 may be "
+        "optimal already"
+    )
 
 
 batch_size.__module__ = "disfom.theory"

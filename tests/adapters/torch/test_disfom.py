@@ -11,7 +11,7 @@ import scipy.sparse
 from oracle import Subproblem
 from processes import ROOT, python
 
-from disfom import Box, L1Ball, Polyhedron
+from disfom import Box, L1Ball, Polyhedron, prox
 
 torch = pytest.importorskip("torch")
 from torch.nn.utils import parameters_to_vector  # noqa: E402
@@ -210,3 +210,15 @@ def test_two_processes_stay_identical_and_match_one_on_the_joined_batch(tmp_path
         assert torch.equal(first[name], second[name])
         assert (first[name][0, :5] - 1).abs().max() < 0.1
         torch.testing.assert_close(first[name], alone[name[0], False], rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("gradient_format", [torch.channels_last, torch.contiguous_format])
+def test_a_weight_in_channels_last_takes_the_step_of_its_logical_order(rng, gradient_format):
+    x, gradient, room = rng.uniform([-1, -1, 0], [1, 1, 0.2], (3, 4, 5, 6, 3)).T
+    box = Box((x - room).ravel(), (x + room).ravel())
+    w = torch.nn.Parameter(torch.tensor(x).contiguous(memory_format=torch.channels_last))
+    w.grad = torch.tensor(gradient).contiguous(memory_format=gradient_format)
+    DISFOM([w], 0.5, rho=0.02, constraint=box).step()
+    wanted = prox.l1_squared((x - gradient / 2).ravel(), 0.02, center=x.ravel(), constraint=box)
+    np.testing.assert_allclose(w.detach().numpy().ravel(), wanted, atol=1e-14)
+    assert w.is_contiguous(memory_format=torch.channels_last)

@@ -36,6 +36,7 @@ class Piece:
     data: dict[str, Tensor]  # The set's fields, for these coordinates or as scalars.
     share: float  # See `Processes.share`.
     index: tuple[Tensor, ...] | None = None  # It is None for the whole part.
+    order: tuple[int, ...] = ()  # See `in_memory_order`.
     rounded_from: precision.Bounds = None  # The range of each x, if any has no master.
 
     @property
@@ -49,11 +50,21 @@ class Piece:
 
     def put(self, tensor: Tensor, values: Tensor) -> None:
         """Writes what `pick` would read."""
-        part = shards.local(tensor)
+        part = shards.local(tensor).permute(self.order) if self.order else shards.local(tensor)
         if self.index is not None:
             part.index_put_(self.index, values.to(part.device))
         elif part is not values:
             part.copy_(values)
+
+    def in_memory_order(self) -> "Piece":
+        """The piece with its axes sorted by stride, so that a layout such as channels_last needs no
+        copy. Only `put` knows of that order."""
+        if self.x.is_contiguous() or self.index is not None or self.gradient is None:
+            return self
+        order = self.x.dim_order()
+        data = {k: v.permute(order).contiguous() if v.ndim else v for k, v in self.data.items()}
+        x, gradient = self.x.permute(order), self.gradient.permute(order)
+        return replace(self, x=x, gradient=gradient, data=data, order=order)
 
     def at(self, places: Tensor) -> "Piece":
         """The entries at these places of the flattened piece."""

@@ -28,8 +28,8 @@ class DISFOM(GroupOptimizer):
 
     Each parameter group is one vector, in the order of `torch.nn.utils.parameters_to_vector`, and
     may set any of the arguments below. Parameters may be sharded DTensors, on any device, or in
-    half precision, and gradients may be sparse. With no set or a box, a step reads the gradient
-    once, and writes only near the weights that move.
+    half precision, and gradients may be sparse. With no set or a box, a step in full precision reads
+    the gradient once, and writes only near the weights that move.
 
     Parameters
     ----------
@@ -93,9 +93,18 @@ class DISFOM(GroupOptimizer):
         if not layout.separable:
             layout.prepare(pieces, self.state)
             _step_gathered(group, layout, pieces)
-        elif all(transfers.is_on_host(c.x) and c.x.dtype == layout.dtype for c in pieces):
-            # The kernel works on the parameters' own memory, so only the commit may write.
+        elif not all(transfers.is_on_host(c.x) for c in pieces):
+            pieces = self._candidates_on_host(group, layout, pieces)
+            layout.plan_step(pieces, *settings).write()
+        elif any(c.x.dtype != layout.dtype for c in pieces):
+            # The step may overflow a narrower dtype, so it is taken on copies and checked first.
+            for c in pieces:
+                c.x = c.x.clone() if c.x.dtype == layout.dtype else c.x
             layout.prepare(pieces, self.state)
+            layout.plan_step(pieces, *settings).write()
+        else:
+            # The kernel works on the parameters' own memory, so only the commit may write.
+            layout.prepare(pieces := [c.in_memory_order() for c in pieces], self.state)
             step = layout.plan_step(pieces, *settings)
 
             def commit() -> None:
@@ -103,9 +112,6 @@ class DISFOM(GroupOptimizer):
                 self._write(layout, pieces)
 
             return commit
-        else:
-            pieces = self._candidates_on_host(group, layout, pieces)
-            layout.plan_step(pieces, *settings).write()
         require_range(layout, pieces)
         return lambda: self._write(layout, pieces)
 
