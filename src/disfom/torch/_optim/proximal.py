@@ -28,8 +28,8 @@ class DISFOM(GroupOptimizer):
 
     Each parameter group is one vector, in the order of `torch.nn.utils.parameters_to_vector`, and
     may set any of the arguments below. Parameters may be sharded DTensors, on any device, or in
-    half precision, and gradients may be sparse. With no set or a box, a step in full precision reads
-    the gradient once, and writes only near the weights that move.
+    half precision, and gradients may be sparse. With no set or a box, a step in full precision
+    reads the gradient once, and writes only near the weights that move.
 
     Parameters
     ----------
