@@ -23,7 +23,8 @@ polyhedron = files(
   'polyhedron/dense.c', 'polyhedron/dual.c', 'polyhedron/emptiness.c', 'polyhedron/face.c',
   'polyhedron/interior.c', 'polyhedron/kernel.c', 'polyhedron/matrix.c', 'polyhedron/newton.c',
 )
-sources = {'32': in_each_type, '64': in_each_type + polyhedron, '128': ['operators/kernel.c']}
+in_doubles = polyhedron + files('active_set/loops.c')
+sources = {'32': in_each_type, '64': in_each_type + in_doubles, '128': ['operators/kernel.c']}
 kernels = []
 foreach isa, flags : code_paths
   foreach bits : isa == 'portable' ? ['32', '64', '128'] : ['32', '64']
@@ -42,6 +43,7 @@ foreach isa, flags : code_paths
         '-DDISFOM_PLAIN_VECTOR=disfom_plain_vector_' + suffix,
         '-DDISFOM_LOOPS=disfom_loops_' + suffix,
         '-DDISFOM_POLYHEDRON=disfom_polyhedron_' + isa,
+        '-DQP_LOOPS=qp_loops_' + isa,
         '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),
       ],
       gnu_symbol_visibility: 'hidden',
@@ -50,6 +52,17 @@ foreach isa, flags : code_paths
     )
   endforeach
 endforeach
+
+# Its long loops are among the kernels, so the rest gains nothing from -O3.
+active_set = static_library(
+  'active_set',
+  'active_set/basis.c', 'active_set/face.c', 'active_set/factor.c', 'active_set/matrix.c',
+  'active_set/paths.c', 'active_set/pivot.c', 'active_set/rounds.c', 'active_set/variables.c',
+  c_args: common_args + '-fno-math-errno',
+  gnu_symbol_visibility: 'hidden',
+  include_directories: headers,
+  override_options: at_most_o2,
+)
 
 system_deps = [dependency('threads'), meson.get_compiler('c').find_library('m', required: false)]
 private_library = static_library(
@@ -61,7 +74,7 @@ private_library = static_library(
   dependencies: system_deps,
   gnu_symbol_visibility: 'hidden',
   include_directories: headers,
-  link_whole: kernels,
+  link_whole: kernels + active_set,
 )
 disfom_dep = declare_dependency(
   link_with: private_library,

@@ -1,6 +1,7 @@
 /* Picks a code path, and passes calls on to it. */
 #include <string.h>
 
+#include "active_set/loops.h"
 #include "kernel.h"
 #include "loops.h"
 
@@ -9,6 +10,7 @@ typedef struct {
     bool (*supported)(void);
     const disfom_kernel *float32, *float64, *polyhedron;
     const disfom_loops *loops32, *loops64;
+    const qp_loops *active_set;
     const disfom_step_loops *step32, *step64;
 } code_path;
 
@@ -18,7 +20,7 @@ static bool always(void) { return true; }
 #define PATH(isa, supported)                                                                       \
     {#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64,                        \
      &disfom_polyhedron_##isa, &disfom_loops_##isa##_32, &disfom_loops_##isa##_64,                 \
-     &disfom_step_##isa##_32, &disfom_step_##isa##_64}
+     &qp_loops_##isa, &disfom_step_##isa##_32, &disfom_step_##isa##_64}
 /* clang-format on */
 
 static const code_path paths[] = {
@@ -58,6 +60,8 @@ const disfom_kernel *disfom_active_kernel(disfom_dtype dtype)
 }
 
 const disfom_kernel *disfom_active_polyhedron(void) { return active_path()->polyhedron; }
+
+const qp_loops *qp_active_loops(void) { return active_path()->active_set; }
 
 static const disfom_loops *active_loops(disfom_dtype dtype)
 {

@@ -1,7 +1,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from disfom._checks.types import Array, DType
+from disfom._checks.types import Array, DType, Matrix
 from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
 
@@ -121,3 +121,17 @@ def choose_order(matrix: NamedTuple, most_entries: float) -> Array | None: ...
 def onto_face(
     matrix: NamedTuple, rates: Array, binds: Array, points: Array, targets: Array
 ) -> tuple[Array, Array]: ...
+def solve_quadratic(
+    matrix: Matrix,
+    is_hessian: bool,
+    b: Array,
+    which: Array,
+    problem: Problem,
+    x: Array,
+    workers: int,
+) -> tuple[Array, Array]:
+    """Writes the answers of `disfom_solve_quadratic`, and returns its multipliers and iterations.
+
+    `matrix` is CSC, or dense and transposed. `which` has each vector's index of a matrix, and then
+    its index of a b. The problem has that function's operands as further fields.
+    """

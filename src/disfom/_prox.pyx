@@ -497,3 +497,4 @@ def group_pass(
 
 include "_adaptive/passes.pxi"
 include "_solvers/step.pxi"
+include "_solvers/active_set.pxi"

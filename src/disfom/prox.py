@@ -14,6 +14,7 @@ from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT
 from disfom._problem.partition import Partition
 from disfom._sets import Constraint
 from disfom._solvers.info import Info
+from disfom._solvers.least_squares import least_squares, quadratic
 from disfom._solvers.mirror import solve_mirror_step
 from disfom._solvers.solve import solve
 from disfom._solvers.step import l1_step
@@ -28,9 +29,11 @@ __all__ = [
     "l1_ball",
     "l1_squared",
     "l1_step",
+    "least_squares",
     "linf",
     "mirror_step",
     "project",
+    "quadratic",
 ]
 
 

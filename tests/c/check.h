@@ -42,4 +42,7 @@ const char *check_groups(disfom_groups shape, const double *values, bool centere
 /* Likewise with up to five rows through the center, made from `sources` as `kinds` says. */
 const char *check_polyhedron(const example *e, const double *const sources[5], unsigned kinds);
 
+/* Likewise for a batch of least squares problems or quadratics, which is made from any bytes. */
+const char *check_quadratic(const uint8_t *data, size_t size);
+
 #endif

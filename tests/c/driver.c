@@ -296,6 +296,16 @@ static void check_unknown_operator(void)
     }
 }
 
+static void check_quadratics(void)
+{
+    for (unsigned variant = 0; variant < 2048; variant++) {
+        uint8_t bytes[8] = {(uint8_t)variant}; /* The first byte has a flag for each option. */
+        for (size_t k = 1; k < COUNT(bytes); k++)
+            bytes[k] = (uint8_t)(128 + 128 * uniform());
+        report(check_quadratic(bytes, COUNT(bytes)), "active set", 0, variant);
+    }
+}
+
 /* The optional arguments are the one code path to check, and the longest vector to check whole. */
 int main(int argc, char **argv)
 {
@@ -326,6 +336,7 @@ int main(int argc, char **argv)
         }
         check_batch();
         check_group_shapes();
+        check_quadratics();
         check_rounding_modes();
         printf("checked %s\n", isa);
     }

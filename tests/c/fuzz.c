@@ -59,6 +59,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     const uint8_t metric_kind = next_byte(&r) % 4; /* None twice, like the weights, or far apart. */
     const char *isa = disfom_supported_isa(extra % 4);
     disfom_force_isa(isa ? isa : disfom_supported_isa(0));
+    if (extra >> 2 >= 8 && extra >> 2 < 16) {
+        const char *unmet = check_quadratic(r.data, r.left);
+        if (unmet)
+            fprintf(stderr, "%s, active set: expected that %s\n", disfom_isa(), unmet), abort();
+        return 0;
+    }
 
     const size_t distinct = 1 + next_byte(&r) % MOST_DISTINCT;
     example e = {

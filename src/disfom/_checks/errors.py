@@ -18,9 +18,9 @@ class InfeasibleError(ValueError):
 
 
 class SolverError(RuntimeError):
-    """A problem on a polyhedron could not be solved to the promised accuracy.
+    """A fit, or a problem on a polyhedron, could not be solved to the promised accuracy.
 
-    The message says which phase gave up, and why. Nearly parallel rows are the usual cause.
+    The message says what gave up, and why. Nearly parallel rows or columns are the usual cause.
 
     Examples
     --------
