@@ -1,4 +1,4 @@
-"""Sparse linear models for scikit-learn, fitted by `disfom.Adaptive`."""
+"""Sparse linear models for scikit-learn: an exact lasso, and two fitted by `disfom.Adaptive`."""
 
 from __future__ import annotations
 
@@ -29,14 +29,16 @@ from disfom._linear.stored import StoredRun
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils import Tags, check_array, check_random_state
+    from sklearn.utils import Tags, check_random_state
     from sklearn.utils.class_weight import compute_class_weight
     from sklearn.utils.multiclass import check_classification_targets, unique_labels
     from sklearn.utils.validation import check_is_fitted, validate_data
+
+    from disfom._linear.lasso import ConstrainedLasso, checked_weights
 except ImportError as error:
     raise missing_package("scikit-learn", "disfom.sklearn", "sklearn") from error
 
-__all__ = ["DISFOMClassifier", "DISFOMRegressor"]
+__all__ = ["ConstrainedLasso", "DISFOMClassifier", "DISFOMRegressor"]
 
 # A pickle has the public attributes, and under "_run" a `StoredRun`.
 _FORMAT = 3
@@ -48,19 +50,6 @@ _LEAST_BATCHES, _LEAST_PASSES, _MOST_COUNTED = 1000, 3, 250_000
 _LEAST_ROWS = 16
 # scikit-learn checks X with these keywords.
 _X_CHECKS = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
-
-
-def _checked_weights(sample_weight: ArrayLike | None, rows: int) -> Array:
-    if sample_weight is None:
-        return np.ones(rows)
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(rows, sample_weight)
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
-    )
-    if weights.shape != (rows,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
-    return np.ascontiguousarray(amounts(weights, "sample_weight"))
 
 
 class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
@@ -285,7 +274,7 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
         self, X: Data, y: Labels, sample_weight: ArrayLike | None, run: StoredRun, whole: bool
     ) -> Self:
         matrix, values = validate_data(self, X, y, reset=not run, y_numeric=True, **_X_CHECKS)
-        weights = _checked_weights(sample_weight, len(values))
+        weights = checked_weights(sample_weight, len(values))
         _refuse_weightless(weights, not run)
         values = values.astype(np.float64)
         run = run or {
@@ -392,7 +381,7 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         if not np.isin(labels, classes).all():
             raise ValueError(f"y holds {np.setdiff1d(labels, classes)!r}, which classes does not")
         codes = np.searchsorted(classes, labels)
-        counts = _checked_weights(sample_weight, len(labels))
+        counts = checked_weights(sample_weight, len(labels))
         weights = counts * self._class_weights(classes, codes, counts)[codes]
         _refuse_weightless(weights, not run)
 

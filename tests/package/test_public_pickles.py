@@ -61,9 +61,12 @@ def sklearn_examples():
     """Returns each estimator in the middle of a stream, and after a whole fit."""
     from sklearn.base import clone
 
+    from disfom.sklearn import ConstrainedLasso
+
     streams, (X, y) = released.streaming_estimators(), released.stream()
     models = streams["regressor"], streams["classifier"]
-    return [*models, *(clone(m).set_params(max_iter=5).fit(X, y > 2) for m in models)]
+    lasso = ConstrainedLasso(constraint=disfom.Simplex()).fit(X, y)
+    return [*models, *(clone(m).set_params(max_iter=5).fit(X, y > 2) for m in models), lasso]
 
 
 def interop_examples():

@@ -1,0 +1,161 @@
+"""scikit-learn's interface to `prox.least_squares`. Only `disfom.sklearn` imports this."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from disfom._checks import checks
+from disfom._checks.arguments import amounts
+from disfom._checks.types import Array, Matrix
+from disfom._problem.axes import Axes
+from disfom._sets import Constraint, as_set
+from disfom._sets.base import check_alignment
+from disfom._solvers.least_squares import solve
+
+# A path has these shares of the alpha at which a plain lasso is 0, as that of `LassoCV` has.
+_SHARES = np.geomspace(1, 1e-3, 100)
+# A ridge is 0 at no alpha, so its path is that of this `l1_ratio`, as in glmnet.
+_LEAST_RATIO = 1e-3
+
+
+def checked_weights(sample_weight: ArrayLike | None, rows: int) -> Array:
+    if sample_weight is None:
+        return np.ones(rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(rows, sample_weight)
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    if weights.shape != (rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {rows} rows")
+    return np.ascontiguousarray(amounts(weights, "sample_weight"))
+
+
+class ConstrainedLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """A lasso or an elastic net whose coefficients lie in a set, solved exactly.
+
+    It minimises the objective of scikit-learn's `ElasticNet`, which is half the mean squared error
+    plus alpha·l1_ratio·‖w‖₁ + ½·alpha·(1 − l1_ratio)·‖w‖², by `disfom.prox.least_squares`.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        At least 0. By default, cross-validation chooses the best of a path of 100.
+    l1_ratio : float
+        From 0, which is a ridge, to 1, which is a lasso.
+    constraint : optional
+        A set for the coefficients, of any kind that `least_squares` takes.
+    fit_intercept : bool
+        The intercept has no penalty, and is outside the set.
+    cv : int, splitter or iterable
+        The folds for ``alpha=None``, as in `LassoCV`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+    intercept_ : float
+    alpha_ : float
+        The penalty of the fit.
+    alphas_, mse_path_ : ndarray
+        With ``alpha=None``, the path, and each point's mean squared error on each fold.
+
+    Examples
+    --------
+    >>> from disfom import Simplex
+    >>> X, y = [[1, 0, 2], [0, 1, 0], [2, 0, 1], [0, 2, 2]], [10.75, 10.25, 11.5, 10.5]
+    >>> model = ConstrainedLasso(0, constraint=Simplex()).fit(X, y)
+    >>> model.coef_.round(9).tolist(), round(model.intercept_, 9)
+    ([0.75, 0.25, 0.0], 10.0)
+    """
+
+    __module__ = "disfom.sklearn"
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        l1_ratio: float = 1.0,
+        constraint: Constraint = None,
+        fit_intercept: bool = True,
+        cv: Any = 5,
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.constraint = constraint
+        self.fit_intercept = fit_intercept
+        self.cv = cv
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fits the model to a dense or sparse table. A row of weight 2 counts as two rows."""
+        if checks.nonnegative(self.l1_ratio, "l1_ratio") > 1:
+            raise ValueError(f"l1_ratio must be at most 1, but is {self.l1_ratio}")
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise TypeError(f"fit_intercept must be True or False, but is {self.fit_intercept!r}")
+        table, target = validate_data(self, X, y, accept_sparse="csr", dtype=float, y_numeric=True)
+        data = table, target.astype(float), checked_weights(sample_weight, len(target))
+        if (region := as_set(self.constraint)) is not None:
+            check_alignment({"X": X}, region, Axes(table.shape, -1))
+            region.contains(np.zeros(table.shape[1]))  # This refuses a batch of sets.
+        if self.alpha is None:
+            self.alpha_ = self._cross_validate(*data)
+        else:
+            self.alpha_ = checks.nonnegative(self.alpha, "alpha")
+        coefs, intercepts = self._path(*data, np.array([self.alpha_]))
+        self.coef_, self.intercept_ = coefs[0], float(intercepts[0])
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """The prediction for each row."""
+        check_is_fitted(self)
+        table = validate_data(self, X, accept_sparse="csr", reset=False)
+        return np.asarray(table @ self.coef_ + self.intercept_)
+
+    def _cross_validate(self, X: Matrix, y: Array, weights: Array) -> float:
+        shares = _shares_of(weights)
+        top = np.abs((shares * (y - self.fit_intercept * (shares @ y))) @ X).max()
+        self.alphas_, errors = _SHARES * top / max(self.l1_ratio, _LEAST_RATIO), []
+        for train, test in check_cv(self.cv).split(X, y):
+            coefs, intercepts = self._path(X[train], y[train], weights[train], self.alphas_)
+            residuals = X[test] @ coefs.T + intercepts - y[test, None]
+            errors.append(_shares_of(weights[test]) @ residuals**2)
+        self.mse_path_ = np.transpose(errors)
+        return float(self.alphas_[self.mse_path_.mean(axis=1).argmin()])
+
+    def _path(self, X: Matrix, y: Array, weights: Array, alphas: Array) -> tuple[Array, Array]:
+        """Centring takes the intercept out of a dense table. A sparse one gets a column for it."""
+        shares, n = _shares_of(weights), X.shape[1]
+        roots, level = np.sqrt(shares)[:, None], self.fit_intercept * (shares @ y)
+        if checks.is_sparse(X):
+            means, columns = np.zeros(n), [X.multiply(roots)]
+            A = scipy.sparse.hstack(
+                columns + [scipy.sparse.csr_array(roots)] * int(self.fit_intercept)
+            )
+        else:
+            # One row is subtracted first, so that a constant column becomes exactly 0.
+            first = self.fit_intercept * X[shares.argmax()]
+            A = np.subtract(X, first, order="F")
+            means = self.fit_intercept * (shares @ A)
+            A, means = (A - means) * roots, first + means
+        own = {"l1": alphas[:, None] * self.l1_ratio, "l2": alphas[:, None] * (1 - self.l1_ratio)}
+        data = {"A": A, "b": (y - level) * roots[:, 0]}
+        x = solve(data, own, as_set(self.constraint), 1, False, A.shape[1] - n)
+        return x[:, :n], level + x[:, n:].sum(axis=1) - x[:, :n] @ means
+
+
+def _shares_of(weights: Array) -> Array:
+    if not weights.any():
+        raise ValueError("sample_weight must not be all zero, in the data or in a fold")
+    return np.asarray(weights / weights.sum())
