@@ -21,7 +21,7 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 .PHONY: demo dev wheel test test-all lint test-c test-arm test-threads test-install fuzz bench \
 	test-narrow test-windows compile-others docs pictures \
 	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
-	bench-estimators bench-optimizers bench-step bench-solve bench-compiled tools clean
+	bench-estimators bench-optimizers bench-step bench-solve bench-compiled bench-least-squares tools clean
 
 demo: examples/data/khan.npz $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
@@ -127,6 +127,9 @@ bench-adaptive: $(VENV)/built $(VENV)/plot
 bench-solve: $(VENV)/built $(VENV)/test $(VENV)/optional
 	"$(BIN)/python" bench/solve.py $(ARGS)
 
+bench-least-squares: $(VENV)/built $(VENV)/peers $(VENV)/adelie
+	"$(BIN)/python" bench/least_squares.py $(ARGS)
+
 bench-compiled: $(VENV)/built $(VENV)/cython
 	"$(BIN)/python" bench/compiled.py $(ARGS)
 
@@ -167,6 +170,11 @@ $(VENV)/reviews: | $(VENV)/pyvenv.cfg
 # It declares NumPy 1, but runs on NumPy 2. It imports cvxpy and torch.
 $(VENV)/qpth: $(VENV)/test $(VENV)/optional
 	$(PIP) --no-deps qpth==0.0.18
+	touch $@
+
+# It too declares NumPy 1, but runs on NumPy 2. It imports IPython and matplotlib.
+$(VENV)/adelie: $(VENV)/plot
+	$(PIP) ipython && $(PIP) --no-deps adelie || echo "Skipping adelie"
 	touch $@
 
 # The benchmark shows a peer that cannot be installed as skipped.

@@ -11,6 +11,7 @@ nav:
   - Use:
       - Operators and sets: prox.md
       - The paper's step: step.md
+      - Least squares on a set: least-squares.md
       - minimize: minimize.md
       - Layers: layers.md
       - Torch optimisers: optimizers.md
@@ -28,6 +29,7 @@ nav:
       - Headline figures: speed.md
       - Operators: bench-operators.md
       - Polyhedra: bench-polyhedra.md
+      - Least squares: bench-least-squares.md
       - Layers: bench-layers.md
       - Torch optimisers: bench-optimizers.md
       - minimize: bench-solve.md
