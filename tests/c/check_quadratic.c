@@ -191,7 +191,7 @@ const char *check_quadratic(const uint8_t *data, size_t size)
 {
     source s = {.data = data, .size = size};
     const unsigned flags = next(&s), kind = next(&s);
-    const size_t n = kind % 32 == 31 ? MOST_WIDTH - next(&s) % 9 : next(&s) % 9;
+    const size_t n = kind < 6 ? MOST_WIDTH - next(&s) % 9 : next(&s) % 9;
     const size_t height = 1 + next(&s) % MOST_HEIGHT, m = next(&s) % (MOST_ROWS + 1);
     s.is_wild = kind >= 192;
     draw_set(&s, flags, n, m);
