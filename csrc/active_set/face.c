@@ -14,8 +14,9 @@
 #define IMBALANCE 64
 /* Rounding leaves a coordinate this near its kink if the face's condition number is up to 1e5. */
 #define NEAR (1e5 * DBL_EPSILON)
-/* The steps allowed for each variable, which is many times what a solve takes. */
-#define STEPS_PER_VARIABLE 100
+/* The steps allowed for each variable, where a few are usual. Many rows on columns of very
+ * different lengths can take hundreds. */
+#define STEPS_PER_VARIABLE 1000
 
 static void cut_piece(qp_variables *v, size_t j, double kink, bool rises)
 {
@@ -244,15 +245,38 @@ static qp_status slide(qp_state *s, size_t j, double sign)
     return QP_OK;
 }
 
+/* Nominates a variable to move as its violation says. *slope is then the Lagrangian's, or 0 if that
+ * is no descent beyond its rounding errors. */
+static qp_status try_violator(qp_state *s, size_t j, double *slope)
+{
+    const bool rises = s->v.violation[j] > 0;
+    double terms;
+    QP_TRY(nominate(s, j, rises));
+    *slope = qp_reduced_slope(s, j, &terms);
+    if (!((rises ? -*slope : *slope) > qp_reduced_noise(s, qp_count_free(s))))
+        *slope = 0;
+    return QP_OK;
+}
+
+qp_status qp_confirm_outside(qp_state *s)
+{
+    for (size_t j = s->working; j < s->n; j++) {
+        double slope = 0;
+        if (s->v.score[j] > 0)
+            QP_TRY(try_violator(s, j, &slope));
+        s->v.score[j] = slope == 0 ? 0 : s->v.score[j];
+    }
+    return QP_OK;
+}
+
 qp_status qp_release(qp_state *s, size_t j, bool may_slide, qp_outcome *outcome)
 {
     const double sign = s->v.violation[j] > 0 ? 1 : -1;
     const size_t q = s->factor.order;
-    double terms;
-    QP_TRY(nominate(s, j, sign > 0));
-    const double slope = qp_reduced_slope(s, j, &terms);
+    double slope;
+    QP_TRY(try_violator(s, j, &slope));
     *outcome = QP_NO_DESCENT;
-    if (!(sign * slope < -qp_reduced_noise(s, s->m + q)))
+    if (slope == 0)
         return QP_OK;
     qp_find_column(s);
     if (s->entering[q] > 0) {

@@ -15,6 +15,9 @@ typedef enum {
  * that x is the face's minimiser. */
 qp_status qp_release(qp_state *s, size_t j, bool may_slide, qp_outcome *outcome);
 
+/* Clears each score outside the working set that comes only from the multipliers' rounding. */
+qp_status qp_confirm_outside(qp_state *s);
+
 /* Frees each coordinate of the working set that rests between kinks, unless it is dependent. */
 qp_status qp_release_all_between(qp_state *s);
 

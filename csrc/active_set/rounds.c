@@ -189,7 +189,7 @@ qp_status qp_solve_vector(qp_state *s, bool keeps_face)
 {
     bool is_new = !keeps_face, is_fresh = !keeps_face, may_prune = true;
     double last_moved = INFINITY;
-    s->steps = 0, s->stalls = 0;
+    s->steps = 0, s->stalls = s->changes = 0;
     for (size_t idle = 0; idle < MOST_IDLE_ROUNDS; is_fresh = true) {
         if (is_new)
             qp_reset_face(s);
@@ -200,6 +200,8 @@ qp_status qp_solve_vector(qp_state *s, bool keeps_face)
         bool grew = false;
         if (s->working < s->n) {
             price(s, s->n);
+            if (idle) /* No new coordinate helped in the last round. */
+                QP_TRY(qp_confirm_outside(s));
             QP_TRY(qp_grow_working_set(s, is_new, &grew));
         }
         s->changes = 0, s->moved = 0;

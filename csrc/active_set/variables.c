@@ -363,7 +363,8 @@ qp_status qp_grow_working_set(qp_state *s, bool is_first, bool *grew)
     const size_t wanted =
         least(count, usual + least(between, least(s->matrix.height, QP_MOST_FREE)));
     const double threshold = ranked(s->values, count, wanted - 1);
-    if (s->working - s->m > qp_count_free(s) + 2 * usual)
+    /* Only a round that made progress puts coordinates out, so that they cannot circle. */
+    if (s->changes && s->working - s->m > qp_count_free(s) + 2 * usual)
         shrink_working_set(s);
     size_t end = s->working;
     for (size_t j = end; j < s->n; j++)

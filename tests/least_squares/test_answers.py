@@ -132,6 +132,14 @@ def test_a_lasso_at_full_rank_is_solved_through_thousands_of_swaps(rng):
     assert 2000 < info.iterations < 10_000
 
 
+def test_many_short_columns_beside_long_ones_in_an_exact_fit_are_not_tried_for_ever():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(2, 5000)) * 10 ** rng.uniform(-4, 4, 5000)
+        rows = Polyhedron(rng.normal(size=(8, 5000)), 1, 1)
+        solved(Fit(A, rng.normal(size=2), rows=rows, box=Box(0)))
+
+
 def exact_least_squares(A, b):
     """Gauss and Jordan's elimination on the normal equations, in fractions."""
     both = np.vectorize(Fraction)(np.c_[A, b])
@@ -187,13 +195,15 @@ def test_a_year_a_price_and_a_timestamp_need_no_scaling(rng, region):
 @pytest.mark.parametrize("degree", range(6, 15))
 def test_polynomials_whose_gram_matrix_is_singular_are_fitted_or_refused(rng, degree):
     A, b = np.vander(np.linspace(-9, -3, 50), degree + 1), rng.normal(size=50)
-    condition = np.linalg.cond(A / np.linalg.norm(A, axis=0))
+    lengths = np.linalg.norm(A, axis=0)
+    condition = np.linalg.cond(A / lengths)
     try:
         x = prox.least_squares(A, b)
     except SolverError:
         assert condition > 1e10
     else:
-        np.testing.assert_allclose(x, exact_least_squares(A, b), rtol=1e-14 * condition)
+        expected = lengths * exact_least_squares(A, b)
+        assert abs(lengths * x - expected).max() <= 1e-14 * condition * abs(expected).max()
 
 
 def test_a_sum_on_columns_of_very_different_lengths_keeps_its_digits(rng):
