@@ -37,7 +37,8 @@ bool qp_place_slacks(qp_state *s)
     qp_variables *v = &s->v;
     bool is_outside = false;
     for (size_t i = 0; i < s->m; i++) {
-        const bool below = v->x[i]<v->lower[i], above = v->x[i]> v->upper[i];
+        const bool below = v->x[i] < v->lower[i];
+        const bool above = v->x[i] > v->upper[i];
         v->left[i] = below ? -INFINITY : above ? v->upper[i] : v->lower[i];
         v->right[i] = below ? v->lower[i] : above ? INFINITY : v->upper[i];
         is_outside |= below || above;

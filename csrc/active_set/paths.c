@@ -2,9 +2,6 @@
 #include "rounds.h"
 #include "variables.h"
 
-/* A failure is packed as vector * STATUS_RANGE + status, so that the least is the first. */
-#define STATUS_RANGE 16
-#define NO_FAILURE UINT64_MAX
 /* The fixed cost of a vector, in coordinates of a kernel's pass. */
 #define VECTOR_OVERHEAD 2048
 
@@ -14,7 +11,7 @@ typedef struct {
     size_t path_length, n_paths;
     disfom_watch caller_watch;
     atomic_size_t next_path;
-    _Atomic uint64_t failure;
+    disfom_failure failure;
     atomic_bool stop;
 } batch;
 
@@ -66,9 +63,8 @@ static void solve_paths(void *context, size_t thread)
         status = solve_path(b, &s, &vector);
     }
     qp_close(&s);
-    uint64_t mine = (uint64_t)vector * STATUS_RANGE + status, seen = atomic_load(&b->failure);
-    while (status && mine < seen && !atomic_compare_exchange_weak(&b->failure, &seen, mine)) {
-    }
+    if (status != QP_OK)
+        disfom_record_failure(&b->failure, vector, status);
 }
 
 qp_status disfom_solve_quadratic(const disfom_quadratic *problem, const disfom_settings *settings,

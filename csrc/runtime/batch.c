@@ -12,9 +12,6 @@
 /* The solvers that iterate on a kernel, and the paper's, take at least this many times as long as a
  * kernel. */
 #define ITERATIVE_COST 16
-/* A failure is packed as vector * STATUS_RANGE + status, so that the least is the first. */
-#define STATUS_RANGE 256
-#define NO_FAILURE UINT64_MAX
 /* Scratch space up to this many bytes is on the stack, so that a short vector allocates nothing. */
 #define STACK_SCRATCH 16384
 #define SCRATCH_ALIGNMENT _Alignof(max_align_t)
@@ -28,7 +25,7 @@ typedef struct {
     size_t claim;
     disfom_watch caller_watch;
     atomic_size_t next_vector;
-    _Atomic uint64_t failure;
+    disfom_failure failure;
     atomic_bool stop, unconverged;
 } batch;
 
@@ -38,13 +35,6 @@ typedef struct {
     char *stack;     /* It has STACK_SCRATCH bytes. */
     void *allocated; /* The scratch space, if that is too small. */
 } worker;
-
-static void record_failure(batch *b, size_t vector, disfom_status status)
-{
-    uint64_t mine = (uint64_t)vector * STATUS_RANGE + status, seen = atomic_load(&b->failure);
-    while (mine < seen && !atomic_compare_exchange_weak(&b->failure, &seen, mine)) {
-    }
-}
 
 /* A thread's scratch space is made when a vector first needs it, and anew for a longer segment. */
 static bool make_scratch(const batch *b, worker *w)
@@ -133,7 +123,7 @@ static void solve_claim(batch *b, worker *w, size_t first)
     const size_t count = b->claim < p->n_vectors - first ? b->claim : p->n_vectors - first;
     const size_t work = locate_vectors(p, first, count, places) + count * ITERATIVE_OVERHEAD;
     if (first > 0 && disfom_should_stop(w->task.watch, work)) {
-        record_failure(b, first, DISFOM_INTERRUPTED);
+        disfom_record_failure(&b->failure, first, DISFOM_INTERRUPTED);
         return;
     }
     memset(solved, false, count);
@@ -147,7 +137,7 @@ static void solve_claim(batch *b, worker *w, size_t first)
         const disfom_status status = solve_vector(b, w, vector, places[vector - first], &info);
         /* Only the paper's methods may return an answer that falls short. */
         if (status > DISFOM_UNCONVERGED || (status && w->task.settings->method == DISFOM_AUTO)) {
-            record_failure(b, vector, status);
+            disfom_record_failure(&b->failure, vector, status);
             return;
         }
         if (status == DISFOM_UNCONVERGED)

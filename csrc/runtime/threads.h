@@ -24,6 +24,19 @@ bool disfom_should_stop(disfom_watch *watch, size_t work);
 void disfom_parallel(size_t count, void (*job)(void *context, size_t index), void *context,
                      disfom_watch *watch);
 
+/* The first failure of a batch, which threads share. It is packed as vector * STATUS_RANGE +
+ * status, so that the least is the first, and starts as NO_FAILURE. */
+typedef _Atomic uint64_t disfom_failure;
+#define STATUS_RANGE 256
+#define NO_FAILURE UINT64_MAX
+
+static inline void disfom_record_failure(disfom_failure *first, size_t vector, unsigned status)
+{
+    uint64_t mine = (uint64_t)vector * STATUS_RANGE + status, seen = atomic_load(first);
+    while (mine < seen && !atomic_compare_exchange_weak(first, &seen, mine)) {
+    }
+}
+
 /* How many threads, at most `workers`, this many coordinates can keep busy. */
 static inline size_t disfom_useful_threads(size_t workers, size_t work)
 {
