@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +108,7 @@ def _memory() -> float:
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with contextlib.suppress(OSError, ValueError):  # With no limit it holds the word "max".
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    # With no limit, the file holds the word "max".
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
+        limits.append(int(file.read()))
     return min((limit for limit in limits if limit > 0), default=math.inf)
