@@ -42,7 +42,11 @@ INLINE step_reader open_reader(const step_plan *plan, const step_chunk *c, real 
  * step beside a large x keeps its digits. The lanes past `count` get the top 0. */
 INLINE ramps step_ramps(const step_reader *r, size_t i, size_t count, shape_kind shape)
 {
-    vec gradient = load_ahead(r->gradient, i, count), x = vset(0);
+    /* A gradient that is read alone is fetched twice as far ahead, to keep as many bytes in flight
+     * as two arrays do. */
+    const uintptr_t at = (uintptr_t)(r->gradient.data + (i & r->gradient.index_mask));
+    PREFETCH((const void *)(at + (shape & HAS_BOX ? 1 : 2) * PREFETCH_DISTANCE));
+    vec gradient = load_stream(r->gradient, i, count), x = vset(0);
     if (shape & HAS_BOX) {
         x = load_ahead(array_stream(r->x), i, count);
         gradient = vadd(gradient, vmul(vset(r->decay), x));
