@@ -218,6 +218,30 @@ static bool falls(const qp_state *s, double sign)
     return sign * slope < -noise;
 }
 
+/* Whether the nominee's flat direction meets no kink, and the rounding of H may be why it falls. A
+ * semidefinite H adds no slope to a flat direction, so g and the penalty must be level along it,
+ * but for a tilt of the root of that rounding. *is_noise says whether the whole slope is within
+ * that rounding. If it is not, H must have a part in it. */
+static bool is_level_ray(const qp_state *s, double sign, bool *is_noise)
+{
+    const qp_variables *v = &s->v;
+    const double allowance = s->problem->allowance;
+    double slope = 0, reach = 0, linear = 0, terms = 0;
+    if (!s->matrix.is_hessian || s->is_infeasible)
+        return false;
+    for (size_t k = 0; k <= qp_count_free(s); k++) {
+        const size_t j = s->free[k];
+        const double move = sign * s->direction[k], g = j < s->m ? 0 : s->b[s->column[j]];
+        if (move != 0 && isfinite(move > 0 ? v->right[j] : v->left[j]))
+            return false;
+        slope += move * qp_slope(s, j), reach += fabs(move) * v->scale[j];
+        linear += move * (g + qp_penalty_slope(v, j)), terms += fabs(move) * (fabs(g) + v->l1[j]);
+    }
+    const double noise = allowance * reach * s->size;
+    *is_noise = -slope <= noise;
+    return -linear <= sqrt(allowance) * terms && (*is_noise || fabs(slope - linear) > noise);
+}
+
 static qp_status release_if_independent(qp_state *s, size_t j, bool rises)
 {
     QP_TRY(nominate(s, j, rises));
@@ -285,6 +309,9 @@ qp_status qp_release(qp_state *s, size_t j, bool may_slide, qp_outcome *outcome)
     } else if (!may_slide) {
         *outcome = QP_DEPENDENT;
     } else if (falls(s, sign)) {
+        bool is_noise;
+        if (is_level_ray(s, sign, &is_noise))
+            return is_noise ? QP_OK : QP_UNSOLVED;
         *outcome = QP_SLID;
         return slide(s, j, sign);
     }
@@ -293,9 +320,12 @@ qp_status qp_release(qp_state *s, size_t j, bool may_slide, qp_outcome *outcome)
 
 qp_status qp_release_all_between(qp_state *s)
 {
-    for (size_t j = s->m; j < s->working; j++)
-        if (!qp_is_at_kink(&s->v, j) && s->seat[j] == QP_RESTING)
-            QP_TRY(release_if_independent(s, j, true));
+    const qp_variables *v = &s->v;
+    for (int is_central = 0; is_central < 2; is_central++)
+        for (size_t j = s->m; j < s->working; j++)
+            if (!qp_is_at_kink(v, j) && s->seat[j] == QP_RESTING &&
+                (v->x[j] == v->center[j]) == is_central)
+                QP_TRY(release_if_independent(s, j, true));
     qp_aim(s);
     return QP_OK;
 }
@@ -368,11 +398,13 @@ bool qp_rest_all_near(qp_state *s)
     return has_moved;
 }
 
-void qp_snap_basic(qp_state *s)
+bool qp_snap_basic(qp_state *s)
 {
     const double largest = largest_in_rows(s);
     for (size_t i = 0; i < s->m; i++)
         snap(s, s->free[i], QP_CHECK_MARGIN * s->rounding, largest);
-    if (!qp_rows_hold(s))
-        memcpy(s->v.x + s->m, s->v.seen + s->m, (s->n - s->m) * sizeof *s->v.x);
+    if (qp_rows_hold(s))
+        return true;
+    memcpy(s->v.x + s->m, s->v.seen + s->m, (s->n - s->m) * sizeof *s->v.x);
+    return false;
 }

@@ -18,7 +18,8 @@ qp_status qp_release(qp_state *s, size_t j, bool may_slide, qp_outcome *outcome)
 /* Clears each score outside the working set that comes only from the multipliers' rounding. */
 qp_status qp_confirm_outside(qp_state *s);
 
-/* Frees each coordinate of the working set that rests between kinks, unless it is dependent. */
+/* Frees each coordinate of the working set that rests between kinks, unless it is dependent. Those
+ * that have left their centers go first, so that a basic start leads to a basic answer. */
 qp_status qp_release_all_between(qp_state *s);
 
 /* Makes the basis and the factor of the same face anew, which clears their updates' errors. */
@@ -35,8 +36,9 @@ qp_status qp_minimise_on_face(qp_state *s);
 bool qp_rest_all_near(qp_state *s);
 
 /* At a degenerate vertex, a basic coordinate cannot rest, and takes up the rows' rounding. This
- * puts those of an answer back on their kinks, if the rows still hold then. */
-void qp_snap_basic(qp_state *s);
+ * puts those of an answer back on their kinks, if the rows hold then, and returns whether they do.
+ */
+bool qp_snap_basic(qp_state *s);
 
 /* Whether the choices of variables must follow Bland's rule, which cannot cycle but is slow. The
  * usual rule may need a step of length 0 or two for each variable to leave a degenerate vertex. */

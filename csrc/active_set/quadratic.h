@@ -52,6 +52,8 @@ typedef struct {
     size_t n_rows;
     disfom_operand rows, row_lower, row_upper; /* `rows` is dense, and stored by rows. */
     double slack;                              /* As in disfom_problem. */
+    /* How far below 0 rounding may have put an eigenvalue of H, with its diagonal scaled to 1. */
+    double allowance;
 } disfom_quadratic;
 
 /* Each array has a line for each vector. */

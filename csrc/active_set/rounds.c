@@ -220,7 +220,9 @@ qp_status qp_solve_vector(qp_state *s, bool keeps_face)
         idle = grew && s->changes ? 0 : idle + 1;
         is_new = false;
         const bool is_optimal = is_quiet && is_refined && is_stationary(s);
-        const bool is_inside = is_optimal && qp_rows_hold(s);
+        bool is_inside = is_optimal && qp_rows_hold(s);
+        if (is_optimal && !is_inside) /* A ball of radius 0 has no room for a sum's rounding. */
+            is_inside = qp_snap_basic(s);
         if (is_optimal && s->is_infeasible && !is_inside && qp_rows_conflict(s))
             return QP_INFEASIBLE;
         if (is_inside && s->is_infeasible) {

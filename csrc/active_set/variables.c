@@ -125,18 +125,20 @@ static double entry(disfom_operand a, size_t vector, size_t i, double absent)
                   : absent;
 }
 
-/* Starts an empty working set in the caller's order, on this vector's matrix. */
+/* Starts an empty working set on this vector's matrix. The columns outside the set come first, so
+ * that an intercept is freed before any column that depends on it. */
 static qp_status load_matrix(qp_state *s, size_t vector, bool is_new)
 {
     const disfom_quadratic *p = s->problem;
     s->working = s->m;
-    for (size_t j = s->m; j < s->n; j++)
-        s->column[j] = j - s->m;
+    const size_t outside = p->matrix.width - p->length;
+    for (size_t k = 0; k < p->matrix.width; k++)
+        s->list[k] = k, s->column[s->m + k] = k < outside ? p->length + k : k - outside;
     if (!is_new)
         return QP_OK;
     s->matrix.values =
         p->matrix.values + p->which_matrix[vector] * p->matrix.height * p->matrix.width;
-    const bool fits = qp_hessian_diagonal(s->loops, &s->matrix, s->column + s->m, s->diagonal);
+    const bool fits = qp_hessian_diagonal(s->loops, &s->matrix, s->list, s->diagonal);
     return fits ? QP_OK : QP_OUT_OF_RANGE;
 }
 

@@ -123,15 +123,17 @@ def onto_face(
 ) -> tuple[Array, Array]: ...
 def solve_quadratic(
     matrix: Matrix,
-    is_hessian: bool,
+    allowance: float | None,
     b: Array,
     which: Array,
     problem: Problem,
     x: Array,
     workers: int,
+    may_end: bool,
 ) -> tuple[Array, Array]:
     """Writes the answers of `disfom_solve_quadratic`, and returns its multipliers and iterations.
 
     `matrix` is CSC, or dense and transposed. `which` has each vector's index of a matrix, and then
-    its index of a b. The problem has that function's operands as further fields.
+    its index of a b. The problem has that function's operands as further fields. `allowance` is
+    None for an A. With `may_end`, too many free coordinates are no error, and x is NaN from there.
     """

@@ -288,3 +288,19 @@ def test_the_units_of_the_data_do_not_change_a_bit(rng, unit):
     expected = prox.least_squares(A, b, l1=0.1, constraint=region)
     x = prox.least_squares(unit * A, unit * b, l1=0.1 * unit**2, constraint=region)
     assert (x == expected).all()
+
+
+def test_a_path_that_ends_with_no_penalty_on_a_wide_matrix_stays_basic(rng):
+    A, b = rng.normal(size=(50, 5000)), rng.normal(size=50)
+    for l1 in ([[1], [0]], [[1], [0.1], [0]]):
+        x = prox.least_squares(A, b, l1=l1)[-1]
+        assert np.count_nonzero(x) == 50
+        np.testing.assert_allclose(A @ x, b, atol=1e-10)
+
+
+def test_no_turnover_leaves_what_is_held_from_any_start(rng):
+    for _ in range(300):
+        A, b, held = rng.normal(size=(8, 20)), rng.normal(size=8), rng.dirichlet(np.ones(20))
+        for radii, start in (([0], rng.normal(size=20)), ([0], 0.05), ([0.5, 0.1, 0], None)):
+            x = prox.least_squares(A, b, constraint=Simplex() & L1Ball(radii, held), start=start)
+            np.testing.assert_allclose(np.atleast_2d(x)[-1], held, rtol=0, atol=1e-15)

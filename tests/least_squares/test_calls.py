@@ -110,6 +110,36 @@ def test_a_singular_hessian_that_was_rounded_to_float32_is_semidefinite(rng):
     np.testing.assert_allclose(A @ x, A @ prox.least_squares(A, b, constraint=Simplex()), atol=1e-5)
 
 
+@pytest.mark.parametrize("n", [30, 200])
+def test_the_rounding_of_a_float32_covariance_neither_makes_nor_hides_an_endless_fall(rng, n):
+    budget = Polyhedron(np.ones(n), 1, 1)
+    for _ in range(20):
+        returns = rng.normal(size=(10, n)).astype("f")
+        H = returns.T @ returns
+        x = prox.quadratic(H, np.zeros(n), constraint=budget)
+        assert budget.contains(x)
+        assert np.sum((returns @ x) ** 2) < 1e-6 * H.diagonal().min()  # The least variance is 0.
+        with pytest.raises(ValueError, match="unbounded"):
+            prox.quadratic(H, rng.normal(size=n), constraint=budget)
+
+
+def test_a_variance_is_never_unbounded_even_if_float32_blurs_two_columns(rng):
+    refused = 0
+    for _ in range(50):
+        returns = rng.normal(size=(20, 6))
+        returns[:, 1] = returns[:, 0] + 1e-4 * returns[:, 1]
+        H = (returns.T @ returns).astype("f")
+        try:
+            x = prox.quadratic(H, np.zeros(6), constraint=Polyhedron(np.ones(6), 1, 1))
+        except SolverError:
+            refused += 1
+        else:  # It is at least as good as the portfolio without the first twin.
+            assert x @ H @ x <= 1.001 / np.linalg.inv(H[1:, 1:]).sum()
+    assert refused < 50
+    with pytest.raises(ValueError, match="unbounded"):
+        prox.quadratic(np.ones((2, 2), "f"), [1, 1.001])
+
+
 def test_any_layout_of_the_data_gives_the_same_answer_and_is_left_alone(rng):
     A, b = rng.integers(-3, 4, (6, 4)), rng.normal(size=12)[::2]
     expected = np.linalg.lstsq(A, b, rcond=None)[0]
@@ -152,6 +182,8 @@ def test_labels_in_another_order_are_refused():
     ):
         with pytest.raises(ValueError, match="same labels in another order"):
             call()
+    with pytest.raises(ValueError, match="H's rows and H's columns"):
+        prox.quadratic(A, [1, 1])
 
 
 EYE = np.eye(2)
@@ -169,6 +201,8 @@ EYE = np.eye(2)
         ({"A": 1j * EYE}, TypeError, "A must be real"),
         ({"A": [1, 2]}, ValueError, "A must be a matrix"),
         ({"b": [1, 2, 3]}, ValueError, r"\(2, 2\) and \(3,\)"),
+        ({"b": [[1], [2]]}, ValueError, "flatten a column"),
+        ({"b": 0}, ValueError, "repeat a number"),
         ({"l1": -1}, ValueError, "l1 must be finite and at least 0"),
         ({"l2": [1, np.nan]}, ValueError, "l2 must be finite and at least 0"),
         ({"l1": [1, 2, 3]}, ValueError, r"l1 has shape \(3,\)"),
@@ -176,12 +210,12 @@ EYE = np.eye(2)
         ({"center": np.nan}, ValueError, "center must be finite"),
         ({"start": np.inf}, ValueError, "start must be finite"),
         ({"workers": 0}, ValueError, "workers"),
-        ({"constraint": L2Ball(1)}, ValueError, "least_squares cannot take .* L2Ball"),
+        ({"constraint": L2Ball(1)}, ValueError, "least_squares cannot take .* L2Ball.*minimize"),
         ({"constraint": Polyhedron(np.ones(3), 0)}, ValueError, "3 columns"),
         ({"constraint": Simplex([1, 3, 4]) & Box(0, 1)}, InfeasibleError, "empty in vector 1"),
-        ({"constraint": Simplex() & Box(0, 0.5 - 1e-12)}, InfeasibleError, "empty"),
-        ({"constraint": Simplex() & L1Ball(0.9)}, InfeasibleError, "empty"),
-        ({"constraint": Polyhedron([[1, 1], [2, 2]], [1, 3], [1, 3])}, InfeasibleError, "empty"),
+        ({"constraint": Simplex() & Box(0, 0.5 - 1e-12)}, InfeasibleError, "empty.*its total"),
+        ({"constraint": Simplex() & L1Ball(0.9)}, InfeasibleError, "empty.*L1Ball"),
+        ({"constraint": Polyhedron([[1, 1], [2, 2]], [1, 3], [1, 3])}, InfeasibleError, "row 1"),
         ({"constraint": Polyhedron(np.ones((4097, 2)), 0)}, ValueError, "4096 rows"),
         ({"A": np.ones((2, 5000)), "l2": 1}, ValueError, "at most 4096 free"),
     ],
@@ -196,7 +230,7 @@ def test_bad_arguments_are_named(keywords, error, words):
     ("H", "words"),
     [
         ([[1, 1], [0, 1]], "symmetric"),
-        ([[1, 2], [2, 1]], "semidefinite"),
+        ([[1, 2], [2, 1]], "semidefinite.* -1e-14 that float64 allows.*diagonal"),
         ([[0, 1], [1, 0]], "semidefinite"),
         ([[1e12, 0], [0, -1e-12]], "semidefinite"),
         ([[1, 1 + 1e-10], [1 + 1e-10, 1]], "semidefinite"),

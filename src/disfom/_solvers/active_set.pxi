@@ -18,7 +18,7 @@ cdef extern from "active_set/quadratic.h" nogil:
         const size_t *which_b
         disfom_operand l1, l2, center, start, lower, upper, ball_center, ball_weights
         disfom_operand ball_radius, total, rows, row_lower, row_upper
-        double slack
+        double slack, allowance
     ctypedef struct qp_answers:
         void *x
         void *multipliers
@@ -36,13 +36,14 @@ cdef disfom_operand doubles(problem, str name, size_t length) except *:
     return bind(problem.fields.get(name), cnp.NPY_FLOAT64, len(problem.v), length)
 
 
-def solve_quadratic(matrix, bint is_hessian, b, which, problem, x, size_t workers):
+def solve_quadratic(matrix, allowance, b, which, problem, x, size_t workers, bint may_end):
     cdef disfom_quadratic c
     memset(&c, 0, sizeof(c))
     cdef size_t n = problem.v.shape[1], failed = 0
     cdef size_t m = 0 if problem.A is None else problem.row_lower.shape[1]
     c.n_vectors, c.matrix.width = x.shape
-    c.matrix.height, c.matrix.is_hessian = b.shape[b.ndim - 1], is_hessian
+    c.matrix.height = b.shape[b.ndim - 1]
+    c.matrix.is_hessian, c.allowance = allowance is not None, allowance or 0
     c.length, c.n_rows, c.slack, c.b = n, m, problem.slack, entries_of(b, cnp.NPY_FLOAT64)
     if not isinstance(matrix, np.ndarray):
         starts, indices = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp)
@@ -71,6 +72,8 @@ def solve_quadratic(matrix, bint is_hessian, b, which, problem, x, size_t worker
         status = disfom_solve_quadratic(&c, &settings, &answers, &failed)
     if caught:
         raise caught.pop()
+    if status == QP_TOO_LARGE and may_end:
+        x[failed:], status = np.nan, QP_OK
     if status == QP_OK:
         return y, steps
     where = problem.place(failed)

@@ -11,6 +11,7 @@ from disfom import _prox
 from disfom._array.rounding import default_slack
 from disfom._checks import checks
 from disfom._checks.arguments import amounts, thread_count, working_array
+from disfom._checks.errors import InfeasibleError
 from disfom._checks.types import Array, Matrix, Shape
 from disfom._operators import PROJECT
 from disfom._problem import alignment, matrices, record
@@ -18,6 +19,7 @@ from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Scope
 from disfom._sets import Constraint, ConvexSet, as_set
 from disfom._solvers.info import Info
+from disfom._solvers.solve import solve as solve_prox
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -26,6 +28,10 @@ _FLOAT64 = np.dtype(np.float64)
 _ACCEPTED = record.fields_of("Box", "Simplex", "L1Ball", "Polyhedron")
 # The rows are made dense, and their basis has the square of this many entries.
 _MOST_ROWS = 4096
+_SHAPE_HINTS = {
+    (): "; repeat a number with numpy.full",
+    (1,): "; flatten a column with numpy.ravel",
+}
 
 
 def least_squares(
@@ -45,7 +51,7 @@ def least_squares(
     It is the x in `constraint` that minimises ½‖Ax − b‖² + Σ l1ᵢ·|xᵢ − cᵢ| + ½Σ l2ᵢ·(xᵢ − cᵢ)²,
     where c is `center`. There is no tolerance: the optimality conditions are checked, and hold to
     rounding. A coordinate that rests has the bits of its center or bound. If many points are
-    optimal, the answer is a basic one, in which only independent columns have moved.
+    optimal, only independent columns end away from every bound, their center and their start.
 
     Parameters
     ----------
@@ -59,8 +65,8 @@ def least_squares(
     center : array_like, optional
         The default is the origin.
     constraint : optional
-        A Box, Simplex, L1Ball or Polyhedron, several joined by &, or SciPy's Bounds or
-        LinearConstraint.
+        A Box, Simplex, L1Ball or Polyhedron, several joined by & with at most one Simplex and one
+        L1Ball, or SciPy's Bounds or LinearConstraint.
     start : array_like, optional
         A guess, such as the answer to a similar problem. It need not be in the set.
     workers : int
@@ -82,6 +88,8 @@ def least_squares(
         If the problem is too ill-conditioned for the optimality conditions to be met.
     ValueError
         If over 4,096 coordinates would be free, or a polyhedron has over 4,096 rows.
+    OverflowError
+        If the data's squares are beyond the range of float64, or x is beyond that of its dtype.
 
     Examples
     --------
@@ -107,27 +115,11 @@ def quadratic(
 ) -> Any:
     """The x in `constraint` that minimises ½xᵀHx + gᵀx + Σ l1ᵢ·|xᵢ − centerᵢ|, solved exactly.
 
-    That is the proximal step in a full metric. The method and its promises are those of
-    `least_squares`, which is more accurate where H is AᵀA.
-
-    Parameters
-    ----------
-    H : array_like or SciPy sparse matrix
-        Symmetric and positive semidefinite, of shape (n, n), or dense and of shape (..., n, n).
-    g : array_like
-        Of shape (..., n).
-    l1, center, constraint, start, workers, return_info
-        As in `least_squares`.
-
-    Returns
-    -------
-    ndarray, or (ndarray, Info)
-        x has shape (..., n).
-
-    Raises
-    ------
-    ValueError
-        If `H` is not symmetric or not semidefinite, or the objective is unbounded below on the set.
+    That is the proximal step in a full metric. `H` has shape (n, n), or is dense and of shape
+    (..., n, n), and `g` has shape (..., n). The other arguments, the result and the errors are
+    those of `disfom.prox.least_squares`, which is more accurate where H is AᵀA. It also raises
+    ValueError if `H` is not symmetric and positive semidefinite but for the rounding of its dtype,
+    or if the objective is unbounded below on the set.
 
     Examples
     --------
@@ -150,19 +142,22 @@ def solve(
     workers: int,
     return_info: bool,
     n_outside: int = 0,
+    may_end: bool = False,
 ) -> Any:
     """`data` has A and b, or H and g, by name, and `own` the arguments that broadcast to x. The
-    last `n_outside` columns, such as an intercept's, are left out of those and of the set."""
+    last `n_outside` columns, such as an intercept's, are left out of those and of the set.
+    With `may_end`, a single path has NaN from the point that needs too many free coordinates."""
     (name, given), (b_name, b) = data.items()
     matrix, b = _matrix(given, name), working_array(b, b_name)
     if matrix.ndim < 2 or b.shape[-1:] != matrix.shape[-2:-1]:
         raise ValueError(
             f"{name} must be a matrix with a row for each entry on the last axis of {b_name}, but "
-            f"their shapes are {matrix.shape} and {b.shape}"
+            f"their shapes are {matrix.shape} and {b.shape}" + _SHAPE_HINTS.get(b.shape[-1:], "")
         )
     dtype, width = np.result_type(matrix.dtype, b.dtype), matrix.shape[-1]
     of_set = {} if region is None else region._host_fields(_FLOAT64)
-    record.require(of_set, _ACCEPTED, "prox.quadratic" if name == "H" else "prox.least_squares")
+    solver = "prox.quadratic" if name == "H" else "prox.least_squares"
+    record.require(of_set, _ACCEPTED, solver, "; use disfom.minimize")
     arrays = {k: _coordinates(a, k) for k, a in own.items() if a is not None or k in ("l1", "l2")}
     shapes = {name: matrix.shape[:-2], b_name: b.shape[:-1]}
     batch = _batch_shape(shapes | {k: a.shape[:-1] for k, a in arrays.items()}, of_set)
@@ -172,14 +167,18 @@ def solve(
 
     which = np.empty((2, *batch), np.intp)
     which[0], which[1] = (np.arange(math.prod(s)).reshape(s) for s in shapes.values())
-    columns = _checked_hessian(matrix) if name == "H" else matrix.astype(_FLOAT64, copy=False)
+    columns, allowance = _checked_hessian(matrix) if name == "H" else (matrix, None)
+    columns = columns.astype(_FLOAT64, copy=False)
     if isinstance(columns, np.ndarray):
         columns = np.require(columns.swapaxes(-1, -2), requirements=["C", "A"])
     x, b = np.empty((axes.n_vectors, width)), np.require(b, _FLOAT64, ["C", "A"])
     try:
         y, steps = _prox.solve_quadratic(
-            columns, name == "H", b, which, problem, x, thread_count(workers)
+            columns, allowance, b, which, problem, x, thread_count(workers), may_end
         )
+    except InfeasibleError:  # The projection's own error names the cause.
+        solve_prox(PROJECT, np.zeros(axes.shape), None, region, axis=-1)
+        raise
     except OverflowError:  # C finds a NaN by its square, which saves a pass over the data here.
         checks.finite(matrix.data if checks.is_sparse(matrix) else matrix, name)
         checks.finite(b, b_name)
@@ -231,11 +230,13 @@ def _check_alignment(
     data: dict[str, Any], own: dict[str, Any], region: ConvexSet | None, axes: Axes
 ) -> None:
     matrix, b = (alignment.of_points({name: value}) for name, value in data.items())
-    rows = [a._replace(axes=a.axes[:-1]) for a in matrix] + b
+    rows = [a._replace(name=f"{a.name}'s rows", axes=a.axes[:-1]) for a in matrix] + b
     if "A" in data:  # Its rows line up with the last axis of b, but not with that of x.
         alignment.check_aligned(rows)
         rows = [a._replace(axes=(*a.axes[:-1], alignment.AxisIndex(None, None))) for a in b]
-    columns = [a._replace(axes=a.axes[:-2] + a.axes[-1:]) for a in matrix]
+    columns = [
+        a._replace(name=f"{a.name}'s columns", axes=a.axes[:-2] + a.axes[-1:]) for a in matrix
+    ]
     others = [*alignment.of_points(own), *(region._indexed if region else ())]
     alignment.check_aligned(rows + columns + others, axes)
 
@@ -261,11 +262,9 @@ def _arranged(
     return problem
 
 
-def _checked_hessian(given: Matrix) -> Matrix:
-    """The symmetric part of H, once it is found semidefinite but for the rounding of its dtype.
-
-    With its diagonal scaled to 1 and raised by that rounding, H must have only positive pivots.
-    """
+def _checked_hessian(given: Matrix) -> tuple[Matrix, float]:
+    """The symmetric part of H, and an allowance for the rounding of its dtype. With its diagonal
+    scaled to 1 and raised by that allowance, H must have only positive pivots."""
     n, eps, is_sparse = given.shape[-1], np.finfo(given.dtype).eps, checks.is_sparse(given)
     if given.shape[-2] != n:
         raise ValueError(f"H must be square, but has shape {given.shape}")
@@ -297,5 +296,9 @@ def _checked_hessian(given: Matrix) -> Matrix:
         except (np.linalg.LinAlgError, RuntimeError):
             pivots = np.zeros(1)
     if not (pivots > 0).all():
-        raise ValueError("H must be positive semidefinite, but has a negative eigenvalue")
-    return H
+        raise ValueError(
+            "H must be positive semidefinite, but with its diagonal scaled to 1 it has an "
+            f"eigenvalue below the {-shift:.0e} that {given.dtype} allows; if rounding is the "
+            "cause, keep the dtype in which H was computed, or add a small share of its diagonal"
+        )
+    return H, shift
