@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
@@ -193,6 +194,16 @@ class ConvexSet(Value):
         for vectors, batch in ragged.equal_lengths(p):
             inside[vectors] = self._has(batch, tol)
         return ragged.per_segment(inside, axes)
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Unlike a pickle, it keeps the labels, which scikit-learn's `clone` must not lose."""
+        twin = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        twin._indexed = self._indexed
+        return twin
 
     def __and__(self, other: Constraint) -> ConvexSet:
         return _intersect(self, other)
