@@ -9,21 +9,18 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import check_cv
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import Array, Matrix
+from disfom._problem import alignment
 from disfom._problem.axes import Axes
 from disfom._sets import Constraint, as_set
 from disfom._sets.base import check_alignment
 from disfom._solvers.least_squares import solve
-
-# A path has these shares of the alpha at which a plain lasso is 0, as that of `LassoCV` has.
-_SHARES = np.geomspace(1, 1e-3, 100)
-# A ridge is 0 at no alpha, so its path is that of this `l1_ratio`, as in glmnet.
-_LEAST_RATIO = 1e-3
 
 
 def checked_weights(sample_weight: ArrayLike | None, rows: int) -> Array:
@@ -48,9 +45,11 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     Parameters
     ----------
     alpha : float, optional
-        At least 0. By default, cross-validation chooses the best of a path of 100.
+        At least 0. By default, cross-validation chooses the best of a path of 100. That falls from
+        the alpha at which a plain lasso is 0 to a thousandth of it, and further until the ridge
+        penalty is at most a thousandth of each column's variance.
     l1_ratio : float
-        From 0, which is a ridge, to 1, which is a lasso.
+        From 0, which is a ridge and needs an `alpha`, to 1, which is a lasso.
     constraint : optional
         A set for the coefficients, of any kind that `least_squares` takes.
     fit_intercept : bool
@@ -60,7 +59,7 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,)
+    coef_ : ndarray of float64, of shape (n_features,)
     intercept_ : float
     alpha_ : float
         The penalty of the fit.
@@ -106,6 +105,8 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             raise TypeError(f"fit_intercept must be True or False, but is {self.fit_intercept!r}")
         table, target = validate_data(self, X, y, accept_sparse="csr", dtype=float, y_numeric=True)
         data = table, target.astype(float), checked_weights(sample_weight, len(target))
+        given = alignment.of_points({"X": X, "y": y, "sample_weight": sample_weight})
+        alignment.check_aligned([a._replace(axes=a.axes[:1]) for a in given])
         if (region := as_set(self.constraint)) is not None:
             check_alignment({"X": X}, region, Axes(table.shape, -1))
             region.contains(np.zeros(table.shape[1]))  # This refuses a batch of sets.
@@ -124,25 +125,35 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return np.asarray(table @ self.coef_ + self.intercept_)
 
     def _cross_validate(self, X: Matrix, y: Array, weights: Array) -> float:
+        if self.l1_ratio == 0:
+            raise ValueError("l1_ratio=0 has no path; set alpha, or choose it with GridSearchCV")
         shares = _shares_of(weights)
-        top = np.abs((shares * (y - self.fit_intercept * (shares @ y))) @ X).max()
-        self.alphas_, errors = _SHARES * top / max(self.l1_ratio, _LEAST_RATIO), []
+        top = np.abs((shares * (y - self.fit_intercept * (shares @ y))) @ X).max() / self.l1_ratio
+        variance = StandardScaler(with_mean=False).fit(X, y, weights).scale_.min() ** 2
+        end = 1e-3 / max(1, top * (1 - self.l1_ratio) / variance)
+        alphas, errors = top * np.geomspace(1, end, 100), []
         for train, test in check_cv(self.cv).split(X, y):
-            coefs, intercepts = self._path(X[train], y[train], weights[train], self.alphas_)
+            coefs, intercepts = self._path(X[train], y[train], weights[train], alphas, True)
             residuals = X[test] @ coefs.T + intercepts - y[test, None]
             errors.append(_shares_of(weights[test]) @ residuals**2)
-        self.mse_path_ = np.transpose(errors)
-        return float(self.alphas_[self.mse_path_.mean(axis=1).argmin()])
+            alphas = alphas[~np.isnan(intercepts)]
+        self.alphas_, self.mse_path_ = alphas, np.transpose([e[: len(alphas)] for e in errors])
+        means = self.mse_path_.mean(axis=1)
+        if len(alphas) < 100 and not (means[:-1] < means[-1:]).any():
+            raise ValueError(
+                "the path needs too many nonzero coefficients before its error is least; set alpha"
+            )
+        return float(alphas[means.argmin()])
 
-    def _path(self, X: Matrix, y: Array, weights: Array, alphas: Array) -> tuple[Array, Array]:
+    def _path(
+        self, X: Matrix, y: Array, weights: Array, alphas: Array, may_end: bool = False
+    ) -> tuple[Array, Array]:
         """Centring takes the intercept out of a dense table. A sparse one gets a column for it."""
         shares, n = _shares_of(weights), X.shape[1]
         roots, level = np.sqrt(shares)[:, None], self.fit_intercept * (shares @ y)
         if checks.is_sparse(X):
-            means, columns = np.zeros(n), [X.multiply(roots)]
-            A = scipy.sparse.hstack(
-                columns + [scipy.sparse.csr_array(roots)] * int(self.fit_intercept)
-            )
+            ones = [scipy.sparse.csr_array(roots)] * int(self.fit_intercept)
+            A, means = scipy.sparse.hstack([X.multiply(roots), *ones]), np.zeros(n)
         else:
             # One row is subtracted first, so that a constant column becomes exactly 0.
             first = self.fit_intercept * X[shares.argmax()]
@@ -151,7 +162,7 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             A, means = (A - means) * roots, first + means
         own = {"l1": alphas[:, None] * self.l1_ratio, "l2": alphas[:, None] * (1 - self.l1_ratio)}
         data = {"A": A, "b": (y - level) * roots[:, 0]}
-        x = solve(data, own, as_set(self.constraint), 1, False, A.shape[1] - n)
+        x = solve(data, own, as_set(self.constraint), 1, False, A.shape[1] - n, may_end)
         return x[:, :n], level + x[:, n:].sum(axis=1) - x[:, :n] @ means
 
 

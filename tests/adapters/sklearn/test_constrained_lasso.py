@@ -1,5 +1,6 @@
 """`ConstrainedLasso` against scikit-learn's own estimators and the optimality conditions."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -8,10 +9,13 @@ import scipy.sparse
 
 pytest.importorskip("sklearn")
 
-from sklearn.linear_model import ElasticNet, ElasticNetCV
+from sklearn.base import clone
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import ElasticNet, ElasticNetCV, RidgeCV
 from sklearn.utils.estimator_checks import check_estimator
 
 from disfom import Box, L1Ball, Polyhedron, Simplex
+from disfom._linear import lasso
 from disfom.sklearn import ConstrainedLasso
 
 FORMS = [np.asarray, scipy.sparse.csr_array]
@@ -50,7 +54,12 @@ def test_with_no_constraint_it_is_the_elastic_net_in_its_zeros_too(
 @pytest.mark.parametrize("l1_ratio", [1, 0.5])
 def test_cross_validation_has_scikit_learns_path_errors_and_choice(data, l1_ratio, form):
     X, y, weights = data
-    expected = ElasticNetCV(l1_ratio=l1_ratio, tol=1e-13, max_iter=10**5).fit(X, y, weights)
+    settings = {"l1_ratio": l1_ratio, "tol": 1e-13, "max_iter": 10**5}
+    ridge = ElasticNetCV(**settings).fit(X, y, weights).alphas_[0] * (1 - l1_ratio)
+    variance = np.cov(X.T, aweights=weights, bias=True).diagonal().min()
+    expected = ElasticNetCV(eps=1e-3 * variance / max(ridge, variance), **settings).fit(
+        X, y, weights
+    )
     model = ConstrainedLasso(l1_ratio=l1_ratio).fit(form(X), y, weights)
     for name in ("alphas_", "mse_path_", "alpha_", "coef_"):
         np.testing.assert_allclose(getattr(model, name), getattr(expected, name), rtol=1e-6)
@@ -70,10 +79,51 @@ def test_the_intercept_is_free_and_outside_the_set(data, region, form):
     assert (pickle.loads(pickle.dumps(low)).predict(X) == low.predict(X)).all()
 
 
-def test_a_constant_column_adds_nothing_to_the_intercept(data):
+@pytest.mark.parametrize("unit", [1, 1000])
+@pytest.mark.parametrize("l1_ratio", [1e-6, 0.01, 0.5])
+def test_a_path_reaches_a_weak_ridge_in_any_unit_of_y(l1_ratio, unit):
+    X, y = load_diabetes(return_X_y=True)
+    score = ConstrainedLasso(l1_ratio=l1_ratio).fit(X, unit * y).score(X, unit * y)
+    assert score == pytest.approx(RidgeCV().fit(X, y).score(X, y), abs=0.01)
+
+
+def test_a_path_ends_at_the_limit_of_free_coordinates_or_asks_for_an_alpha(data, monkeypatch):
+    whole, solve = ConstrainedLasso().fit(*data), lasso.solve
+    best = whole.mse_path_.mean(axis=1).argmin()
+    assert 0 < best < 98
+
+    def limited(arrays, own, *others):
+        """A ridge on 5,000 columns of zeros passes the limit at once, from point `end` on."""
+        A = np.pad(arrays["A"], ((0, 0), (0, 5000)))
+        l1 = np.pad(np.tile(own["l1"], 12), ((0, 0), (0, 5000)))
+        l2 = (np.arange(len(l1)) >= end)[:, None]
+        return solve(arrays | {"A": A}, {"l1": l1, "l2": 1.0 * l2}, *others[:3], 0, *others[4:])[
+            :, :12
+        ]
+
+    monkeypatch.setattr(lasso, "solve", limited)
+    end = best + 2
+    model = ConstrainedLasso().fit(*data)
+    assert (model.alpha_, len(model.alphas_)) == (whole.alpha_, end)
+    np.testing.assert_allclose(model.mse_path_, whole.mse_path_[:end])
+    for end in (best + 1, 0):  # noqa: B007
+        with pytest.raises(ValueError, match="set alpha"):
+            ConstrainedLasso().fit(*data)
+
+
+@pytest.mark.parametrize(("rows", "levels"), [(300, 4), (600, 200), (100, 300)])
+def test_a_full_set_of_dummies_has_the_same_model_when_it_is_sparse(rng, rows, levels):
+    X = np.c_[rng.normal(size=rows), np.eye(levels)[np.arange(rows) % levels]]
+    y = 5 + rng.normal(size=rows)
+    dense, sparse = (ConstrainedLasso(0).fit(form(X), y) for form in FORMS)
+    np.testing.assert_allclose(sparse.coef_, dense.coef_, atol=1e-9)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_constant_column_adds_nothing_to_the_intercept(data, form):
     X, y, weights = data
     expected = ConstrainedLasso(0).fit(X, y, weights)
-    model = ConstrainedLasso(0).fit(np.c_[X, np.full(80, 0.1)], y, weights)
+    model = ConstrainedLasso(0).fit(form(np.c_[X, np.full(80, 0.1)]), y, weights)
     np.testing.assert_allclose(model.coef_, np.r_[expected.coef_, 0], rtol=1e-8)
 
 
@@ -83,8 +133,20 @@ def test_a_frames_columns_must_be_in_the_order_of_the_sets_labels(data):
     caps = pd.Series(np.arange(12.0), X.columns)
     model = ConstrainedLasso(0.1, constraint=Box(upper=caps)).fit(X, y)
     assert (list(model.feature_names_in_), model.coef_[0]) == (list(X.columns), 0)
-    with pytest.raises(ValueError, match="another order"):
-        ConstrainedLasso(0.1, constraint=Box(upper=caps[::-1])).fit(X, y)
+    box = Box(upper=caps[::-1])
+    for region in (box, copy.copy(box), box & Box(0), box & Simplex()):
+        for wrong in (model.set_params(constraint=region), clone(model)):
+            with pytest.raises(ValueError, match="another order"):
+                wrong.fit(X, y)
+
+
+def test_the_target_and_the_weights_must_be_in_the_order_of_a_frames_rows(data):
+    pd = pytest.importorskip("pandas")
+    X, y, weights = pd.DataFrame(data[0]), pd.Series(data[1]), pd.Series(data[2])
+    model = ConstrainedLasso(0.1).fit(X, y, weights)
+    for wrong in ((y[::-1],), (data[1], weights[::-1])):
+        with pytest.raises(ValueError, match="another order"):
+            model.fit(X, *wrong)
 
 
 @pytest.mark.parametrize(
@@ -92,6 +154,7 @@ def test_a_frames_columns_must_be_in_the_order_of_the_sets_labels(data):
     [
         ({"alpha": -1}, "alpha"),
         ({"l1_ratio": 1.5}, "l1_ratio"),
+        ({"l1_ratio": 0}, "l1_ratio=0 .* set alpha"),
         ({"fit_intercept": "no"}, "fit_intercept"),
         ({"constraint": L1Ball(np.ones(100))}, "radius has shape"),
     ],
