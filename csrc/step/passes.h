@@ -45,7 +45,7 @@ INLINE ramps step_ramps(const step_reader *r, size_t i, size_t count, shape_kind
     /* A gradient that is read alone is fetched twice as far ahead, to keep as many bytes in flight
      * as two arrays do. */
     const uintptr_t at = (uintptr_t)(r->gradient.data + (i & r->gradient.index_mask));
-    PREFETCH((const void *)(at + (shape & HAS_BOX ? 1 : 2) * PREFETCH_DISTANCE));
+    PREFETCH((const void *)(at + (shape & HAS_BOX ? 1u : 2u) * PREFETCH_DISTANCE));
     vec gradient = load_stream(r->gradient, i, count), x = vset(0);
     if (shape & HAS_BOX) {
         x = load_ahead(array_stream(r->x), i, count);
