@@ -115,11 +115,17 @@ def quadratic(
 ) -> Any:
     """The x in `constraint` that minimises ½xᵀHx + gᵀx + Σ l1ᵢ·|xᵢ − centerᵢ|, solved exactly.
 
-    That is the proximal step in a full metric. `H` has shape (n, n), or is dense and of shape
-    (..., n, n), and `g` has shape (..., n). The other arguments, the result and the errors are
+    That is the proximal step in a full metric. The other arguments, the result and the errors are
     those of `disfom.prox.least_squares`, which is more accurate where H is AᵀA. It also raises
-    ValueError if `H` is not symmetric and positive semidefinite but for the rounding of its dtype,
-    or if the objective is unbounded below on the set.
+    ValueError if the objective is unbounded below on the set, or `H` is not as below.
+
+    Parameters
+    ----------
+    H : array_like or SciPy sparse matrix
+        Symmetric and positive semidefinite, but for the rounding of its dtype. It has shape (n, n),
+        or is dense and of shape (..., n, n).
+    g : array_like
+        Of shape (..., n).
 
     Examples
     --------
