@@ -21,7 +21,7 @@ double qp_reach(const qp_state *s, size_t q)
     return reach;
 }
 
-void qp_complete_direction(qp_state *s, size_t count, double share)
+static void move_basic(qp_state *s, size_t count, double share)
 {
     const double *const moves = s->direction + s->m;
     for (size_t i = 0; i < s->m; i++) {
@@ -31,6 +31,11 @@ void qp_complete_direction(qp_state *s, size_t count, double share)
             sum -= row[k] * moves[k], terms += fabs(row[k] * moves[k]);
         s->direction[i] = qp_flushed(sum, terms, share);
     }
+}
+
+void qp_complete_direction(qp_state *s, size_t count, double share)
+{
+    move_basic(s, count, share);
     qp_flush_moves(s, s->direction, s->m + count);
 }
 
@@ -65,7 +70,8 @@ static double set_direction(qp_state *s)
         moves[k] = -s->entering[k];
     s->loops->backward(f->order, f->R, f->stride, moves);
     moves[f->order] = 1;
-    qp_complete_direction(s, f->order + 1, 0);
+    /* No small move is set to 0 here, since its absence would be measured as curvature. */
+    move_basic(s, f->order + 1, 0);
     for (size_t k = 0; k <= f->order; k++)
         reach += fabs(moves[k]) * qp_reach(s, k);
     return reach;

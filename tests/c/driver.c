@@ -304,6 +304,17 @@ static void check_quadratics(void)
             bytes[k] = (uint8_t)(128 + 128 * uniform());
         report(check_quadratic(bytes, COUNT(bytes)), "active set", 0, variant);
     }
+    /* These bytes make a matrix of 2 by 150 under four rows, with a flat direction in which one
+     * basic variable hardly moves. If that direction gets a pivot, x grows without limit. */
+    static const uint8_t flat[] = {
+        0,   0,   0,   1,   179, 179, 1,   0,   0,   244, 179, 147, 179, 179, 179, 179, 179,
+        179, 176, 179, 179, 179, 179, 179, 179, 179, 179, 179, 179, 179, 179, 179, 1,   0,
+        0,   255, 199, 199, 199, 199, 199, 199, 10,  179, 253, 37,  37,  37,  37,  37,  37,
+        37,  37,  37,  37,  37,  37,  39,  37,  37,  37,  37,  37,  37,  37,  37,  37,  37,
+        37,  37,  37,  165, 37,  37,  179, 179, 179, 179, 255, 255, 255, 255, 255, 179, 179,
+        179, 1,   0,   179, 0,   1,   0,   1,   10,  179, 253, 50,  33,  37,  37,  37,  37,
+        37,  37,  37,  37,  255, 186, 186, 37,  37,  186, 179, 179, 186, 43};
+    report(check_quadratic(flat, COUNT(flat)), "a flat direction", 150, 0);
 }
 
 /* The optional arguments are the one code path to check, and the longest vector to check whole. */
