@@ -23,9 +23,3 @@ extern const disfom_kernel disfom_ball_as_turnover;
 extern const disfom_kernel disfom_sum_as_row;
 /* Solves any problem with a Euclidean ball, by a search for its multiplier. */
 extern const disfom_kernel disfom_l2_search;
-
-/* Entry i of an operand of doubles, in a problem that has one vector. */
-static inline double disfom_entry(disfom_operand operand, size_t i, double absent)
-{
-    return operand.data ? ((const double *)operand.data)[operand.per_coordinate ? i : 0] : absent;
-}

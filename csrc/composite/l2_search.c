@@ -126,14 +126,14 @@ static void open_search(search *s, const disfom_task *task)
 
 static double center_at(const search *s, size_t i)
 {
-    return disfom_entry(s->given.l2_center, i, 0);
+    return disfom_entry(s->given.l2_center, DISFOM_FLOAT64, 0, i, 0);
 }
 
 /* The solver of the rest never sees the ball's center, and may take -infinity in v for a mask. */
 static disfom_status check_data(const search *s)
 {
     for (size_t i = 0; i < s->given.length; i++) {
-        if (!isfinite(disfom_entry(s->given.v, i, 0)))
+        if (!isfinite(disfom_entry(s->given.v, DISFOM_FLOAT64, 0, i, 0)))
             return DISFOM_NONFINITE_V;
         if (!isfinite(center_at(s, i)))
             return DISFOM_NONFINITE_CENTER;
@@ -179,7 +179,7 @@ static bool prepare_trials(search *s, double distance)
 {
     const disfom_problem *p = &s->given;
     for (size_t i = 0; i < p->length; i++)
-        s->direction[i] = disfom_entry(p->v, i, 0) - center_at(s, i);
+        s->direction[i] = disfom_entry(p->v, DISFOM_FLOAT64, 0, i, 0) - center_at(s, i);
     const double reach = length_of(s->direction, p->length);
     for (size_t i = 0; reach > 0 && i < p->length; i++)
         s->direction[i] /= reach;
@@ -190,10 +190,11 @@ static bool prepare_trials(search *s, double distance)
         s->rest.parameter = (disfom_operand){&s->parameter, 0, false};
     double most_metric = 1;
     if (p->metric.data) {
-        s->least_metric = most_metric = disfom_entry(p->metric, 0, 1);
+        s->least_metric = most_metric = disfom_entry(p->metric, DISFOM_FLOAT64, 0, 0, 1);
         for (size_t i = 0; i < p->length; i++) {
-            s->least_metric = fmin(s->least_metric, disfom_entry(p->metric, i, 1));
-            most_metric = fmax(most_metric, disfom_entry(p->metric, i, 1));
+            s->least_metric =
+                fmin(s->least_metric, disfom_entry(p->metric, DISFOM_FLOAT64, 0, i, 1));
+            most_metric = fmax(most_metric, disfom_entry(p->metric, DISFOM_FLOAT64, 0, i, 1));
         }
         s->rest.metric = (disfom_operand){s->metric, 0, true};
     }
@@ -210,7 +211,8 @@ static disfom_status attempt(search *s, trial *at)
     for (size_t i = 0; i < p->length; i++) {
         double direction = s->direction[i];
         if (p->metric.data) {
-            const double metric = disfom_entry(p->metric, i, 1) / s->least_metric;
+            const double metric =
+                disfom_entry(p->metric, DISFOM_FLOAT64, 0, i, 1) / s->least_metric;
             s->metric[i] = shrinkage * metric + (1 - shrinkage);
             direction *= metric / s->metric[i];
         }
@@ -263,7 +265,8 @@ static double slope_of_penalty(const search *s, int power)
     const disfom_problem *p = &s->given;
     long double norm = 0;
     for (size_t i = 0; power > 1 && i < p->length; i++)
-        norm += disfom_entry(p->weights, i, 1) * fabs(s->best[i] - disfom_entry(p->center, i, 0));
+        norm += disfom_entry(p->weights, DISFOM_FLOAT64, 0, i, 1) *
+                fabs(s->best[i] - disfom_entry(p->center, DISFOM_FLOAT64, 0, i, 0));
     return disfom_number(p->parameter, 0, 0) * pow((double)norm, power - 1);
 }
 

@@ -58,7 +58,8 @@ static double reachable_total(const disfom_problem *p)
 {
     long double least = 0, most = 0;
     for (size_t i = 0; i < p->length; i++)
-        least += disfom_entry(p->lower, i, 0), most += disfom_entry(p->upper, i, INFINITY);
+        least += disfom_entry(p->lower, DISFOM_FLOAT64, 0, i, 0),
+            most += disfom_entry(p->upper, DISFOM_FLOAT64, 0, i, INFINITY);
     const double total = disfom_number(p->total, 0, 0);
     const double nearest = fmin(fmax(total, (double)least), (double)most);
     const double miss = fabs(nearest - total);

@@ -15,20 +15,13 @@ disfom_problem disfom_after_descent(const disfom_problem *p, const void *point)
     return q;
 }
 
-static double value_at(disfom_operand operand, size_t i, disfom_dtype dtype)
-{
-    i = operand.per_coordinate ? i : 0;
-    return dtype == DISFOM_FLOAT32 ? ((const float *)operand.data)[i]
-                                   : ((const double *)operand.data)[i];
-}
-
 /* Says why a coordinate of v - stepsize gradient is not finite. */
 static disfom_status diagnose(const disfom_problem *p)
 {
     for (size_t i = 0; i < p->length; i++) {
-        if (!isfinite(value_at(p->gradient, i, p->dtype)))
+        if (!isfinite(disfom_entry(p->gradient, p->dtype, 0, i, 0)))
             return DISFOM_NONFINITE_GRADIENT;
-        if (!isfinite(value_at(p->v, i, p->dtype)))
+        if (!isfinite(disfom_entry(p->v, p->dtype, 0, i, 0)))
             return DISFOM_NONFINITE_V;
     }
     return DISFOM_OUT_OF_RANGE;
@@ -40,7 +33,8 @@ INLINE void descend_as(const disfom_problem *p, void *point, disfom_dtype dtype)
     const double stepsize = disfom_number(p->stepsize, 0, 0);
     const disfom_operand v = {p->v.data, 0, true}, gradient = p->gradient;
     for (size_t i = 0, length = p->length; i < length; i++) {
-        const double moved = value_at(v, i, dtype) - stepsize * value_at(gradient, i, dtype);
+        const double moved =
+            disfom_entry(v, dtype, 0, i, 0) - stepsize * disfom_entry(gradient, dtype, 0, i, 0);
         if (dtype == DISFOM_FLOAT32)
             ((float *)point)[i] = (float)moved;
         else
@@ -82,14 +76,6 @@ static size_t plan_size(const disfom_problem *p, disfom_method method)
     return disfom_step_plan_size(&step);
 }
 
-static disfom_operand of_vector(disfom_operand operand, const disfom_task *task)
-{
-    if (operand.data)
-        operand.data = (const char *)operand.data +
-                       task->vector * operand.stride * disfom_item_size(task->problem->dtype);
-    return operand;
-}
-
 /* Sums of moves that overflow need a wider type, which only the other solvers have. */
 static disfom_status solve_out_of_range(const disfom_task *task, disfom_info *info)
 {
@@ -102,20 +88,20 @@ static disfom_status solve_out_of_range(const disfom_task *task, disfom_info *in
 
 static disfom_status solve_step(const disfom_task *task, disfom_info *info)
 {
-    const disfom_problem *p = task->problem;
-    const disfom_step_part part = {.length = p->length,
-                                   .x = of_vector(p->v, task).data,
+    const disfom_problem p = disfom_vector_of(task);
+    const disfom_step_part part = {.length = p.length,
+                                   .x = p.v.data,
                                    .z = (char *)task->x +
-                                        task->vector * p->length * disfom_item_size(p->dtype),
-                                   .gradient = of_vector(p->gradient, task),
-                                   .lower = of_vector(p->lower, task),
-                                   .upper = of_vector(p->upper, task)};
-    const disfom_step step = {.dtype = p->dtype,
-                              .penalty = p->penalty,
-                              .parameter = disfom_number(p->parameter, task->vector, 0),
-                              .stepsize = disfom_number(p->stepsize, task->vector, 0),
-                              .has_box = has_box(p),
-                              .slack = p->slack,
+                                        task->vector * p.length * disfom_item_size(p.dtype),
+                                   .gradient = p.gradient,
+                                   .lower = p.lower,
+                                   .upper = p.upper};
+    const disfom_step step = {.dtype = p.dtype,
+                              .penalty = p.penalty,
+                              .parameter = disfom_number(p.parameter, 0, 0),
+                              .stepsize = disfom_number(p.stepsize, 0, 0),
+                              .has_box = has_box(&p),
+                              .slack = p.slack,
                               .n_parts = 1,
                               .parts = &part,
                               .workers = task->workers,

@@ -9,11 +9,6 @@
 
 #include "composite.h"
 
-static long double get(const void *data, size_t i, disfom_dtype dtype)
-{
-    return dtype == DISFOM_FLOAT32 ? ((const float *)data)[i] : ((const double *)data)[i];
-}
-
 /* Returns the end of the copy, which starts at `to`. */
 static char *widen(disfom_operand *operand, size_t length, disfom_dtype dtype, char *to,
                    bool extended)
@@ -22,10 +17,11 @@ static char *widen(disfom_operand *operand, size_t length, disfom_dtype dtype, c
         return to;
     const size_t count = operand->per_coordinate ? length : 1;
     for (size_t i = 0; i < count; i++) {
+        const double value = disfom_entry(*operand, dtype, 0, i, 0);
         if (extended)
-            ((long double *)(void *)to)[i] = get(operand->data, i, dtype);
+            ((long double *)(void *)to)[i] = value;
         else
-            ((double *)(void *)to)[i] = (double)get(operand->data, i, dtype);
+            ((double *)(void *)to)[i] = value;
     }
     *operand = (disfom_operand){to, 0, operand->per_coordinate};
     return to + count * (extended ? sizeof(long double) : sizeof(double));
@@ -65,10 +61,9 @@ static disfom_status narrow(const void *from, disfom_operand center, const disfo
             long double x = extended ? ((const long double *)from)[i] : ((const double *)from)[i];
             if (isinf(rounded(x, p->dtype)))
                 return DISFOM_OUT_OF_RANGE;
-            if (center.data) {
-                const size_t at = task->vector * center.stride + (center.per_coordinate ? i : 0);
-                x = rounded_towards(x, get(center.data, at, p->dtype), p->dtype);
-            }
+            if (center.data)
+                x = rounded_towards(x, disfom_entry(center, p->dtype, task->vector, i, 0),
+                                    p->dtype);
             if (write && p->dtype == DISFOM_FLOAT32)
                 ((float *)task->x)[first + i] = (float)x;
             else if (write)

@@ -19,7 +19,7 @@ extern "C" {
 typedef enum {
     DISFOM_OK,
     DISFOM_UNCONVERGED,      /* The problem is too ill-conditioned for an exact answer. */
-    DISFOM_NONFINITE_V,      /* A projection onto a simplex takes -infinity, as a mask. */
+    DISFOM_NONFINITE_V,      /* entmax and a projection onto a simplex take -infinity as a mask. */
     DISFOM_NONFINITE_CENTER, /* It may be any of the centers. */
     DISFOM_BAD_WEIGHTS,      /* A weight is negative or not finite. */
     DISFOM_BAD_METRIC,       /* An entry is not positive, or not finite. */
@@ -28,7 +28,7 @@ typedef enum {
     DISFOM_NO_MEMORY,
     DISFOM_INTERRUPTED,   /* This is reserved for calls that can be stopped. */
     DISFOM_UNSUPPORTED,   /* The members that are given do not go together. */
-    DISFOM_BAD_PARAMETER, /* A number is missing, negative, NaN, or infinite and no radius. */
+    DISFOM_BAD_PARAMETER, /* A number is missing, NaN or out of its range. */
     DISFOM_BAD_BOUNDS,    /* A bound is NaN, or a lower bound on a simplex is negative. */
     DISFOM_BAD_OFFSETS,   /* They do not rise from 0 to the length. */
     DISFOM_BAD_ARGUMENT,  /* A pointer is NULL, or a size, a stride or an enum is out of range. */
@@ -61,7 +61,10 @@ typedef enum {
     DISFOM_L1,         /* penalty(z) = parameter |z|_1 */
     DISFOM_L1_SQUARED, /* penalty(z) = parameter/2 |z|_1^2 */
     DISFOM_L1_BALL,    /* penalty(z) = 0 if |z|_1 <= parameter, else infinity */
-    DISFOM_LINF        /* penalty(z) = parameter |z|_inf, with no center, weights, metric or set */
+    DISFOM_LINF,       /* penalty(z) = parameter |z|_inf, with no center, weights, metric or set */
+    /* This one is no penalty. x is the entmax of v, and the parameter is alpha, from 1 to 2. It
+     * takes no center, weights, metric or set, and its multipliers are 0. */
+    DISFOM_ENTMAX
 } disfom_penalty;
 
 /* The paper's step, in place. It is l1_squared or l1_ball, as `penalty` says, at x - stepsize *

@@ -2,6 +2,9 @@
  * here. An operator that has no row, or no entry for a kind of set, is refused. */
 #pragma once
 
+#include <float.h>
+#include <math.h>
+
 #include "runtime/solver.h"
 
 typedef enum {
@@ -19,7 +22,9 @@ typedef enum {
     NESTED_IN_BALL,
     NESTED_IN_SIMPLEX,
     SORTING, /* This is the paper's method with no set. */
-    STEP,    /* This one is in step/, and the next in composite/. */
+    /* These three have kernels of their own, in entmax.c, step/ and composite/. */
+    ENTMAX,
+    STEP,
     DESCENT,
     /* All that follow work in doubles. */
     BISECTION,
@@ -55,10 +60,11 @@ typedef enum {
 } set_kind;
 
 typedef struct {
-    const char *name; /* This is the operator's name in disfom.prox. */
+    const char *name;   /* This is the operator's name in disfom.prox. */
+    double least, most; /* These are the ends of the parameter's range. */
     /* The penalty is parameter/power times the norm to this power, unless it is a limit. */
     int power;
-    bool is_limit;     /* The parameter is a radius, and may be infinite. */
+    bool is_limit;     /* The parameter is a radius. */
     bool in_the_paper; /* The paper's three methods take it. */
     solver_kind solvers[SET_KINDS];
 } operator_row;
@@ -94,12 +100,13 @@ static const operator_row operator_table[] = {
                                             [ON_POLYHEDRON] = POLYHEDRAL,
                                             [IN_L2_BALL] = ONTO_L2_BALL,
                                             [IN_L2_BALL_AND_MORE] = L2_SEARCH}},
-    [DISFOM_L1] = {"l1", .power = 1, .solvers = {WITH_L1_NORM(SOFT_THRESHOLD, NESTED_IN_BALL)}},
-    [DISFOM_L1_SQUARED] = {"l1_squared", .power = 2, .in_the_paper = true,
+    [DISFOM_L1] = {"l1", 0, DBL_MAX, .power = 1,
+                   .solvers = {WITH_L1_NORM(SOFT_THRESHOLD, NESTED_IN_BALL)}},
+    [DISFOM_L1_SQUARED] = {"l1_squared", 0, DBL_MAX, .power = 2, .in_the_paper = true,
                            .solvers = {WITH_L1_NORM(ONE_BALL, TWO_BALLS), WITH_A_STEP}},
-    [DISFOM_L1_BALL] = {"l1_ball", .is_limit = true, .in_the_paper = true,
+    [DISFOM_L1_BALL] = {"l1_ball", 0, INFINITY, .is_limit = true, .in_the_paper = true,
                         .solvers = {WITH_L1_NORM(ONE_BALL, TWO_BALLS), WITH_A_STEP}},
-    [DISFOM_LINF] = {"linf", .power = 1, .solvers = {[BARE] = LINF}},
+    [DISFOM_LINF] = {"linf", 0, DBL_MAX, .power = 1, .solvers = {[BARE] = LINF}},
 };
 
 /* Returns a row of zeros for a number that is no operator's. */

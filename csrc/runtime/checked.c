@@ -156,11 +156,12 @@ static disfom_status check_layout(call *c, void *x)
     return DISFOM_OK;
 }
 
-static bool numbers_in_range(disfom_operand numbers, size_t n_vectors, double most, size_t *failed)
+static bool numbers_in_range(disfom_operand numbers, size_t n_vectors, double least, double most,
+                             size_t *failed)
 {
     for (size_t k = 0; numbers.data && k < n_vectors && (k == 0 || numbers.stride); k++) {
         const double number = disfom_number(numbers, k, 0);
-        if (!(0 <= number && number <= most)) {
+        if (!(least <= number && number <= most)) {
             *failed = k;
             return false;
         }
@@ -170,22 +171,13 @@ static bool numbers_in_range(disfom_operand numbers, size_t n_vectors, double mo
 
 static disfom_status check_numbers(const disfom_problem *p, size_t *failed)
 {
-    const double most = operator_of(p->penalty)->is_limit ? INFINITY : DBL_MAX;
-    const bool fine = numbers_in_range(p->parameter, p->n_vectors, most, failed) &&
-                      numbers_in_range(p->stepsize, p->n_vectors, DBL_MAX, failed) &&
-                      numbers_in_range(p->total, p->n_vectors, DBL_MAX, failed) &&
-                      numbers_in_range(p->ball_radius, p->n_vectors, INFINITY, failed) &&
-                      numbers_in_range(p->l2_radius, p->n_vectors, INFINITY, failed);
+    const operator_row *row = operator_of(p->penalty);
+    const bool fine = numbers_in_range(p->parameter, p->n_vectors, row->least, row->most, failed) &&
+                      numbers_in_range(p->stepsize, p->n_vectors, 0, DBL_MAX, failed) &&
+                      numbers_in_range(p->total, p->n_vectors, 0, DBL_MAX, failed) &&
+                      numbers_in_range(p->ball_radius, p->n_vectors, 0, INFINITY, failed) &&
+                      numbers_in_range(p->l2_radius, p->n_vectors, 0, INFINITY, failed);
     return fine ? DISFOM_OK : DISFOM_BAD_PARAMETER;
-}
-
-static double bound_at(disfom_operand bound, disfom_dtype dtype, disfom_place at, double absent)
-{
-    if (!bound.data)
-        return absent;
-    const size_t i = disfom_offset(bound, at);
-    return dtype == DISFOM_FLOAT32 ? ((const float *)bound.data)[i]
-                                   : ((const double *)bound.data)[i];
 }
 
 static size_t vector_at(const disfom_problem *p, disfom_place at)
@@ -208,8 +200,8 @@ static disfom_status check_bounds(const call *c, size_t *failed)
     const double least = p->total.data ? 0 : -INFINITY;
     for (disfom_place at = {0}; at.row < n_rows; at.row++) {
         for (at.start = 0; at.start < width; at.start++) {
-            const double lower = bound_at(p->lower, p->dtype, at, least);
-            const double upper = bound_at(p->upper, p->dtype, at, INFINITY);
+            const double lower = disfom_entry(p->lower, p->dtype, at.row, at.start, least);
+            const double upper = disfom_entry(p->upper, p->dtype, at.row, at.start, INFINITY);
             if (least <= lower && lower <= upper && lower < INFINITY && upper > -INFINITY)
                 continue;
             *failed = vector_at(p, at);
@@ -343,8 +335,8 @@ const char *disfom_describe(int status)
         [DISFOM_INTERRUPTED] = "the call was interrupted",
         [DISFOM_UNSUPPORTED] = "the problem has members that this library cannot take together",
         [DISFOM_BAD_PARAMETER] =
-            "a parameter, stepsize, radius or total must be given and at least 0, and "
-            "only a radius may be infinite",
+            "a parameter, stepsize, radius or total must be given and at least 0, "
+            "only a radius may be infinite, and entmax's alpha must be from 1 to 2",
         [DISFOM_BAD_BOUNDS] = "lower and upper must not be NaN, nor lower below 0 on a simplex",
         [DISFOM_BAD_OFFSETS] =
             "offsets must have n_segments + 1 entries that rise from 0 to length",

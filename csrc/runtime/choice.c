@@ -4,7 +4,7 @@
 #include "composite/composite.h"
 #include "operators/classify.h"
 
-static const disfom_kernel *kernel_of(solver_kind kind, const disfom_problem *p)
+static const disfom_kernel *kernel_of(solver_kind kind, disfom_dtype dtype)
 {
     switch (kind) {
     case STEP:
@@ -20,13 +20,13 @@ static const disfom_kernel *kernel_of(solver_kind kind, const disfom_problem *p)
     case L2_SEARCH:
         return &disfom_l2_search;
     default:
-        return disfom_active_kernel(p->dtype);
+        return disfom_active_kernel(dtype);
     }
 }
 
-disfom_support disfom_support_for(const disfom_problem *p, disfom_method method)
+/* `kind` is the problem's solver in the table. */
+static disfom_support support_of(solver_kind kind, const disfom_problem *p, disfom_method method)
 {
-    const solver_kind kind = classify_batch(p, method);
     const bool has_rows = p->polyhedron || p->normal.data;
     if (kind == UNSUPPORTED || (has_rows && p->total.data) || (p->polyhedron && p->offsets) ||
         (kind == POLYHEDRAL && !p->polyhedron) || (p->gradient.data && p->center.data))
@@ -38,12 +38,23 @@ disfom_support disfom_support_for(const disfom_problem *p, disfom_method method)
     return kind >= FIRST_IN_DOUBLES ? DISFOM_IN_DOUBLES : DISFOM_IN_ANY_DTYPE;
 }
 
+disfom_support disfom_support_for(const disfom_problem *p, disfom_method method)
+{
+    return support_of(classify_batch(p, method), p, method);
+}
+
 const disfom_kernel *disfom_choose_kernel(const disfom_problem *p, disfom_method method)
 {
-    const disfom_support support = disfom_support_for(p, method);
+    const solver_kind kind = classify_batch(p, method);
+    const disfom_support support = support_of(kind, p, method);
     if (support == DISFOM_IN_DOUBLES && p->dtype != DISFOM_FLOAT64)
         return p->polyhedron ? NULL : &disfom_in_doubles;
-    return support == DISFOM_REFUSED ? NULL : kernel_of(classify_batch(p, method), p);
+    return support == DISFOM_REFUSED ? NULL : kernel_of(kind, p->dtype);
+}
+
+disfom_rates *disfom_rates_of(disfom_penalty penalty, disfom_dtype dtype)
+{
+    return kernel_of(operator_of(penalty)->solvers[BARE], dtype)->rates;
 }
 
 disfom_status disfom_run_kernel(const disfom_kernel *kernel, const disfom_task *task,

@@ -32,6 +32,17 @@ static inline size_t disfom_item_size(disfom_dtype dtype)
     return dtype == DISFOM_FLOAT32 ? sizeof(float) : sizeof(double);
 }
 
+/* Entry i of an operand's row, or `absent` if there is no such operand. */
+static inline double disfom_entry(disfom_operand operand, disfom_dtype dtype, size_t row, size_t i,
+                                  double absent)
+{
+    if (!operand.data)
+        return absent;
+    const size_t at = disfom_offset(operand, (disfom_place){.row = row, .start = i});
+    return dtype == DISFOM_FLOAT32 ? ((const float *)operand.data)[at]
+                                   : ((const double *)operand.data)[at];
+}
+
 /* The addresses of a problem's operands that belong to coordinates, and to vectors. */
 /* clang-format off */
 #define DISFOM_ARRAYS_OF(p)                                                                        \
@@ -72,6 +83,11 @@ typedef void disfom_short_solver(const disfom_problem *, const disfom_block_of_v
 typedef bool disfom_plain_solver(disfom_penalty, size_t length, const void *v, double parameter,
                                  void *x);
 
+/* For an operator whose answer has a fixed sum: the rates at which n coordinates x of an answer
+ * change with their own v and with the parameter, while the threshold is held still. x holds no
+ * NaN, and `drift` may be NULL. */
+typedef void disfom_rates(size_t n, const void *x, double parameter, void *diagonal, void *drift);
+
 typedef struct {
     size_t (*scratch_size)(const disfom_problem *problem, disfom_method method);
     disfom_status (*solve)(const disfom_task *task, disfom_info *info);
@@ -79,6 +95,7 @@ typedef struct {
     bool has_wider; /* A vector that is out of range for `solve` may fit in a wider type. */
     disfom_short_solver *solve_short_vectors; /* Optional. */
     disfom_plain_solver *solve_plain_vector;  /* Optional. */
+    disfom_rates *rates;                      /* Optional. */
     /* Optional: the first and the last work on a thread's scratch space. */
     void (*open_scratch)(const disfom_task *task), (*close_scratch)(const disfom_task *task);
 } disfom_kernel;
@@ -86,12 +103,12 @@ typedef struct {
 /* A vector's entry of an operand of doubles that has one for each vector. */
 static inline double disfom_number(disfom_operand operand, size_t vector, double absent)
 {
-    return operand.data ? ((const double *)operand.data)[vector * operand.stride] : absent;
+    return disfom_entry(operand, DISFOM_FLOAT64, vector, 0, absent);
 }
 
 #define DISFOM_DECLARE_KERNELS(isa)                                                                \
     extern const disfom_kernel disfom_kernel_##isa##_32, disfom_kernel_##isa##_64,                 \
-        disfom_polyhedron_##isa
+        disfom_entmax_##isa##_32, disfom_entmax_##isa##_64, disfom_polyhedron_##isa
 
 DISFOM_DECLARE_KERNELS(avx512);
 DISFOM_DECLARE_KERNELS(avx2);
@@ -102,6 +119,9 @@ extern const disfom_kernel disfom_kernel_portable_128;
 
 /* Returns NULL if no solver takes the problem. */
 const disfom_kernel *disfom_choose_kernel(const disfom_problem *problem, disfom_method method);
+
+/* Returns NULL for an operator that has none. */
+disfom_rates *disfom_rates_of(disfom_penalty penalty, disfom_dtype dtype);
 
 /* Calls the kernel's `solve`, and tries again in a wider type if that may help. */
 disfom_status disfom_run_kernel(const disfom_kernel *kernel, const disfom_task *task,
@@ -116,6 +136,7 @@ disfom_status disfom_solve_wider(const disfom_task *task, disfom_info *info);
 
 /* The kernel of the code path in use. */
 const disfom_kernel *disfom_active_kernel(disfom_dtype dtype);
+const disfom_kernel *disfom_active_entmax(disfom_dtype dtype);
 const disfom_kernel *disfom_active_polyhedron(void);
 
 #endif

@@ -10,7 +10,7 @@ cdef extern from "disfom.h":
     ctypedef enum disfom_dtype:
         DISFOM_FLOAT32, DISFOM_FLOAT64
     ctypedef enum disfom_penalty:
-        DISFOM_NONE, DISFOM_L1, DISFOM_L1_SQUARED, DISFOM_L1_BALL, DISFOM_LINF
+        DISFOM_NONE, DISFOM_L1, DISFOM_L1_SQUARED, DISFOM_L1_BALL, DISFOM_LINF, DISFOM_ENTMAX
 
     ctypedef struct disfom_operand:
         const void *data

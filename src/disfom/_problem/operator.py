@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from disfom._checks.types import AnyArray, Array, Namespace
 
 _Part = TypeVar("_Part")
+Rates = tuple[AnyArray, Callable[[], AnyArray]]
 
 
 class Point(Protocol):
@@ -48,11 +49,14 @@ class Operator:
     # The public function's name, which is also that of its row in C. Torch graphs store it.
     name: str
     parameter: str  # What that function calls its parameter, or "" if it has none.
-    most: float = sys.float_info.max  # The largest parameter that it takes.
+    # The least and the greatest parameter that it takes.
+    least: float = 0.0
+    most: float = sys.float_info.max
     # The fields of `Problem` that it takes, apart from those of the sets and the segments.
     fields: frozenset[str] = frozenset({"v", "parameter"})
     # True if the parameter limits a norm, so that a multiple of the function is the same function.
     is_limit: bool = False
+    takes_masks: bool = False  # True if −inf in v is a mask, which makes that coordinate 0.
     # True if a layer gives zeros for a vector that is all −inf. Torch graphs store it.
     empty_vectors: bool = False
 
@@ -60,6 +64,10 @@ class Operator:
     value: Callable[[Point, Array], Array | float] | None = None
     # The (α, β) with which the threshold changes by α·dnorm + β·dparameter.
     linearisation: Callable[[Answer], tuple[AnyArray, AnyArray]] | None = None
+    # In place of that, for an answer x of a fixed sum: from a namespace, x and the parameter, the
+    # rate of each coordinate in its own v with the threshold held still, and a function that
+    # returns its rate in the parameter.
+    rates: Callable[[Namespace, AnyArray, AnyArray], Rates] | None = None
     array_forms: tuple[ArrayForm, ...] = ()
     # If given, the layers subtract that operator's answer from v, by Moreau's identity.
     conjugate: "Operator | None" = None
