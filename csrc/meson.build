@@ -18,7 +18,10 @@ common_args += '-Wframe-larger-than=73728'
 at_most_o2 = get_option('optimization') == '3' ? ['optimization=2'] : []
 
 headers = include_directories('include', '.')
-in_each_type = ['operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c', 'step/step.c']
+in_each_type = [
+  'operators/entmax.c', 'operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c',
+  'step/step.c',
+]
 polyhedron = files(
   'polyhedron/dense.c', 'polyhedron/dual.c', 'polyhedron/emptiness.c', 'polyhedron/face.c',
   'polyhedron/interior.c', 'polyhedron/kernel.c', 'polyhedron/matrix.c', 'polyhedron/newton.c',
