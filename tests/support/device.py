@@ -6,7 +6,8 @@
     assert (traffic.uploads, traffic.reads) == (1, 1)
 
 As on CUDA, only a CPU tensor with no axes may meet a tensor of the device, and NumPy cannot read
-one. `with torch.device(DEVICE):` acts as `torch.set_default_device` does.
+one. As on torch's lazy device, every `data_ptr()` is 0. `with torch.device(DEVICE):` acts as
+`torch.set_default_device` does.
 """
 
 import contextlib
@@ -56,9 +57,6 @@ class DeviceTensor(torch.Tensor):
     def __repr__(self):
         return f"DeviceTensor({self.host!r})"
 
-    def data_ptr(self):
-        return self.host.data_ptr()
-
     def tolist(self):
         return self.detach().cpu().tolist()
 
@@ -90,12 +88,21 @@ def _waits(operation, tensors):
     return not _WAITING_TAGS.isdisjoint(operation.tags)
 
 
+def _refuse_as_mps(operation, results):
+    """`results` come from an operation that starts or ends on the device."""
+    dtypes = {t.dtype for t in _pytree.tree_leaves(results) if isinstance(t, torch.Tensor)}
+    if dtypes & {torch.float64, torch.complex128}:  # A copy to the host cannot widen either.
+        raise TypeError(f"{operation} made a float64 tensor, which this device lacks")
+    if operation.__name__.startswith("scatter_reduce") and torch.int64 in dtypes:
+        raise RuntimeError(f"{operation} is not supported for torch.int64")
+
+
 class _Operations(TorchDispatchMode):
     """Runs the device's operations on the CPU, checks their arguments and counts transfers."""
 
-    def __init__(self, float64):
+    def __init__(self, like_mps):
         super().__init__()
-        self.float64, self.traffic = float64, Traffic()
+        self.like_mps, self.traffic = like_mps, Traffic()
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         if not set(types) <= {torch.Tensor, DeviceTensor}:
@@ -123,13 +130,13 @@ class _Operations(TorchDispatchMode):
 
         host_args, host_kwargs = _pytree.tree_map(_on_host, (args, kwargs))
         result = operation(*host_args, **host_kwargs)
+        if self.like_mps:
+            _refuse_as_mps(operation, result)
         given = {id(_on_host(t)): t for t in tensors} if operation._schema.is_mutable else {}
 
         def placed(host):
             if id(host) in given:
                 return given[id(host)]
-            if ends_here and host.dtype == torch.float64 and not self.float64:
-                raise TypeError(f"{operation} made a float64 tensor, which this device lacks")
             self.traffic.longest_made = max(self.traffic.longest_made, ends_here * host.numel())
             return DeviceTensor(host) if ends_here else host
 
@@ -187,10 +194,10 @@ def _register():
 
 
 @contextlib.contextmanager
-def accelerator(float64=True):
-    """Switches the device on, and yields its `Traffic`. Without `float64` it is like Apple's."""
+def accelerator(like_mps=False):
+    """Switches the device on, and yields its `Traffic`. It may refuse what Apple's MPS refuses."""
     _register()
-    _Backend.running = operations = _Operations(float64)
+    _Backend.running = operations = _Operations(like_mps)
     try:
         with operations, _Literals(), torch.autograd.set_multithreading_enabled(False):
             yield operations.traffic

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import itertools
 import sys
 from unittest import mock
@@ -15,6 +16,7 @@ from regions import NAMES, regions
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -403,6 +405,56 @@ def an_l2_ball_resumes_beside_a_frozen_shard(folder):
         torch.testing.assert_close(found, expected, rtol=0, atol=1e-9)
         assert (found - center).norm().item() <= 0.006 * (1 + 1e-9)
         assert torch.equal(found[20:25], flat(network(False)[1][1:2]))
+
+
+def a_wrapper_that_deals_out_the_parameters_is_refused(_):
+    params, alone = network(False)[1], dist.new_subgroups(1)[0]
+    for make in MAKERS.values():
+        build = functools.partial(make, region=L1Ball(1))
+        with pytest.raises(TypeError, match=r"^ZeroRedundancyOptimizer gives each process a part"):
+            ZeroRedundancyOptimizer(params, build)
+        assert ZeroRedundancyOptimizer(params, build, alone).optim.param_groups[0]["constraint"]
+
+        # Other wrappers swap a finished optimiser's parameters for a flat copy, or a part of one.
+        optimizer, whole = build(params), torch.ones(D)
+        part = whole.clone().chunk(dist.get_world_size())[dist.get_rank()]
+        whole.grad, part.grad = torch.ones_like(whole), torch.ones_like(part)
+        optimizer.param_groups[0] |= {"params": [whole], "constraint": Box(0, 1)}
+        optimizer.step()
+        assert whole.sum() < D
+        optimizer.param_groups[0]["params"] = [part]
+        with pytest.raises(TypeError, match=r"^params were replaced by a part of the weights"):
+            optimizer.step()
+
+
+def a_ball_around_a_sharded_parameter_stays(_):
+    place = placer(dist.init_device_mesh("cpu", (dist.get_world_size(),)), Shard(0))
+    w = nn.Parameter(place(torch.arange(4.0)))
+    optimizer = DISFOM([w], 1, rho=0, constraint=L2Ball(1, w))
+    w.grad = place(-torch.ones(4))
+    for _ in range(3):
+        optimizer.step()
+    assert flat([w]).tolist() == [0.5, 1.5, 2.5, 3.5]
+
+
+def half_precision_shards_resume_with_their_masters(folder):
+    place = placer(dist.init_device_mesh("cpu", (dist.get_world_size(),)), Shard(0))
+
+    def fresh(**settings):
+        model = nn.ParameterList([place(torch.ones(3, dtype=torch.bfloat16))])
+        return model, DISFOM(model, 2.0**-11, rho=0, **settings)
+
+    model, optimizer = fresh(maximize=True)
+    for k in range(4):
+        model[0].grad = place(torch.ones(3, dtype=torch.bfloat16))
+        for _ in range(4):
+            optimizer.step()
+        checkpoint.save({"run": get_state_dict(model, optimizer)[1]}, checkpoint_id=f"{folder}/{k}")
+        weights, (model, optimizer) = model.state_dict(), fresh()
+        state = {"run": get_state_dict(model, optimizer)[1]}
+        checkpoint.load(state, checkpoint_id=f"{folder}/{k}")
+        set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=state["run"])
+    assert flat(model).tolist() == [1 + 2.0**-7] * 3
 
 
 if __name__ == "__main__":

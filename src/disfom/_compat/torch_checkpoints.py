@@ -18,11 +18,12 @@ def load_old_checkpoint(
     *,
     key: str | tuple[str, ...] = "optimizer",
 ) -> None:
-    """Load an optimiser from a `torch.distributed.checkpoint` that disfom 0.2 saved.
+    """Load an optimiser from an old `torch.distributed.checkpoint` that has a "Missing key".
 
-    `Adaptive` then kept a whole group's state under one parameter, so `dcp.load` fails on it with
-    "Missing key". Load the model as usual, call this for the optimiser, and save anew. Each process
-    reads the whole checkpoint. Like `dcp.load`, it unpickles, so open only files that you trust.
+    That is one of `Adaptive` from disfom 0.2, or one of `DISFOM` from 0.4 or earlier that lacks the
+    float32 copy of a half-precision weight. Load the model as usual, call this for the optimiser,
+    and save anew. Each process reads the whole checkpoint. Like `dcp.load`, it unpickles, so open
+    only files that you trust.
 
     Parameters
     ----------

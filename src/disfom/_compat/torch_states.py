@@ -1,8 +1,8 @@
 """Migrates the state of the torch optimiser `Adaptive` from `state_dict` formats 2 and 3.
 
 Format 2 kept flat vectors for a whole group under one of its parameters. Format 3 has today's keys,
-since torch.distributed stores the tuple "numbers" under one key. A distributed checkpoint may drop
-"format", so each format is told by what it holds.
+since torch.distributed stores the tuple "numbers" under one key. A pickle has no "format", so
+each format is told by what it holds.
 """
 
 import math

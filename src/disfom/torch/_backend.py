@@ -14,6 +14,8 @@ from disfom._checks.types import AnyArray
 _INDEX_BITS = 32
 # In any order, a sum of this many terms errs by at most 32 eps. Two levels leave 256 of a million.
 _BLOCK, _LEVELS = 64, 2
+# These devices are known to reduce float64 and int64 by labels. Apple's can do neither.
+_WITH_64_BITS = ("cpu", "cuda")
 
 
 class TorchBackend(Backend):
@@ -114,11 +116,14 @@ class TorchSegments(Segments):
         if not array.is_floating_point():
             return self._reduced(array.long(), 0, "sum")
         # The terms are added one by one, so a long segment needs the wider type where it exists.
-        wide = array.double() if array.device.type in ("cpu", "cuda") else array
+        wide = array.double() if array.device.type in _WITH_64_BITS else array
         return self._reduced(wide, 0, "sum").to(array.dtype)
 
     def maxima(self, array: AnyArray) -> AnyArray:
-        return self._reduced(array, -math.inf if array.is_floating_point() else -1, "amax")
+        if array.is_floating_point():
+            return self._reduced(array, -math.inf, "amax")
+        narrow = array if array.device.type in _WITH_64_BITS else array.int()
+        return self._reduced(narrow, -1, "amax").to(array.dtype)
 
     def spread(self, numbers: AnyArray) -> AnyArray:
         batch = torch.broadcast_shapes(numbers.shape[:-1], self.labels.shape[:-1])

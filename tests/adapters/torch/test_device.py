@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 import pytest
-from processes import ROOT
+from processes import ROOT, script
 from regions import NAMES, regions
 
 from disfom import Box, L2Ball, prox
@@ -65,16 +65,42 @@ def test_every_set_works_on_a_default_device_without_float64(kind, name, frozen)
             return train(params, resumed, GRADIENTS[1:2])
 
     expected = run("cpu", contextlib.nullcontext())
-    with accelerator(float64=False):
+    with accelerator(like_mps=True):
         found = run(DEVICE, torch.device(DEVICE))
     assert (expected != 1 / D).any()
     torch.testing.assert_close(found, expected, rtol=0, atol=32 * torch.finfo(found.dtype).eps)
 
 
+def test_steps_are_written_on_torchs_lazy_device():
+    script("""
+        import torch, torch._lazy.ts_backend
+        from disfom import Box, L2Ball, Simplex
+        from disfom.torch import DISFOM, Adaptive
+
+        def train(kind, region, device):
+            params = [torch.full((2, 3), 0.1).to(device).requires_grad_() for _ in range(2)]
+            optimizer = kind(params, 0.5, constraint=region)
+            for _ in range(2):
+                for i, p in enumerate(params):
+                    p.grad = torch.linspace(-1, 2 + i, 6).view(2, 3).to(device)
+                optimizer.step()
+                torch._lazy.mark_step()
+            assert (params[0].data_ptr() == 0) == (device == "lazy")
+            return torch.cat([p.detach().cpu() for p in params])
+
+        torch._lazy.ts_backend.init()
+        for kind in (DISFOM, Adaptive):
+            for region in (None, Box(-1, 1), Simplex(), L2Ball(0.2), L2Ball(1) & Box(0, 0.5)):
+                expected = train(kind, region, "cpu")
+                assert (expected - 0.1).abs().max() > 1e-4
+                torch.testing.assert_close(train(kind, region, "lazy"), expected, rtol=0, atol=1e-6)
+    """)
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 def test_an_old_checkpoint_opens_under_a_default_device():
     optimizer = Adaptive((layer := nn.Linear(40, 1).double()).parameters())
-    with accelerator(float64=False), torch.device(DEVICE):
+    with accelerator(like_mps=True), torch.device(DEVICE):
         load_old_checkpoint(ROOT / "tests/stored/format-2-checkpoint", layer, optimizer)
     assert dict(optimizer.param_groups[0]["numbers"])["steps"] == 60
 
@@ -128,7 +154,7 @@ def test_hard_steps_on_the_device_match_the_kernel():
     def keep(operator):
         return next(turns) or operator != PROJECT
 
-    with accelerator(float64=False):
+    with accelerator(like_mps=True):
         assert_match_the_kernel([lambda t: t.to(DEVICE)], 300, torch.float32, keep)
 
 

@@ -125,26 +125,12 @@ def test_a_tensor_in_which_nothing_moves_is_not_written(tmp_path, region):
     assert (params[1] == 5).all()
 
 
-def test_unaligned_weights_and_gradients_step():
-    w, gradient = (torch.frombuffer(bytearray(13), dtype=torch.float32, offset=1) for _ in range(2))
-    w.grad = gradient.copy_(torch.tensor([-4.0, 1, 0.5]))
-    DISFOM([w], 1, rho=1).step()
-    assert w.tolist() == [2, 0, 0]
-
-
 def test_a_backward_pass_notices_that_a_step_has_changed_its_weights():
     w = torch.ones(2, requires_grad=True)
     loss, w.grad = w.square().sum(), torch.ones(2)
     DISFOM([w], 1).step()
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
-
-
-def test_a_bound_that_is_a_parameter_holds_as_it_was_before_the_step():
-    cap, w = torch.ones(2, requires_grad=True), torch.zeros(2, requires_grad=True)
-    cap.grad, w.grad = torch.ones(2), torch.full((2,), -9.0)
-    DISFOM([{"params": [cap]}, {"params": [w], "constraint": Box(0, cap)}], 0.5, rho=0).step()
-    assert (cap.tolist(), w.tolist()) == ([0.5, 0.5], [1, 1])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

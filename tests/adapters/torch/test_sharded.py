@@ -23,6 +23,9 @@ ON_TWO_RANKS = [
     "a_frozen_shard_counts_towards_the_set",
     "a_set_that_is_empty_on_one_rank_raises_on_all",
     "shards_may_be_offloaded_from_their_device",
+    "a_wrapper_that_deals_out_the_parameters_is_refused",
+    "a_ball_around_a_sharded_parameter_stays",
+    "half_precision_shards_resume_with_their_masters",
 ]
 ON_FOUR_RANKS = [
     "each_dimension_of_a_mesh_may_shard_a_parameter",

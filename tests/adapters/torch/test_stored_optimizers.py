@@ -6,11 +6,12 @@ import pickle
 import numpy as np
 import pytest
 import released
+import released_0_5
 from processes import ROOT, script
 from regions import NAMES, regions
 from released_0_4 import half_run, half_step
 
-from disfom import Box, L1Ball, L2Ball, Simplex, prox
+from disfom import Box, L1Ball, L2Ball, Simplex
 
 torch = pytest.importorskip("torch")
 import torch.distributed.checkpoint as checkpoint  # noqa: E402
@@ -309,27 +310,39 @@ def test_disfom_in_half_precision_with_decay_takes_the_step_that_its_own_release
     if source == "pickle":
         run = pickle.loads((STORED / "format-4-half.pickle").read_bytes())
     else:
-        # The step makes the master weights, for a distributed checkpoint to fill.
-        half_step(*(run := half_run(size=2)), 0)
-        load_half_run(source, *run)
+        load_half_run(source, *(run := half_run(size=2)))
     expected = torch.load(STORED / "format-4-half.pt")["next"]
     # The half dtypes round these weights by up to 2e-3, so this holds only with the masters.
     torch.testing.assert_close(half_step(*run, 5), expected, rtol=0, atol=3e-7)
 
 
+@pytest.mark.parametrize("source", ["state_dict", "checkpoint", "flat-checkpoint"])
+@pytest.mark.parametrize("kind", ["Adaptive", "DISFOM"])
+def test_a_run_of_format_5_opens_in_a_default_optimiser(kind, source):
+    layer, optimizer = released_0_5.run(kind, {})
+    stored = torch.load(STORED / "format-5.pt")[kind]
+    if source == "state_dict":
+        optimizer.load_state_dict(stored["optimizer"])
+    else:
+        options = StateDictOptions(flatten_optimizer_state_dict=source == "flat-checkpoint")
+        state = {kind: get_optimizer_state_dict(layer, optimizer, options=options)}
+        checkpoint.load(state, checkpoint_id=STORED / f"format-5-{source}")
+        set_optimizer_state_dict(layer, optimizer, state[kind], options=options)
+    assert optimizer.param_groups[0].items() >= released_0_5.SETTINGS[kind].items()
+    found = optimizer.state_dict()["state"]
+    torch.testing.assert_close(found, stored["optimizer"]["state"], rtol=0, atol=0)
+    assert found[0]["master"].min() > 1
+
+
 @pytest.mark.parametrize("source", ["checkpoint", "flat-checkpoint"])
-def test_a_fresh_disfom_in_half_precision_resumes_from_the_rounded_weights(source):
-    load_half_run(source, *(run := half_run(size=2)))
-    first, second = (p.detach().double().numpy() for p in run[0].parameters())
-    # These are the gradients of step 5, and the settings of `half_run`.
-    gradient = np.array([2, -2, 1, -3, 0, 3]) / 4
-    v, w = (x - 0.03 * (gradient[: x.size].reshape(x.shape) + 0.25 * x) for x in (first, second))
-    expected = [
-        prox.l1_squared(v, 0.5, center=first, constraint=Box(-1, 2)),
-        prox.l1_ball(w, 0.01, center=second),
-    ]
-    for found, wanted in zip(half_step(*run, 5), expected, strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=0, atol=3e-7)
+def test_an_old_checkpoint_that_lacks_the_masters_opens_with_one_call(source):
+    layer, _ = released.regression("DISFOM")
+    optimizer = DISFOM([{"params": [p]} for p in layer.bfloat16().parameters()], 9)
+    load_old_checkpoint(STORED / f"format-3-{source}", layer, optimizer, key="DISFOM")
+    layer.weight.grad = -torch.eye(1, 40, dtype=torch.bfloat16)
+    optimizer.step()
+    # One weight moves, by lr / (1 + rho).
+    assert optimizer.state[layer.weight]["master"].sum().item() == pytest.approx(0.1 / 3)
 
 
 def test_the_names_of_release_0_4_open_as_todays():

@@ -91,10 +91,9 @@ class Adaptive(GroupOptimizer):
         maximize: bool = False,
         decoupled_weight_decay: bool = False,
     ) -> None:
-        defaults = {"lr": lr, "selectivity": selectivity, "constraint": constraint}
-        if decoupled_weight_decay:  # An old distributed checkpoint lacks this key.
-            defaults["decoupled_weight_decay"] = True
-        super().__init__(params, defaults, weight_decay, maximize)
+        own = {"lr": lr, "selectivity": selectivity, "constraint": constraint}
+        decay = {"weight_decay": weight_decay, "decoupled_weight_decay": decoupled_weight_decay}
+        super().__init__(params, **own, **decay, maximize=maximize)
 
     def add_param_group(self, param_group: Group) -> None:
         super().add_param_group(param_group)
@@ -111,13 +110,6 @@ class Adaptive(GroupOptimizer):
         if "defaults" in state:  # It comes from a pickle, and not from `load_state_dict`.
             self._upgrade()
 
-    def state_dict(self) -> StateDict:
-        """As for any optimiser. It holds only tensors and plain values, constraints included."""
-        for group in self.param_groups if self.state else ():
-            layout = GroupLayout(parameters.distinct(group), as_set(group["constraint"]))
-            self._create_state(group, layout)
-        return super().state_dict()
-
     def _live_group(self, group: Group, layout: GroupLayout) -> Group:
         """The group that this is a copy of. Its numbers start afresh if its state was cleared."""
         live = next(g for g in self.param_groups if g["params"] is group["params"])
@@ -126,6 +118,7 @@ class Adaptive(GroupOptimizer):
         return live
 
     def _create_state(self, group: Group, layout: GroupLayout) -> None:
+        super()._create_state(group, layout)
         self._live_group(group, layout)
         for p in layout.params:
             if p.requires_grad:
@@ -133,8 +126,6 @@ class Adaptive(GroupOptimizer):
 
     def _complete(self, p: Tensor, layout: GroupLayout) -> list[Tensor]:
         """The tensors of a parameter's state, which are made if need be."""
-        if p.dtype != layout.dtype:
-            self._stored(p, "master", layout.dtype)
         names = STATE if layout.separable else (*STATE, "push")
         return [self._stored(p, name, layout.dtype) for name in names]
 

@@ -14,7 +14,7 @@ from disfom._checks.types import Array
 from disfom._sets import ConvexSet, Intersection
 from disfom._sets.box import Box
 from disfom._sets.polyhedron import Polyhedron
-from disfom.torch._optim import shards, stored, transfers
+from disfom.torch._optim import shards, transfers
 from disfom.torch._optim.pieces import GroupLayout, Piece
 
 
@@ -36,7 +36,7 @@ def solve(
 
     With `undo_rounding`, weights that only their rounding put outside the set are first moved in.
     """
-    x, region = vector(layout, (c.x for c in pieces)), stored.constant(layout.region)
+    x, region = vector(layout, (c.x for c in pieces)), layout.region
     assert region is not None
     sizes, fixed = [c.p.numel() for c in pieces], [c.gradient is None for c in pieces]
 

@@ -18,9 +18,9 @@ from disfom._checks.errors import InfeasibleError
 from disfom._problem.fields import FIELDS, Scope
 from disfom._problem.record import require
 from disfom._sets import Constraint, ConvexSet, as_set
-from disfom.torch._optim import parameters, precision, shards, stored, transfers
+from disfom.torch._optim import parameters, precision, shards, stored, transfers, wrappers
 from disfom.torch._optim.parameters import Group
-from disfom.torch._optim.pieces import GroupLayout, Piece
+from disfom.torch._optim.pieces import GroupLayout, Piece, dense
 
 # A commit writes a group's step. No commit is called until every group has one.
 Commit = Callable[[], None]
@@ -40,15 +40,14 @@ class GroupOptimizer(torch.optim.Optimizer):
     # The keys that a group has beside "params", "lr" and "constraint", with their checks.
     _settings: ClassVar[dict[str, Callable[[object, str], float | None]]]
     _can_decouple: ClassVar[bool] = False
+    _n_given = 0  # The count of the weights that it was built with. A pickle does not keep it.
 
-    def __init__(
-        self, params: ParamsT, defaults: Group, weight_decay: float, maximize: bool
-    ) -> None:
-        # A checkpoint of torch.distributed cannot be loaded into a group with keys that it lacks.
-        extras = {"weight_decay": weight_decay, "maximize": maximize}
-        defaults = defaults | {key: value for key, value in extras.items() if value}
+    def __init__(self, params: ParamsT, **settings: object) -> None:
+        wrappers.check_caller(self)
+        defaults = {k: value for k, value in settings.items() if k not in stored.OPTIONAL or value}
         self._layouts: dict[int, GroupLayout] = {}
         super().__init__(params, self._checked(defaults, new=True))
+        self._n_given = wrappers.n_in_parameters(self.param_groups)
 
     @abstractmethod
     def _plan(self, group: Group, layout: GroupLayout) -> Commit:
@@ -56,10 +55,15 @@ class GroupOptimizer(torch.optim.Optimizer):
 
     def _create_state(self, group: Group, layout: GroupLayout) -> None:
         """Makes the tensors that a distributed checkpoint of this group must have."""
+        for p in layout.params:
+            if p.requires_grad and p.dtype != layout.dtype:
+                self._stored(p, "master", layout.dtype)
 
     def __setstate__(self, state: StateDict) -> None:
         super().__setstate__(state)
         self._layouts = {}
+        for group in self.param_groups:
+            group["format"] = stored.FORMAT
 
     def _upgrade(self) -> None:
         """Brings a state that has just been loaded to today's format."""
@@ -84,7 +88,7 @@ class GroupOptimizer(torch.optim.Optimizer):
         return group
 
     def _checked_set(self, constraint: Constraint) -> ConvexSet | None:
-        region = as_set(constraint)
+        region = stored.constant(as_set(constraint))
         fields = region._data if region else {}
         require(fields, _KNOWN_FIELDS, type(self).__name__)
         for name, value in fields.items():
@@ -99,10 +103,21 @@ class GroupOptimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         group = self.param_groups.pop()
         parameters.check_kinds([p for p in group["params"] if p.requires_grad or p.is_complex()])
+        group["format"] = stored.FORMAT  # A flat checkpoint loads only the keys that are here.
         self.param_groups.append(self._checked(group, new=True))
 
     def state_dict(self) -> StateDict:
         """As for any optimiser. It holds only tensors and plain values, constraints included."""
+        # torch.distributed makes the state by a step, but only if there is none and no gradient.
+        params = [p for group in self.param_groups for p in group["params"]]
+        has_started = bool(self.state) or any(p.grad is not None for p in params)
+        for group in self.param_groups:
+            region = group["constraint"] = self._checked_set(group["constraint"])
+            if has_started:
+                with torch.inference_mode(False):
+                    self._create_state(group, GroupLayout(parameters.distinct(group), region))
+        if self.state:  # It wants an entry for every parameter, or for none.
+            self.state.update({p: {} for p in params if p not in self.state})
         with self.register_state_dict_post_hook(lambda _, s: stored.encode(s), prepend=True):
             return super().state_dict()
 
@@ -144,6 +159,8 @@ class GroupOptimizer(torch.optim.Optimizer):
     def _take_step(self) -> None:
         for group in self.param_groups:
             parameters.check_kinds([p for p in group["params"] if p.grad is not None])
+            # A set that was put here since the last step may hold a parameter.
+            group["constraint"] = self._checked_set(group["constraint"])
         parameters.check_separate(self.param_groups)
         # What is made here outlives the step, so it must be no inference tensor.
         with torch.inference_mode(False), torch.no_grad():
@@ -154,16 +171,13 @@ class GroupOptimizer(torch.optim.Optimizer):
             ]
             for commit in commits:
                 commit()
-        if self.state:  # torch.distributed wants an entry for every parameter, or for none
-            for group in self.param_groups:
-                for p in group["params"]:
-                    self.state.setdefault(p, {})
 
     def _plan_or_explain(self, index: int, group: Group) -> Commit:
         params, region = parameters.distinct(group), group["constraint"]
         group["lr"] = max(float(group["lr"]), 0.0)
         layout = self._layouts.get(index)
         if layout is None or not layout.fits(params, region):
+            wrappers.check_swapped(self.param_groups, self._n_given)
             layout = self._layouts[index] = GroupLayout(params, region)
         if group["lr"] == 0 and parameters.gradients_are_zero(params, layout.processes):
             # torch.distributed takes such a step to learn the state's keys, before it saves or
@@ -182,15 +196,12 @@ class GroupOptimizer(torch.optim.Optimizer):
 
     def _write(self, layout: GroupLayout, pieces: list[Piece]) -> None:
         """Writes each x that has a gradient to its parameter, and to the parameter's master."""
-        for p in layout.params:  # A checkpoint has the same keys, whichever weights have moved.
-            if p.dtype != layout.dtype and p.grad is not None:
-                self._stored(p, "master", layout.dtype)
         moved = [c for c in pieces if c.gradient is not None]
         for c in moved:
             if c.p.dtype == layout.dtype:
                 c.put(c.p, c.x)
             else:
-                c.put(self.state[c.p]["master"], c.x)
+                c.put(self._stored(c.p, "master", layout.dtype), c.x)
                 c.put(c.p, precision.shown(c.x, c.p.dtype, c.bounds))
         torch.autograd.graph.increment_version([c.p for c in moved])
         layout.inside.update(c.p for c in moved if c.data)
@@ -202,9 +213,7 @@ class GroupOptimizer(torch.optim.Optimizer):
             found = p.detach()
         if found is None:
             found = torch.zeros_like(p, dtype=dtype, memory_format=torch.contiguous_format)
-        elif found.dtype != dtype or found.device != p.device or not found.is_contiguous():
-            found = found.to(p.device, dtype).contiguous()
-        self.state[p][name] = found
+        self.state[p][name] = found = dense(found.to(p.device), dtype)
         return found
 
 
@@ -219,7 +228,7 @@ def require_range(layout: GroupLayout, pieces: list[Piece]) -> None:
 
 
 def _why_empty(error: InfeasibleError, group: Group, params: list[Tensor]) -> str:
-    region = stored.constant(group["constraint"])
+    region = group["constraint"]
     if group.get("radius") is None or region is None:
         return str(error)
     x = torch.cat([shards.whole(shards.local(p), p).cpu().reshape(-1) for p in params])

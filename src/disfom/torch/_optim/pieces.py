@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from disfom import _prox
-from disfom._checks.types import AnyArray
+from disfom._checks.types import Array
 from disfom._problem.fields import FIELDS, Scope
 from disfom._problem.operator import Operator
 from disfom._sets import ConvexSet
@@ -106,21 +106,20 @@ class GroupLayout:
         return region is self.region and _signature(params) == self._signature
 
     def data(self, p: Tensor) -> dict[str, Tensor]:
-        """The set's data for the local part of p. Tensors that the set holds may have changed."""
+        """The set's data for the local part of p."""
         if self.region is None:
             return {}
-        if p not in self._data or not self.region._is_checked:
+        if p not in self._data:
             given = self.region._data.items()
             self._data[p] = {
                 k: self._cut(k, v, p) for k, v in given if FIELDS[k].scope is Scope.COORDINATE
             }
         return self._data[p]
 
-    def _cut(self, field: str, value: AnyArray, p: Tensor) -> Tensor:
-        # Copy a tensor, since it may be a parameter that the step is about to write.
-        whole, copy = as_tensor(value), isinstance(value, Tensor)
+    def _cut(self, field: str, value: Array | float, p: Tensor) -> Tensor:
+        whole = torch.from_numpy(np.asarray(value))
         if whole.numel() == 1:
-            return whole.reshape(()).to(p.device, self.dtype, copy=copy)
+            return whole.reshape(()).to(p.device, self.dtype)
         sizes = [other.numel() for other in self.params]
         if whole.shape != (sum(sizes),):
             raise ValueError(
@@ -128,8 +127,8 @@ class GroupLayout:
                 f"which does not broadcast to the group's ({sum(sizes)},)"
             )
         first = sum(sizes[: [id(other) for other in self.params].index(id(p))])
-        own = whole[first : first + p.numel()].reshape(p.shape).to(p.device, self.dtype, copy=copy)
-        return _dense(shards.local(own, p), self.dtype)
+        own = whole[first : first + p.numel()].reshape(p.shape).to(p.device, self.dtype)
+        return dense(shards.local(own, p), self.dtype)
 
     def pieces(self, group: Group) -> list[Piece]:
         """The pieces of a step. A fixed parameter has one only if the set couples coordinates."""
@@ -159,7 +158,7 @@ class GroupLayout:
     def weights(self, c: Piece, state: State) -> tuple[Tensor, Tensor | None]:
         """x in the working dtype. For a narrower parameter, this is `precision.read`."""
         if c.x.dtype == self.dtype or not c.x.is_floating_point():
-            return _dense(c.x, self.dtype), None
+            return dense(c.x, self.dtype), None
         master = state.get(c.p, {}).get("master")
         master = None if master is None else c.pick(shards.spread_like(master, c.p))
         return precision.read(c.x, master, c.bounds, self.dtype)
@@ -168,8 +167,11 @@ class GroupLayout:
         """Brings the pieces to the form that the solvers take, with the masters' values."""
         narrow = []
         for c in pieces:
-            c.gradient = None if c.gradient is None else _dense(c.gradient, self.dtype)
+            c.gradient = None if c.gradient is None else dense(c.gradient, self.dtype)
             c.x, changed = self.weights(c, state)
+            if changed is not None and not self.separable:
+                # A new master only repeats its parameter, which rounding may have put outside.
+                changed = changed | (c.x == c.pick(c.p)).all()
             if changed is not None:
                 narrow.append((c, changed))
         flags = transfers.read([changed.any() for _, changed in narrow])
@@ -217,18 +219,11 @@ def with_decay(group: Group, gradient: Tensor, x: Tensor) -> Tensor:
     return gradient.add(x, alpha=decay) if decay else gradient
 
 
-def _dense(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+def dense(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """The tensor if it is contiguous, aligned and of this dtype, and otherwise such a copy."""
     if tensor.dtype == dtype and tensor.is_contiguous() and not tensor.data_ptr() % dtype.itemsize:
         return tensor
     return tensor.to(dtype, copy=True, memory_format=torch.contiguous_format)
-
-
-def as_tensor(value: AnyArray) -> Tensor:
-    """A set's field as a tensor. What is no tensor yet goes to the CPU, whatever the default."""
-    if isinstance(value, Tensor):
-        return value.detach()
-    return torch.from_numpy(np.require(value, np.float64, ["C", "W"]))
 
 
 def _signature(params: list[Tensor]) -> list[tuple[int, torch.Size, torch.dtype, torch.device]]:

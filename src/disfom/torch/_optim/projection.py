@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from disfom._operators import L1_BALL, PROJECT
 from disfom._problem.record import Problem
 from disfom.torch._backend import TorchBackend
 from disfom.torch._optim import candidates, gathered, shards, transfers
-from disfom.torch._optim.pieces import GroupLayout, Piece, as_tensor
+from disfom.torch._optim.pieces import GroupLayout, Piece
 
 
 def project(layout: GroupLayout, pieces: list[Piece]) -> None:
@@ -32,7 +33,7 @@ def project(layout: GroupLayout, pieces: list[Piece]) -> None:
         for c, value in zip(pieces, values, strict=True):
             c.x.copy_(value)
         return
-    numbers = {k: float(as_tensor(v)) for k, v in given.items() if k not in pieces[0].data}
+    numbers = {k: np.asarray(v).item() for k, v in given.items() if k not in pieces[0].data}
     pieces = [_flat(c, bool(pins)) for c in pieces]
     if on_host and numbers.get("ball_radius", -1) >= 0 and "ball_weights" not in given:
         # This is the paper's step from the ball's center, and the kernel takes that on shards.
@@ -113,9 +114,10 @@ class _Shard(TorchBackend):
 
     def sums(self, *arrays: Tensor) -> list[Tensor]:
         totals = self._processes.all_reduce(torch.stack([self._local_sum(a) for a in arrays]))
-        pairs = zip(totals[:, None], arrays, strict=True)
+        pairs = [(totals[i, None], a) for i, a in enumerate(arrays)]
         return [total.to(a.dtype) if a.is_floating_point() else total for total, a in pairs]
 
     def maxima(self, *arrays: Tensor) -> list[Tensor]:
         own = [a.amax() if a.numel() else a.new_full((), -math.inf) for a in arrays]
-        return list(self._processes.all_reduce(torch.stack(own), "MAX")[:, None])
+        largest = self._processes.all_reduce(torch.stack(own), "MAX")
+        return [largest[i, None] for i in range(len(own))]

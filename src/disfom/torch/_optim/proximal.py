@@ -82,8 +82,8 @@ class DISFOM(GroupOptimizer):
         weight_decay: float = 0.0,
         maximize: bool = False,
     ) -> None:
-        defaults = {"lr": lr, "rho": rho, "radius": radius, "constraint": constraint}
-        super().__init__(params, defaults, weight_decay, maximize)
+        own = {"lr": lr, "rho": rho, "radius": radius, "constraint": constraint}
+        super().__init__(params, **own, weight_decay=weight_decay, maximize=maximize)
 
     def _plan(self, group: Group, layout: GroupLayout) -> Commit:
         pieces, rho, radius = layout.pieces(group), group["rho"], group["radius"]

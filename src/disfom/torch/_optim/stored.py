@@ -1,14 +1,21 @@
 """The stored form of the torch optimisers: tensors and plain values only.
 
-A group has its "format", and its "constraint" as None or as {"type": the class's name, **its
-constructor's keywords}. Arrays are tensors, and several regions are a list. A sparse matrix is
-{"type": "csr", "data", "indices", "indptr", "shape"}.
+A group has its "constraint" as None or as {"type": the class's name, **its constructor's keywords}.
+Arrays are tensors, and several regions are a list. A sparse matrix is {"type": "csr", "data",
+"indices", "indptr", "shape"}.
+
+torch.distributed loads only the keys that the receiving optimiser has, and fails on a key that the
+checkpoint lacks. So a group has the keys of `OPTIONAL` only where they are in use. It repeats them
+under "format", which every checkpoint has. That is a JSON string, since torch would take a list or a
+dict apart. It lists the format's number, those settings, and the keys of the constraint. Formats 1
+to 4 have only the number.
 
 `Adaptive` keeps for each parameter the tensors that `Block` names, and "push" for a set that is no
 box. Its group has "numbers", which is `ScalarState` as a tuple of (name, value) pairs.
 `_compat/torch_states.py` migrates the earlier formats.
 """
 
+import json
 from typing import Any
 
 import numpy as np
@@ -19,12 +26,13 @@ from torch.optim.optimizer import StateDict
 
 from disfom._adaptive.array_form import STATE
 from disfom._compat.torch_states import flat_shapes
-from disfom._sets import ConvexSet, as_set
+from disfom._sets import ConvexSet
 from disfom._sets.base import KINDS
 from disfom.torch._optim import shards, transfers
 from disfom.torch._optim.parameters import Group, distinct
 
-FORMAT = 4
+FORMAT = 5
+OPTIONAL = {"weight_decay": float, "maximize": bool, "decoupled_weight_decay": bool}
 _HOST = torch.device("cpu")
 
 
@@ -37,24 +45,37 @@ def encode(state: StateDict) -> StateDict:
     tensors = [t for own in state["state"].values() for t in own.values() if isinstance(t, Tensor)]
     device = next((t.device for t in tensors if t.ndim and not t.is_meta), _HOST)
     device = device if transfers.has_float64(device) else _HOST
-    groups = [
-        group | {"constraint": as_set(group["constraint"]), "format": FORMAT}
-        for group in state["param_groups"]
-    ]
-    plain = [{key: _plain(value, device) for key, value in group.items()} for group in groups]
-    return state | {"param_groups": plain}
+    groups = [{k: _plain(value, device) for k, value in g.items()} for g in state["param_groups"]]
+    for group in groups:
+        settings = {key: kind(group[key]) for key, kind in OPTIONAL.items() if key in group}
+        group["format"] = json.dumps([FORMAT, settings, _outline(group["constraint"])])
+    return state | {"param_groups": groups}
 
 
 def decode(stored: Group, keys: list[str]) -> Group:
-    """A group from its stored form. `keys` tell it as ours if its format has been dropped."""
-    group = dict(stored)
-    version = group.pop("format", None)
-    if version not in (None, *range(1, FORMAT + 1)) or not all(key in group for key in keys):
+    """A group from its stored form, which must have these keys."""
+    header, outline = stored.get("format"), _outline(stored.get("constraint"))
+    version, *rest = json.loads(header) if isinstance(header, str) else [header]
+    if version not in range(1, FORMAT + 1) or not all(key in stored for key in keys):
         raise ValueError(
             f"state_dict has format {version}, but this optimiser reads formats up to {FORMAT}, "
             f"with the keys {', '.join(keys)}; it comes from another optimiser or a later release"
         )
+    settings, saved_outline = rest or ({}, outline)
+    if outline != saved_outline:
+        raise ValueError(
+            f"state_dict's constraint was saved with the keys {saved_outline}, but has {outline}; "
+            "to load a distributed checkpoint, build the optimiser with the same kind of set"
+        )
+    group: Group = settings | stored
     return group | {"constraint": _restored(group["constraint"])}
+
+
+def _outline(value: object) -> object:
+    """The keys of a stored set, with None in place of its data."""
+    if isinstance(value, dict):
+        return {key: _outline(item) for key, item in value.items()}
+    return list(map(_outline, value)) if isinstance(value, list) else None
 
 
 def own_tensors(stored: StateDict, groups: list[Group]) -> dict[Tensor, dict[str, Tensor | None]]:
@@ -85,7 +106,7 @@ def own_tensors(stored: StateDict, groups: list[Group]) -> dict[Tensor, dict[str
 
 
 def constant(region: ConvexSet | None) -> ConvexSet | None:
-    """The set with its data in NumPy, wherever they were."""
+    """The set with a copy of its data in NumPy, so that it follows no tensor."""
     return region if region is None or region._is_checked else _restored(_plain(region, _HOST))
 
 
@@ -106,7 +127,7 @@ def _plain(value: Any, device: torch.device) -> Any:
     if isinstance(value, np.ndarray):
         value = torch.from_numpy(value.copy())
     if isinstance(value, Tensor):
-        value = value.detach() if isinstance(value, torch.nn.Parameter) else value
+        value = shards.whole(shards.local(value.detach()), value)
         return value.to(device) if value.ndim else value
     return value.item() if isinstance(value, np.generic) else value
 

@@ -37,12 +37,15 @@ def read(scalars: Sequence[Tensor]) -> list[float]:
 
 
 def concatenate(parts: Iterable[Tensor], out: Tensor) -> None:
-    """Writes the parts' entries, one part after another, into a vector on the host."""
+    """Writes the parts' entries, one part after another, into a vector on the host.
+
+    They reach the host before they are cast, since not every device can do both in one copy.
+    """
     waiting: list[Tensor] = []
     written = end = 0
     for part in parts:
         if waiting and (part.device != waiting[0].device or end - written >= _JOINED_ENTRIES):
-            out[written:end].copy_(torch.cat(waiting))
+            out[written:end].copy_(torch.cat(waiting).cpu())
             waiting, written = [], end
         end += part.numel()
         if part.is_cpu:
@@ -51,7 +54,7 @@ def concatenate(parts: Iterable[Tensor], out: Tensor) -> None:
         else:
             waiting.append(part.reshape(-1))
     if waiting:
-        out[written:end].copy_(torch.cat(waiting))
+        out[written:end].copy_(torch.cat(waiting).cpu())
 
 
 def to_host(parts: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
