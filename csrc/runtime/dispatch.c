@@ -8,7 +8,7 @@
 typedef struct {
     const char *name;
     bool (*supported)(void);
-    const disfom_kernel *float32, *float64, *polyhedron;
+    const disfom_kernel *float32, *float64, *entmax32, *entmax64, *polyhedron;
     const disfom_loops *loops32, *loops64;
     const qp_loops *active_set;
     const disfom_step_loops *step32, *step64;
@@ -19,6 +19,7 @@ static bool always(void) { return true; }
 /* clang-format off */
 #define PATH(isa, supported)                                                                       \
     {#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64,                        \
+     &disfom_entmax_##isa##_32, &disfom_entmax_##isa##_64,                                         \
      &disfom_polyhedron_##isa, &disfom_loops_##isa##_32, &disfom_loops_##isa##_64,                 \
      &qp_loops_##isa, &disfom_step_##isa##_32, &disfom_step_##isa##_64}
 /* clang-format on */
@@ -57,6 +58,11 @@ const disfom_kernel *disfom_active_kernel(disfom_dtype dtype)
 {
     const code_path *path = active_path();
     return dtype == DISFOM_FLOAT32 ? path->float32 : path->float64;
+}
+
+const disfom_kernel *disfom_active_entmax(disfom_dtype dtype)
+{
+    return dtype == DISFOM_FLOAT32 ? active_path()->entmax32 : active_path()->entmax64;
 }
 
 const disfom_kernel *disfom_active_polyhedron(void) { return active_path()->polyhedron; }
