@@ -6,8 +6,8 @@ def plain_number(value: object) -> float | None:
 def working_array(value: object, name: str) -> Array:
     """The argument that sets a call's dtype, as native float32 or float64."""
 
-def amounts(value: object, name: str, most: float = ...) -> float | Array:
-    """A float, or an array of float64, from 0 up to `most`, which is by default any finite one."""
+def amounts(value: object, name: str, most: float = ..., least: float = ...) -> float | Array:
+    """A float, or an array of float64, from `least` to `most`: by default, finite and from 0."""
 
 def thread_count(workers: object) -> int:
     """As in SciPy, −1 is all cores, −2 all but one, and so on."""

@@ -35,21 +35,22 @@ cpdef cnp.ndarray working_array(value, str name):
     return array if cnp.PyArray_ISNOTSWAPPED(array) else rounded(array, array.dtype.char)
 
 
-cdef int check_amount(double amount, str name, double most) except -1:
-    if not 0 <= amount <= most:
+cdef int check_amount(double amount, str name, double least, double most) except -1:
+    if not least <= amount <= most:
         wanted = "at least 0" if most == INFINITY else "finite and at least 0"
+        wanted = f"from {least:g} to {most:g}" if least else wanted
         raise ValueError(f"{name} must be {wanted}, but holds {amount}")
     return 0
 
 
-cpdef amounts(value, str name, double most=DBL_MAX):
+cpdef amounts(value, str name, double most=DBL_MAX, double least=0):
     values = plain_number(value)
     if values is not None:
-        check_amount(values, name, most)
+        check_amount(values, name, least, most)
         return values
     values = rounded(real_array(value, name), np.float64)
-    check_amount(values.min(initial=0), name, most)
-    check_amount(values.max(initial=0), name, most)
+    check_amount(values.min(initial=least), name, least, most)
+    check_amount(values.max(initial=least), name, least, most)
     return values if values.ndim else float(values)
 
 

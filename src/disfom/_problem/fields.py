@@ -75,4 +75,4 @@ class Field:
 
     def limits_under(self, operator: Operator) -> tuple[float, float]:
         """The same as `limits`, except that each operator has its own for its parameter."""
-        return self.limits if self.keyword else (0.0, operator.most)
+        return self.limits if self.keyword else (operator.least, operator.most)

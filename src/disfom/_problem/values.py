@@ -19,8 +19,8 @@ def check_range(limits: tuple[float, float], values: Array, name: str) -> None:
     """Raises ValueError if a value is out of a field's range. Bounds are checked in pairs."""
     if limits == FINITE:
         checks.finite(values, name)
-    elif limits[0] == 0:
-        amounts(values, name, limits[1])
+    elif limits[0] >= 0:
+        amounts(values, name, limits[1], limits[0])
 
 
 def _leave_room(lower: Array, upper: Array) -> bool:

@@ -141,7 +141,7 @@ cdef dict read(operator, given, parameter, center, weights, metric):
     cdef cnp.ndarray v = working_array(given, "v")
     cdef dict fields = {"v": v}
     if operator.parameter:
-        fields["parameter"] = amounts(parameter, operator.parameter, operator.most)
+        fields["parameter"] = amounts(parameter, operator.parameter, operator.most, operator.least)
     if center is not None:
         if is_complex(center):
             raise TypeError(COMPLEX_CENTER)

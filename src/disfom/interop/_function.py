@@ -164,7 +164,7 @@ def _operator_of(function: Prox) -> Operator:
         if function is getattr(prox, operator.name):
             operator.require(operator.value, "an adapter")
             return operator
-    names = ", ".join(sorted({f"prox.{operator.name}" for operator in OPERATORS}))
+    names = ", ".join(sorted({f"prox.{operator.name}" for operator in OPERATORS if operator.value}))
     raise TypeError(f"operator must be one of the functions {names}, but is {function!r}")
 
 
