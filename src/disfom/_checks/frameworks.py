@@ -57,7 +57,14 @@ def namespace(*values: object) -> Namespace:
 def as_tensor(value: AnyArray) -> AnyArray:
     """An array is copied, since `torch.export.save` mixes up constants that share memory."""
     torch = sys.modules["torch"]
-    return value if isinstance(value, torch.Tensor) else torch.as_tensor(np.array(value))
+    if isinstance(value, torch.Tensor):
+        return value
+    return torch.as_tensor(np.array(value), device="cpu")  # The default device may lack float64.
+
+
+def has_float64(device: AnyArray) -> bool:
+    """False for torch's device for Apple's GPUs, which refuses to make a float64 tensor."""
+    return bool(device.type != "mps")
 
 
 def together(*values: AnyArray) -> tuple[Namespace, list[AnyArray]]:
@@ -67,8 +74,8 @@ def together(*values: AnyArray) -> tuple[Namespace, list[AnyArray]]:
         return xp, [xp.asarray(value, dtype=float) for value in values]
     devices = [value.device for value in values if isinstance(value, xp.Tensor)]
     device = next((device for device in devices if device.type != "cpu"), devices[0])
-    dtype = xp.float32 if device.type == "mps" else xp.float64
-    return xp, [as_tensor(value).to(device, dtype) for value in values]
+    dtype = xp.float64 if has_float64(device) else xp.float32
+    return xp, [as_tensor(value).to(dtype).to(device) for value in values]
 
 
 def _holds_framework_array(value: object) -> bool:
