@@ -1,4 +1,4 @@
-"""An optimiser's set stays as it was given, whatever becomes of the tensors that it was built on."""
+"""An optimiser's set stays as it was given, whatever becomes of the tensors in it."""
 
 import pytest
 

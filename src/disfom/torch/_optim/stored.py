@@ -6,9 +6,9 @@ Arrays are tensors, and several regions are a list. A sparse matrix is {"type": 
 
 torch.distributed loads only the keys that the receiving optimiser has, and fails on a key that the
 checkpoint lacks. So a group has the keys of `OPTIONAL` only where they are in use. It repeats them
-under "format", which every checkpoint has. That is a JSON string, since torch would take a list or a
-dict apart. It lists the format's number, those settings, and the keys of the constraint. Formats 1
-to 4 have only the number.
+under "format", which every checkpoint has. That is a JSON string, since torch would take a list or
+a dict apart. It lists the format's number, those settings, and the keys of the constraint. Formats
+1 to 4 have only the number.
 
 `Adaptive` keeps for each parameter the tensors that `Block` names, and "push" for a set that is no
 box. Its group has "numbers", which is `ScalarState` as a tuple of (name, value) pairs.
