@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "runtime/kernel.h"
+
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 #define N_ARRAYS (sizeof(qp_variables) / sizeof(double *))
 /* Up to this many columns, the whole Gram matrix takes about as long as the passes over A that
@@ -119,12 +121,6 @@ static qp_status extend_gram(qp_state *s, size_t end)
     return QP_OK;
 }
 
-static double entry(disfom_operand a, size_t vector, size_t i, double absent)
-{
-    return a.data ? ((const double *)a.data)[vector * a.stride + (a.per_coordinate ? i : 0)]
-                  : absent;
-}
-
 /* Starts an empty working set on this vector's matrix. The columns outside the set come first, so
  * that an intercept is freed before any column that depends on it. */
 static qp_status load_matrix(qp_state *s, size_t vector, bool is_new)
@@ -160,7 +156,9 @@ static bool load_l1(qp_state *s)
     const disfom_quadratic *p = s->problem;
     bool same_kinks = true;
     for (size_t j = s->m; j < s->n; j++) {
-        const double l1 = s->column[j] < p->length ? entry(p->l1, s->vector, s->column[j], 0) : 0;
+        const double l1 = s->column[j] < p->length
+                              ? disfom_entry(p->l1, DISFOM_FLOAT64, s->vector, s->column[j], 0)
+                              : 0;
         same_kinks &= (l1 > 0) == (s->v.l1[j] > 0);
         s->v.l1[j] = l1;
     }
@@ -172,7 +170,9 @@ static void spread(qp_state *s, disfom_operand a, double absent, double outside,
 {
     const size_t length = s->problem->length, vector = s->vector;
     for (size_t j = s->m; j < s->n; j++)
-        to[j] = s->column[j] < length ? entry(a, vector, s->column[j], absent) : outside;
+        to[j] = s->column[j] < length
+                    ? disfom_entry(a, DISFOM_FLOAT64, vector, s->column[j], absent)
+                    : outside;
 }
 
 static double norm_of(const qp_state *s, const double *row)
@@ -218,13 +218,14 @@ static void load_slack_bounds(qp_state *s)
     qp_variables *v = &s->v;
     size_t i = 0;
     if (p->ball_radius.data)
-        v->lower[i] = -INFINITY, v->upper[i++] = entry(p->ball_radius, s->vector, 0, 0);
+        v->lower[i] = -INFINITY,
+        v->upper[i++] = disfom_entry(p->ball_radius, DISFOM_FLOAT64, s->vector, 0, 0);
     for (size_t row = 0; row < p->n_rows; row++, i++) {
-        v->lower[i] = entry(p->row_lower, s->vector, row, -INFINITY);
-        v->upper[i] = entry(p->row_upper, s->vector, row, INFINITY);
+        v->lower[i] = disfom_entry(p->row_lower, DISFOM_FLOAT64, s->vector, row, -INFINITY);
+        v->upper[i] = disfom_entry(p->row_upper, DISFOM_FLOAT64, s->vector, row, INFINITY);
     }
     if (p->total.data)
-        v->lower[i] = v->upper[i] = entry(p->total, s->vector, 0, 0);
+        v->lower[i] = v->upper[i] = disfom_entry(p->total, DISFOM_FLOAT64, s->vector, 0, 0);
 }
 
 /* Violations compete in units in which each column has length 1. A slack or a column of zeros
