@@ -19,25 +19,33 @@
 #define TOLERANCE (2 * REAL_EPSILON)
 /* Each step is shortened by more than its rounding error, so that it stays above the root. */
 #define STEP_SHARE (1 - 64 * REAL_EPSILON)
-/* Short vectors share this many values on the stack, which stay in the first cache. */
+/* Up to this length a vector is quicker in a lane of its own, as for sparsemax in packs.h. */
+#define LANE_LENGTH 32
+/* Longer vectors share this many values on the stack, which stay in the first cache. */
 #define SHARED_ROOM 4096
 
-/* Vectors that are solved together. Each is read across the lanes, and has one lane of the level
- * and the sums. So one step serves them all, and no vector waits for its own last sum. */
+/* Vectors that are solved together. Each has one lane of the level and of the sums, so one step
+ * serves them all, and no vector waits for its own last sum. */
 typedef struct {
     size_t count;
+    bool square; /* Each alpha is 1.5, where x is the square of its base. Otherwise none is. */
+    /* If this is true, score j of vector k is room[j * LANES + k]. Otherwise each vector has a list
+     * in `room` of the scores that may still count. */
+    bool in_lanes;
+    real *room;
+    size_t used; /* This many values of `room` are taken. */
     const real *v[LANES];
     real *x[LANES], *scores[LANES];
     size_t length[LANES], n_scores[LANES];
     real largest[LANES], exponent[LANES];
-    /* The level is high + low. One float could not resolve a level near 1, as alpha near 1 has, nor
-     * the small bases of many scores that tie. */
+    /* The level is high + low. One number could not resolve a level near 1, which an alpha near 1
+     * has, nor the small bases of many scores that tie. */
     real high[LANES], low[LANES];
-    /* The sums of x and of x/base at the level, and how many terms they have. */
+    /* The sums of x and of x/base at the level, and a bound on their count of terms. */
     real sum[LANES], slope[LANES], terms[LANES];
 } entmax_pack;
 
-/* One vector's numbers, in every lane. */
+/* The numbers that lead from v to x, for each lane. */
 typedef struct {
     vec largest, exponent, inverse, high, low;
 } curve;
@@ -48,11 +56,15 @@ INLINE curve curve_of(const entmax_pack *pk, size_t k)
                    vset(pk->high[k]), vset(pk->low[k])};
 }
 
+INLINE curve curve_of_each(const entmax_pack *pk)
+{
+    const vec exponent = vload(pk->exponent);
+    return (curve){vload(pk->largest), exponent, vdiv(vset(1), exponent), vload(pk->high),
+                   vload(pk->low)};
+}
+
 INLINE real exponent_of(double alpha) { return (real)greater(alpha - 1, LEAST_EXPONENT); }
-
-/* At alpha = 1.5, x is the square of its base. */
 INLINE bool is_square(real exponent) { return exponent == (real)0.5; }
-
 INLINE vec score_of(const curve *c, vec v) { return vmul(c->exponent, vsub(v, c->largest)); }
 INLINE vec base_of(const curve *c, vec score) { return vadd(vadd(score, c->high), c->low); }
 
@@ -87,11 +99,9 @@ INLINE void end_list(entmax_pack *pk, size_t k, size_t count)
     pk->n_scores[k] = count;
 }
 
-/* Adds a vector to the pack, and lists its scores that can count in `room`, which has
- * length + LANES values. Returns false if v holds NaN or +infinity. A vector that is all masked has
- * an empty list, and its answer is all zeros. */
-INLINE bool add_vector(entmax_pack *pk, const real *v, size_t length, double alpha, real *x,
-                       real *room)
+/* Finds the largest value of a vector, or -REAL_MAX if all are masked, which leads to zeros.
+ * Returns false if one is NaN or +infinity. */
+INLINE bool find_largest(const real *v, size_t length, real *found)
 {
     vec largest = vset(-REAL_MAX), of_block = largest, value;
     mask is_bad = mfirst(0);
@@ -100,28 +110,68 @@ INLINE bool add_vector(entmax_pack *pk, const real *v, size_t length, double alp
                      of_block = vmax(of_block, value),
                      is_bad = mor(is_bad, vnot_at_most(value, vset(REAL_MAX)))),
                     (largest = vmax(largest, of_block), of_block = vset(-REAL_MAX)));
-    if (mcount(is_bad))
-        return false;
+    *found = vgreatest(largest);
+    return !mcount(is_bad);
+}
 
-    const size_t k = pk->count++;
-    pk->v[k] = v, pk->x[k] = x, pk->scores[k] = room, pk->length[k] = length;
-    pk->largest[k] = vgreatest(largest), pk->exponent[k] = exponent_of(alpha);
-    pk->high[k] = 1, pk->low[k] = 0;
+/* Lists the scores of vector k that can count. It needs room for its length plus LANES. */
+INLINE void list_scores(entmax_pack *pk, size_t k)
+{
     const curve c = curve_of(pk, k);
+    const real *const v = pk->v[k];
+    real *const scores = pk->scores[k] = pk->room + pk->used;
+    const size_t length = pk->length[k];
     size_t kept = 0;
+    vec score;
     FOR_EACH_VECTOR(0, length,
-                    (value = score_of(&c, load_masked(v + i, count)),
-                     kept = append(room, kept, vless(vset(-1), value), value)), );
+                    (score = score_of(&c, load_masked(v + i, count)),
+                     kept = append(scores, kept, vless(vset(-1), score), score)), );
     end_list(pk, k, kept);
+    pk->used += (kept + 2 * LANES - 1) / LANES * LANES;
+}
+
+/* Copies each vector's scores to its lane, and fills the rest of the lanes with masks. */
+INLINE void fill_lanes(entmax_pack *pk)
+{
+    real *const room = pk->room;
+    size_t longest = 0;
+    for (size_t k = 0; k < pk->count; k++)
+        longest = pk->length[k] > longest ? pk->length[k] : longest;
+    pk->used = longest * LANES;
+    for (size_t j = 0; j < longest; j++)
+        vstore(room + j * LANES, vset(-INFINITY));
+    for (size_t k = 0; k < pk->count; k++) {
+        const real *const v = pk->v[k];
+        _Pragma("GCC unroll 4") for (size_t j = 0, end = pk->length[k]; j < end; j++)
+            room[j * LANES + k] = v[j];
+    }
+    const curve c = curve_of_each(pk);
+    for (size_t j = 0; j < longest; j++)
+        vstore(room + j * LANES, score_of(&c, vload(room + j * LANES)));
+}
+
+/* Returns false if v holds NaN or +infinity. */
+INLINE bool add_vector(entmax_pack *pk, const real *v, size_t length, real exponent, real *x)
+{
+    const size_t k = pk->count;
+    if (!find_largest(v, length, &pk->largest[k]))
+        return false;
+    pk->count++, pk->square = is_square(exponent);
+    pk->v[k] = v, pk->x[k] = x, pk->length[k] = length, pk->terms[k] = (real)(ptrdiff_t)length;
+    pk->exponent[k] = exponent, pk->high[k] = 1, pk->low[k] = 0;
+    if (!pk->in_lanes)
+        list_scores(pk, k);
     return true;
 }
 
-/* Finds a vector's sums at its level, and drops the scores that add nothing. */
-INLINE void add_up(entmax_pack *pk, size_t k, bool square)
+/* Each lane's sums over some scores. */
+typedef struct {
+    vec sum, slope;
+    size_t kept; /* If the scores are a list, those that add nothing have left it. */
+} lane_sums;
+
+INLINE lane_sums add_up(curve c, real *scores, size_t count, bool is_list, bool square)
 {
-    const curve c = curve_of(pk, k);
-    real *const scores = pk->scores[k];
-    const size_t count = pk->n_scores[k];
     vector_sum sum = empty_sum(), slope = empty_sum();
     size_t kept = 0;
     for (size_t i = 0; i < count; i += LANES) {
@@ -130,24 +180,49 @@ INLINE void add_up(entmax_pack *pk, size_t k, bool square)
         const mask counts = vless(vset(0), base);
         add_term(&sum, vkeep(counts, x));
         add_term(&slope, vkeep(counts, square ? base : vdiv(x, base)));
+        /* A lane's few terms are added plainly, so that masks after them change no bit. */
+        if (!is_list)
+            continue;
         kept = append(scores, kept, counts, score);
         if ((i + LANES) % BLOCK == 0)
             end_block(&sum), end_block(&slope);
     }
-    end_list(pk, k, kept);
-    end_block(&sum), end_block(&slope);
-    pk->sum[k] = (real)sum_value(&sum), pk->slope[k] = (real)sum_value(&slope);
-    pk->terms[k] = (real)(ptrdiff_t)kept;
+    return (lane_sums){vadd(sum.sum, vadd(sum.block, sum.error)),
+                       vadd(slope.sum, vadd(slope.block, slope.error)), kept};
+}
+
+/* Finds the sums at the levels of the vectors that are still searching. */
+INLINE void find_sums(entmax_pack *pk, mask searching, bool square)
+{
+    if (pk->in_lanes) {
+        const lane_sums found = add_up(curve_of_each(pk), pk->room, pk->used, false, square);
+        vstore(pk->sum, found.sum);
+        vstore(pk->slope, vselect(searching, found.slope, vload(pk->slope)));
+        return;
+    }
+    real lanes[LANES];
+    vstore(lanes, vcompress(searching, vindices()));
+    for (size_t j = 0, count = mcount(searching); j < count; j++) {
+        const size_t k = (size_t)(int)lanes[j];
+        const lane_sums found =
+            add_up(curve_of(pk, k), pk->scores[k], pk->n_scores[k], true, square);
+        end_list(pk, k, found.kept);
+        pk->sum[k] = vtotal(found.sum), pk->slope[k] = vtotal(found.slope);
+        pk->terms[k] = (real)(ptrdiff_t)found.kept;
+    }
 }
 
 /* Takes Newton's step in the lanes that are still searching, and returns those that need another.
  */
-INLINE mask lower_levels(entmax_pack *pk, mask searching)
+INLINE mask lower_levels(entmax_pack *pk, mask searching, bool square)
 {
     const vec e = vload(pk->exponent), sum = vload(pk->sum), one = vset(1);
     const vec high = vload(pk->high), low = vload(pk->low);
-    const vec shortfall = exp_less_one(vmul(vsub(vset(0), e), log_in_units(sum, 0)));
-    const vec step = vmul(vmul(vset(STEP_SHARE), shortfall), vdiv(sum, vload(pk->slope)));
+    /* The step is (sum^(1 - e) - sum)/slope, in forms that do not cancel. */
+    const vec root = vsqrt(sum);
+    const vec gap = square ? vdiv(vmul(root, vsub(one, sum)), vadd(root, one))
+                           : vmul(sum, exp_less_one(vmul(vsub(vset(0), e), log_in_units(sum, 0))));
+    const vec step = vmul(gap, vdiv(vset(STEP_SHARE), vload(pk->slope)));
     const vec rest = vadd(low, step), new_high = vadd(high, rest);
     const vec new_low = vsub(rest, vsub(new_high, high));
     searching = mand(searching, vless(vset(1 + TOLERANCE), sum));
@@ -170,10 +245,11 @@ INLINE void write_answer(const entmax_pack *pk, size_t k, bool square)
     const vec uncertainty = vset(2 * TOLERANCE * pk->exponent[k] / pk->slope[k]);
     const real *const v = pk->v[k];
     real *const x = pk->x[k];
+    const size_t length = pk->length[k];
     vec score;
     mask counts;
     FOR_EACH_VECTOR(
-        0, pk->length[k],
+        0, length,
         (score = score_of(&c, load_masked(v + i, count)),
          counts = vless(uncertainty, base_of(&c, score)), prefetch_ahead(x + i),
          store_array(x + i, count,
@@ -181,51 +257,50 @@ INLINE void write_answer(const entmax_pack *pk, size_t k, bool square)
                                               : vset(0))), );
 }
 
+INLINE void solve_pack_as(entmax_pack *pk, bool square)
+{
+    for (mask searching = mfirst(pk->count); mcount(searching);) {
+        find_sums(pk, searching, square);
+        searching = lower_levels(pk, searching, square);
+    }
+    for (size_t k = 0; k < pk->count; k++)
+        write_answer(pk, k, square);
+}
+
 /* Writes the answers of the pack's vectors, and empties it. */
 static void solve_pack(entmax_pack *pk)
 {
-    for (mask searching = mfirst(pk->count); mcount(searching);) {
-        real lanes[LANES];
-        vstore(lanes, vcompress(searching, vindices()));
-        for (size_t j = 0, count = mcount(searching); j < count; j++) {
-            const size_t k = (size_t)(int)lanes[j];
-            if (is_square(pk->exponent[k]))
-                add_up(pk, k, true);
-            else
-                add_up(pk, k, false);
-        }
-        searching = lower_levels(pk, searching);
-    }
-    for (size_t k = 0; k < pk->count; k++) {
-        if (is_square(pk->exponent[k]))
-            write_answer(pk, k, true);
-        else
-            write_answer(pk, k, false);
-    }
-    pk->count = 0;
+    if (pk->in_lanes)
+        fill_lanes(pk);
+    if (pk->square)
+        solve_pack_as(pk, true);
+    else
+        solve_pack_as(pk, false);
+    pk->count = pk->used = 0;
 }
 
+/* A vector's own length and alpha decide its kind of pack, so the rest of the batch changes no bit
+ * of its answer. */
 static void solve_short_vectors(const disfom_problem *p, const disfom_block_of_vectors *block)
 {
-    _Alignas(vec) real room[SHARED_ROOM];
-    entmax_pack pk = {0};
-    size_t used = 0;
+    _Alignas(vec) real lanes[LANE_LENGTH * LANES], lists[SHARED_ROOM];
+    entmax_pack in_lanes = {.in_lanes = true, .room = lanes}, in_lists = {.room = lists};
     for (size_t k = 0; k < block->count; k++) {
         const disfom_place at = block->places[k];
         if (at.length + LANES > SHARED_ROOM)
             continue;
-        if (pk.count == LANES || used + at.length + LANES > SHARED_ROOM)
-            solve_pack(&pk), used = 0;
+        const real exponent = exponent_of(disfom_number(p->parameter, block->first + k, 0));
+        entmax_pack *pk = at.length <= LANE_LENGTH ? &in_lanes : &in_lists;
+        if (pk->count == LANES || pk->square != is_square(exponent) ||
+            pk->used + at.length + LANES > SHARED_ROOM)
+            solve_pack(pk);
         block->solved[k] =
-            add_vector(&pk, (const real *)p->v.data + disfom_offset(p->v, at), at.length,
-                       disfom_number(p->parameter, block->first + k, 0),
-                       (real *)block->x + at.row * p->length + at.start, room + used);
-        if (block->solved[k])
-            used += (pk.n_scores[pk.count - 1] + 2 * LANES - 1) / LANES * LANES;
+            add_vector(pk, (const real *)p->v.data + disfom_offset(p->v, at), at.length, exponent,
+                       (real *)block->x + at.row * p->length + at.start);
         if (block->info)
             block->info[block->first + k] = (disfom_info){0};
     }
-    solve_pack(&pk);
+    solve_pack(&in_lanes), solve_pack(&in_lists);
 }
 
 static size_t scratch_size(const disfom_problem *p, disfom_method method)
@@ -238,24 +313,22 @@ static disfom_status solve(const disfom_task *task, disfom_info *info)
 {
     (void)info;
     const disfom_problem p = disfom_vector_of(task);
-    entmax_pack pk = {0};
-    if (!add_vector(&pk, p.v.data, p.length, disfom_number(p.parameter, 0, 0),
-                    (real *)task->x + task->vector * p.length, task->scratch))
+    entmax_pack pk = {.room = task->scratch};
+    if (!add_vector(&pk, p.v.data, p.length, exponent_of(disfom_number(p.parameter, 0, 0)),
+                    (real *)task->x + task->vector * p.length))
         return DISFOM_NONFINITE_V;
     solve_pack(&pk);
     return DISFOM_OK;
 }
 
 /* The rate of x in alpha is -x (exp(a) - 1 - a)/e^2, with a = -e log(x). A small a takes the
- * series, which has no cancellation and no division by e. */
-INLINE vec drift_of(vec x, vec log_x, vec diagonal, real e)
+ * series, which has no cancellation and no division by e. exp(a) is 1/base, so it is finite. */
+INLINE vec drift_of(vec x, vec log_x, real e)
 {
     const vec a = vmul(vset(-e), log_x);
-    const vec by_series = vmul(vmul(x, vmul(log_x, log_x)), vsub(vset(0), exp_remainder(a)));
-    const vec fall = exp_less_one(vmax(vsub(vset(0), a), vset(-LIMIT(MANT_DIG))));
-    const vec rest = vadd(fall, vmul(a, vadd(fall, vset(1))));
-    return vselect(vless(a, vset(LN2 / 2)), by_series,
-                   vmul(vmul(diagonal, rest), vset(1 / (e * e))));
+    const vec by_series = vmul(vmul(log_x, log_x), exp_remainder(a));
+    const vec directly = vmul(vsub(exp_less_one(a), a), vset(1 / (e * e)));
+    return vsub(vset(0), vmul(x, vselect(vless(a, vset(LN2 / 2)), by_series, directly)));
 }
 
 /* The rate of x in its own v is x^(1 - e). */
@@ -277,7 +350,7 @@ static void rates(size_t n, const void *answer, double alpha, void *diagonals, v
             in_v = is_square(e) ? vsqrt(value)
                                 : vkeep(counts, exp_in_units(vmul(vset(1 - e), log_x), 0));
             if (drift)
-                in_alpha = drift_of(value, log_x, in_v, e);
+                in_alpha = drift_of(value, log_x, e);
         }
         store_array(diagonal + i, count, in_v);
         if (drift)

@@ -107,6 +107,7 @@ static const operator_row operator_table[] = {
     [DISFOM_L1_BALL] = {"l1_ball", 0, INFINITY, .is_limit = true, .in_the_paper = true,
                         .solvers = {WITH_L1_NORM(ONE_BALL, TWO_BALLS), WITH_A_STEP}},
     [DISFOM_LINF] = {"linf", 0, DBL_MAX, .power = 1, .solvers = {[BARE] = LINF}},
+    [DISFOM_ENTMAX] = {"entmax", 1, 2, .solvers = {[BARE] = ENTMAX}},
 };
 
 /* Returns a row of zeros for a number that is no operator's. */

@@ -7,6 +7,8 @@
 static const disfom_kernel *kernel_of(solver_kind kind, disfom_dtype dtype)
 {
     switch (kind) {
+    case ENTMAX:
+        return disfom_active_entmax(dtype);
     case STEP:
         return &disfom_step_in_box;
     case DESCENT:

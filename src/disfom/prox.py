@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, overload
 
 from disfom import _prox
 from disfom._checks.types import Array, Axis
-from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT
+from disfom._operators import ENTMAX, L1, L1_BALL, L1_SQUARED, LINF, PROJECT
 from disfom._problem.partition import Partition
 from disfom._sets import Constraint
 from disfom._solvers.info import Info
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Info",
+    "entmax",
     "isa",
     "l1",
     "l1_ball",
@@ -361,6 +362,35 @@ def linf(
         out=out,
         workers=workers,
     )
+
+
+def entmax(
+    v: ArrayLike,
+    alpha: ArrayLike = 1.5,
+    *,
+    axis: Axis = None,
+    segments: Partition | ArrayLike | None = None,
+    out: Array | None = None,
+    workers: int = 1,
+) -> Array:
+    """Turns scores into probabilities, as softmax does, but with exact zeros.
+
+    It is x = max((alpha − 1)v − τ, 0)^(1/(alpha − 1)), with the τ that makes Σx = 1. −inf in `v`
+    is a mask, and a vector that is all −inf gives zeros.
+    `disfom.prox.l1_squared` describes the other arguments, the result and the errors.
+
+    Parameters
+    ----------
+    alpha : float or array_like
+        From 1, which is softmax, to 2, which is sparsemax. In a batch, each vector may have its
+        own.
+
+    Examples
+    --------
+    >>> entmax([1.6, 1.2, -1]).round(9).tolist()
+    [0.64, 0.36, 0.0]
+    """
+    return solve(ENTMAX, v, alpha, None, axis=axis, segments=segments, out=out, workers=workers)
 
 
 def mirror_step(
