@@ -56,7 +56,7 @@ SOLVED, GAP = DISFOM_SOLVED, DISFOM_GAP
 PHASES = {
     DISFOM_EXACT: "Newton's method on the rows as given",
     DISFOM_WIDENED: "Newton's method on rows widened within their slack",
-    DISFOM_POLISHING: "the projection that removes the rounding of a large v",
+    DISFOM_POLISHING: "the projection that removes the rounding of a large input",
 }
 REASONS = {
     DISFOM_STEP_LIMIT: "it reached its limit of steps",
