@@ -7,18 +7,21 @@
 
 As on CUDA, only a CPU tensor with no axes may meet a tensor of the device, and NumPy cannot read
 one. As on torch's lazy device, every `data_ptr()` is 0. `with torch.device(DEVICE):` acts as
-`torch.set_default_device` does.
+`torch.set_default_device` does. An error in a backward pass on this device aborts the process.
 """
 
 import contextlib
 import functools
 from dataclasses import dataclass
+from unittest import mock
 
 import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree, backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from disfom._checks import frameworks
 
 # This is the slot that torch keeps for a foreign device. The first use renames it "simulated".
 DEVICE = torch.device("privateuseone", 0)
@@ -198,8 +201,10 @@ def accelerator(like_mps=False):
     """Switches the device on, and yields its `Traffic`. It may refuse what Apple's MPS refuses."""
     _register()
     _Backend.running = operations = _Operations(like_mps)
+    # The package knows Apple's device by its name, which this one cannot take.
+    named = mock.patch.object(frameworks, "has_float64", lambda d: not (like_mps and _is_device(d)))
     try:
-        with operations, _Literals(), torch.autograd.set_multithreading_enabled(False):
+        with named, operations, _Literals(), torch.autograd.set_multithreading_enabled(False):
             yield operations.traffic
     finally:
         _Backend.running = None

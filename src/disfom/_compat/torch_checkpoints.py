@@ -7,9 +7,6 @@ from pathlib import Path
 import torch
 from torch.optim.optimizer import StateDict
 
-# What torch's wrappers add to a parameter's name, and its checkpoints leave out.
-_WRAPPERS = ("_orig_mod.", "_checkpoint_wrapped_module.")
-
 
 def load_old_checkpoint(
     folder: str | os.PathLike[str],
@@ -51,6 +48,7 @@ def load_old_checkpoint(
     Box(lower=-2.0, upper=2.0)
     """
     from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
+    from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict
 
     with tempfile.TemporaryDirectory() as scratch, torch.device("cpu"):
         dcp_to_torch_save(folder, Path(scratch) / "whole.pt")
@@ -60,22 +58,18 @@ def load_old_checkpoint(
             raise ValueError(f"key has {part!r}, but the checkpoint has {', '.join(saved)}")
         saved = saved[part]
 
-    is_wrapped = isinstance(model, torch.nn.parallel.DistributedDataParallel)
-    names: dict[torch.Tensor, str] = {}
-    for name, p in (model.get_submodule("module") if is_wrapped else model).named_parameters():
-        for wrapper in _WRAPPERS:
-            name = name.replace(wrapper, "")
-        names[p] = name
-    own = [[names[p] for p in group["params"]] for group in optimizer.param_groups]
+    # torch lists each group's parameters by the names that its checkpoints use.
+    template: StateDict = get_optimizer_state_dict(model, optimizer)
+    own = [group["params"] for group in template["param_groups"]]
+    names = [name for group in own for name in group]
     if "param_groups" in saved:
-        state, groups = saved.get("state", {}), saved["param_groups"]
+        groups = saved["param_groups"]
         if [list(group["params"]) for group in groups] != own:
             raise ValueError("optimizer has other parameters than the checkpoint, or another order")
+        state = {name: saved.get("state", {}).get(name, {}) for name in names}
     else:
-        state = {name: _under(saved, f"state.{name}.") for name in names.values()}
         groups = [_under(saved, f"param_groups.{group[0]}.") | {"params": group} for group in own]
-    listed = {name for group in own for name in group}
-    state = {name: entries for name, entries in state.items() if name in listed}
+        state = {name: _under(saved, f"state.{name}.") for name in names}
     optimizer.load_state_dict({"state": state, "param_groups": groups})
 
 

@@ -1,6 +1,7 @@
 """Where the torch optimiser and `torch.optim.SGD` overlap, they behave alike."""
 
 import warnings
+from types import SimpleNamespace
 
 import pytest
 from processes import python
@@ -120,6 +121,14 @@ def test_views_of_one_storage_step_as_in_sgd_unless_they_overlap(apart):
     assert torch.equal(step(unpenalised, *interleaved), step(SGD, *interleaved))
     with pytest.raises(ValueError, match="two parameters that share memory"):
         step(unpenalised, slice(0, 4), slice(3, 6))
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit")
+def test_torchs_rpc_optimiser_is_refused_where_a_worker_builds_its_part():
+    from torch.distributed.optim.optimizer import _LocalOptimizer
+
+    with pytest.raises(TypeError, match=r"^DistributedOptimizer gives each process a part"):
+        _LocalOptimizer(DISFOM, [SimpleNamespace(local_value=lambda: weights(1))], 0.1)
 
 
 def test_weights_outside_the_set_are_told_how_to_get_in():

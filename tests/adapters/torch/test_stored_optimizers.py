@@ -205,6 +205,13 @@ def test_a_run_of_format_2_goes_on_without_a_jolt(source):
     assert layer.bias.item() == pytest.approx(0.5, abs=0.2)
 
 
+def test_an_old_checkpoint_opens_for_a_compiled_model():
+    layer = torch.compile(torch.nn.Linear(40, 1).double(), backend="eager")
+    optimizer = Adaptive(layer.parameters())
+    load_old_checkpoint(STORED / "format-2-checkpoint", layer, optimizer)
+    assert dict(optimizer.param_groups[0]["numbers"])["steps"] == 60
+
+
 def test_an_old_checkpoint_for_other_parameters_is_refused():
     layer = torch.nn.Linear(40, 1, bias=False)
     with pytest.raises(ValueError, match="other parameters"):

@@ -134,7 +134,7 @@ class Adaptive(GroupOptimizer):
         for c in pieces:
             c.gradient = None if c.gradient is None else with_decay(group, c.gradient, c.x)
         live = self._live_group(group, layout)
-        numbers = ScalarState(**dict(live.get("numbers", _FRESH)))
+        numbers = ScalarState(**dict(live["numbers"]))
         # Work on copies if the step can fail after it has written.
         may_fail = not layout.separable or any(
             torch.finfo(c.p.dtype).max < torch.finfo(layout.dtype).max / 2 for c in pieces

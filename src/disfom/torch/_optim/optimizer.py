@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
@@ -30,7 +29,6 @@ Commit = Callable[[], None]
 _KNOWN_FIELDS = frozenset(
     {"lower", "upper", "total", "ball_radius", "ball_center", "ball_weights"}
     | {"l2_radius", "l2_center", "A", "row_lower", "row_upper"}
-    | {"A_data", "A_indices", "A_indptr", "A_cache"}
 )
 
 
@@ -92,10 +90,10 @@ class GroupOptimizer(torch.optim.Optimizer):
         fields = region._data if region else {}
         require(fields, _KNOWN_FIELDS, type(self).__name__)
         for name, value in fields.items():
-            if FIELDS[name].scope is Scope.VECTOR and math.prod(shape := np.shape(value)) != 1:
+            if FIELDS[name].scope is Scope.VECTOR and np.size(value) != 1:
                 raise ValueError(
-                    f"constraint's {FIELDS[name].keyword} has shape {tuple(shape)}, but must be "
-                    "one number, since a group is one vector"
+                    f"constraint's {FIELDS[name].keyword} has shape {np.shape(value)}, but must "
+                    "be one number, since a group is one vector"
                 )
         return region
 
@@ -108,7 +106,8 @@ class GroupOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> StateDict:
         """As for any optimiser. It holds only tensors and plain values, constraints included."""
-        # torch.distributed makes the state by a step, but only if there is none and no gradient.
+        # torch.distributed loads into this state. It takes a step to make one, but not if there is
+        # part of one already, or a gradient.
         params = [p for group in self.param_groups for p in group["params"]]
         has_started = bool(self.state) or any(p.grad is not None for p in params)
         for group in self.param_groups:
@@ -116,7 +115,7 @@ class GroupOptimizer(torch.optim.Optimizer):
             if has_started:
                 with torch.inference_mode(False):
                     self._create_state(group, GroupLayout(parameters.distinct(group), region))
-        if self.state:  # It wants an entry for every parameter, or for none.
+        if self.state:  # torch.distributed wants an entry for every parameter, or for none.
             self.state.update({p: {} for p in params if p not in self.state})
         with self.register_state_dict_post_hook(lambda _, s: stored.encode(s), prepend=True):
             return super().state_dict()
@@ -157,16 +156,16 @@ class GroupOptimizer(torch.optim.Optimizer):
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _take_step(self) -> None:
-        for group in self.param_groups:
+        groups = [self._checked(dict(group)) for group in self.param_groups]
+        for live, group in zip(self.param_groups, groups, strict=True):
             parameters.check_kinds([p for p in group["params"] if p.grad is not None])
-            # A set that was put here since the last step may hold a parameter.
-            group["constraint"] = self._checked_set(group["constraint"])
-        parameters.check_separate(self.param_groups)
+            live["constraint"] = group["constraint"]  # A newly assigned set is copied only once.
+        parameters.check_separate(groups)
         # What is made here outlives the step, so it must be no inference tensor.
         with torch.inference_mode(False), torch.no_grad():
             commits = [
-                self._plan_or_explain(index, self._checked(dict(group)))
-                for index, group in enumerate(self.param_groups)
+                self._plan_or_explain(index, group)
+                for index, group in enumerate(groups)
                 if any(p.grad is not None for p in group["params"])
             ]
             for commit in commits:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from disfom import _prox
+from disfom._adaptive.vector import is_separable
 from disfom._checks.types import Array
 from disfom._problem.fields import FIELDS, Scope
 from disfom._problem.operator import Operator
@@ -86,7 +87,7 @@ class GroupLayout:
 
     def __init__(self, params: list[Tensor], region: ConvexSet | None) -> None:
         self.params, self.region, self._signature = params, region, _signature(params)
-        self.separable = region is None or isinstance(region, Box)
+        self.separable = is_separable(region)
         wide = any(p.dtype == torch.float64 for p in params)
         self.dtype = torch.float64 if wide else torch.float32
         self.inside: set[Tensor] = set()  # A step has brought these parameters into the box.
@@ -170,7 +171,7 @@ class GroupLayout:
             c.gradient = None if c.gradient is None else dense(c.gradient, self.dtype)
             c.x, changed = self.weights(c, state)
             if changed is not None and not self.separable:
-                # A new master only repeats its parameter, which rounding may have put outside.
+                # A master that only repeats its parameter, as a new one does, counts as none.
                 changed = changed | (c.x == c.pick(c.p)).all()
             if changed is not None:
                 narrow.append((c, changed))

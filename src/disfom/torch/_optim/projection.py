@@ -11,6 +11,7 @@ from torch import Tensor
 from disfom import prox
 from disfom._array import operators, search
 from disfom._array.ramps import Ramps
+from disfom._checks import frameworks
 from disfom._checks.errors import InfeasibleError
 from disfom._operators import L1_BALL, PROJECT
 from disfom._problem.record import Problem
@@ -106,7 +107,7 @@ class _Shard(TorchBackend):
         self._shares, self._processes = [run[0].share for run in runs], processes
 
     def _local_sum(self, array: Tensor) -> Tensor:
-        wide = torch.float64 if transfers.has_float64(array.device) else torch.float32
+        wide = torch.float64 if frameworks.has_float64(array.device) else torch.float32
         add_up = torch.count_nonzero if array.dtype == torch.bool else torch.sum
         runs = zip(array.split(self._sizes), self._shares, strict=True) if self._sizes else ()
         zero = array.new_zeros((), dtype=wide)

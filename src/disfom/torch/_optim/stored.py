@@ -25,10 +25,11 @@ from torch import Tensor
 from torch.optim.optimizer import StateDict
 
 from disfom._adaptive.array_form import STATE
+from disfom._checks import frameworks
 from disfom._compat.torch_states import flat_shapes
 from disfom._sets import ConvexSet
 from disfom._sets.base import KINDS
-from disfom.torch._optim import shards, transfers
+from disfom.torch._optim import shards
 from disfom.torch._optim.parameters import Group, distinct
 
 FORMAT = 5
@@ -44,7 +45,7 @@ def encode(state: StateDict) -> StateDict:
     """
     tensors = [t for own in state["state"].values() for t in own.values() if isinstance(t, Tensor)]
     device = next((t.device for t in tensors if t.ndim and not t.is_meta), _HOST)
-    device = device if transfers.has_float64(device) else _HOST
+    device = device if frameworks.has_float64(device) else _HOST
     groups = [{k: _plain(value, device) for k, value in g.items()} for g in state["param_groups"]]
     for group in groups:
         settings = {key: kind(group[key]) for key, kind in OPTIONAL.items() if key in group}
@@ -55,20 +56,20 @@ def encode(state: StateDict) -> StateDict:
 def decode(stored: Group, keys: list[str]) -> Group:
     """A group from its stored form, which must have these keys."""
     header, outline = stored.get("format"), _outline(stored.get("constraint"))
-    version, *rest = json.loads(header) if isinstance(header, str) else [header]
+    parts: list[Any] = json.loads(header) if isinstance(header, str) else [header, {}, outline]
+    version = parts[0]
     if version not in range(1, FORMAT + 1) or not all(key in stored for key in keys):
         raise ValueError(
             f"state_dict has format {version}, but this optimiser reads formats up to {FORMAT}, "
             f"with the keys {', '.join(keys)}; it comes from another optimiser or a later release"
         )
-    settings, saved_outline = rest or ({}, outline)
+    _, settings, saved_outline = parts
     if outline != saved_outline:
         raise ValueError(
             f"state_dict's constraint was saved with the keys {saved_outline}, but has {outline}; "
             "to load a distributed checkpoint, build the optimiser with the same kind of set"
         )
-    group: Group = settings | stored
-    return group | {"constraint": _restored(group["constraint"])}
+    return {**settings, **stored, "constraint": _restored(stored["constraint"])}
 
 
 def _outline(value: object) -> object:

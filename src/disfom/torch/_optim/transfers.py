@@ -15,15 +15,6 @@ def is_on_host(tensor: Tensor) -> bool:
     return tensor.is_cpu
 
 
-def has_float64(device: torch.device) -> bool:
-    """False for a device such as Apple's, which refuses to make a float64 tensor."""
-    try:
-        torch.empty(0, dtype=torch.float64, device=device)
-    except TypeError:
-        return False
-    return True
-
-
 def read(scalars: Sequence[Tensor]) -> list[float]:
     """The values of tensors with no axes, at the cost of one wait for each device."""
     values = [0.0] * len(scalars)
