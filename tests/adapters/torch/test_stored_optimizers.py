@@ -59,10 +59,10 @@ def train(optimizer, steps):
     return parameters_to_vector(params).detach()
 
 
-def load(folder, layer, optimizer, options=None):
-    state = {"optimizer": get_optimizer_state_dict(layer, optimizer, options=options)}
+def load(folder, layer, optimizer, options=None, key="optimizer"):
+    state = {key: get_optimizer_state_dict(layer, optimizer, options=options)}
     checkpoint.load(state, checkpoint_id=folder)
-    set_optimizer_state_dict(layer, optimizer, state["optimizer"], options=options)
+    set_optimizer_state_dict(layer, optimizer, state[key], options=options)
 
 
 def test_a_pickled_optimiser_of_format_1_steps():
@@ -235,9 +235,7 @@ def run_of_format_3(kind, source):
         optimizer.load_state_dict(stored["optimizer"])
     else:
         options = StateDictOptions(flatten_optimizer_state_dict=source == "flat-checkpoint")
-        state = {kind: get_optimizer_state_dict(layer, optimizer, options=options)}
-        checkpoint.load(state, checkpoint_id=STORED / f"format-3-{source}")
-        set_optimizer_state_dict(layer, optimizer, state[kind], options=options)
+        load(STORED / f"format-3-{source}", layer, optimizer, options, kind)
         layer.load_state_dict(stored["model"])
     return layer, optimizer
 
@@ -332,9 +330,7 @@ def test_a_run_of_format_5_opens_in_a_default_optimiser(kind, source):
         optimizer.load_state_dict(stored["optimizer"])
     else:
         options = StateDictOptions(flatten_optimizer_state_dict=source == "flat-checkpoint")
-        state = {kind: get_optimizer_state_dict(layer, optimizer, options=options)}
-        checkpoint.load(state, checkpoint_id=STORED / f"format-5-{source}")
-        set_optimizer_state_dict(layer, optimizer, state[kind], options=options)
+        load(STORED / f"format-5-{source}", layer, optimizer, options, kind)
     assert optimizer.param_groups[0].items() >= released_0_5.SETTINGS[kind].items()
     found = optimizer.state_dict()["state"]
     torch.testing.assert_close(found, stored["optimizer"]["state"], rtol=0, atol=0)
