@@ -1,5 +1,6 @@
 """Complex values and groups, beside extended precision and a conic solver."""
 
+import pickle
 import tracemalloc
 
 import cvxpy as cp
@@ -189,6 +190,61 @@ def test_a_complex_point_is_projected_onto_either_ball():
     np.testing.assert_allclose(x, [1j, 2, -1j], rtol=1e-15)
 
 
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_a_ball_may_have_a_complex_center(rng, dtype):
+    for kind in (L1Ball, L2Ball):
+        for center in (1j, [1j]):
+            x = prox.project(np.array([3 + 5j], dtype), kind(1, center))
+            np.testing.assert_allclose(x, [0.6 + 1.8j], rtol=4 * np.finfo(dtype).eps)
+    center = 100 * normal(rng, (50, 4), np.complex128)
+    v = (center + normal(rng, center.shape, dtype)).astype(dtype)
+    for kind, order in ((L1Ball, 1), (L2Ball, 2)):
+        ball = pickle.loads(pickle.dumps(kind(0.5, center)))
+        x = prox.project(v, ball, axis=1)
+        distances = np.linalg.norm(x - center.astype(dtype), order, axis=1)
+        np.testing.assert_allclose(distances, 0.5, atol=1000 * np.finfo(dtype).eps)
+        assert ball.contains(x, axis=1).all()
+        assert not ball.contains(x + (v - x) / 100, axis=1).any()
+
+
+@pytest.mark.parametrize("operator", ["l1", "l1_squared", "l1_ball"])
+def test_groups_may_be_held_on_one_side_of_their_center(rng, operator):
+    assert prox.l1([3, -4, 1], 1, groups=[0, 0, 1], constraint=Box(0)).tolist() == [2, 0, 0]
+    (v, center), side = rng.standard_normal((2, 5, 3)), rng.integers(-1, 2, (5, 3))
+    box = Box(np.where(side > 0, center, -np.inf), np.where(side < 0, center, np.inf))
+    x, parameter = cp.Variable((5, 3)), OPERATORS[operator]
+    norm = cp.sum(cp.norm(x - center, 2, axis=1))
+    terms = {"l1": parameter * norm, "l1_squared": parameter / 2 * cp.square(norm)}
+    limits = [cp.multiply(side, x - center) >= 0] + [norm <= parameter] * (operator == "l1_ball")
+    minimise(cp.sum_squares(x - v) / 2 + terms.get(operator, 0), limits)
+    found = getattr(prox, operator)(v, parameter, center=center, group_axis=1, constraint=box)
+    np.testing.assert_allclose(found, x.value, atol=2e-5)
+    assert box.contains(found, tol=0)
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize(
+    "keywords",
+    [{"axis": 1}, {"axis": 1, "groups": [1, 0, 1]}, {"axis": 1, "group_axis": 1}, {"segments": 1}],
+)
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_a_length_that_overflows_changes_no_other_vector(rng, dtype, keywords, operator):
+    info, call = np.finfo(dtype), getattr(prox, operator)
+    v = (rng.uniform(0.9, 1, (2, 3)) * (1 + 1j) * [[info.tiny], [info.max]]).astype(dtype)
+    amounts = [0.2, 0.2] if operator == "l1_squared" else [float(info.tiny), float(info.max) / 2]
+    if "segments" in keywords:
+        x = call(v.T, amounts, segments=[0, 1] * 3).T
+        keywords = {"axis": 1}
+    else:
+        x = call(v, amounts, **keywords)
+    for i, amount in enumerate(amounts):
+        assert x[i].tobytes() == call(v[i : i + 1], amount, **keywords).tobytes()
+    wanted = call(
+        v[1:] / 2**20, amounts[1] / (1 if operator == "l1_squared" else 2**20), **keywords
+    )
+    np.testing.assert_allclose(x[1:] / 2**20, wanted, rtol=32 * info.eps)
+
+
 def test_there_is_one_weight_for_each_group():
     v, wanted = [[3.0, 4], [6, 8]], [[2.4, 3.2], [4.8, 6.4]]
     for own, weights in [({"group_axis": 1}, [[1], [2]]), ({"groups": [1, 1, 0, 0]}, [2, 1])]:
@@ -216,12 +272,18 @@ Z = np.array([[1j, 2], [3, 4]])
         (lambda: prox.project(Z, L2Ball(1) & Box(0)), ValueError, "^a complex v cannot.*Box"),
         (lambda: Simplex().contains(Z), ValueError, "^a complex x cannot.*Simplex"),
         (
-            lambda: prox.l1(Z.real, 1, group_axis=0, constraint=Box(0)),
+            lambda: prox.l1(Z.real, 1, group_axis=0, constraint=Box(0, 1)),
             ValueError,
             "^group_axis.*Box",
         ),
         (lambda: prox.l1(Z.real, 1, center=Z), TypeError, "^center is complex, but v is real"),
         (lambda: prox.l1(Z.real, 1, center=Z, group_axis=0), TypeError, "^center is complex"),
+        (lambda: prox.project(Z.real, L2Ball(1, 1j)), TypeError, "^constraint's center is complex"),
+        (lambda: L1Ball(1, Z).contains(Z.real), TypeError, "^constraint's center is complex"),
+        (lambda: L1Ball(1, weights=Z), TypeError, "^weights must be real"),
+        (lambda: L2Ball(1, Z * np.nan), ValueError, "^center must be finite"),
+        (lambda: prox.l1([-np.inf], 1, groups=[0], constraint=Box(0)), ValueError, "^v must be"),
+        (lambda: prox.l1([1], 1, groups=[0], center=1, constraint=Box(0)), ValueError, "^groups"),
         (lambda: prox.l1(Z, 1j), TypeError, "^penalty must be real"),
         (lambda: prox.l1(Z, 1, weights=-1), ValueError, "^weights must be"),
         (lambda: prox.l1(Z, 1, weights=[1, 2, 3], group_axis=0), ValueError, "for each group"),
@@ -230,7 +292,7 @@ Z = np.array([[1j, 2], [3, 4]])
         (lambda: prox.l1_ball(Z, 1, method="sort"), ValueError, "^method 'sort'.*complex"),
         (lambda: prox.l1(Z, 1, axis=0, group_axis=1), ValueError, "^group_axis must be among"),
         (lambda: prox.l1(Z, 1, groups=[0, 1]), ValueError, "^groups covers 2"),
-        (lambda: prox.l1(Z, 1, groups=[0, 1, 1, -1]), ValueError, "^groups must be at least 0"),
+        (lambda: prox.l1(Z, 1, groups=[0, 1, 1, None]), ValueError, "^groups holds a missing"),
         (lambda: prox.l1(Z, 1, groups=[0] * 4, group_axis=0), ValueError, "^groups.*group_axis"),
         (lambda: prox.l1(Z, 1, groups=[0] * 4, segments=[0] * 4), ValueError, "^groups.*segments"),
         (lambda: prox.l1(Z, 1, out=Z.real.copy()), TypeError, "^out has dtype"),

@@ -130,10 +130,14 @@ def test_a_segment_at_fault_is_named_and_the_input_is_kept(ball):
 @pytest.mark.parametrize(
     ("call", "error", "match"),
     [
-        (lambda: prox.l1([1, 2], 1, segments=[0, -1]), ValueError, "^segments must be at least 0"),
+        (lambda: Partition([0, -1], count=2), ValueError, "^labels must be at least 0"),
         (lambda: prox.l1([1, 2], 1, segments=[0, 0.5]), ValueError, "^segments must hold whole"),
-        (lambda: prox.l1([1, 2], 1, segments=[0, np.nan]), ValueError, "^segments must hold whole"),
-        (lambda: prox.l1([1, 2], 1, segments=["a", "b"]), TypeError, "^segments must.*factorize"),
+        (
+            lambda: prox.l1([1, 2], 1, segments=[0.0, np.nan]),
+            ValueError,
+            "^segments must hold whole",
+        ),
+        (lambda: Partition(["a", "b"], count=2), TypeError, "^labels must be numbers from 0"),
         (lambda: prox.l1([1, 2], 1, segments=[0]), ValueError, "^segments covers 1 .* 2"),
         (lambda: prox.l1([1, 2], 1, segments=[[0, 1]]), ValueError, "^segments must have one axis"),
         (lambda: prox.l1([1, 2], [1, 2], segments=[0, 2]), ValueError, r"^penalty has.*\(3,\)"),
@@ -150,7 +154,8 @@ def test_a_segment_at_fault_is_named_and_the_input_is_kept(ball):
         (lambda: Partition(offsets=[]), ValueError, "^offsets must start with 0"),
         (lambda: Partition(offsets=[0, 2], count=2), ValueError, "^count is 2"),
         (lambda: Partition([0, 2], count=2), ValueError, "^labels must be below count"),
-        (lambda: Partition(np.uint64([2**63])), ValueError, "^labels must be at least 0"),
+        (lambda: Partition([0], count=2, names=["a"]), ValueError, "^count is 2, but names"),
+        (lambda: prox.l1([1, 2, 3], 1, segments=[[0, 1], [2]]), ValueError, "^segments.*not lists"),
         (lambda: Partition([0], offsets=[0, 1]), TypeError, "either labels or offsets"),
         (Partition, TypeError, "either labels or offsets"),
     ],
@@ -163,12 +168,10 @@ def test_bad_input_is_named(call, error, match):
 def test_the_labels_of_a_table_must_line_up():
     table = pd.DataFrame({"score": [1.0, 2, 3], "user": [1, 0, 1]}, list("abc"))
     totals = table["user"].value_counts()
-    with pytest.raises(ValueError, match=r"^segments and constraint's total have the same labels"):
-        prox.project(table["score"], Simplex(totals), segments=table["user"])
     for users in (table["user"][::-1], Partition(table["user"][::-1])):
         with pytest.raises(ValueError, match=r"^v and segments have the same labels"):
             prox.project(table["score"], Simplex(), segments=users)
-    x = prox.project(table["score"], Simplex(totals.sort_index()), segments=table["user"])
+    x = prox.project(table["score"], Simplex(totals), segments=table["user"])
     assert x.tolist() == [0, 1, 2]
 
 

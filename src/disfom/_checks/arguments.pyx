@@ -10,12 +10,13 @@ import os
 
 import numpy as np
 
-from disfom._checks.checks import is_bfloat16, real_array, rounded
+from disfom._checks.checks import MOST_UNSTORED, is_bfloat16, real_array, rounded, without_repeats
 
 cnp.import_array()
 
 cdef double MOST_WORKERS = 4096
 cdef object EXACT_INTS = 2**53
+cdef long long MOST_UNCHECKED = MOST_UNSTORED
 
 
 cpdef plain_number(value):
@@ -26,7 +27,7 @@ cpdef plain_number(value):
 
 cpdef cnp.ndarray working_array(value, str name):
     cdef cnp.ndarray array = value if cnp.PyArray_CheckExact(value) else None
-    if array is None or not cnp.PyArray_ISFLOAT(array):
+    if array is None or not (cnp.PyArray_ISFLOAT(array) and 0 < cnp.PyArray_SIZE(array) <= MOST_UNCHECKED):
         if is_bfloat16(value):
             raise TypeError(f"{name} has dtype bfloat16; convert it to float32 or float64")
         array = real_array(value, name)
@@ -49,8 +50,9 @@ cpdef amounts(value, str name, double most=DBL_MAX, double least=0):
         check_amount(values, name, least, most)
         return values
     values = rounded(real_array(value, name), np.float64)
-    check_amount(values.min(initial=least), name, least, most)
-    check_amount(values.max(initial=least), name, least, most)
+    distinct = without_repeats(values)
+    check_amount(distinct.min(initial=least), name, least, most)
+    check_amount(distinct.max(initial=least), name, least, most)
     return values if values.ndim else float(values)
 
 

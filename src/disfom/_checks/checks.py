@@ -12,6 +12,10 @@ from disfom._checks.types import AnyArray, Array, SparseMatrix
 if TYPE_CHECKING:
     from numpy.typing import DTypeLike
 
+# The most entries that an argument may stand for without storing them. So many take 16 GiB in
+# float32, and a pass over them takes seconds.
+MOST_UNSTORED = 2**32
+
 
 def is_a(value: object, module: str, name: str) -> bool:
     """`isinstance` without the import: a module that is not loaded has no instances."""
@@ -28,6 +32,26 @@ def refuse_masked(value: object, name: str) -> None:
     one_of_each_type = dict(zip(map(type, rows), rows, strict=True)).values()
     if any(is_a(row, "numpy.ma", "MaskedArray") for row in one_of_each_type):
         raise TypeError(f"{name} is a masked array; fill or remove the masked entries first")
+
+
+def within_limits(array: Array, name: str) -> Array:
+    """Refuses a broadcast view or an empty array that is too large to loop over."""
+    if not 0 < array.size <= MOST_UNSTORED:
+        reach = sum((n - 1) * abs(step) for n, step in zip(array.shape, array.strides, strict=True))
+        stored = reach // array.itemsize + 1 if array.size else 0
+        if math.prod(filter(None, array.shape)) > max(stored, MOST_UNSTORED):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but a broadcast or empty array may stand for at "
+                f"most {MOST_UNSTORED:,} entries"
+            )
+    return array
+
+
+def without_repeats(array: Array) -> Array:
+    """A view in which each axis that is broadcast has length 1."""
+    if 0 not in array.strides:
+        return array
+    return array[tuple([slice(None if step else 1) for step in array.strides])]
 
 
 def _require_dense(value: object, name: str) -> None:
@@ -49,7 +73,7 @@ def real_array(value: object, name: str) -> Array:
                 "layers in disfom.torch or disfom.jax"
             ) from error
         raise ValueError(f"{name} cannot be read as an array of numbers: {error}") from error
-    kind = array.dtype.kind
+    kind = within_limits(array, name).dtype.kind
     if kind == "f" and (array is value or not isinstance(value, list | tuple)):
         return array
     if kind == "c":
@@ -77,7 +101,8 @@ def is_complex(value: AnyArray) -> bool:
 
 def complex_array(value: AnyArray, name: str) -> Array:
     _require_dense(value, name)
-    return np.asarray(value.resolve_conj() if is_a(value, "torch", "Tensor") else value)
+    array = np.asarray(value.resolve_conj() if is_a(value, "torch", "Tensor") else value)
+    return within_limits(array, name)
 
 
 def number_array(value: object, name: str) -> Array:
@@ -106,7 +131,7 @@ def rounded(array: Array, dtype: "DTypeLike") -> Array:
 
 
 def finite(array: Array, name: str) -> Array:
-    if not np.isfinite(array).all():
+    if not np.isfinite(without_repeats(array)).all():
         raise ValueError(f"{name} must be finite in {array.dtype}, but holds NaN or infinity")
     return array
 

@@ -1,38 +1,24 @@
 """Reads matrices and data frames, in time and memory that follow the data as stored."""
 
-import sys
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Protocol, Self, TypeAlias, TypeGuard
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse
+from narwhals.stable.v2.typing import IntoDataFrame
 from numpy.typing import ArrayLike
 
-from disfom._checks import checks, tables
-from disfom._checks.types import Array, Matrix
+from disfom._checks import checks, labels, tables
+from disfom._checks.labels import AxisIndex
+from disfom._checks.types import Array, Matrix, Shape
+from disfom._problem import alignment
+from disfom._problem.axes import Axes
+from disfom._problem.fields import Scope
+from disfom._sets import ConvexSet
 
 # A product converts about this many entries to float64 at a time. They take 512 KiB, and so stay
 # in a core's cache.
 _BLOCK_ENTRIES = 1 << 16
-
-
-class _Frame(Protocol):
-    """A pandas or Polars frame. A name selects a column, and a list of names a smaller frame."""
-
-    columns: Sequence[Hashable]
-
-    def __len__(self) -> int: ...
-    def __getitem__(self, key: object, /) -> ArrayLike: ...
-
-
-class _ArrowTable(Protocol):
-    """An Arrow table. Its `columns` are the data themselves."""
-
-    column_names: list[str]
-    columns: Sequence[ArrayLike]
-
-    def __len__(self) -> int: ...
-    def select(self, names: Sequence[Hashable], /) -> Self: ...
 
 
 class _SparseColumn(Protocol):
@@ -46,15 +32,7 @@ class _SparseColumn(Protocol):
 
 
 # This is what a user may pass as X.
-Data: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | _Frame | _ArrowTable
-
-
-def _is_arrow_table(value: object) -> TypeGuard[_ArrowTable]:
-    return hasattr(value, "column_names")
-
-
-def _is_frame(value: object) -> TypeGuard[_Frame]:
-    return hasattr(value, "columns")
+Data: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | IntoDataFrame
 
 
 def _is_sparse_column(column: object) -> TypeGuard[_SparseColumn]:
@@ -62,10 +40,52 @@ def _is_sparse_column(column: object) -> TypeGuard[_SparseColumn]:
     return hasattr(column, "sp_values") and getattr(column, "fill_value", None) in {0}
 
 
+def check_rows(X: object, y: object = None, sample_weight: object = None) -> None:
+    """Refuses what scikit-learn's own checks let pass: a mask, a view that is too large to loop
+    over, a None in y, and rows whose labels do not line up."""
+    given = {"X": X, "y": y, "sample_weight": sample_weight}
+    for name, value in given.items():
+        checks.refuse_masked(value, name)
+        if isinstance(value, np.ndarray):
+            checks.within_limits(value, name)
+    if y is not None and (targets := labels.as_column(y, "y")).dtype == object and targets.ndim:
+        labels.refuse_missing(targets.flat, "y")
+    found = alignment.of_points(given)
+    alignment.check_aligned([argument._replace(axes=argument.axes[:1]) for argument in found])
+
+
+def check_coefficients(
+    columns: Sequence[Hashable] | None,
+    classes: Array | None,
+    shape: Shape,
+    points: Mapping[str, object],
+    region: ConvexSet | None = None,
+) -> None:
+    """Raises ValueError if the labels of the set or of these arrays are not a linear model's own.
+
+    Its coefficients have this shape: a row for each of the `columns` and then for any intercept,
+    whose label is free, and with two axes a column for each of the `classes`.
+    """
+    found = alignment.of_points(points) + (region._indexed if region else [])
+    if not found:
+        return
+    own = [AxisIndex(None, a if a is None else labels.as_objects(a)) for a in (columns, classes)]
+    model = alignment.Indexed("X's columns", Scope.COORDINATE, (own[0], AxisIndex())[: len(shape)])
+    models = [model, model._replace(name="the classes", axes=(own[1],))][: len(shape)]
+
+    def without_intercept(axis: AxisIndex) -> AxisIndex:
+        if columns is None or axis.labels is None or len(axis.labels) != shape[0]:
+            return axis
+        return axis._replace(labels=axis.labels[: len(columns)])
+
+    cut = [a._replace(axes=tuple(map(without_intercept, a.axes))) for a in models + found]
+    alignment.check_aligned(cut, Axes(shape, None))
+
+
 def column_names(X: Data) -> list[Hashable] | None:
-    """Returns the names of a frame's or an Arrow table's columns, and None for other data."""
-    names = getattr(X, "column_names", None) or getattr(X, "columns", None)
-    return None if names is None else list(names)
+    """Returns the names of a table's columns, and None for other data."""
+    table = X if _is_pandas(X) else labels.as_frame(X)
+    return None if table is None else list(table.columns)
 
 
 def with_columns(X: Data, names: list[Hashable] | None, name: str) -> Data:
@@ -77,15 +97,14 @@ def with_columns(X: Data, names: list[Hashable] | None, name: str) -> Data:
     for column in names:
         if column not in present:
             raise ValueError(f"{name} lacks the training data's column {column!r}")
-    if _is_arrow_table(X):
-        return X.select(names)
-    return X[names] if _is_frame(X) else X
+    table: Any = X if _is_pandas(X) else labels.as_frame(X)
+    chosen: Data = table[names] if table is X else table[names].to_native()
+    return chosen
 
 
 def as_matrix(X: Data, name: str) -> Matrix:
     """Returns a finite real matrix in its own dtype: CSR if it was sparse, and else in C order."""
-    if column_names(X):
-        X = _from_columns(X, name)
+    X = _from_columns(X, name)
     if scipy.sparse.issparse(X):
         return tables.matrix(X, name)
     dense = _real_array(X, name)
@@ -115,22 +134,26 @@ def row_blocks(X: Matrix, always: bool = False) -> Iterator[tuple[slice, Matrix]
 def _real_array(value: object, name: str) -> Array:
     """Returns an array of real numbers. Integers and booleans are not widened to floats."""
     if type(value) in (np.ndarray, np.memmap) and np.asarray(value).dtype.kind in "biu":
-        return np.asarray(value)
+        return checks.within_limits(np.asarray(value), name)
     array = checks.real_array(value, name)
     return checks.rounded(array, np.float64) if array.dtype.itemsize > 8 else array
 
 
+def _is_pandas(X: object) -> TypeGuard[Any]:
+    """pandas is read directly, since narwhals takes neither repeated names nor sparse columns."""
+    return checks.is_a(X, "pandas", "DataFrame")
+
+
 def _from_columns(X: Data, name: str) -> Data:
-    """Joins a frame's columns. NumPy would read mixed types as one Python object for each entry."""
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and isinstance(X, pandas.DataFrame):
+    """Joins a table's columns. NumPy would read mixed types as one Python object for each entry."""
+    if _is_pandas(X):
         kinds = set(X.dtypes)
-        if len(kinds) == 1 and isinstance(kinds.pop(), np.dtype):
+        if all(isinstance(kind, np.dtype) for kind in kinds) and len(kinds) <= 1:
             return X.to_numpy()
         return _joined([column.array for _, column in X.items()], len(X), name)
-    if _is_arrow_table(X):
-        return _joined(X.columns, len(X), name)
-    return _joined([X[key] for key in X.columns], len(X), name) if _is_frame(X) else X
+    if (table := labels.as_frame(X)) is None or not table.columns:
+        return X
+    return _joined([column.to_numpy() for column in table.iter_columns()], len(table), name)
 
 
 def _joined(columns: Sequence[ArrayLike], n_rows: int, name: str) -> Matrix:

@@ -1,100 +1,103 @@
-"""Refuses arguments whose indexes say that they do not line up by position.
+"""Compares the labels of arguments, which line up by position.
 
-The indexes are those of pandas and xarray, neither of which is imported here.
+The one exception is an argument with an entry for each segment or group. That is looked up by the
+parts' names.
 """
 
 import itertools
+import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
-from disfom._checks.checks import is_a
+import numpy as np
+
+from disfom._checks import labels
+from disfom._checks.labels import AxisIndex as AxisIndex
+from disfom._checks.labels import Index
+from disfom._checks.types import AnyArray, Array
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Scope
 from disfom._problem.operator import Operator
-from disfom._problem.partition import Partition
+from disfom._problem.partition import Partition, partition_of
 
-
-class AxisIndex(NamedTuple):
-    dimension: Hashable | None  # xarray's name for the axis.
-    index: Any  # A `pandas.Index`, or None.
+# For some fields by name, a function from the value to the one that takes its place.
+Changes = Mapping[str, Callable[[AnyArray], AnyArray]]
 
 
 class Indexed(NamedTuple):
-    """An argument that has an index, by its name in errors."""
+    """An argument that has labels, by its name in errors."""
 
     name: str
     scope: Scope
     axes: tuple[AxisIndex, ...]
+    field: str = ""  # The field of a problem that it fills.
 
 
-def _indexed(arguments: Iterable[tuple[str, Scope, Any]]) -> list[Indexed]:
-    """Those of the named arguments that have an index."""
-    found = []
-    for name, scope, value in arguments:
-        if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
-            found.append(Indexed(name, scope, tuple(AxisIndex(None, i) for i in value.axes)))
-        elif is_a(value, "xarray", "DataArray"):
-            axes = tuple(AxisIndex(d, value.indexes.get(d)) for d in value.dims)
-            found.append(Indexed(name, scope, axes))
-    return found
+def of_field(operator: Operator, field: str, axes: Iterable[AxisIndex]) -> Indexed:
+    return Indexed(FIELDS[field].title_under(operator), FIELDS[field].scope, tuple(axes), field)
 
 
 def of_fields(operator: Operator, given: Mapping[str, object]) -> list[Indexed]:
-    """Those that have an index among the fields of a problem, as the user passed them."""
-    return _indexed((FIELDS[k].title_under(operator), FIELDS[k].scope, a) for k, a in given.items())
+    """Those that have labels among the fields of a problem, as the user passed them."""
+    return [of_field(operator, k, own) for k, a in given.items() if (own := labels.indexes_of(a))]
 
 
 def of_points(points: Mapping[str, object]) -> list[Indexed]:
-    """Those that have an index among these arguments of the shape of x."""
-    given = {k: a._as_given if isinstance(a, Partition) else a for k, a in points.items()}
-    return _indexed((name, Scope.COORDINATE, value) for name, value in given.items())
+    """Those that have labels among these arguments of the shape of x."""
+    found = {name: labels.indexes_of(value) for name, value in points.items()}
+    return [Indexed(name, Scope.COORDINATE, axes) for name, axes in found.items() if axes]
 
 
 def without_rows(argument: Indexed) -> Indexed:
-    """The same argument with no index on a polyhedron's rows."""
+    """The same argument with no labels on a polyhedron's rows."""
     pairs = zip(_places(argument, None), argument.axes, strict=True)
-    kept = [AxisIndex(None, None) if place[0] == "rows" else own for place, own in pairs]
-    return argument._replace(axes=tuple(kept))
+    return argument._replace(axes=tuple([AxisIndex() if p[0] == "rows" else a for p, a in pairs]))
 
 
 def check_aligned(
     arguments: Sequence[Indexed], axes: Axes | None = None, segments: object = None
 ) -> None:
-    """Raises ValueError if two have the same labels in another order.
+    """Raises ValueError if two have different labels on one axis.
 
     Without `axes`, only what lines up whatever the shape of v is compared.
     """
+    if segments is not None and axes is not None:
+        line_up(arguments, axes, segments, "segments")
+        return
     placed = [(a.name, dict(zip(_places(a, axes), a.axes, strict=True))) for a in arguments]
-    if segments is not None and axes is not None and len(axes.vector_axes) == 1:
-        cut = ("v", axes.vector_axes[0] - len(axes.shape))
-        for argument, (name, own) in zip(arguments, placed, strict=True):
-            if argument.scope is Scope.VECTOR and cut in own:
-                _require_numbered(name, own.pop(cut).index)
-        placed += [(a.name, {cut: a.axes[0]}) for a in of_points({"segments": segments})]
     for (first, ours), (second, theirs) in itertools.combinations(placed, 2):
         if _are_transposed(ours, theirs):
             raise ValueError(
                 f"{first} and {second} have the same axes in other places, but arguments line up "
                 "by position; align them first, with `transpose` or `xarray.broadcast`"
             )
-        for place in ours.keys() & theirs.keys():
-            a, b = ours[place].index, theirs[place].index
-            if _have_same_entries(a, b) and not a.equals(b):
+        for place in sorted(ours.keys() & theirs.keys()):
+            if conflict := _conflict(ours[place].labels, theirs[place].labels):
                 raise ValueError(
-                    f"{first} and {second} have the same labels in another order, but arguments "
-                    "line up by position; align them first, with `reindex` or `reindex_like`"
+                    f"{first} and {second} have {conflict}, but arguments line up by position; "
+                    "align them first, as `reindex` does, or drop the labels with `numpy.asarray`"
                 )
 
 
-def _require_numbered(name: str, index: Any) -> None:
-    """Refuses an index that has the segments' numbers 0, 1, 2 and so on in another order."""
-    numbers = [] if index is None or index.dtype.kind not in "iu" else index.tolist()
-    if numbers != sorted(numbers) == list(range(len(numbers))):
-        raise ValueError(
-            f"segments and {name} have the same labels in another order, but arguments line "
-            "up by position; align them first, with `sort_index`"
-        )
+def _conflict(a: Index | None, b: Index | None) -> str | None:
+    """How two indexes disagree. A default index disagrees only with its own labels shuffled."""
+    if a is None or b is None or len(a) != len(b) or (k := labels.first_difference(a, b)) is None:
+        return None
+    if _have_same_entries(a, b):
+        return "the same labels in another order"
+    if labels.is_default(a) or labels.is_default(b):
+        return None
+    return f"different labels, {labels.shown(a[k])} and {labels.shown(b[k])} at position {k}"
+
+
+def _have_same_entries(a: Index | None, b: Index | None) -> bool:
+    if a is None or b is None or len(a) != len(b):
+        return False
+    a, b = np.asarray(a), np.asarray(b)
+    # The first test is much quicker than the second, and settles most cases.
+    return bool((a[:1] == b).any()) and Counter(a.tolist()) == Counter(b.tolist())
 
 
 # What an axis stands for: one of v's counted from the end, or one that is not known to be v's.
@@ -118,12 +121,6 @@ def _places(argument: Indexed, axes: Axes | None) -> list[_Place]:
     return places[len(places) - ndim :]
 
 
-def _have_same_entries(a: Any, b: Any) -> bool:
-    if a is None or b is None or len(a) != len(b):
-        return False
-    return bool(a.equals(b) or (a[:1].isin(b).all() and Counter(a) == Counter(b)))
-
-
 def _are_transposed(ours: Mapping[_Place, AxisIndex], theirs: Mapping[_Place, AxisIndex]) -> bool:
     for (here, a), (there, b) in itertools.product(ours.items(), theirs.items()):
         if here == there or here[0] != there[0]:
@@ -131,8 +128,77 @@ def _are_transposed(ours: Mapping[_Place, AxisIndex], theirs: Mapping[_Place, Ax
         if a.dimension is not None and a.dimension == b.dimension:
             return True
         # Two tables, each with the other's columns for its index.
-        if here in theirs and there in ours and not _have_same_entries(a.index, theirs[here].index):
-            crossed = _have_same_entries(ours[there].index, theirs[here].index)
-            if crossed and _have_same_entries(a.index, b.index):
+        if here in theirs and there in ours and _have_same_entries(a.labels, b.labels):
+            across = theirs[here].labels
+            crossed = _have_same_entries(ours[there].labels, across)
+            if crossed and not _have_same_entries(a.labels, across):
                 return True
     return False
+
+
+def line_up(
+    arguments: Sequence[Indexed], axes: Axes, parts: object, name: str
+) -> tuple[object, Changes]:
+    """`check_aligned` for a call whose argument `name`, "segments" or "groups", is `parts`.
+
+    It returns the parts, as a `Partition` if one was needed, and the changes that put in their
+    order each field that has an entry for each part.
+    """
+    has_one_axis = len(axes.vector_axes) == 1
+    cut = axes.vector_axes[0] - len(axes.shape) if has_one_axis else -1
+    trailing = (AxisIndex(),) * (-1 - cut)
+    own = dict(parts._indexes).get("labels", ()) if isinstance(parts, Partition) else None
+    own = labels.indexes_of(parts) if own is None else own
+    compared, changes = [], {}
+    for a in arguments:
+        if a.field == "weights" if name == "groups" else a.scope is Scope.VECTOR:
+            # The groups follow the axes of the batch, as a polyhedron's rows do. The segments stand
+            # in the place of the axis that they cut.
+            at, scope = (-1, Scope.ROW) if name == "groups" else (cut, Scope.COORDINATE)
+            parts, indexes = partition_of(parts, name), list(a.axes)
+            if (
+                len(indexes) == 1
+                and at < -1
+                and _names_every_part(indexes[0].labels, parts, a.name)
+            ):
+                indexes += trailing
+            if len(indexes) >= -at:
+                if (order := _order(indexes[at].labels, parts, a.name, name)) is not None:
+                    changes[a.field] = partial(_taken, order, at, len(indexes))
+                indexes[at] = AxisIndex()
+            a = a._replace(scope=scope, axes=tuple(indexes))
+        compared.append(a)
+    if has_one_axis and len(own) == 1:
+        compared.append(Indexed(name, Scope.COORDINATE, own + trailing))
+    check_aligned(compared, axes)
+    return parts, changes
+
+
+def _names_every_part(index: Index | None, parts: Partition, title: str) -> bool:
+    if index is None or labels.is_default(index):
+        return False
+    return bool((labels.positions(index, parts.names, title) >= 0)[parts._is_filled()].all())
+
+
+def _order(index: Index | None, parts: Partition, title: str, name: str) -> Array | None:
+    """Where each part stands in the index of the argument `title`, or None to go by position."""
+    if index is None or (len(index) in (1, parts.count) and labels.is_default(index)):
+        return None
+    found, is_filled = labels.positions(index, parts.names, title), parts._is_filled()
+    missing = parts.names[(found < 0) & is_filled]
+    if not missing.size:
+        return found  # An empty part may have −1, and so takes the last entry, which does no harm.
+    lack = f"{name} has the label {labels.shown(missing[0])}, which {title} lacks"
+    # Parts that are just 0, 1, 2 and so on are a default index, as from `pandas.factorize`.
+    are_numbered = labels.is_default(parts.names) and (parts.labels is None or is_filled.all())
+    if not (are_numbered and len(index) == parts.count):
+        raise ValueError(f"{lack}; add it, or drop the labels with `numpy.asarray`")
+    if (found >= 0).any():
+        advice = "if that is meant, drop its labels with `numpy.asarray`"
+        warnings.warn(f"{lack}, so {title} is read by position; {advice}", stacklevel=4)
+    return None
+
+
+def _taken(order: Array, axis: int, ndim: int, value: AnyArray) -> Array:
+    array = np.asarray(value)
+    return array.reshape(array.shape + (1,) * (ndim - array.ndim)).take(order, axis)

@@ -88,7 +88,7 @@ class Axes:
         if not broadcasts(batch, self.batch_shape):
             raise ValueError(
                 f"{field.title_under(operator)} has the batch shape {batch}, which does not "
-                f"broadcast to that of v, {self.batch_shape}"
+                f"broadcast to that of the vectors, {self.batch_shape}"
                 + ("; only its last axis runs over the rows of A" if field.own_axes == 1 else "")
             )
 

@@ -52,9 +52,10 @@ class Field:
         *,
         default: float | None = None,
         has_gradient: bool = True,
+        may_be_complex: bool = False,
     ) -> None:
         self.scope, self.owner, self.keyword, self.limits = scope, owner, keyword, limits
-        self.default, self.has_gradient = default, has_gradient
+        self.default, self.has_gradient, self.may_be_complex = default, has_gradient, may_be_complex
         # Its name in an error message. The parameter has none but the one that its operator gives.
         self.title = f"constraint's {keyword}" if owner else keyword
         # A coordinate's data are rounded to the dtype of v. All other numbers stay float64.

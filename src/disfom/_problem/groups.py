@@ -1,8 +1,11 @@
 """The rules for complex values and groups that `disfom.prox` and the layers share."""
 
+import math
+
 from disfom._checks.types import AnyArray, Shape
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.operator import Operator
+from disfom._problem.record import Fields
 
 COMPLEX_CENTER = "center is complex, but v is real; pass v as complex too"
 
@@ -32,6 +35,19 @@ def check_call(
     return cause
 
 
+def is_cone(of_set: Fields, center: AnyArray) -> bool:
+    """True if a set is a box that only limits the signs of x − center, as x ≥ 0 does.
+
+    A group that moves towards its center stays in such a box. So the answer on the box is the
+    answer with no set for the clipped v. The center is None, a number or a NumPy array.
+    """
+    if of_set.keys() != {"lower", "upper"}:
+        return False
+    apex = 0 if center is None else center
+    found = [(bound == apex) | (abs(bound) == math.inf) for bound in of_set.values()]
+    return all(fits if isinstance(fits, bool) else fits.all() for fits in found)
+
+
 def group_axes_of(axes: Axes, group_axis: object, name: str) -> list[int]:
     own = Axes(axes.shape, () if group_axis is None else group_axis, name).vector_axes
     if not all(a in axes.vector_axes for a in own):
@@ -50,6 +66,6 @@ def require_one_weight_each(weights: AnyArray, lengths_shape: Shape, by_labels: 
         raise ValueError(
             f"weights has shape {shape}, which does not broadcast to {tuple(lengths_shape)}, the "
             "shape with a weight for each group"
-            + (", counting from the label 0" if by_labels else "")
+            + (", in the order of Partition(groups).names" if by_labels else "")
             + "; a group moves as a whole, so weights cannot differ inside it"
         )

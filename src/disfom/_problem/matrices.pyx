@@ -94,7 +94,7 @@ cdef cnp.ndarray checked_out(out, cnp.ndarray v):
     if cnp.PyArray_TYPE(<cnp.ndarray>out) != cnp.PyArray_TYPE(v):
         raise TypeError(f"out has dtype {out.dtype}, but the answer has dtype {v.dtype}")
     if not cnp.PyArray_SAMESHAPE(<cnp.ndarray>out, v):
-        raise ValueError(f"out has shape {out.shape}, but v has shape {(<object>v).shape}")
+        raise ValueError(f"out has shape {out.shape}, but the answer has shape {(<object>v).shape}")
     if not cnp.PyArray_ISWRITEABLE(<cnp.ndarray>out):
         raise ValueError("out is read-only")
     return <cnp.ndarray>out

@@ -1,10 +1,11 @@
 """The one description of a problem, which is the only input of every solver."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
+from disfom._checks.labels import shown
 from disfom._checks.types import AnyArray, Array
 from disfom._problem.fields import AMOUNT, FIELDS, LOWER, POSITIVE, RADIUS, UPPER, Field, Scope
 from disfom._problem.operator import Operator
@@ -41,13 +42,13 @@ class Problem:
     total = Field(Scope.VECTOR, "Simplex", "total", AMOUNT)
 
     ball_radius = Field(Scope.VECTOR, "L1Ball", "radius", RADIUS, default=math.inf)
-    ball_center = Field(Scope.COORDINATE, "L1Ball", "center", default=0.0)
+    ball_center = Field(Scope.COORDINATE, "L1Ball", "center", default=0.0, may_be_complex=True)
     ball_weights = Field(
         Scope.COORDINATE, "L1Ball", "weights", AMOUNT, default=1.0, has_gradient=False
     )
 
     l2_radius = Field(Scope.VECTOR, "L2Ball", "radius", RADIUS, default=math.inf)
-    l2_center = Field(Scope.COORDINATE, "L2Ball", "center", default=0.0)
+    l2_center = Field(Scope.COORDINATE, "L2Ball", "center", default=0.0, may_be_complex=True)
 
     A = Field(Scope.MATRIX, "Polyhedron", "A")  # Dense, or SciPy's CSR.
     row_lower = Field(Scope.ROW, "Polyhedron", "lower", LOWER)
@@ -73,7 +74,7 @@ class Problem:
     @property
     def n_segments(self) -> int:
         """In the layers, how many vectors the last axis holds."""
-        numbers = [a for name, a in self.fields.items() if FIELDS[name].scope is Scope.VECTOR]
+        numbers = list(of_each_vector(self.fields))
         count: int = numbers[0].shape[-1] if numbers else 1
         return count
 
@@ -114,11 +115,17 @@ class Problem:
 WITH_L1_NORM = frozenset({"v", "parameter", "center", "weights", "metric"})
 
 
-def place(i: int, n_rows: int, offsets: Array | None) -> str:
+def place(i: int, n_rows: int, offsets: Array | None, names: Array | None = None) -> str:
     if offsets is None:
         return f" in vector {i} of the batch" if n_rows > 1 else ""
     row, segment = divmod(i, len(offsets) - 1)
-    return f" in segment {segment}" + (f" of vector {row} of the batch" if n_rows > 1 else "")
+    label = segment if names is None else shown(names[segment])
+    return f" in segment {label}" + (f" of vector {row} of the batch" if n_rows > 1 else "")
+
+
+def of_each_vector(fields: Fields) -> Iterator[AnyArray]:
+    """The values of the fields that have a number for each vector."""
+    return (value for name, value in fields.items() if FIELDS[name].scope is Scope.VECTOR)
 
 
 def fields_of(*owners: str) -> frozenset[str]:

@@ -8,19 +8,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from disfom._checks.checks import MOST_UNSTORED
 from disfom._checks.types import Array
 from disfom._problem import counting, matrices
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Scope
 from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting
-from disfom._problem.record import Fields, Problem
+from disfom._problem.record import Fields, Problem, place
 
 
 def arranged(
     operator: Operator, fields: Fields, axes: Axes, sorting: Sorting, slack: float
 ) -> Problem:
     """As `matrices.arranged`. `axes` has the count of segments."""
+    if axes.n_vectors * sorting.n_parts > max(MOST_UNSTORED, fields["v"].size):
+        raise ValueError(
+            f"segments cuts each of {axes.n_vectors} vectors into {sorting.n_parts} parts, most of "
+            f"them empty, but may make at most {MOST_UNSTORED:,} in all"
+        )
     result: Fields = {"offsets": sorting.offsets}
     for name, value in fields.items():
         field = FIELDS[name]
@@ -39,6 +45,8 @@ def arranged(
         result[name] = value
     problem = Problem(operator, result)
     problem.slack = slack
+    if sorting.names is not None:
+        problem.namer = lambda i: place(i, axes.n_vectors, sorting.offsets, sorting.names)
     return problem
 
 
@@ -73,6 +81,22 @@ def equal_lengths(p: Problem) -> Iterator[tuple[Array, Problem]]:
             elif name != "offsets":
                 fields[name] = value[vectors] if np.ndim(value) else value
         yield vectors, p.with_fields(fields)
+
+
+def spread(values: Array, axes: Axes, sorting: Sorting) -> Array:
+    """Gives each coordinate the value of its part. The parts are on the last axis of `values`,
+    which broadcasts to the batch's shape before that."""
+    values = np.broadcast_to(values, (*axes.batch_shape, sorting.n_parts))
+    whole = np.repeat(values, np.diff(sorting.offsets), axis=-1)
+    result: Array = axes.restored(whole if sorting.places is None else whole[..., sorting.places])
+    return result
+
+
+def to_coordinates(values: Array, axes: Axes, segments: Sorting | None) -> Array:
+    """A value for each vector, shaped as in `Info`, as an array that broadcasts to v."""
+    if segments is None:
+        return np.expand_dims(values, tuple(axes.vector_axes))
+    return spread(np.moveaxis(values, axes.segment_axis, -1), axes, segments)
 
 
 def per_segment(values: Array, axes: Axes) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.errors import InfeasibleError
-from disfom._checks.types import Array, DType
+from disfom._checks.types import AnyArray, Array, DType
 from disfom._problem.fields import AMOUNT, FIELDS, FINITE, Field, Scope
 from disfom._problem.operator import Operator
 from disfom._problem.record import Fields
@@ -63,6 +63,12 @@ def check_fields(operator: Operator, fields: Fields) -> None:
             check_bounds(fields[lower], fields[upper])
 
 
+def require_real(field: Field, value: AnyArray) -> None:
+    """Refuses a ball's complex center, where the point is real."""
+    if checks.is_complex(value):
+        raise TypeError(f"{field.title} is complex, but the point is real")
+
+
 def _narrowed(field: Field, value: Array | float, dtype: DType) -> Array:
     array = checks.rounded(np.asarray(value), dtype)
     return checks.finite(array, field.title) if field.limits in (FINITE, AMOUNT) else array
@@ -73,6 +79,8 @@ def rounded(fields: Fields, dtype: DType) -> Fields:
     result, narrows = dict(fields), dtype.itemsize < 8
     for name, value in fields.items():
         field = FIELDS[name]
+        if field.may_be_complex:
+            require_real(field, value)
         if field.is_rounded:
             may_overflow = narrows and field.owner is not None
             result[name] = (
@@ -107,4 +115,4 @@ def narrow(answer: Array, x: Array) -> None:
         with np.errstate(over="raise", under="ignore"):
             x[...] = answer.astype(x.dtype)
     except FloatingPointError:
-        raise OverflowError("the answer is too large for v's dtype") from None
+        raise OverflowError("the answer is too large for its dtype") from None

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
+import functools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,27 +13,28 @@ from disfom import _prox
 from disfom._array.rounding import default_slack
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts, frozen, plain_number, working_array
+from disfom._checks.labels import Labelled, indexes_of
 from disfom._checks.types import AnyArray, Array, Axis, DType
-from disfom._checks.value import Value
 from disfom._operators.project import PROJECT, as_ball
 from disfom._problem import alignment, matrices, values
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Field, Scope
 from disfom._problem.partition import Partition, sorting_of
-from disfom._problem.record import Fields, Problem
+from disfom._problem.record import Fields, Problem, of_each_vector
 
 if TYPE_CHECKING:
     import scipy.optimize
     from numpy.typing import ArrayLike
 
 Constraint: TypeAlias = "ConvexSet | scipy.optimize.Bounds | scipy.optimize.LinearConstraint | None"
+AnySet = TypeVar("AnySet", "ConvexSet", "ConvexSet | None")
 _PLAIN = frozenset({float, int, type(None), np.ndarray})
 # Each class of set, by its public name.
 KINDS: dict[str, type[ConvexSet]] = {}
 
 
-class ConvexSet(Value):
+class ConvexSet(Labelled):
     """A set checks its data and keeps a read-only copy, unless they are live (see `is_live`).
 
     Live data are kept as they are, and unchecked, for the layers and the torch optimisers.
@@ -48,8 +49,6 @@ class ConvexSet(Value):
     _data: Fields
     _is_checked: bool
     _rounded: dict[DType, Fields]
-    # The arguments that had an index from pandas or xarray. They are not pickled.
-    _indexed: Sequence[alignment.Indexed] = ()
 
     def __init_subclass__(cls) -> None:
         if ConvexSet in cls.__bases__:
@@ -61,9 +60,9 @@ class ConvexSet(Value):
         """The constructor's work. `given` are its arguments, in order."""
         live = frameworks.is_compiling()
         if live or not _PLAIN.issuperset(map(type, given)):
-            if not live:
-                named = {field.name: a for field, a in zip(self._filled, given, strict=True)}
-                self._indexed = alignment.of_fields(PROJECT, named)
+            found = zip(self._filled, [indexes_of(value) for value in given], strict=True)
+            if indexes := [(field.name, axes) for field, axes in found if axes]:
+                self._indexes = indexes
                 alignment.check_aligned(self._indexed)
             given = tuple([frameworks.joined(value) for value in given])
             live = live or any(frameworks.is_live(value) for value in given)
@@ -79,6 +78,18 @@ class ConvexSet(Value):
         object.__setattr__(self, "_data", data)
         object.__setattr__(self, "_is_checked", not live)
         object.__setattr__(self, "_rounded", {})
+
+    @property
+    def _indexed(self) -> list[alignment.Indexed]:
+        return [alignment.of_field(PROJECT, field, axes) for field, axes in self._indexes]
+
+    def _changed(self, changes: alignment.Changes) -> ConvexSet:
+        """The same set with these changes to its fields."""
+        if not any(field.name in changes for field in self._filled):
+            return self
+        given = [(changes.get(f.name), f.keyword, getattr(self, f.keyword)) for f in self._filled]
+        own = {k: a if change is None or a is None else change(a) for change, k, a in given}
+        return KINDS[self._kind](**own)
 
     def _checked(self, *given: object) -> Sequence[AnyArray]:
         """The constructor's arguments as they are stored, once they are found in range."""
@@ -140,7 +151,7 @@ class ConvexSet(Value):
         axis : int or tuple of int, optional
             The axes of one vector; the others are a batch. By default the whole array is one
             vector.
-        segments : Partition or array_like of int, optional
+        segments : Partition or array_like, optional
             Cuts that axis into vectors, as in `disfom.prox`. An empty one is in any set.
         tol : float, optional
             The slack, relative to the sizes of `x` and the set. The default is 64 times the
@@ -163,32 +174,40 @@ class ConvexSet(Value):
         >>> Simplex().contains([[0.25, 0.75], [0.5, 0.75]], axis=1).tolist()
         [True, False]
         """
-        array = working_array(self._as_real(x) if checks.is_complex(x) else x, "x")
+        region, is_complex = self, checks.is_complex(x)
+        array = checks.complex_array(x, "x") if is_complex else working_array(x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         axes = matrices.axes_of(array, axis)
-        if self._indexed:
-            alignment.check_aligned(
-                [*alignment.of_points({"x": x}), *self._indexed], axes, segments
-            )
+        if self._indexes or segments is not None:
+            _, region, segments = aligned(alignment.of_points({"x": x}), {}, self, axes, segments)
+        if is_complex:
+            region, array = region._on_real_line(array)
         if segments is not None:
-            return self._contains_segments(array, axis, segments, tol)
-        inside = self._has(projection_of(array, self, axis), tol)
+            return region._contains_segments(array, axis, segments, tol)
+        inside = region._has(projection_of(array, region, axis), tol)
         return matrices.per_vector(inside, axes) if axes.batch_shape else bool(inside[0])
 
-    def _as_real(self, x: object) -> Array:
-        """A real point whose coordinates are as far from a ball's center as the complex ones."""
-        z = checks.complex_array(x, "x")
-        _, own = as_ball(PROJECT, {}, self._host_fields(z.real.dtype), "a complex x")
-        center = 0 if own.get("center") is None else own["center"]
-        return np.asarray(center + np.abs(z - center), z.real.dtype)
+    def _on_real_line(self, z: Array) -> tuple[ConvexSet, Array]:
+        """A real ball, and a real point with each coordinate as far from its center as those of `z`
+        are from this one's. The two centers have the same magnitudes, and so the same slack."""
+        _, own = as_ball(PROJECT, {}, self._constant_data(), "a complex x")
+        center = checks.rounded(
+            np.asarray(0 if own.get("center") is None else own["center"]), z.dtype
+        )
+        distances = np.abs(
+            z - checks.broadcast(center, z.shape, "constraint's center", "the shape")
+        )
+        ball = self._changed(dict.fromkeys(("ball_center", "l2_center"), lambda _: np.abs(center)))
+        return ball, working_array(np.abs(center) + distances, "x")
 
     def _has(self, p: Problem, tol: float | None) -> AnyArray:
         with np.errstate(all="ignore"):
             return self._holds(p, tol) & np.isfinite(p.v).all(axis=1)
 
     def _contains_segments(self, x: Array, axis: Axis, parts: object, tol: float | None) -> Array:
-        sorting = sorting_of(parts, matrices.axes_of(x, axis).length)
-        axes, fields = Axes(x.shape, axis, "axis", sorting.n_parts), self._host_fields(x.dtype)
+        fields, length = self._host_fields(x.dtype), matrices.axes_of(x, axis).length
+        sorting = sorting_of(parts, length, "segments", of_each_vector(fields))
+        axes = Axes(x.shape, axis, "axis", sorting.n_parts)
         p = ragged.arranged(PROJECT, {"v": x, **fields}, axes, sorting, default_slack(x.dtype))
         inside = np.ones(axes.n_vectors * sorting.n_parts, bool)
         for vectors, batch in ragged.equal_lengths(p):
@@ -197,13 +216,6 @@ class ConvexSet(Value):
 
     def __copy__(self) -> Self:
         return self
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Unlike a pickle, it keeps the labels, which scikit-learn's `clone` must not lose."""
-        twin = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        twin._indexed = self._indexed
-        return twin
 
     def __and__(self, other: Constraint) -> ConvexSet:
         return _intersect(self, other)
@@ -223,10 +235,27 @@ def projection_of(x: Array, region: ConvexSet | None, axis: Axis = None) -> Prob
 
 
 def check_alignment(points: Mapping[str, object], region: ConvexSet | None, axes: Axes) -> None:
-    """Raises ValueError if the set and these arrays like x have their indexes in other orders."""
-    alignment.check_aligned(
-        [*alignment.of_points(points), *(region._indexed if region else ())], axes
-    )
+    """Raises ValueError if the labels of the set and of these arrays like x do not line up."""
+    aligned(alignment.of_points(points), {}, region, axes)
+
+
+def aligned(
+    found: list[alignment.Indexed],
+    given: Fields,
+    region: AnySet,
+    axes: Axes,
+    parts: Any = None,
+    name: str = "segments",
+) -> tuple[Fields, AnySet, Any]:
+    """Checks a call's labels, and returns `given`, the set and `parts` so that they line up by
+    position. `found` has the labels of `given`, and `name` is "segments" or "groups"."""
+    found = found if region is None else found + region._indexed
+    if not found or parts is None:
+        alignment.check_aligned(found, axes)
+        return given, region, parts
+    parts, changes = alignment.line_up(found, axes, parts, name)
+    given = {k: changes[k](value) if k in changes else value for k, value in given.items()}
+    return given, region if region is None else region._changed(changes), parts
 
 
 def stored(value: object, name: str) -> Array:
@@ -243,7 +272,10 @@ def _checked_copy(field: Field, value: object) -> Array | None:
         return frozen(amounts(value, field.keyword, field.limits[1]))
     if value is None:
         return None
-    array = stored(value, field.keyword)
+    if field.may_be_complex and checks.is_complex(value):
+        array = frozen(checks.complex_array(value, field.keyword))
+    else:
+        array = stored(value, field.keyword)
     values.check_range(field.limits, array, field.keyword)
     return array
 
@@ -308,7 +340,7 @@ class Intersection(ConvexSet):
         object.__setattr__(self, "box", box)
         self._regions, self._merged = regions, tuple(merged if box is None else [*merged, box])
         self._data = {k: v for member in self._merged for k, v in member._data.items()}
-        self._indexed = [found for member in self._merged for found in member._indexed]
+        self._indexes = [found for member in self._merged for found in member._indexes]
         self._is_checked, self._rounded = all(m._is_checked for m in self._merged), {}
 
     def __repr__(self) -> str:
@@ -316,6 +348,11 @@ class Intersection(ConvexSet):
 
     def _members(self) -> tuple[ConvexSet, ...]:
         return self._regions if self.box is None else (*self._regions, self.box)
+
+    def _changed(self, changes: alignment.Changes) -> ConvexSet:
+        if self._data.keys().isdisjoint(changes):
+            return self
+        return functools.reduce(_intersect, [m._changed(changes) for m in self._members()])
 
     def _with_box(self, box: ConvexSet) -> Intersection:
         """The same regions in another box. Their polyhedra are not stacked again."""
@@ -338,7 +375,7 @@ def _merged(alike: list[ConvexSet]) -> ConvexSet:
     alignment.check_aligned(found)
     merged = alike[0]._merged_with(alike[1:])
     if found:
-        merged._indexed = found
+        merged._indexes = [(own.field, own.axes) for own in found]
     return merged
 
 

@@ -22,8 +22,9 @@ class L1Ball(ConvexSet):
     radius : array_like
         At least 0. It broadcasts to the batch's shape.
     center : array_like, optional
-        Broadcasts to the shape of x. The default is the origin. For the layers it and `radius`
-        may be tensors or JAX arrays that are learnable, traced or on a device.
+        Broadcasts to the shape of x. The default is the origin. It may be complex if x is. For the
+        layers it and `radius` may be tensors or JAX arrays that are learnable, traced or on a
+        device.
     weights : array_like, optional
         At least 0, and 1 by default. A zero leaves its coordinate free.
 

@@ -15,16 +15,17 @@ from disfom import _prox
 from disfom._checks import checks
 from disfom._checks.arguments import amounts, thread_count, working_array
 from disfom._checks.types import AnyArray, Array, Axis
-from disfom._operators.project import as_ball
+from disfom._operators.project import PROJECT, as_ball
 from disfom._problem import groups as rules
 from disfom._problem import matrices
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
-from disfom._problem.fields import FIELDS
+from disfom._problem.fields import FIELDS, Field
 from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting, sorting_of
 from disfom._problem.record import Fields
 from disfom._sets import ConvexSet
+from disfom._sets.box import Box
 from disfom._sets.l2_ball import L2Ball
 from disfom._solvers.info import Info
 
@@ -60,7 +61,11 @@ def solve(
     """`real_solve` is `solve.solve`, and `given` has the operator's fields, not yet checked."""
     cause = rules.check_call(operator, given["metric"], segments, groups, group_axis)
     v = _working_array(given["v"])
-    of_set = {} if region is None else region._host_fields(v.real.dtype)
+    of_set = {} if region is None else region._constant_data()
+    if region is not None and v.dtype.kind == "f" and region._kind == "Box":
+        clipped = real_solve(PROJECT, v, None, region, axis=axis, workers=workers)
+        if rules.is_cone(region._host_fields(v.dtype), _center(given["center"], v)):
+            v, of_set = clipped, {}
     operator, given = as_ball(operator, given, of_set, cause)
     axes, center = Axes(v.shape, axis), _center(given.get("center"), v)
     parameter: AnyArray = given.get("parameter")
@@ -73,7 +78,7 @@ def solve(
         own = rules.group_axes_of(axes, group_axis, "group_axis")
         grouping = _by_axes(axes, own, axis)
     else:
-        sorting = sorting_of(groups, axes.length, "groups")
+        sorting = sorting_of(groups, axes.length, "groups", [weights])
         grouping = _by_sorting(axes, sorting)
         if type(parameter) is not float:
             parameter = axes.for_vectors(parameter, FIELDS["parameter"], operator)
@@ -86,20 +91,42 @@ def solve(
         answer: Array | tuple[Array, Info] = real(v, parameter, None, center, axis=axis, out=out)
         return answer
 
-    def shorten(lengths: Array, unit: float) -> AnyArray:
-        own = parameter * unit**operator.scaling if operator.scaling else parameter
-        ball = L2Ball(given["l2_radius"] * unit) if "l2_radius" in given else None
-        return real(lengths, own, ball, axis=grouping.lengths_axis, segments=segments)
+    radius = given.get("l2_radius")
+    if segments is not None:
+        segments = sorting_of(segments, axes.length, "segments", [parameter, radius])
 
     is_plain = type(parameter) is float and not return_info and segments is None
     fused = operator.group_pass if is_plain else None
     passes = _Passes(grouping, v, center, thread_count(workers))
     x = passes.workspace(out, [v, center, weights, parameter])
-    info = None
-    if not (fused and passes.at_once(fused, parameter, weights, x)):
-        info = passes.around(shorten, x, return_info)
-    result = passes.deliver(x, out)
+    if fused and passes.at_once(fused, parameter, weights, x):
+        return passes.deliver(x, out)
+
+    lengths, scaling = np.empty(grouping.lengths_shape, v.real.dtype), None
+    if not passes.run("lengths", lengths=lengths):
+        scaling = _Scaling(v, center, lengths, grouping, axis, segments)
+        passes = _Passes(grouping, scaling.down(v), scaling.center, thread_count(workers))
+        passes.run("lengths", lengths=lengths)
+        if operator.scaling:
+            parameter = scaling.amounts(parameter, FIELDS["parameter"], operator)
+        if radius is not None:
+            radius = scaling.amounts(radius, FIELDS["l2_radius"], operator)
+    ball = None if radius is None else L2Ball(radius)
+    found = real(lengths, parameter, ball, axis=grouping.lengths_axis, segments=segments)
+    shortened, info = found if return_info else (found, None)
+    passes.run("scale", lengths=lengths, new_lengths=np.asarray(shortened, order="C"), x=x)
+    if scaling is None:
+        result = passes.deliver(x, out)
+    else:
+        result = _written(scaling.up(passes.deliver(x, None)), out)
+        info = info and Info(**vars(info) | {"tau": info.tau / scaling.units})
     return result if info is None else (result, info)
+
+
+def _written(answer: Array, out: Array | None) -> Array:
+    if out is not None and not np.may_share_memory(answer, out):
+        np.copyto(out, answer)
+    return answer if out is None else out
 
 
 def _working_array(value: AnyArray) -> Array:
@@ -176,12 +203,9 @@ class _Passes:
 
     def deliver(self, x: Array, out: Array | None) -> Array:
         from_order = self._grouping.from_order
-        answer = x if from_order is None else from_order(x)
-        if out is not None and not np.may_share_memory(answer, out):
-            np.copyto(out, answer)
-        return answer if out is None else out
+        return _written(x if from_order is None else from_order(x), out)
 
-    def _run(self, kind: str, **arrays: AnyArray) -> bool:
+    def run(self, kind: str, **arrays: AnyArray) -> bool:
         return _prox.group_pass(
             kind, self._grouping, self._v, self._center, self._workers, **arrays
         )
@@ -196,28 +220,40 @@ class _Passes:
                 return False
             weights = np.broadcast_to(weights, self._grouping.lengths_shape)
             weights = np.require(weights, requirements=["C", "A"])
-        return self._run(kind, x=x, penalty=penalty, weights=weights)
+        return self.run(kind, x=x, penalty=penalty, weights=weights)
 
-    def around(
-        self, shorten: Callable[[Array, float], AnyArray], x: Array, with_info: bool
-    ) -> Info | None:
-        """`shorten` is the real operator, for lengths that are multiplied by a unit."""
-        lengths, unit = np.empty(self._grouping.lengths_shape, x.real.dtype), 1.0
-        center = self._center
-        if not self._run("lengths", lengths=lengths):
-            checks.finite(self._v, "v")
-            if center is not None:
-                checks.finite(center, "center")
-            # A length is at most twice the root of the count of values, times the largest.
-            unit = 2.0 ** -(2 + self._v.size.bit_length() // 2 + 1)
-            self._v = self._v * unit
-            self._center = None if center is None else np.asarray(center * unit)
-            self._run("lengths", lengths=lengths)
-        found = shorten(lengths, unit)
-        shortened, info = found if with_info else (found, None)
-        self._run("scale", lengths=lengths, new_lengths=np.asarray(shortened, order="C"), x=x)
-        if unit < 1:
-            rests = 0 if center is None else center
-            x[...] = np.where(x == (0 if center is None else self._center), rests, x / unit)
-            info = info and Info(**vars(info) | {"tau": info.tau / unit})
-        return info
+
+class _Scaling:
+    """Scales down each vector in which a length overflows. The rest of the batch keeps its bits."""
+
+    def __init__(
+        self,
+        v: Array,
+        center: Array | None,
+        lengths: Array,
+        grouping: _Grouping,
+        axis: Axis,
+        segments: AnyArray,
+    ) -> None:
+        checks.finite(v, "v")
+        self._rests = 0 if center is None else checks.finite(center, "center")
+        # A length is at most twice the root of the count of its real values, times the largest.
+        self._unit = 2.0 ** -(3 + grouping.size.bit_length() // 2)
+        fits = Box().contains(lengths, axis=grouping.lengths_axis, segments=segments)
+        self.units = np.where(fits, 1.0, self._unit)  # For each vector.
+        self._axes = Axes(v.shape, axis, "axis", segments and segments.n_parts)
+        self._is_scaled = ragged.to_coordinates(self.units, self._axes, segments) < 1
+        self.center = None if center is None else self.down(center)
+
+    def down(self, array: Array) -> Array:
+        return np.where(self._is_scaled, array * self._unit, array)
+
+    def amounts(self, value: AnyArray, field: Field, operator: Operator) -> AnyArray:
+        """Scales a number of each vector."""
+        own = self._axes.for_vectors(np.asarray(value), field, operator)
+        return (own if self._axes.n_segments is None else value) * self.units
+
+    def up(self, x: Array) -> Array:
+        rests = x == (0 if self.center is None else self.center)
+        with np.errstate(over="ignore", invalid="ignore"):  # Only in the vectors that are kept.
+            return np.where(self._is_scaled, np.where(rests, self._rests, x / self._unit), x)

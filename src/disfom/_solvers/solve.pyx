@@ -23,6 +23,7 @@ from disfom._problem import fields as _fields, alignment, segments as ragged, va
 from disfom._problem.axes import Axes
 from disfom._problem.groups import COMPLEX_CENTER
 from disfom._problem.partition import sorting_of
+from disfom._problem.record import of_each_vector
 from disfom import _sets
 from disfom._solvers import groups as grouped, papers_methods, polyhedral
 from disfom._solvers.info import Info
@@ -48,9 +49,13 @@ def solve(
         plain = is_bare(v) and is_bare(parameter) and is_bare(center) and is_bare(weights)
         plain = plain and is_bare(metric)
         is_grouped = groups is not None or group_axis is not None or is_complex(v)
-        if not plain or is_grouped or (region is not None and region._indexed):
+        if not plain or is_grouped or (region is not None and region._indexes):
             given = dict(v=v, parameter=parameter, center=center, weights=weights, metric=metric)
-            check_alignment(operator, given, region, axis, segments, groups)
+            if groups is None:
+                given, region, segments = aligned(operator, given, region, axis, segments, "segments")
+            else:
+                given, region, groups = aligned(operator, given, region, axis, groups, "groups")
+            parameter = given["parameter"]
         if is_grouped:
             if papers_methods.checked_options(method, options, operator, {}) is not None:
                 raise ValueError(f"method {method!r} cannot take complex values or groups; use 'auto'")
@@ -95,10 +100,10 @@ def solve_step(operator, parameter, x, gradient, stepsize, constraint, axis, out
     try:
         region = None if constraint is None else as_set(constraint)
         plain = is_bare(x) and is_bare(gradient) and is_bare(parameter) and is_bare(stepsize)
-        if not plain or (region is not None and region._indexed):
+        if not plain or (region is not None and region._indexes):
             given = {"v": x, "gradient": gradient, "parameter": parameter, "stepsize": stepsize}
-            check_alignment(operator, given, region, axis, None, None)
-        fields = read(operator, x, parameter, None, None, None)
+            aligned(operator, given, region, axis, None, "segments")
+        fields = read(operator, working_array(x, "x"), parameter, None, None, None)
         v, fields["stepsize"] = fields["v"], amounts(stepsize, "stepsize", DBL_MAX)
         gradient = fields["gradient"] = like(v, gradient, "gradient")
         if not cnp.PyArray_SAMESHAPE(<cnp.ndarray?>gradient, <cnp.ndarray>v):
@@ -159,14 +164,13 @@ cdef like(cnp.ndarray v, value, str name):
     return checks.rounded(checks.real_array(value, name), v.dtype)
 
 
-cdef check_alignment(operator, dict given, region, axis, segments, groups):
+cdef tuple aligned(operator, dict given, region, axis, parts, str name):
     own = {name: value for name, value in given.items() if not is_bare(value)}
-    if groups is not None:  # There is then a weight for each group, and not for each coordinate.
-        own.pop("weights", None)
-    found = alignment.of_fields(operator, own) + ([] if region is None else list(region._indexed))
-    found += alignment.of_points({"groups": groups})
-    if len(found) + (segments is not None) > 1:
-        alignment.check_aligned(found, Axes(np.shape(given["v"]), axis), segments)
+    found = alignment.of_points({"x" if "gradient" in given else "v": own.pop("v")}) if "v" in own else []
+    found += alignment.of_fields(operator, own)
+    if not (found or (region is not None and region._indexes)):
+        return given, region, parts
+    return _sets.base.aligned(found, given, region, Axes(np.shape(given["v"]), axis), parts, name)
 
 
 cdef run(operator, dict fields, dict wide, axis, segments, out, options, workers, bint with_info):
@@ -189,7 +193,7 @@ cdef run(operator, dict fields, dict wide, axis, segments, out, options, workers
             operator, fields, slack, n_vectors, length, x, threads, with_info, options, None, None
         )
     elif segments is not None:
-        sorting = sorting_of(segments, axes.length)
+        sorting = sorting_of(segments, axes.length, "segments", of_each_vector(fields))
         axes = Axes(axes.shape, axis, "axis", sorting.n_parts)
         problem = ragged.arranged(operator, fields, axes, sorting, slack)
         found = by_segments(problem, sorting.places, answer, threads, with_info)

@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from disfom._checks.errors import missing_package
 from disfom._checks.types import Array
 from disfom._compat import adapters
-from disfom.interop._function import Function, Prox, Shape, step_sizes
+from disfom.interop._function import Function, Prox, Shape
 
 if TYPE_CHECKING:
     from pyproximal import ProxOperator
@@ -44,8 +43,8 @@ def to_pyproximal(
     -------
     pyproximal.ProxOperator
         To call it gives g(x). `prox(x, tau)` gives the proximal step of tau·g, and `proxdual` that
-        of the conjugate. `tau` is one positive number, or has one for each coordinate of x, and
-        the step is then taken in the metric 1/tau.
+        of the conjugate. `tau` is positive and broadcasts to x, so each column or each coordinate
+        may have its own. The step is then taken in the metric 1/tau.
 
     Raises
     ------
@@ -82,8 +81,8 @@ def to_copt(
     Returns
     -------
     callable
-        `prox(x, step_size)`, the proximal step of step_size·g, where `step_size` is one positive
-        number, or has one for each coordinate of x. Its method `value(x)` gives g(x).
+        `prox(x, step_size)`, the proximal step of step_size·g, where `step_size` is positive and
+        broadcasts to x. Its method `value(x)` gives g(x).
 
     Examples
     --------
@@ -122,11 +121,7 @@ def _function_class() -> type:
             return self._function.sized_step(x, tau, "tau")
 
         def proxdual(self, x: ArrayLike, tau: ArrayLike) -> Array:
-            # This is Moreau's identity. Solvers pass tau in float32, where 1/tau would be rounded.
-            step = step_sizes(tau, x, "tau")
-            inner = self._function.sized_step(np.divide(x, step), 1 / step, "tau")
-            answer: Array = np.subtract(x, step * inner)
-            return answer
+            return self._function.dual_step(x, tau, "tau")
 
     return DisfomOperator
 

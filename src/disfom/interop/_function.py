@@ -1,5 +1,6 @@
 """An operator of `disfom.prox` with its arguments bound, as a function with a value and a step."""
 
+import copy
 import functools
 import inspect
 import math
@@ -10,16 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from disfom import prox
-from disfom._checks import checks
+from disfom._array.rounding import default_slack
+from disfom._checks import checks, labels
 from disfom._checks.arguments import amounts, thread_count, working_array
 from disfom._checks.types import Array
 from disfom._operators import OPERATORS
 from disfom._problem import alignment
-from disfom._problem.axes import Axes
+from disfom._problem.axes import Axes, broadcasts
+from disfom._problem.fields import FIELDS
 from disfom._problem.operator import Operator
-from disfom._problem.partition import Partition
+from disfom._problem.partition import partition_of
 from disfom._sets import as_set
-from disfom.interop._value import value_at
+from disfom._sets.base import aligned
+from disfom.interop._value import shrinkage, value_at
 
 Prox = Callable[..., Any]
 Shape = int | tuple[int, ...] | None
@@ -74,7 +78,16 @@ class Function:
         self._keywords = {k: _kept(value, k) for k, value in keywords.items() if value is not None}
         self._shape = None if shape is None else _checked_shape(shape)
         self._accepted: object = None  # The last shape and dtype that the operator has accepted.
-        self._check_alignment()
+        given = {name: self._keywords.get(name) for name in ("center", "weights")}
+        self._found = alignment.of_fields(operator, given | {"parameter": self._parameter})
+        region = self._keywords.get("constraint")
+        if self._shape is None:
+            found = self._found + (region._indexed if region else [])
+            # What has an entry for each part is looked up once the shape of x is known.
+            is_cut = "segments" in self._keywords or "groups" in self._keywords
+            alignment.check_aligned([] if is_cut else found)
+        else:
+            self._lined_up(np.broadcast_to(0, self._shape))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.as_call_of(self._builder)
@@ -89,35 +102,92 @@ class Function:
 
     def sized_step(self, x: ArrayLike, size: ArrayLike, name: str) -> Array:
         """The same, with the name that the caller has for the step size."""
-        steps = step_sizes(size, x, name)
-        refusal = f"{name} has a step for each coordinate, which is a metric"
-        if isinstance(steps, float):
-            answer = self._step(self._shaped(x), steps)
-        elif "metric" not in self._operator.fields:
-            raise ValueError(f"{refusal}; prox.{self._operator.name} takes none")
-        elif checks.is_complex(x) or {"groups", "group_axis"} & {*self._keywords}:
-            raise ValueError(f"{refusal}; complex values and groups take none")
-        else:
-            answer = self._step(self._shaped(x), 1.0, metric=self._shaped(1 / steps))
+        steps, point = step_sizes(size, x, name), self._shaped(x)
+        answer: Array = self._prox(point, **self._for_steps(point, steps, name))
+        self._accepted = answer.shape, answer.dtype
         return answer if self._shape is None else answer.reshape(np.shape(x))
+
+    def dual_step(self, x: ArrayLike, size: ArrayLike, name: str) -> Array:
+        """The proximal step of the conjugate of g, by Moreau's identity.
+
+        That is t·(v − z), where z is the step of g/t from v = x/t. The difference cancels where the
+        penalty is small beside v, so the penalty's own part of it is computed from its threshold.
+        """
+        operator, steps, shaped = self._operator, step_sizes(size, x, name), self._shaped(x)
+        point = _as_point(shaped)
+        arguments = self._for_steps(shaped, 1 / steps, name)
+        steps = steps if isinstance(steps, float) else steps.reshape(point.shape)
+        v = checks.rounded(point / steps, point.dtype)
+        if operator.conjugate is not None:
+            limit = {operator.conjugate.parameter: arguments.pop(operator.parameter)}
+            residual = getattr(prox, operator.conjugate.name)(v, **limit, **arguments)
+        elif operator.parameter:
+            z, info = self._prox(v, return_info=True, **arguments)
+            residual, exact = v - z, shrinkage(v, info.tau, arguments)
+            # The two differ by more than rounding only where the set holds a coordinate back.
+            noise = default_slack(v.dtype) * np.maximum(np.abs(v), np.abs(z))
+            is_free = "constraint" not in arguments or np.abs(residual - exact) <= noise
+            residual = np.where(is_free, exact, residual)
+        else:
+            residual = v - self._prox(v, **arguments)
+        return checks.rounded(np.reshape(steps * residual, np.shape(x)), point.dtype)
 
     def value(self, x: ArrayLike) -> float:
         """g(x), summed over the vectors of a batch. It is infinite outside the feasible set."""
         shaped = self._shaped(x)
-        point = (checks.complex_array if checks.is_complex(x) else working_array)(shaped, "x")
-        self._check_alignment(shaped)
+        point, (parameter, keywords) = _as_point(shaped), self._lined_up(shaped)
         if self._accepted != (point.shape, point.dtype):
             # One step lets the operator refuse whatever it cannot take, in its own words.
-            self._step(np.zeros_like(point), 1.0)
+            self(np.zeros_like(point), 1.0)
         with np.errstate(all="ignore"):
-            return value_at(point, self._operator, self._parameter, self._keywords)
+            return value_at(point, self._operator, parameter, keywords)
 
-    def _step(self, x: ArrayLike, step: float, **metric: ArrayLike) -> Array:
-        operator, parameter = self._operator, self._parameter
-        own = [parameter if operator.is_limit else step * parameter] if operator.parameter else []
-        answer = self._prox(x, *own, **self._keywords, **metric)
-        self._accepted = answer.shape, answer.dtype
-        return np.asarray(answer)
+    def _lined_up(self, x: ArrayLike) -> tuple[Any, dict[str, Any]]:
+        """The parameter and the keywords as plain arrays, once their labels are checked with x."""
+        keywords, found = dict(self._keywords), alignment.of_points({"x": x}) + self._found
+        region = keywords.get("constraint")
+        if not (found or (region and region._indexes)):
+            return self._parameter, keywords
+        given = {own.field: keywords.get(own.field, self._parameter) for own in self._found}
+        name = "groups" if "groups" in keywords else "segments"
+        axes = Axes(np.shape(x), keywords.get("axis"))
+        given, region, _ = aligned(found, given, region, axes, keywords.get(name), name)
+        keywords |= {field: checks.number_array(value, field) for field, value in given.items()}
+        if region is not None:
+            keywords["constraint"] = region
+        return keywords.pop("parameter", self._parameter), keywords
+
+    def _for_steps(self, x: ArrayLike, steps: float | Array, name: str) -> dict[str, Any]:
+        """The operator's keywords for a step of these sizes from x."""
+        operator, (parameter, keywords) = self._operator, self._lined_up(x)
+        if not isinstance(steps, float):
+            steps, axes = steps.reshape(np.shape(x)), Axes(np.shape(x), keywords.get("axis"))
+            if (of_vectors := _constant_along(steps, axes.vector_axes)) is None:
+                keywords, steps = keywords | self._as_metric(x, steps, keywords, name), 1.0
+            elif "segments" in keywords or parameter is None:
+                steps = of_vectors
+            else:
+                parameter = axes.for_vectors(np.asarray(parameter), FIELDS["parameter"], operator)
+                steps = of_vectors.reshape(axes.batch_shape)
+        if operator.parameter:
+            keywords[operator.parameter] = parameter if operator.is_limit else steps * parameter
+        return keywords
+
+    def _as_metric(
+        self, x: ArrayLike, steps: Array, keywords: dict[str, Any], name: str
+    ) -> dict[str, Array]:
+        """The keyword with which the operator takes steps that differ within a vector."""
+        operator, refusal = self._operator, f"{name} differs within a vector, which is a metric"
+        if "metric" not in operator.fields:
+            raise ValueError(f"{refusal}; prox.{operator.name} takes none")
+        if not (checks.is_complex(x) or {"groups", "group_axis"} & keywords.keys()):
+            return {"metric": 1 / steps}
+        # An operator with a pass of its own solves each group alone, so a step acts as a weight.
+        if operator.group_pass and "groups" not in keywords:
+            own = Axes(steps.shape, keywords.get("group_axis", ()), "group_axis").vector_axes
+            if (of_groups := _constant_along(steps, own)) is not None:
+                return {"weights": of_groups * keywords.get("weights", 1)}
+        raise ValueError(f"{refusal}; complex values and groups take none")
 
     def _shaped(self, x: ArrayLike) -> ArrayLike:
         if self._shape is None or np.shape(x) == self._shape:
@@ -130,16 +200,15 @@ class Function:
             )
         return checks.number_array(x, "x").reshape(self._shape)
 
-    def _check_alignment(self, x: ArrayLike | None = None) -> None:
-        keywords, shape = self._keywords, self._shape if x is None else np.shape(x)
-        given = {name: keywords.get(name) for name in ("center", "weights")}
-        if "groups" in keywords:
-            del given["weights"]  # Their index is that of the groups, and not of x.
-        found = alignment.of_fields(self._operator, given | {"parameter": self._parameter})
-        found += alignment.of_points({"x": x, "groups": keywords.get("groups")})
-        found += keywords["constraint"]._indexed if "constraint" in keywords else ()
-        axes = None if shape is None else Axes(shape, keywords.get("axis"))
-        alignment.check_aligned(found, axes, keywords.get("segments"))
+
+def _as_point(x: ArrayLike) -> Array:
+    return (checks.complex_array if checks.is_complex(x) else working_array)(x, "x")
+
+
+def _constant_along(steps: Array, axes: list[int]) -> Array | None:
+    """The steps with these axes of length 1, or None if they differ along one."""
+    first = steps[tuple([slice(1 if a in axes else None) for a in range(steps.ndim)])]
+    return first if (steps == first).all() else None
 
 
 def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
@@ -148,15 +217,14 @@ def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
     # Some of PyProximal's solvers pass one number as an array of one entry.
     if steps.size == 1:
         return checks.positive(steps.item(), name)
-    if steps.shape != np.shape(x):
+    if not broadcasts(steps.shape, np.shape(x)):
         raise ValueError(
-            f"{name} must be one number, or have the shape {np.shape(x)} of x, but has shape "
-            f"{steps.shape}"
+            f"{name} must broadcast to the shape {np.shape(x)} of x, but has shape {steps.shape}"
         )
     alignment.check_aligned(alignment.of_points({"x": x, name: size}), None)
     ends = steps.min(initial=math.inf), steps.max(initial=0)
     least, most = (checks.positive(end, name) for end in ends) if steps.size else (1.0, 1.0)
-    return least if least == most else steps
+    return least if least == most else np.broadcast_to(steps, np.shape(x))
 
 
 def _operator_of(function: Prox) -> Operator:
@@ -191,16 +259,13 @@ def _kept(value: Any, name: str) -> Any:
         return _indexed_copy(value, checks.finite(checks.number_array(value, name), name).copy())
     if name == "weights":
         return _indexed_copy(value, np.array(amounts(value, name)))
-    if name in ("segments", "groups") and not isinstance(value, Partition):
-        try:
-            return _indexed_copy(value, Partition(value))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"{name} is no partition: {error}") from None
+    if name in ("segments", "groups"):
+        return partition_of(value, name)
     if name == "workers":
         thread_count(value)
     return tuple(value) if isinstance(value, list) else value
 
 
 def _indexed_copy(value: Any, otherwise: object) -> Any:
-    """A copy of `value` if it has an index, for the operator to compare, or else `otherwise`."""
-    return value.copy() if alignment.of_points({"value": value}) else otherwise
+    """A copy of `value` if it has labels, or else `otherwise`."""
+    return copy.deepcopy(value) if labels.indexes_of(value) else otherwise

@@ -17,7 +17,7 @@ from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS
 from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting, sorting_of
-from disfom._problem.segments import in_order
+from disfom._problem.segments import in_order, spread, to_coordinates
 from disfom._sets.slack import ball_slack
 
 # It takes magnitudes and the offsets of their parts on the last axis, and gives each part's norm.
@@ -28,12 +28,18 @@ def value_at(x: Array, operator: Operator, parameter: Any, keywords: Mapping[str
     """The sum of the operator's value over the vectors of `x`. It is infinite outside the set."""
     if not (np.isfinite(x).all() and _meets_constraint(x, keywords)):
         return math.inf
-    point = _Point(x, keywords)
+    point = _Point(x, keywords, parameter)
     numbers = np.asarray(0 if parameter is None else parameter, float)
     numbers = point.axes.for_vectors(numbers, FIELDS["parameter"], operator)
     terms = operator.require(operator.value, "an adapter")(point, numbers)
     # A penalty of 0 counts for nothing, even where its norm overflows.
     return float(np.where((numbers > 0) | operator.is_limit, terms, 0).sum())
+
+
+def shrinkage(v: Array, tau: Array, keywords: Mapping[str, Any]) -> Array:
+    """What the soft threshold at each vector's level `tau` takes away from v, in float64."""
+    with np.errstate(all="ignore"):
+        return _Point(v, keywords, tau).shrinkage(tau, keywords.get("metric", 1))
 
 
 def _meets_constraint(x: Array, keywords: Mapping[str, Any]) -> bool:
@@ -44,7 +50,8 @@ def _meets_constraint(x: Array, keywords: Mapping[str, Any]) -> bool:
 class _Point:
     """The norms of x − center, in the batch's shape, with any segments on one more axis."""
 
-    def __init__(self, x: Array, keywords: Mapping[str, Any]) -> None:
+    def __init__(self, x: Array, keywords: Mapping[str, Any], amounts: object) -> None:
+        """`amounts` has a number for each vector."""
         self._x = x
         self._axis, self._group_axis = keywords.get("axis"), keywords.get("group_axis")
         # The operators round these two to the precision of x.
@@ -52,8 +59,8 @@ class _Point:
         self._weights = _rounded(keywords.get("weights"), x.real.dtype, default=1)
         length = Axes(x.shape, self._axis).length
         self._groups, self._segments = (
-            None if keywords.get(name) is None else sorting_of(keywords[name], length, name)
-            for name in ("groups", "segments")
+            sorting_of(keywords[name], length, name, [own]) if name in keywords else None
+            for name, own in (("groups", self._weights), ("segments", amounts))
         )
         count = None if self._segments is None else self._segments.n_parts
         self.axes = Axes(x.shape, self._axis, n_segments=count)
@@ -73,20 +80,30 @@ class _Point:
         within: Array = (self.l1_norms() - radius <= slack) | (radius == math.inf)
         return within
 
-    def _norms(self, reduction: _Reduction, magnitudes: Array) -> Array:
-        return _reduced(reduction, self._weighted_lengths(np.asarray(magnitudes)), self._segments)
-
-    def _weighted_lengths(self, magnitudes: Array) -> Array:
-        """Each group's length times its weight, with the groups of one vector on the last axis."""
-        weights = self._weights
+    def shrinkage(self, tau: Array, metric: Array | float) -> Array:
+        """x − center, with each group's length cut down to its weight times the threshold."""
+        away, weights = _widened(self._x) - self._center, self._weights
+        lengths = self._lengths(np.abs(away))
         if self._groups is not None:
-            return weights * _reduced(_lengths, self.axes.merged(magnitudes), self._groups)
-        if self._group_axis is not None:
-            group = Axes(magnitudes.shape, self._group_axis, "group_axis")
-            lengths = _reduced(_lengths, group.merged(magnitudes), None)
-            magnitudes = np.expand_dims(lengths, tuple(group.vector_axes))
-        terms: Array = Axes(magnitudes.shape, self._axis).merged(weights * magnitudes)
-        return terms
+            lengths, weights = (spread(a, self.axes, self._groups) for a in (lengths, weights))
+        most = to_coordinates(tau, self.axes, self._segments) * weights / metric
+        return np.where(lengths <= most, away, away / lengths * most)
+
+    def _norms(self, reduction: _Reduction, magnitudes: Array) -> Array:
+        terms = self._weights * self._lengths(np.asarray(magnitudes))
+        if self._groups is None:
+            terms = Axes(terms.shape, self._axis).merged(terms)
+        return _reduced(reduction, terms, self._segments)
+
+    def _lengths(self, magnitudes: Array) -> Array:
+        """Each group's length, in the shape that the weights broadcast to."""
+        if self._groups is not None:
+            return _reduced(_lengths, self.axes.merged(magnitudes), self._groups)
+        if self._group_axis is None:
+            return magnitudes
+        group = Axes(magnitudes.shape, self._group_axis, "group_axis")
+        lengths = _reduced(_lengths, group.merged(magnitudes), None)
+        return np.expand_dims(lengths, tuple(group.vector_axes))
 
 
 def _widened(array: Array) -> Array:

@@ -243,8 +243,8 @@ def test_a_step_that_is_not_positive_or_has_another_shape_is_refused_by_name():
     pytest.importorskip("pyproximal")
     g, step = (f(prox.project, Simplex()) for f in (interop.to_pyproximal, interop.to_copt))
     for call, name in [(g.prox, "tau"), (g.proxdual, "tau"), (step, "step_size")]:
-        with pytest.raises(ValueError, match=rf"^{name} must be one number, or .* shape \(2,\)"):
-            call(np.eye(2), np.ones(2))
+        with pytest.raises(ValueError, match=rf"^{name} must broadcast to .* shape \(3,\)"):
+            call(np.eye(2), np.ones(3))
         with pytest.raises(ValueError, match=f"^{name} must be finite and positive"):
             call(np.eye(2), 0)
         for bad in (0, -1, np.nan, np.inf):
@@ -265,7 +265,7 @@ def test_a_step_for_each_coordinate_is_a_metric():
     grouped = interop.to_copt(prox.l1, 5, group_axis=0)
     assert grouped([6, 8], [1, 1]).tolist() == [3, 4]
     for refusing in (grouped, interop.to_copt(prox.linf, 1)):
-        with pytest.raises(ValueError, match="step_size has a step for each coordinate"):
+        with pytest.raises(ValueError, match="step_size differs within a vector"):
             refusing([6, 8], [1, 2])
     with pytest.raises(TypeError, match=r"'metric'.* a step size for each coordinate"):
         interop.to_copt(prox.l1, 1, metric=2)
@@ -275,6 +275,77 @@ def test_a_step_for_each_column_is_one_for_each_of_its_coordinates():
     x, step = np.full((2, 2), 3.0), interop.to_copt(prox.l1_squared, 2, center=1, axis=0)
     # Two equal moves of 2 shrink to 2 / (1 + 2·rho·t).
     np.testing.assert_allclose(step(x, np.broadcast_to([0.25, 0.75], x.shape)), [[2, 1.5]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("operator", "keywords"),
+    [
+        (prox.l1, {}),
+        (prox.l1, {"group_axis": 0, "weights": 2}),
+        (prox.l1_squared, {"axis": 0}),
+        (prox.l1_squared, {"axis": 0, "groups": [0, 1, 0]}),
+        (prox.linf, {"axis": 0, "segments": [0, 1, 0]}),
+        (prox.l1_ball, {"axis": 0}),
+    ],
+)
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_tau_may_have_an_entry_for_each_column(operator, keywords, dtype):
+    pytest.importorskip("pyproximal")
+    x, tau = 3 * draw(np.random.default_rng(0), dtype)[0], np.float32([0.25, 0.5, 1, 2])
+    g = interop.to_pyproximal(operator, 0.7, **keywords)
+    for step in (g.prox, g.proxdual):
+        columns = [step(x[:, j], t) for j, t in enumerate(tau)]
+        np.testing.assert_allclose(step(x, tau), np.transpose(columns), atol=1e-14)
+
+
+@pytest.mark.parametrize("tau", [1, 0.3])
+@pytest.mark.parametrize(("dtype", "size"), [(np.float32, 1e4), (np.float64, 1e17)])
+@pytest.mark.parametrize(
+    ("operator", "keywords", "wanted"),
+    [
+        (prox.l1, {}, [1e-3, -1e-3]),
+        (prox.l1, {"center": 1, "weights": [2, 0]}, [2e-3, 0]),
+        (prox.l1, {"groups": ["a", "a"]}, [0.8e-3, -0.6e-3]),
+        (prox.l1, {"constraint": L2Ball(1e30)}, [1e-3, -1e-3]),
+        (prox.linf, {}, [1e-3, 0]),
+    ],
+)
+def test_the_conjugates_step_does_not_cancel(operator, keywords, wanted, dtype, size, tau):
+    pytest.importorskip("pyproximal")
+    y = interop.to_pyproximal(operator, 1e-3, **keywords).proxdual(dtype([4, -3]) * size, tau)
+    assert y.dtype == dtype
+    np.testing.assert_allclose(y, wanted, rtol=4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("operator", [prox.l1, prox.l1_squared, prox.l1_ball, prox.linf])
+def test_the_two_steps_meet_moreaus_identity(operator, layout, dtype):
+    pytest.importorskip("pyproximal")
+    (keywords, of_parameter, of_weights, _), rng = LAYOUTS[layout], np.random.default_rng(0)
+    x, options = 3 * draw(rng, dtype).ravel(), [{}]
+    if operator is not prox.linf:
+        options.append({"center": draw(rng, dtype), "weights": rng.integers(3, size=of_weights)})
+        if dtype == "float64" and not {"groups", "group_axis"} & keywords.keys():
+            options += [{"constraint": Box(-0.3, 1)}, {"constraint": Simplex(0.4)}]
+    for own in options:
+        parameter = rng.uniform(0.5, 2, of_parameter)
+        g = interop.to_pyproximal(operator, parameter, shape=SHAPE, **keywords, **own)
+        for t in [0.3, rng.uniform(0.5, 2, x.size)][: 1 + ("constraint" in own)]:
+            np.testing.assert_allclose(g.proxdual(x, t) + t * g.prox(x / t, 1 / t), x, atol=1e-12)
+
+
+def test_an_adapter_looks_its_amounts_up_by_label():
+    amounts, labels = pd.Series({"west": 1, "north": 9, "east": 2}), ["west", "east", "east"]
+    for g, x, value in [
+        (interop.to_copt(prox.l1, amounts, segments=labels), [2, 1, 2], 17),
+        (interop.to_copt(prox.l1, 1, weights=amounts, groups=labels, shape=3), [2, 1.8, 2.4], 13),
+        (interop.to_copt(prox.project, Simplex(amounts), segments=labels), [1, 0.5, 1.5], math.inf),
+    ]:
+        for own in (g, pickle.loads(pickle.dumps(g))):
+            np.testing.assert_allclose(own([3, 3, 4], 1), x)
+            assert own.value([3, 3, 4]) == value
+            assert own.value(x) < math.inf
 
 
 CAP = pd.Series([2.0, 3], list("ba"))
@@ -295,7 +366,7 @@ ROW = Polyhedron(CAP.to_frame().T, upper=9)
         ((prox.l1_squared, -1), {}, ValueError, "rho must be"),
         ((prox.l1, 1), {"weights": [-1]}, ValueError, "weights must be"),
         ((prox.l1, 1), {"center": [np.nan]}, ValueError, "center must be finite"),
-        ((prox.l1, 1), {"segments": [-1]}, ValueError, "segments is no partition"),
+        ((prox.l1, 1), {"segments": [0.5]}, ValueError, "segments must hold whole"),
         ((prox.l1, 1), {"shape": (2, -1)}, ValueError, "shape must be at least 0"),
         ((prox.l1, 1), {"center": CAP[::-1], "constraint": Box(0, CAP)}, ValueError, "order"),
     ],

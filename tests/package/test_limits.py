@@ -1,0 +1,64 @@
+"""What is beyond the limits is refused at once, in a process with little time and memory."""
+
+import sys
+
+import pytest
+from processes import script
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it sets Linux's resource limits")
+
+# The caps start after the imports, and kill the process even while it is deaf to Ctrl-C.
+CAPPED = """
+    import resource, time
+    import numpy as np
+    from disfom import *
+    from disfom import interop, problems
+    {imports}
+    huge, square = np.broadcast_to(1.0, 10**12), np.broadcast_to(1.0, (10**6, 10**6))
+    empty, column = np.ones((10**12, 0)), np.broadcast_to(1.0, 10**6)
+    mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**29,) * 2)
+    resource.setrlimit(resource.RLIMIT_CPU, (int(time.process_time()) + 4,) * 2)
+    for call in {calls}:
+        try:
+            eval(call)
+        except {error} as error:
+            assert {words!r} in str(error), (call, error)
+        else:
+            raise AssertionError(call)
+"""
+
+
+def refuse(calls, error="ValueError", words="at most 4,294,967,296", imports=""):
+    script(CAPPED.format(calls=calls, error=error, words=words, imports=imports))
+
+
+def test_an_argument_that_stands_for_too_many_entries_is_refused():
+    refuse(
+        [
+            "Simplex(huge)",
+            "Box(0, huge)",
+            "L2Ball(1, np.broadcast_to(1j, 10**12))",
+            "Polyhedron(square)",
+            "prox.l1_ball([1.0], huge)",
+            "prox.l1(huge, 1)",
+            "prox.l1(np.lib.stride_tricks.sliding_window_view(np.ones(10**6), 10**5), 1)",
+            "prox.l1_ball(empty, 1, axis=1)",
+            "prox.l1(empty.astype(complex), 1, axis=1)",
+            "Box().contains(empty, axis=1)",
+            "prox.l1_step(empty, empty, 1, rho=1, axis=1)",
+            "prox.mirror_step(empty, empty, 1, axis=1)",
+            "prox.least_squares(square, column)",
+            "Partition(np.broadcast_to(0, 10**12))",
+            "Partition([0], count=10**12)",
+            "prox.l1(np.ones((10**6, 1)), 1, axis=1, segments=[60_000])",
+            "interop.to_copt(prox.l1, 1, weights=huge)",
+            "problems.LinearModel(np.broadcast_to(1, square.shape), column, loss='squared')",
+        ]
+    )
+
+
+def test_a_view_within_the_limit_is_not_looped_over_before_its_copy_fails():
+    view = "np.broadcast_to(1.0, 2**32)"
+    refuse([f"Simplex({view})", f"Box({view})", f"prox.l1({view}, 1)"] * 3, "MemoryError", "")
+    refuse([f"prox.l1([1.0], {view})"] * 3, words="does not broadcast")
