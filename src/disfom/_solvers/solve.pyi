@@ -58,6 +58,18 @@ def solve_record(
     answer, each vector's `disfom_info`, and None or the multipliers of a polyhedron's rows.
     """
 
+def solve_layer(
+    operator: Operator,
+    given: Fields,
+    region: object,
+    axis: Axis,
+    segments: Sorting | None,
+    workers: int,
+    with_info: bool,
+) -> tuple[Array, Array | None, Fields]:
+    """`solve` on real arrays with no labels. It returns the answer, the records of `_prox.solve` or
+    None, and the checked fields. Of `region` it calls only `_host_fields`."""
+
 def solve_step(
     operator: Operator,
     parameter: object,

@@ -94,6 +94,19 @@ def solve_record(problem, workers, segments=None, out=None):
         disfom_restore_mode(&mode)
 
 
+def solve_layer(operator, dict given, region, axis, segments, workers, bint with_info):
+    cdef disfom_mode mode
+    disfom_enter_default_mode(&mode)
+    try:
+        get = given.get
+        fields = read(operator, get("v"), get("parameter"), get("center"), get("weights"), get("metric"))
+        wide = add_set(operator, fields, region)
+        found = run(operator, fields, wide, axis, segments, None, None, workers, with_info)
+        return (found[0], found[1], fields) if with_info else (found, None, fields)
+    finally:
+        disfom_restore_mode(&mode)
+
+
 def solve_step(operator, parameter, x, gradient, stepsize, constraint, axis, out, workers):
     cdef disfom_mode mode
     disfom_enter_default_mode(&mode)
