@@ -35,7 +35,7 @@ extensions = {
   '_solvers': ['solve'],
 }
 compiled = ['_c_library.pxd', '_adaptive/passes.pxi', '_solvers/step.pxi', '_solvers/polyhedral/binding.pxi']
-compiled += '_solvers/active_set.pxi'
+compiled += ['_solvers/active_set.pxi', '_autodiff/passes.pxi']
 foreach folder, names : extensions
   prefix = folder == '.' ? '' : folder + '/'
   foreach name : names

@@ -20,7 +20,7 @@ at_most_o2 = get_option('optimization') == '3' ? ['optimization=2'] : []
 headers = include_directories('include', '.')
 in_each_type = [
   'operators/entmax.c', 'operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c',
-  'step/step.c',
+  'step/step.c', 'layers/passes.c',
 ]
 polyhedron = files(
   'polyhedron/dense.c', 'polyhedron/dual.c', 'polyhedron/emptiness.c', 'polyhedron/face.c',
@@ -73,6 +73,7 @@ private_library = static_library(
   'runtime/batch.c', 'runtime/checked.c', 'runtime/dispatch.c', 'runtime/platform.c',
   'runtime/choice.c', 'runtime/threads.c', 'polyhedron/ordering.c', 'polyhedron/sparse.c',
   'composite/l2_search.c', 'composite/simplex_in_ball.c', 'composite/step.c', 'composite/widen.c',
+  'layers/blocks.c',
   c_args: common_args,
   dependencies: system_deps,
   gnu_symbol_visibility: 'hidden',

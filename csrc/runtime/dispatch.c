@@ -12,6 +12,7 @@ typedef struct {
     const disfom_loops *loops32, *loops64;
     const qp_loops *active_set;
     const disfom_step_loops *step32, *step64;
+    disfom_block_pass *layers32, *layers64;
 } code_path;
 
 static bool always(void) { return true; }
@@ -21,7 +22,8 @@ static bool always(void) { return true; }
     {#isa, supported, &disfom_kernel_##isa##_32, &disfom_kernel_##isa##_64,                        \
      &disfom_entmax_##isa##_32, &disfom_entmax_##isa##_64,                                         \
      &disfom_polyhedron_##isa, &disfom_loops_##isa##_32, &disfom_loops_##isa##_64,                 \
-     &qp_loops_##isa, &disfom_step_##isa##_32, &disfom_step_##isa##_64}
+     &qp_loops_##isa, &disfom_step_##isa##_32, &disfom_step_##isa##_64,                          \
+     disfom_layers_##isa##_32, disfom_layers_##isa##_64}
 /* clang-format on */
 
 static const code_path paths[] = {
@@ -91,9 +93,9 @@ double disfom_distance(disfom_dtype dtype, size_t length, const void *a, disfom_
     return distance;
 }
 
-void disfom_face_gradient(const disfom_face *face, void *result)
+disfom_block_pass *disfom_active_layers(disfom_dtype dtype)
 {
-    IN_DEFAULT_MODE(active_loops(face->dtype)->face_gradient(face, result));
+    return dtype == DISFOM_FLOAT32 ? active_path()->layers32 : active_path()->layers64;
 }
 
 bool disfom_run_group_pass(disfom_group_pass pass, const disfom_groups *groups)

@@ -4,7 +4,6 @@
 #include "adaptive/passes.h"
 #include "kernel.h"
 #include "operators/distance.h"
-#include "operators/face_gradient.h"
 #include "operators/groups.h"
 
 #if DISFOM_BITS == 64
@@ -18,5 +17,4 @@ const disfom_loops DISFOM_LOOPS = {.adaptive_measure = adaptive_measure,
                                    .adaptive_update = adaptive_update,
                                    .group_pass = group_pass,
                                    .distance = distance,
-                                   .face_gradient = face_gradient,
                                    .mirror_step = MIRROR_STEP};

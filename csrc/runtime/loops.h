@@ -1,8 +1,9 @@
-/* What loops.c and step/step.c offer, once for each instruction set and type. */
+/* What loops.c, step/step.c and layers/passes.c offer, once for each instruction set and type. */
 #pragma once
 
 #include "adaptive/adaptive.h"
 #include "kernel.h"
+#include "layers/layers.h"
 #include "step/step.h"
 
 /* These are as solver.h and adaptive.h have them. mirror_step is for doubles alone. */
@@ -11,7 +12,6 @@ typedef struct {
     disfom_updated (*adaptive_update)(const disfom_block *);
     bool (*group_pass)(disfom_group_pass, const disfom_groups *);
     double (*distance)(size_t, const void *, disfom_operand);
-    void (*face_gradient)(const disfom_face *, void *);
     disfom_status (*mirror_step)(size_t, const double *, const double *, double, double,
                                  disfom_operand, disfom_operand, double *);
 } disfom_loops;
@@ -26,9 +26,12 @@ typedef struct {
 
 #define DISFOM_DECLARE_LOOPS(isa)                                                                  \
     extern const disfom_loops disfom_loops_##isa##_32, disfom_loops_##isa##_64;                    \
+    extern disfom_block_pass disfom_layers_##isa##_32, disfom_layers_##isa##_64;                   \
     extern const disfom_step_loops disfom_step_##isa##_32, disfom_step_##isa##_64
 
 DISFOM_DECLARE_LOOPS(avx512);
 DISFOM_DECLARE_LOOPS(avx2);
 DISFOM_DECLARE_LOOPS(neon);
 DISFOM_DECLARE_LOOPS(portable);
+
+disfom_block_pass *disfom_active_layers(disfom_dtype dtype);

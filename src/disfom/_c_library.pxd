@@ -69,18 +69,6 @@ cdef extern from "runtime/solver.h" nogil:
 
     double disfom_distance(disfom_dtype, size_t, const void *, disfom_operand)
 
-    ctypedef struct disfom_face:
-        disfom_dtype dtype
-        size_t n_vectors, length
-        const void *x
-        const void *g
-        disfom_operand lower, upper, normal
-        const c_bool *binds
-        const size_t *offsets
-        size_t n_segments
-
-    void disfom_face_gradient(const disfom_face *, void *)
-
     ctypedef struct disfom_groups:
         disfom_dtype dtype
         size_t outer, size, inner, parts, n_groups, workers

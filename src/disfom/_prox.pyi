@@ -87,17 +87,44 @@ def mirror_step(
 def distance(a: Array, b: Array | None = None) -> float:
     """The ℓ∞ distance to an array like `a`, or to the origin. It is NaN if an entry is."""
 
-def face_gradient(
-    x: Array,
-    g: Array,
-    binds: Array,
-    *,
-    lower: Array | None = None,
-    upper: Array | None = None,
-    normal: Array | None = None,
-    offsets: Array | None = None,
-) -> Array:
-    """`disfom_face_gradient`, for arrays that are arranged for the host."""
+# The dtypes of `disfom_info` and `disfom_located`.
+MULTIPLIERS: DType
+LOCATED: DType
+
+class Answers:
+    """`disfom_answers`, for a problem that is arranged for the host, and a matrix of its answers.
+
+    `rows` is a matrix with a row for each `disfom_row`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        x: Array,
+        info: Array | None = None,
+        row_normal: Array | None = None,
+        rows: Array | None = None,
+        workers: int = 1,
+    ) -> None: ...
+    def locate(self) -> tuple[Array, Array, Array | None, Array | None]:
+        """The faces, the positions, and the normals of those ℓ1 norms that the problem has."""
+    def pull_back(
+        self, g: Array, has_level: bool, layouts: Sequence[int]
+    ) -> tuple[Array, Array | None, list[Array | None]] | None:
+        """The gradients in v, in the level, and in the lower bound, the upper one and the center.
+
+        Each of those three has its layout, or −1 if it is not wanted. It locates the faces if
+        there is `info`, and returns None if a sum is out of range.
+        """
+    def project(
+        self,
+        faces: Array,
+        position: Array | None,
+        force: Array,
+        pins: Array | None,
+        targets: Array | None,
+    ) -> tuple[Array, Array | None, Array]:
+        """The move, and the multipliers of the pins and of the constraint."""
 
 def group_pass(
     kind: str,

@@ -137,23 +137,25 @@ cdef class in_default_mode:
             disfom_restore_mode(&mode)
 
 
-cdef raise_for(disfom_status status, str where="", str reason=""):
+cdef raise_for(disfom_status status, str where="", str reason="", str point="v"):
+    """`point` is what the caller's signature calls the field v."""
+    dtype = f"{point}'s dtype"
     if status == DISFOM_NONFINITE_V:
-        raise ValueError(f"v must be finite, but holds NaN or infinity{where}")
+        raise ValueError(f"{point} must be finite, but holds NaN or infinity{where}")
     if status == DISFOM_NONFINITE_GRADIENT:
-        raise ValueError(f"gradient must be finite in v's dtype, but holds NaN or infinity{where}")
+        raise ValueError(f"gradient must be finite in {dtype}, but holds NaN or infinity{where}")
     if status == DISFOM_NONFINITE_CENTER:
-        raise ValueError(f"center must be finite in v's dtype, but holds NaN or infinity{where}")
+        raise ValueError(f"center must be finite in {dtype}, but holds NaN or infinity{where}")
     if status == DISFOM_BAD_WEIGHTS:
-        raise ValueError(f"weights must be finite in v's dtype and at least 0, but are not{where}")
+        raise ValueError(f"weights must be finite in {dtype} and at least 0, but are not{where}")
     if status == DISFOM_BAD_METRIC:
-        raise ValueError(f"metric must be finite and above 0 in v's dtype, but holds {where}")
+        raise ValueError(f"metric must be finite and above 0 in {dtype}, but holds {where}")
     if status == DISFOM_INFEASIBLE:
         raise InfeasibleError(f"the feasible set is empty{where}: {reason}")
     if status == DISFOM_OUT_OF_RANGE:
         if not HAS_WIDE_LONG_DOUBLE:
             reason += ", or the data span more than this platform's range"
-        raise OverflowError(f"the answer is too large for v's dtype{where}{reason}")
+        raise OverflowError(f"the answer is too large for {dtype}{where}{reason}")
     if status == DISFOM_UNCONVERGED:
         raise SolverError(
             f"the subproblem on constraint was not solved to the promised accuracy{where}"
@@ -185,7 +187,7 @@ cdef str why_empty(const disfom_problem *c, bint has_masks):
     if c.l2_radius.data != NULL:
         reasons.append("no point that meets the rest of the constraint is in its L2Ball")
     if c.penalty == DISFOM_L1_BALL:
-        center = "center" if c.gradient.data == NULL else "v"
+        center = "center" if c.gradient.data == NULL else "x"
         reasons.append(f"no point of the constraint is within radius of {center}")
     return ", or ".join(reasons) or "the constraint has no point"
 
@@ -283,6 +285,16 @@ def require_solver(operator, fields, str method="auto"):
         accepted.append(name)
 
 
+cdef bind_batch(
+    disfom_problem *c, operator, disfom_dtype dtype, size_t n_rows, size_t length, offsets
+):
+    c.dtype, c.penalty, c.n_vectors, c.length = dtype, row_of(operator), n_rows, length
+    if offsets is not None:
+        c.n_segments = len(offsets) - 1
+        c.offsets = <size_t *>data_of(offsets, cnp.NPY_INTP, c.n_segments + 1)
+        c.n_vectors *= c.n_segments
+
+
 cdef bint bind_fields(disfom_problem *c, dict fields, size_t n_rows, double *numbers) except -1:
     """Returns False if a field has no member. `numbers` has room for a float of each member."""
     cdef Member member
@@ -326,13 +338,8 @@ cdef solve_fields(
     cdef disfom_polyhedron polyhedron
     cdef double numbers[MOST_MEMBERS]
     memset(&c, 0, sizeof(c))
-    c.dtype, c.penalty, c.slack = dtype_of(x), row_of(operator), slack
-    c.n_vectors, c.length = n_rows, length
-    offsets = fields.get("offsets")
-    if offsets is not None:
-        c.n_segments = len(offsets) - 1
-        c.offsets = <size_t *>data_of(offsets, cnp.NPY_INTP, c.n_segments + 1)
-        c.n_vectors *= c.n_segments
+    offsets, c.slack = fields.get("offsets"), slack
+    bind_batch(&c, operator, dtype_of(x), n_rows, length, offsets)
     if rows is not None:
         bind_polyhedron(&c, &polyhedron, rows)
 
@@ -383,7 +390,7 @@ cdef raise_for_vector(
         if c.offsets != NULL:
             v = v[c.offsets[failed % c.n_segments] : c.offsets[failed % c.n_segments + 1]]
         reason = why_empty(c, v.min(initial=0) == -np.inf)
-    raise_for(status, where, reason)
+    raise_for(status, where, reason, "v" if c.gradient.data == NULL else "x")
 
 
 cdef int solve_checked(const void *problem, void *answer) noexcept nogil:
@@ -439,30 +446,6 @@ def distance(given, b=None):
     return found
 
 
-def face_gradient(
-    cnp.ndarray x not None, g, binds, *, lower=None, upper=None, normal=None, offsets=None
-):
-    cdef disfom_face face
-    cdef int kind = number_of(dtype_of(x))
-    face.dtype = dtype_of(x)
-    face.n_vectors, face.length = (<object>x).shape
-    cdef size_t size = face.n_vectors * face.length
-    face.x, face.g = data_of(x, kind, size), data_of(g, kind, size)
-    face.lower = bind(lower, kind, face.n_vectors, face.length)
-    face.upper = bind(upper, kind, face.n_vectors, face.length)
-    face.normal = bind(normal, kind, face.n_vectors, face.length)
-    face.offsets, face.n_segments = NULL, 1 if offsets is None else len(offsets) - 1
-    if offsets is not None:
-        face.offsets = <size_t *>data_of(offsets, cnp.NPY_INTP, face.n_segments + 1)
-    face.n_vectors *= face.n_segments
-    face.binds = <c_bool *>data_of(binds, cnp.NPY_BOOL, face.n_vectors)
-    cdef cnp.ndarray result = np.empty_like(x)
-    cdef void *written = data_of(result, kind, size)
-    with nogil:
-        disfom_face_gradient(&face, written)
-    return result
-
-
 cdef dict GROUP_PASSES = {
     "lengths": DISFOM_LENGTHS, "scale": DISFOM_SCALE, "soft threshold": DISFOM_SOFT_THRESHOLD
 }
@@ -496,5 +479,6 @@ def group_pass(
 
 
 include "_adaptive/passes.pxi"
+include "_autodiff/passes.pxi"
 include "_solvers/step.pxi"
 include "_solvers/active_set.pxi"

@@ -11,7 +11,7 @@ from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
 from disfom._problem import alignment
 from disfom._problem.axes import Axes, require_broadcast
-from disfom._problem.fields import FIELDS, Field, Scope
+from disfom._problem.fields import FIELDS, POSITIVE, Field, Scope
 from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
 from disfom._problem.record import Fields, Problem
@@ -106,10 +106,11 @@ def checked(value: AnyArray, field: Field, operator: Operator) -> AnyArray:
         value = checks.real_array(value, title)
         seen = value if least < 0 else np.where(np.isnan(value), 1, value)
     # NaN is not among the values that are checked, since it spoils only its own vector.
-    if least == 0:
-        amounts(seen, title, most)
-    elif least > 0 and np.any((seen <= 0) | (seen == math.inf)):
-        raise ValueError(f"{title} must be finite and above 0, but is not")
+    if field.limits == POSITIVE:
+        if np.any((seen <= 0) | (seen == math.inf)):
+            raise ValueError(f"{title} must be finite and above 0, but is not")
+    elif least >= 0:
+        amounts(seen, title, most, least)
     return value
 
 

@@ -45,8 +45,9 @@ class Call(ABC, Generic[Result]):
         group_axis: object = None,
     ) -> None:
         self.v, self.dtype = self.read(v)
-        self._axis, self._segments, self._method = axis, segments, method
-        self._groups, self._group_axis = groups, group_axis
+        self.settings = axis, segments, method, groups, group_axis
+        self._axis, self._segments, self._method, self._groups, self._group_axis = self.settings
+        self.is_grouped = groups is not None or group_axis is not None or self.is_complex(self.v)
 
     def apply(
         self,
@@ -61,19 +62,28 @@ class Call(ABC, Generic[Result]):
         if operator.conjugate is not None:
             return self._by_moreau(operator, operator.conjugate, parameter)
         given = {"v": self.v, "parameter": parameter} if operator.parameter else {"v": self.v}
-        optional = {"center": center, "weights": weights, "metric": metric}
-        given |= {name: value for name, value in optional.items() if value is not None}
-        if self._groups is None and self._group_axis is None and not self.is_complex(self.v):
-            return self._on_reals(operator, given, as_set(constraint))
-        return self._on_groups(operator, given, as_set(constraint))
+        if center is not None or weights is not None or metric is not None:
+            optional = {"center": center, "weights": weights, "metric": metric}
+            given |= {name: value for name, value in optional.items() if value is not None}
+        region = as_set(constraint)
+        x = self.by_shortcut(operator, given, region)
+        return self.in_general(operator, given, region) if x is None else x
+
+    def in_general(self, operator: Operator, given: Fields, region: ConvexSet | None) -> Result:
+        """`given` has v and the operator's other fields, as the user passed them."""
+        if self.is_grouped:
+            return self._on_groups(operator, given, region)
+        p, axes = self.arranged(operator, given, region)
+        x = self.by_array_form(p) if self.is_native else self.by_kernel(p)
+        if self.v.dtype != self.dtype and (center := rounding.center_of_budget(p)) is not None:
+            x = self.narrowed(x, center)
+        return self.like_v(axes.restored(x))
 
     def _by_moreau(self, operator: Operator, conjugate: Operator, parameter: object) -> Result:
         """Subtracts the conjugate's answer from v, and words its errors as the operator's own."""
         is_wide = self.v.dtype == self.dtype or self.is_complex(self.v)
         v = self.v if is_wide else self.backend.cast(self.v, self.dtype)
-        call = type(self)(
-            v, self._axis, self._segments, self._method, self._groups, self._group_axis
-        )
+        call = type(self)(v, *self.settings)
         try:
             return self.like_v(v - call.apply(conjugate, None, parameter))
         except (TypeError, ValueError) as error:
@@ -82,7 +92,10 @@ class Call(ABC, Generic[Result]):
             cause = str(error).removeprefix(conjugate.parameter).removesuffix(USE_WEIGHTS)
             raise type(error)(operator.parameter + cause) from None
 
-    def _on_reals(self, operator: Operator, given: Fields, region: ConvexSet | None) -> Result:
+    def arranged(
+        self, operator: Operator, given: Fields, region: ConvexSet | None
+    ) -> tuple[Problem, Axes]:
+        """The problem of a real v. It also chooses the method."""
         fields, axes = read_call(
             operator, given, region, self._axis, self.axis_name, self._segments
         )
@@ -97,11 +110,7 @@ class Call(ABC, Generic[Result]):
                 return self.as_labels(array, title)
             return self.as_operand(array, field, title)
 
-        p = problem_of(operator, fields, axes, convert)
-        x = self.by_array_form(p) if self.is_native else self.by_kernel(p)
-        if self.v.dtype != self.dtype and (center := rounding.center_of_budget(p)) is not None:
-            x = self.narrowed(x, center)
-        return self.like_v(axes.restored(x))
+        return problem_of(operator, fields, axes, convert), axes
 
     def _chooses_native(self, operator: Operator, fields: Fields) -> bool:
         method, names = self._method, [name for name in fields if name != "labels"]
@@ -112,7 +121,7 @@ class Call(ABC, Generic[Result]):
             return True
         if method == "native":
             raise operators.refusal(operator, names)
-        operator.require(operator.linearisation, "a layer")
+        operator.require(operator.linearisation or operator.rates, "a layer")
         return False
 
     def _on_groups(self, operator: Operator, given: Fields, region: ConvexSet | None) -> Result:
@@ -147,7 +156,7 @@ class Call(ABC, Generic[Result]):
 
         def shorten(lengths: AnyArray) -> Result:
             call = type(self)(lengths, axis, self._segments, self._method)
-            return call._on_reals(operator, {"v": lengths, **own}, ball)
+            return call.in_general(operator, {"v": lengths, **own}, ball)
 
         parts = around(self.backend, grouping, values, centers, shorten)
         if len(parts) == 2:
@@ -171,6 +180,12 @@ class Call(ABC, Generic[Result]):
     @abstractmethod
     def prefers_native(self, fields: Fields) -> bool:
         """True if method "auto" should take the array form, where there is one."""
+
+    def by_shortcut(
+        self, operator: Operator, given: Fields, region: ConvexSet | None
+    ) -> Result | None:
+        """The answer, if the framework has a quicker way than `in_general` for this call."""
+        return None
 
     def kept(self, owner: object) -> Fields:
         """The arrays of a set or a partition that the framework has on v's device already."""

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from disfom._array.segments import Segments
 from disfom._autodiff import host, locate, system
 from disfom._checks.types import AnyArray, Namespace
-from disfom._problem.operator import Answer
+from disfom._problem.operator import Answer, Rates
 from disfom._problem.record import Fields, Problem, fields_of
 
 # A normal counts as spanned by the binding constraints if this share of it is left.
@@ -73,8 +73,12 @@ class Face(NamedTuple):
         return change | {"x": self.xp.where(self.spread(is_left), change["x"], 0.0)}
 
 
-def derivative_of(p: Problem, face: Face) -> "Derivative | L2BallDerivative":
+def derivative_of(p: Problem, face: Face) -> "AnyDerivative":
     """`p` has the answer's dtype. It has A only if a derivative in A may be taken."""
+    if p.operator.rates is not None:
+        return RatesDerivative(
+            p.operator.rates(face.xp, face.answer["x"], face.spread(p.parameter)), face
+        )
     return Derivative(p, face) if p.l2_radius is None else L2BallDerivative(p, face)
 
 
@@ -262,3 +266,40 @@ class L2BallDerivative:
         of_center = along + self._of_center * found["v"]
         found = {name: a * self._factors.get(name, 1.0) for name, a in found.items()}
         return found | {"l2_radius": of_gap, "l2_center": of_center}
+
+
+class RatesDerivative:
+    """An answer of a fixed sum, whose coordinates change at given rates for a fixed threshold.
+
+    With y = diagonal·dv + drift·dparameter, the threshold takes back the sum of y:
+
+        dx = y − diagonal·Σy/Σdiagonal.
+    """
+
+    def __init__(self, rates: Rates, face: Face) -> None:
+        xp, x, self._face = face.xp, face.answer["x"], face
+        self._diagonal, self._drift = xp.where(xp.isnan(x), x, rates[0]), rates[1]
+        slope = face.dot(self._diagonal, 1.0)
+        self._slope = xp.where(slope == 0, 1.0, slope)
+
+    def push_forward(self, tangents: Fields) -> Fields:
+        face = self._face
+        y = self._diagonal * self._where_free(tangents.get("v", 0.0))
+        if "parameter" in tangents:
+            y = y + self._drift() * face.spread(tangents["parameter"])
+        return {"x": y - self._diagonal * face.spread(face.dot(y, 1.0) / self._slope)}
+
+    def pull_back(self, cotangents: Fields, wanted: Collection[str]) -> Fields:
+        face, g = self._face, self._where_free(cotangents["x"])
+        left = g - face.spread(face.dot(self._diagonal, g) / self._slope)
+        found = {"v": self._diagonal * left}
+        return found | (
+            {"parameter": face.dot(self._drift(), left)} if "parameter" in wanted else {}
+        )
+
+    def _where_free(self, array: AnyArray) -> AnyArray:
+        """A mask's tangent, or the cotangent of a zero, may be infinite."""
+        return self._face.xp.where(self._diagonal == 0, 0.0, array)
+
+
+AnyDerivative = Derivative | L2BallDerivative | RatesDerivative

@@ -16,10 +16,11 @@ import numpy as np
 
 from disfom import _prox
 from disfom._autodiff import host, ragged
+from disfom._autodiff.batch import Batch, rounded
 from disfom._checks import checks
 from disfom._checks.types import Array
-from disfom._problem import matrices, segments
-from disfom._problem.fields import FIELDS
+from disfom._operators import PROJECT
+from disfom._problem import values
 from disfom._problem.partition import Sorting
 from disfom._problem.record import Fields, Problem, fields_of
 from disfom._solvers.polyhedral.face import onto_face
@@ -27,6 +28,7 @@ from disfom._solvers.polyhedral.face import onto_face
 # The names of the vectors that `project` maps, in order. The last two may be absent together.
 VECTORS = ("force", "pins", "targets")
 
+_BOUNDS = fields_of("Box", "Simplex") | {"v"}
 _ONTO_ROWS = fields_of("Box", "Simplex", "Polyhedron") | {"v", "metric", "labels"}
 # A constraint is taken as dependent on others if this share of it is left.
 _DEPENDENT = 1e-10
@@ -36,8 +38,10 @@ def must_locate(p: Problem, varied: Collection[str]) -> bool:
     """True if the derivative in these fields needs the arrays of `locate`.
 
     That in v of a projection onto bounds and rows is the same on each face that `locate` may
-    choose, so the answer and its multipliers are enough.
+    choose, so the answer and its multipliers are enough. They are for an operator with rates too.
     """
+    if p.operator.rates is not None:
+        return False
     return not (_ONTO_ROWS.issuperset(p.fields) and all(name == "v" for name in varied))
 
 
@@ -50,25 +54,30 @@ def project(p: Problem, given: Fields) -> Fields:
 
     `given` has the vectors, and the arrays of `locate` or else the "multipliers" of `host.solve`.
     """
-    is_plain = p.metric is None and "position" not in given and "pins" not in given
-    if is_plain and given["multipliers"].shape[-1] <= p.n_segments:
-        sorting = None if p.labels is None else ragged.shared_partition(p)
-        if p.labels is None or sorting is not None:
-            return {"force": _within_one_row(p, given["multipliers"], given["force"], sorting)}
-    if p.labels is not None:
-        return ragged.by_length(project, p, given, results_of_project(given))
     if p.v.size == 0:
         return {name: np.zeros_like(given[name]) for name in VECTORS if name in given}
+    binds = given["binds"] != 0 if "binds" in given else _binding(p, given["multipliers"])
+    # The derivative meets the operator's norm and a Euclidean ball itself.
+    slots = {k: s for k, s in host.slots(p).items() if k not in ("parameter", "l2_radius")}
+    count = sum(binds[..., slot].shape[-1] for slot in slots.values())
+    sorting = None if p.labels is None else ragged.shared_partition(p)
+    if p.labels is not None and (sorting is None or count > p.n_segments):
+        return ragged.by_length(project, p, given, results_of_project(given))
     with np.errstate(all="ignore"):  # A force may be infinite where its coordinate is pinned.
-        found = _in_general(p, given)
-        spoilt = np.isnan(p.v[..., 0])
+        if count > p.n_segments:
+            found = _in_general(p, given, binds)
+        else:
+            found = _with_one_constraint(p, given, binds, slots, sorting)
         for name, result in found.items():
             found[name] = result.astype(p.v.dtype, copy=False).reshape(given[name].shape)
-            found[name][spoilt] = np.nan
+    starts = [0] if p.labels is None else slice(None)
+    if (spoilt := np.isnan(p.v[..., starts])).any():
+        for name in found.keys() - ({"targets"} if p.labels is not None else set()):
+            np.copyto(found[name], np.nan, where=spoilt)
     return found
 
 
-def _in_general(p: Problem, given: Fields) -> Fields:
+def _in_general(p: Problem, given: Fields, binds: Array) -> Fields:
     """The polyhedral solver takes the rows. The sum and the ball are dense, and are met afterwards.
 
     Each of those two has a direction, which is the solution for its normal as a force, less its
@@ -79,7 +88,11 @@ def _in_general(p: Problem, given: Fields) -> Fields:
     def flat(array: Array, width: int = shape[-1]) -> Array:
         return np.broadcast_to(array, (*shape[:-1], width)).reshape(p.v.size // shape[-1], width)
 
-    free, binds = _free_and_binding(p, given)
+    if "position" in given:
+        free = given["position"] % 2 == 1
+    else:
+        lower, upper = p.with_fields(rounded(_only(p, _BOUNDS))).bounds()
+        free = (lower < p.v) & (p.v < upper)
     is_good, width = ~np.isnan(p.v[..., :1]), binds.shape[-1]
     free, binds = flat(free & is_good), flat(binds & is_good, width)
     metric = flat(p.or_default("metric"))
@@ -124,19 +137,8 @@ def _dot(a: Array, b: Array) -> Array:
     return products
 
 
-def _free_and_binding(p: Problem, given: Fields) -> tuple[Array, Array]:
-    """Which coordinates are free, and which constraints bind."""
-    if "position" in given:
-        return given["position"] % 2 == 1, given["binds"] != 0
-    lower, upper = _bounds(p)
-    return (lower < p.v) & (p.v < upper), _binding(p, given["multipliers"])
-
-
-def _bounds(p: Problem) -> tuple[Array, Array]:
-    """The bounds on each coordinate, rounded as the answer is."""
-    lower = np.maximum(p.or_default("lower"), -np.inf if p.total is None else 0)
-    upper = np.asarray(p.or_default("upper"))
-    return checks.rounded(np.asarray(lower), p.v.dtype), checks.rounded(upper, p.v.dtype)
+def _only(p: Problem, names: Collection[str]) -> Fields:
+    return {name: array for name, array in p.fields.items() if name in names}
 
 
 def _binding(p: Problem, multipliers: Array) -> Array:
@@ -148,34 +150,39 @@ def _binding(p: Problem, multipliers: Array) -> Array:
     return binds
 
 
-def _within_one_row(p: Problem, multipliers: Array, force: Array, sorting: Sorting | None) -> Array:
-    """The kernel's own pass, for a box with at most a sum or one row, in the Euclidean metric."""
-    x, axes, normal = p.v, matrices.axes_of(p.v, -1), None
-    (lower, upper), binds = _bounds(p), _binding(p, multipliers)
-    if not multipliers.shape[-1]:
-        binds = np.zeros((*x.shape[:-1], p.n_segments), bool)
-    elif p.total is None:
+def _with_one_constraint(
+    p: Problem, given: Fields, binds: Array, slots: dict[str, slice], sorting: Sorting | None
+) -> Fields:
+    """The pass in C, with at most a sum, an ℓ1 ball or one row."""
+    slot = next((own for own in slots.values() if binds[..., own].size), None)
+    fields, normal = rounded(_only(p, _BOUNDS | {"metric"})), given.get("ball_radius_normal")
+    if p.metric is not None or p.ball_weights is not None:  # Their sums may be out of range.
+        fields = values.widened(fields)
+    dtype, batch, unit = fields["v"].dtype, Batch(PROJECT, fields, -1, sorting), 1.0
+    if slot is not None and slot == slots.get("rows"):
         A = host.matrix_of(p)
         row = (A.toarray() if checks.is_sparse(A) else A)[..., 0, :]
-        row = row / np.abs(row).max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
-        normal = checks.rounded(row, x.dtype)
+        unit = np.abs(row).max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
+        normal = row / unit
 
-    def operand(array: Array | None, name: str) -> Array | None:
+    def matrix(array: Array | None) -> Array | None:
         if array is None:
             return None
-        matrix = matrices.of_coordinates(array, axes, FIELDS[name], p.operator)
-        return segments.in_order(matrix, sorting)
+        return batch.matrix(np.broadcast_to(checks.rounded(array, dtype), p.v.shape))
 
-    answers, forces = (segments.in_order(matrices.as_matrix(a, axes), sorting) for a in (x, force))
-    gradient = _prox.face_gradient(
-        answers,
-        forces,
-        binds.ravel(),
-        lower=operand(lower, "lower"),
-        upper=operand(upper, "upper"),
-        normal=operand(normal, "A"),
-        offsets=None if sorting is None else sorting.offsets,
-    )
-    if sorting is not None and sorting.places is not None:
-        gradient = np.take(gradient, sorting.places, axis=1, mode="clip")
-    return gradient.reshape(x.shape)
+    faces, targets = np.zeros((*p.v.shape[:-1], p.n_segments), _prox.LOCATED), None
+    if slot is not None:
+        faces["binds"] = binds[..., slot]
+        if "targets" in given:
+            targets = np.ascontiguousarray(given["targets"][..., slot] / unit, np.float64)
+    is_shared = normal is not None and normal.shape == p.v.shape[-1:] and sorting is None
+    normal = checks.rounded(normal, dtype) if is_shared else matrix(normal)
+    position, force, pins = (matrix(given.get(name)) for name in ("position", "force", "pins"))
+    answers = _prox.Answers(batch.problem, batch.problem.v, None, normal)
+    y, of_pins, of_target = answers.project(faces, position, force, pins, targets)
+    if of_pins is None:
+        return {"force": batch.restored(y)}
+    multipliers = np.zeros(binds.shape)
+    if slot is not None:
+        multipliers[..., slot] = of_target.reshape(faces.shape) / unit
+    return {"force": batch.restored(y), "pins": batch.restored(of_pins), "targets": multipliers}

@@ -18,7 +18,7 @@ Results = ragged.Results
 
 _MASKED = fields_of("Simplex", "Box") | {"v", "metric"}
 # For the field that sets each constraint's level, the member of `disfom_info` with its multiplier.
-_MULTIPLIERS = {"parameter": "tau", "ball_radius": "mu", "l2_radius": "nu", "total": "y"}
+MULTIPLIERS = {"parameter": "tau", "ball_radius": "mu", "l2_radius": "nu", "total": "y"}
 
 
 def slots(p: Problem) -> dict[str, slice]:
@@ -27,7 +27,7 @@ def slots(p: Problem) -> dict[str, slice]:
     Each is named by the field that sets its level, and the penalty's norm by "parameter". With
     segments, its slot has an entry for each.
     """
-    names = [k for k in _MULTIPLIERS if k in p.fields]
+    names = [k for k in MULTIPLIERS if k in p.fields]
     width = p.n_segments
     found: dict[str, slice] = {
         name: slice(k * width, (k + 1) * width) for k, name in enumerate(names)
@@ -120,7 +120,7 @@ def _solve(
     if p.row_lower is not None:
         plain = p.replace(A=matrix_of(p), A_data=None, A_indices=None, A_indptr=None)
     x, records, y = solve_record(plain, workers, segments, out)
-    columns = {name: records[member] for name, member in _MULTIPLIERS.items() if name in p.fields}
+    columns = {name: records[member] for name, member in MULTIPLIERS.items() if name in p.fields}
     if y is not None:  # A simplex's sum is then the last row.
         rows = p.row_lower.shape[-1]
         columns |= {"rows": y[:, :rows], "total": y[:, rows:]}
@@ -141,7 +141,7 @@ def _in_dtype(multipliers: Array, like: Array) -> Array:
 
 
 def _spoilt(p: Problem) -> Array:
-    has_masks = p.total is not None and _MASKED.issuperset(p.fields)
+    has_masks = p.operator.takes_masks or (p.total is not None and _MASKED.issuperset(p.fields))
     spoilt = np.zeros(p.v.shape[:-1], bool)
     for name, array in p.fields.items():
         field = FIELDS[name]

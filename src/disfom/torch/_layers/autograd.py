@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from disfom._autodiff import face, host, locate, system
-from disfom._autodiff.derivative import Derivative, Face, L2BallDerivative, derivative_of
+from disfom._autodiff.derivative import AnyDerivative, Face, derivative_of
 from disfom._problem.fields import FIELDS
 from disfom._problem.record import Fields, Problem
 from disfom.torch._backend import TorchSegments
@@ -137,7 +137,7 @@ def _project_and_join(*arguments: Any) -> Tensor:
 
 def derivative(
     p: Problem, answer: Fields, varied: Collection[str], needs_dual: bool = False
-) -> Derivative | L2BallDerivative:
+) -> AnyDerivative:
     """`p.v` is read only if the face must be located."""
     x, fixed = answer["x"], p.with_fields({k: t.detach() for k, t in p.fields.items()})
     constants = {"multipliers": answer["multipliers"].detach()}

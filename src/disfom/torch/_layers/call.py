@@ -65,7 +65,9 @@ class TorchCall(Call[Tensor]):
         """A tensor or a number, on the device where the solver runs."""
         device = self.v.device if self.is_native or self.v.is_meta else _CPU
         if isinstance(array, Tensor):
-            return array.to(device, dtype)
+            # Cast on the host. Apple's device cannot widen to float64 as it moves a tensor there,
+            # in either pass.
+            return array.to(dtype).to(device) if array.is_cpu else array.to(device).to(dtype)
         return torch.full((), 1.0, dtype=dtype, device=device).mul(cast(float, array))
 
     def parts_of(self, value: AnyArray, title: str) -> list[Tensor]:

@@ -1,12 +1,9 @@
 """Sparsemax in plain eager mode, where a small batch would spend its time in torch's dispatch."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from disfom import _prox
 from disfom._operators import PROJECT
-from disfom._problem import matrices
 from disfom._problem.record import Problem
 from disfom._sets.simplex import Simplex
 from disfom._solvers.solve import solve
@@ -38,20 +35,10 @@ class _Sparsemax(torch.autograd.Function):
     @staticmethod
     def backward(ctx: autograd.Context, g: Tensor) -> Tensor:
         (x,) = ctx.saved_tensors
-        if torch.is_grad_enabled() or not _is_plain(g):
-            p = Problem(PROJECT, {"v": x, "total": x.new_ones((1,) * x.ndim)})
-            answer = {"x": x, "multipliers": x.new_zeros((*x.shape[:-1], 1))}
-            found: Tensor = autograd.derivative(p, answer, ["v"]).pull_back({"x": g}, ["v"])["v"]
-            return found
-        answers, forces = x.numpy(force=True), g.numpy(force=True)
-        axes = matrices.axes_of(answers, -1)
-        gradient = _prox.face_gradient(
-            matrices.as_matrix(answers, axes),
-            matrices.as_matrix(forces, axes),
-            np.ones(axes.n_vectors, bool),
-            lower=np.zeros((), answers.dtype),
-        )
-        return torch.from_numpy(gradient.reshape(answers.shape))
+        p = Problem(PROJECT, {"v": x, "total": x.new_ones((1,) * x.ndim)})
+        answer = {"x": x, "multipliers": x.new_zeros((*x.shape[:-1], 1))}
+        found: Tensor = autograd.derivative(p, answer, ["v"]).pull_back({"x": g}, ["v"])["v"]
+        return found
 
 
 def sparsemax(v: Tensor, dim: object) -> Tensor | None:

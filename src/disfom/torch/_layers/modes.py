@@ -22,12 +22,17 @@ def is_recording() -> bool:
     return bool(torch.compiler.is_compiling() or torch.jit.is_tracing())  # type: ignore[attr-defined]
 
 
+def is_ordinary(value: object) -> bool:
+    """True for a tensor of no subclass that could change what an operation does."""
+    return type(value) is Tensor or type(value) is torch.nn.Parameter
+
+
 def is_plain(tensor: Tensor) -> bool:
     """True if it is certain that no transform or tracer is at work."""
     try:
         return (
             not torch.compiler.is_compiling()
-            and type(tensor) is Tensor
+            and is_ordinary(tensor)
             and torch.autograd.forward_ad._current_level < 0
             and torch._C._functorch.maybe_current_level() is None
             and not torch._C._functorch.is_legacy_batchedtensor(tensor)
