@@ -15,6 +15,8 @@
 #define LANE_GROUP_SIZE 8
 /* In a sum of squares from here up, what has underflowed is below the rounding. */
 #define LEAST_SQUARES (REAL_MIN / REAL_EPSILON / REAL_EPSILON)
+/* In a length from here up, the rounding of subnormal values is below that of the length. */
+#define LEAST_LENGTH (REAL_MIN / REAL_EPSILON)
 
 typedef struct {
     const disfom_groups *groups;
@@ -163,7 +165,8 @@ INLINE size_t values_in(const tile *t, size_t k)
 
 INLINE real away_at(const tile *t, size_t i) { return entry(t->v, i) - entry(t->center, i); }
 
-/* In units of its largest value, so that no square is out of range. */
+/* In units of its largest value, so that no square is out of range. A subnormal length is rounded
+ * up, so that a group outside a tiny ball does not seem inside. */
 static real scaled_length(const tile *t, size_t k)
 {
     wide largest = 0;
@@ -174,7 +177,9 @@ static real scaled_length(const tile *t, size_t k)
         const wide share = away_at(t, index_of(t, k, j)) / largest;
         accumulate(&sum, share * share);
     }
-    return (real)(largest * sqrt(sum.sum));
+    const wide root = sqrt(sum.sum);
+    return (real)(largest * root < REAL_MIN ? ceil(largest / REAL_TRUE_MIN * root) * REAL_TRUE_MIN
+                                            : largest * root);
 }
 
 /* Returns false if a length is not finite. */
@@ -255,12 +260,16 @@ INLINE void scale_runs(const tile *t, const real factors[], bool centered)
     }
 }
 
-/* The factor of this group would underflow, so each value is divided first. */
+/* For a group whose factor or moves would underflow. Each value is divided first, and a subnormal
+ * move is rounded towards the center, so that a radius holds. */
 static void scale_by_direction(const tile *t, size_t k, real length, real new_length)
 {
     for (size_t j = 0; j < values_in(t, k); j++) {
         const size_t i = index_of(t, k, j);
-        const vec move = vset(away_at(t, i) / length * new_length);
+        const real share = away_at(t, i) / length;
+        const vec move = vset(new_length < LEAST_LENGTH
+                                  ? trunc(share * (new_length / REAL_TRUE_MIN)) * REAL_TRUE_MIN
+                                  : share * new_length);
         vstore_first((real *)t->groups->x + i, 1, add_no_further(vset(entry(t->center, i)), move));
     }
 }
@@ -274,16 +283,19 @@ INLINE void scale_tile(const tile *t, const real lengths[], const real new_lengt
         const vec wanted = load_array(new_lengths + k, count);
         const mask moves = vless(vset(0), wanted);
         const vec factor = vkeep(moves, vdiv(wanted, load_array(lengths + k, count)));
-        underflows = mor(underflows, mand(moves, vless(factor, vset(REAL_MIN))));
+        const mask is_small = mor(vless(factor, vset(REAL_MIN)), vless(wanted, vset(LEAST_LENGTH)));
+        underflows = mor(underflows, mand(moves, is_small));
         vstore(factors + k, factor);
     }
     if (has_columns(t->groups) || has_pairs(t->groups))
         scale_columns(t, factors, centered);
     else
         scale_runs(t, factors, centered);
-    for (size_t k = 0; mcount(underflows) && k < t->count; k++)
-        if (new_lengths[k] > 0 && new_lengths[k] / lengths[k] < REAL_MIN)
-            scale_by_direction(t, k, lengths[k], new_lengths[k]);
+    for (size_t k = 0; mcount(underflows) && k < t->count; k++) {
+        const real wanted = new_lengths[k];
+        if (0 < wanted && wanted < lengths[k] && (factors[k] < REAL_MIN || wanted < LEAST_LENGTH))
+            scale_by_direction(t, k, lengths[k], wanted);
+    }
 }
 
 /* The arithmetic is that of soft_threshold.h, so both ways give the same bits. */

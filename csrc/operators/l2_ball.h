@@ -197,7 +197,8 @@ static disfom_status project_onto_l2_ball(const instance *p, wide radius, real *
     k.least_metric = p->shape & HAS_METRIC ? least_metric(p) : 1;
     const wide target = (radius * k.unit) * (radius * k.unit);
     const pass_result t = sweep(p, survey_l2_chunk, &k);
-    if (t.sums[FLAWS] != 0 || k.least_metric == 0 || (radius > 0 && target < REAL_MIN))
+    if (t.sums[FLAWS] != 0 || k.least_metric == 0 || (radius > 0 && target < REAL_MIN) ||
+        is_too_small_a_radius(p, radius))
         return diagnose(p);
 
     /* A compensated sum that overflows is NaN, so each test is one that NaN fails. */

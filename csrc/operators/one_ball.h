@@ -20,7 +20,7 @@ static disfom_status finish_one_ball(const instance *p, equation d, search_resul
 {
     if (atomic_load(p->watch->stop))
         return DISFOM_INTERRUPTED;
-    if (f.out_of_range)
+    if (f.out_of_range || (d.rate == 0 && is_too_small_a_radius(p, d.target)))
         return diagnose(p);
     if (d.rate == 0 && !within_slack(p, f.base, d.target, p->center, p->center, p->weights))
         return DISFOM_INFEASIBLE;

@@ -202,6 +202,14 @@ static inline disfom_status diagnose(const instance *p)
     return status == DISFOM_OK ? DISFOM_OUT_OF_RANGE : status;
 }
 
+/* True if moves that share this radius could exceed it by their rounding to subnormal numbers. The
+ * vector is then solved in a wider type, from which each move is rounded towards the center. */
+INLINE bool is_too_small_a_radius(const instance *p, wide radius)
+{
+    const bool has_wider = DISFOM_BITS == 32 || (DISFOM_BITS == 64 && HAS_WIDE_LONG_DOUBLE);
+    return has_wider && 0 < radius && radius < (wide)p->length * REAL_MIN;
+}
+
 /* Whether `distance` is within `radius`, give or take rounding. It is the distance from `from` to
  * the point of the box nearest to `to`. The rule is that of L1Ball.contains. */
 static inline bool within_slack(const instance *p, wide distance, wide radius, stream from,

@@ -108,6 +108,15 @@ static disfom_status find_step_root(step_plan *plan, equation d, bracket b, real
     }
 }
 
+/* Rounds a subnormal delta down if the moves would otherwise exceed the radius. Every move holds it
+ * once, and its rounding is no longer small beside it. */
+static void round_delta_down(threshold *root, wide radius)
+{
+    const wide length = root->value - root->under + root->slope * root->delta;
+    if (0 < root->delta && root->delta < REAL_MIN && length > radius)
+        root->delta -= REAL_TRUE_MIN;
+}
+
 static disfom_status search_step(step_plan *plan)
 {
     const disfom_step *step = plan->step;
@@ -123,6 +132,8 @@ static disfom_status search_step(step_plan *plan)
     bracket b = {(real)s.floor, REAL_MAX};
     if ((status = guess_step_bracket(plan, &s, d, &b)) == DISFOM_OK)
         status = find_step_root(plan, d, b, (real)s.floor);
+    if (has_radius)
+        round_delta_down(&plan->root, d.target);
     plan->inward = has_radius && must_round_inward(plan->root.value, d.target);
     return status;
 }
