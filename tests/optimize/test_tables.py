@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow
 import pytest
 import scipy.sparse
@@ -69,6 +70,14 @@ def test_an_arrow_tables_columns_are_matched_by_name():
         assert model.predict([1, 10, 100], X).tolist() == [311, 402]
     with pytest.raises(ValueError, match="column 'b'"):
         model.predict([1, 10, 100], table.drop_columns("b"))
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pyarrow.table, pyarrow.record_batch])
+def test_a_column_may_have_any_name(table):
+    columns = {"column_names": [1.0, 2], "columns": [True, False], "^.*$": [3, 4], "shape": [0, 0]}
+    model = LinearModel(table(columns), [0, 0], loss="squared")
+    for own in (columns, dict(reversed(columns.items()))):
+        assert model.predict([1, 10, 100, 7], table(own)).tolist() == [311, 402]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -63,6 +63,8 @@ def as_frame(value: object) -> "DataFrame[Any] | None":
 
 def indexes_of(value: Any) -> tuple[AxisIndex, ...]:
     """The labels on each axis, or nothing if the value is of a type that has none."""
+    if not hasattr(value, "shape") or type(value) is np.ndarray:
+        return ()
     if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
         return tuple([AxisIndex(None, index) for index in value.axes])
     if is_a(value, "xarray", "DataArray"):

@@ -16,6 +16,7 @@ from disfom._checks import checks
 from disfom._checks.errors import InfeasibleError
 from disfom._problem.fields import FIELDS, Scope
 from disfom._problem.record import require
+from disfom._problem.values import require_real
 from disfom._sets import Constraint, ConvexSet, as_set
 from disfom.torch._optim import parameters, precision, shards, stored, transfers, wrappers
 from disfom.torch._optim.parameters import Group
@@ -90,6 +91,7 @@ class GroupOptimizer(torch.optim.Optimizer):
         fields = region._data if region else {}
         require(fields, _KNOWN_FIELDS, type(self).__name__)
         for name, value in fields.items():
+            require_real(FIELDS[name], value)
             if FIELDS[name].scope is Scope.VECTOR and np.size(value) != 1:
                 raise ValueError(
                     f"constraint's {FIELDS[name].keyword} has shape {np.shape(value)}, but must "
