@@ -1,5 +1,5 @@
 from collections.abc import Mapping
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 from disfom._checks.types import Array, Axis
 from disfom._problem.operator import Operator
@@ -60,13 +60,13 @@ def solve_record(
 
 def solve_layer(
     operator: Operator,
-    given: Fields,
+    given: dict[str, Any],
     region: object,
     axis: Axis,
-    segments: Sorting | None,
+    segments: object,
     workers: int,
     with_info: bool,
-) -> tuple[Array, Array | None, Fields]:
+) -> tuple[Array, Array | None, dict[str, Any]]:
     """`solve` on real arrays with no labels. It returns the answer, the records of `_prox.solve` or
     None, and the checked fields. Of `region` it calls only `_host_fields`."""
 
