@@ -116,21 +116,6 @@ disfom_status disfom_mirror_step(size_t length, const double *x, const double *g
 /* The largest |a - b|, which is NaN if one of them is. An absent b is 0. */
 double disfom_distance(disfom_dtype dtype, size_t length, const void *a, disfom_operand b);
 
-/* A batch of answers x to a projection onto a box and one row, with a cotangent g for each. */
-typedef struct {
-    disfom_dtype dtype;
-    size_t n_vectors, length;
-    const void *x, *g;
-    disfom_operand lower, upper, normal; /* of type dtype; an absent normal is all ones */
-    const bool *binds;                   /* whether the row does, for each answer */
-    const size_t *offsets;               /* Optional, as in disfom_problem. */
-    size_t n_segments;
-} disfom_face;
-
-/* The gradient of that projection: g less its part along a binding row on the coordinates that are
- * off their bounds, and 0 at the others. An answer that is NaN gives NaN. */
-void disfom_face_gradient(const disfom_face *face, void *result);
-
 /* Groups of values, for the norm that adds up their Euclidean lengths. The arrays have the shape
  * (outer, size, inner, parts), and a group is all of the second and the last axis. `parts` is 2 for
  * complex values, and otherwise 1. With offsets, `inner` is 1 and they cut the second axis. */

@@ -5,6 +5,7 @@
 
 #include "adaptive/adaptive.h"
 #include "check.h"
+#include "layers/layers.h"
 
 typedef long double wide;
 
@@ -76,17 +77,15 @@ static float *float_copy(const double *values, size_t length)
     return copy;
 }
 
-static const char *check_face_gradient(size_t n, const float *x, const float *g)
+static const char *check_simplex_gradient(size_t n, const float *x, const float *g)
 {
     float *result = allocate(n, sizeof *result);
-    const disfom_face face = {.dtype = DISFOM_FLOAT32,
-                              .n_vectors = 1,
-                              .length = n,
-                              .x = x,
-                              .g = g,
-                              .lower = {&(float){0}, 0, false},
-                              .binds = &(bool){true}};
-    disfom_face_gradient(&face, result);
+    const disfom_answers answers = {.problem = {.dtype = DISFOM_FLOAT32,
+                                                .n_vectors = 1,
+                                                .length = n,
+                                                .total = {&(double){1}, 0, false}},
+                                    .x = x};
+    disfom_differentiate(&answers, &(disfom_backward){.g = g, .in_v = result});
     wide sum = 0, size = 0, count = 0;
     for (size_t i = 0; i < n; i++)
         if (x[i] > 0)
@@ -144,7 +143,7 @@ const char *check_loops(const example *e, double p)
     double *x = finite_copy(e->v, e->length), *g = finite_copy(e->center, e->length);
     float *short_x = float_copy(x, e->length), *short_g = float_copy(g, e->length);
     const char *failure = check_mirror_step(e, x, g, p);
-    failure = failure ? failure : check_face_gradient(e->length, short_x, short_g);
+    failure = failure ? failure : check_simplex_gradient(e->length, short_x, short_g);
     failure = failure ? failure : check_adaptive_passes(e->length, short_x, short_g);
     free(x), free(g), free(short_x), free(short_g);
     return failure;
