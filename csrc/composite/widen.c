@@ -27,12 +27,19 @@ static char *widen(disfom_operand *operand, size_t length, disfom_dtype dtype, c
     return to + count * (extended ? sizeof(long double) : sizeof(double));
 }
 
-/* The center of the ball that limits x, if there is one. */
+/* The center of the ball that limits x. It is absent only if there is no such ball. */
 static disfom_operand center_of_radius(const disfom_problem *p)
 {
-    return p->penalty == DISFOM_L1_BALL ? p->center
-           : p->l2_radius.data          ? p->l2_center
-                                        : p->ball_center;
+    static const union {
+        double as_double;
+        float as_float;
+    } origin = {0};
+    const bool is_limited =
+        p->penalty == DISFOM_L1_BALL || p->l2_radius.data || p->ball_radius.data;
+    const disfom_operand center = p->penalty == DISFOM_L1_BALL ? p->center
+                                  : p->l2_radius.data          ? p->l2_center
+                                                               : p->ball_center;
+    return center.data || !is_limited ? center : (disfom_operand){.data = &origin};
 }
 
 static long double rounded(long double x, disfom_dtype dtype)
