@@ -17,6 +17,8 @@
 #define LEAST_EXPONENT (REAL_EPSILON * REAL_EPSILON)
 /* The search ends once the sum is at most 1 plus this. */
 #define TOLERANCE (2 * REAL_EPSILON)
+/* With its rounding errors, the sum is known to about this. */
+#define SUM_UNCERTAINTY (8 * REAL_EPSILON)
 /* Each step is shortened by more than its rounding error, so that it stays above the root. */
 #define STEP_SHARE (1 - 64 * REAL_EPSILON)
 /* Up to this length a vector is quicker in a lane of its own, as for sparsemax in packs.h. */
@@ -238,11 +240,11 @@ INLINE mask lower_levels(entmax_pack *pk, mask searching, bool square)
 }
 
 /* A base within the level's own uncertainty counts as 0, so that a score on the very edge of the
- * support gives a true zero. All such x together are under the tolerance. */
+ * support gives a true zero. All such x together are under SUM_UNCERTAINTY. */
 INLINE void write_answer(const entmax_pack *pk, size_t k, bool square)
 {
     const curve c = curve_of(pk, k);
-    const vec uncertainty = vset(2 * TOLERANCE * pk->exponent[k] / pk->slope[k]);
+    const vec uncertainty = vset(SUM_UNCERTAINTY / pk->slope[k]);
     const real *const v = pk->v[k];
     real *const x = pk->x[k];
     const size_t length = pk->length[k];

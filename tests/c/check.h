@@ -45,4 +45,8 @@ const char *check_polyhedron(const example *e, const double *const sources[5], u
 /* Likewise for a batch of least squares problems or quadratics, which is made from any bytes. */
 const char *check_quadratic(const uint8_t *data, size_t size);
 
+/* Likewise for entmax and its rates, on `n_vectors` copies of v side by side. */
+const char *check_entmax(disfom_dtype dtype, size_t length, const double *v, double alpha,
+                         size_t n_vectors);
+
 #endif

@@ -317,6 +317,21 @@ static void check_quadratics(void)
     report(check_quadratic(flat, COUNT(flat)), "a flat direction", 150, 0);
 }
 
+static void check_entmaxes(size_t length)
+{
+    const double alphas[] = {1, 1 + 0x1p-20, 1.01, 1.3, 1.5, 1.75, 2};
+    for (unsigned variant = 0; variant < 2 * KINDS * COUNT(alphas); variant++) {
+        if (length > 2048 && variant % 17 != 8)
+            continue;
+        const disfom_dtype dtype = variant & SINGLE ? DISFOM_FLOAT32 : DISFOM_FLOAT64;
+        for (size_t i = 0; i < length; i++)
+            v[i] = uniform() > 0.8 ? -INFINITY : draw((int)(variant / 2 % KINDS), i, length, dtype);
+        const double alpha = alphas[variant / 2 / KINDS];
+        report(check_entmax(dtype, length, v, alpha, length > 2048 ? 1 : 19), "entmax", length,
+               variant);
+    }
+}
+
 /* The optional arguments are the one code path to check, and the longest vector to check whole. */
 int main(int argc, char **argv)
 {
@@ -340,6 +355,7 @@ int main(int argc, char **argv)
                     check_methods(lengths[n], variant, (int)((variant / 2 + n) % KINDS), true);
             }
             check_mirror_step(lengths[n]);
+            check_entmaxes(lengths[n]);
             if (lengths[n] < 40)
                 check_polyhedra(lengths[n]);
             if (lengths[n] < LONGEST)
