@@ -21,6 +21,8 @@ class Backend:
     xp: Namespace = np
     # False if nothing will differentiate the answer, which saves the work that only serves that.
     has_gradients = False
+    # True if `repeat` is a compiled loop, so that the host reads no value to end it.
+    has_loops = False
 
     def sums(self, *arrays: AnyArray) -> list[AnyArray]:
         return [self.xp.sum(array, axis=-1, keepdims=True) for array in arrays]

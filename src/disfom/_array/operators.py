@@ -20,9 +20,12 @@ from operator import and_
 from disfom._array.backend import Backend
 from disfom._array.ramps import Search
 from disfom._checks.types import AnyArray
-from disfom._problem.fields import FIELDS, Scope
+from disfom._problem.fields import FIELDS, FINITE, POSITIVE, Scope
 from disfom._problem.operator import ArrayForm, Operator
 from disfom._problem.record import Problem
+
+# These limits are the last float64 before an open end of a range, so float32 cannot hold them.
+_OPEN_ENDS = {FINITE[0]: -math.inf, POSITIVE[0]: 0.0, FINITE[1]: math.inf}
 
 
 def _form_for(operator: Operator, names: Collection[str]) -> ArrayForm | None:
@@ -74,8 +77,8 @@ def _is_spoilt(backend: Backend, p: Problem, form: ArrayForm) -> AnyArray:
         fine = of_vectors if field.scope is Scope.VECTOR else of_coordinates
         least, most = form.limits.get(name, field.limits_under(p.operator))
         if least > -math.inf:
-            fine.append(values >= 0 if least == 0 else values > (0 if least > 0 else -math.inf))
+            fine.append(values > _OPEN_ENDS[least] if least in _OPEN_ENDS else values >= least)
         if most < math.inf:
-            fine.append(values < math.inf)
+            fine.append(values < _OPEN_ENDS[most] if most in _OPEN_ENDS else values <= most)
     (flaws,) = backend.sums(~functools.reduce(and_, of_coordinates))
     return ~functools.reduce(and_, of_vectors, flaws == 0)

@@ -43,7 +43,7 @@ class Segments(ABC):
 class _SegmentBackend(Backend):
     def __init__(self, plain: Backend, segments: Segments) -> None:
         self._plain, self._segments = plain, segments
-        self.xp, self.has_gradients = plain.xp, plain.has_gradients
+        self.xp, self.has_gradients, self.has_loops = plain.xp, plain.has_gradients, plain.has_loops
 
     def sums(self, *arrays: AnyArray) -> list[AnyArray]:
         return [self._segments.spread(self._segments.sums(array)) for array in arrays]

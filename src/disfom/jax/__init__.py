@@ -7,9 +7,18 @@ try:
 except ImportError as error:
     raise missing_package("jax", "disfom.jax", "jax") from error
 
-from disfom.jax._layers import l1, l1_ball, l1_squared, linf, project, sparsemax
+from disfom.jax._layers import (
+    entmax,
+    entmax_loss,
+    l1,
+    l1_ball,
+    l1_squared,
+    linf,
+    project,
+    sparsemax,
+)
 
-__all__ = ["l1", "l1_ball", "l1_squared", "linf", "project", "sparsemax"]
+__all__ = ["entmax", "entmax_loss", "l1", "l1_ball", "l1_squared", "linf", "project", "sparsemax"]
 
 # A pickle names each function by its public home, so that its file can move.
 for _name in __all__:

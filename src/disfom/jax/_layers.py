@@ -7,8 +7,9 @@ from typing import TypeAlias
 import jax
 from numpy.typing import ArrayLike
 
+from disfom._autodiff import loss
 from disfom._checks.types import Axis
-from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT, SPARSEMAX
+from disfom._operators import ENTMAX, L1, L1_BALL, L1_SQUARED, LINF, PROJECT, SPARSEMAX
 from disfom._problem.partition import Partition
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
@@ -191,3 +192,48 @@ def sparsemax(
     [0.75, 0.25, 0.0]
     """
     return JaxCall(v, axis, segments, method).apply(SPARSEMAX, _UNIT_SIMPLEX)
+
+
+def entmax(
+    v: Operand,
+    alpha: Operand = 1.5,
+    *,
+    axis: Axis = -1,
+    segments: Partition | Operand | None = None,
+    method: str = "auto",
+) -> jax.Array:
+    """Like softmax, but with exact zeros. `alpha`, from 1 to 2, may be learnt.
+
+    It is `disfom.prox.entmax` on JAX arrays, but along the last axis by default, and differs from
+    it as `disfom.jax.l1_squared` says.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> [round(x, 4) for x in entmax(jnp.array([1.6, 1.2, -1.0])).tolist()]
+    [0.64, 0.36, 0.0]
+    """
+    return JaxCall(v, axis, segments, method).apply(ENTMAX, None, alpha)
+
+
+def entmax_loss(
+    v: Operand,
+    target: Operand,
+    alpha: Operand = 1.5,
+    *,
+    axis: Axis = -1,
+    ignore_index: int = -100,
+    reduction: str = "mean",
+    method: str = "auto",
+) -> jax.Array:
+    """The loss that is to `disfom.jax.entmax` as cross-entropy is to softmax.
+
+    `disfom.torch.entmax_loss` describes it. A target that is out of range gives NaN.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> round(float(entmax_loss(jnp.array([0.0, 0.0]), 1)), 4)
+    0.3905
+    """
+    return loss.entmax_loss(JaxCall, v, target, alpha, axis, ignore_index, reduction, method)

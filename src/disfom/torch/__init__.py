@@ -8,13 +8,24 @@ except ImportError as error:
     raise missing_package("torch", "disfom.torch", "torch") from error
 
 from disfom._compat.torch_checkpoints import load_old_checkpoint
-from disfom.torch._layers import l1, l1_ball, l1_squared, linf, project, sparsemax
+from disfom.torch._layers.functions import (
+    entmax,
+    entmax_loss,
+    l1,
+    l1_ball,
+    l1_squared,
+    linf,
+    project,
+    sparsemax,
+)
 from disfom.torch._optim.adaptive import Adaptive
 from disfom.torch._optim.proximal import DISFOM
 
 __all__ = [
     "DISFOM",
     "Adaptive",
+    "entmax",
+    "entmax_loss",
     "l1",
     "l1_ball",
     "l1_squared",

@@ -7,11 +7,11 @@ from typing import TypeAlias
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from disfom._operators import L1, L1_BALL, L1_SQUARED, LINF, PROJECT, SPARSEMAX
+from disfom._autodiff import loss
+from disfom._operators import ENTMAX, L1, L1_BALL, L1_SQUARED, LINF, PROJECT, SPARSEMAX
 from disfom._problem.partition import Partition
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
-from disfom.torch._layers import eager
 from disfom.torch._layers.call import TorchCall
 
 Operand: TypeAlias = Tensor | ArrayLike
@@ -189,7 +189,58 @@ def sparsemax(
     >>> sparsemax(torch.tensor([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    is_eager = method in ("auto", "kernel") and segments is None
-    if is_eager and (x := eager.sparsemax(v, dim)) is not None:
-        return x
     return TorchCall(v, dim, segments, method).apply(SPARSEMAX, _UNIT_SIMPLEX)
+
+
+def entmax(
+    v: Tensor,
+    alpha: Operand = 1.5,
+    *,
+    dim: Dim = -1,
+    segments: Partition | Operand | None = None,
+    method: str = "auto",
+) -> Tensor:
+    """Like softmax, but with exact zeros. `alpha`, from 1 to 2, may be learnt.
+
+    It is `disfom.prox.entmax` on tensors, but along the last axis by default, and differs from it
+    as `disfom.torch.l1_squared` says.
+
+    Examples
+    --------
+    >>> import torch
+    >>> entmax(torch.tensor([1.6, 1.2, -1.0]))
+    tensor([0.6400, 0.3600, 0.0000])
+    """
+    return TorchCall(v, dim, segments, method).apply(ENTMAX, None, alpha)
+
+
+def entmax_loss(
+    v: Tensor,
+    target: Operand,
+    alpha: Operand = 1.5,
+    *,
+    dim: Dim = -1,
+    ignore_index: int = -100,
+    reduction: str = "mean",
+    method: str = "auto",
+) -> Tensor:
+    """The loss that is to `disfom.torch.entmax` as cross-entropy is to softmax.
+
+    Its gradient in `v` is entmax(v) less 1 at the target. It is infinite if the target is masked.
+
+    Parameters
+    ----------
+    target : Tensor of int
+        Each vector's class. It has the shape of `v` without `dim`.
+    ignore_index : int
+        A vector with this target is padding, as is one that is all −inf. Its loss is 0.
+    reduction : {"mean", "sum", "none"}
+        The mean is over the vectors that are not padding, and is 0 if there are none.
+
+    Examples
+    --------
+    >>> import torch
+    >>> entmax_loss(torch.tensor([[3.0, 1.0], [0.0, 0.0]]), [0, 1], reduction="none")
+    tensor([0.0000, 0.3905])
+    """
+    return loss.entmax_loss(TorchCall, v, target, alpha, dim, ignore_index, reduction, method)
