@@ -26,12 +26,23 @@ def clip(xp: Namespace, x: AnyArray, p: Problem) -> AnyArray:
 
 
 def speeds_of(backend: Backend, p: Problem) -> tuple[AnyArray, AnyArray]:
-    """The ramps' speeds, in units of the largest metric so that no top grows, and that metric."""
+    """The ramps' speeds, and the unit of the metric in which they are measured.
+
+    A ramp's top and height are lengths over its speed. A unit midway between the metric's ends
+    keeps both in range. It is raised if the data are so large that a top would overflow.
+    """
     if p.metric is None:
         return p.weights, 1.0
-    (stiffest,) = backend.maxima(p.metric)
-    speeds = stiffest / p.metric
-    return speeds if p.weights is None else p.weights * speeds, stiffest
+    xp, w = backend.xp, p.weights
+    start = clip(xp, xp.zeros_like(p.v) + p.or_default("center"), p)
+    spans = xp.where(p.v > -math.inf, xp.abs(p.v - start), 0.0)
+    spans = backend.constant(spans if p.total is None else spans + p.total)
+    spans = spans if w is None else spans / xp.where(w > 0, w, 1.0)
+    stiffest, softest, span = backend.maxima(p.metric, -p.metric, spans)
+    # This keeps each top 256 times under the largest float, so that their differences are finite.
+    least = stiffest * xp.clip(span * (64 * float(xp.finfo(span.dtype).tiny)), None, 1.0)
+    unit = xp.maximum(xp.sqrt(stiffest) * xp.sqrt(-softest), least)
+    return unit / p.metric if w is None else w * (unit / p.metric), unit
 
 
 def find_moves(

@@ -49,7 +49,8 @@ def _bracket(
     backend: Backend, ramps: Ramps, points: AnyArray, following: AnyArray, values: AnyArray
 ) -> Bracket:
     """`values` are those of N at `following`, the successors of the sorted `points`."""
-    (index,) = backend.sums(ramps.is_above_threshold(values, following))
+    # The last point has no successor, though an infinite target would accept −inf as one.
+    (index,) = backend.sums(ramps.is_above_threshold(values, following) & (following > -math.inf))
     return Bracket(backend.take(points, index), backend.take(following, index))
 
 
@@ -155,7 +156,9 @@ def by_newton(backend: Backend, ramps: Ramps, floor: AnyArray) -> Bracket:
         # Below the lowest breakpoint, a ramp that still rises makes up the target on its own.
         ends = xp.where(points[-1] > -math.inf, points[-1], ramps.tops)
         highest, depth = backend.maxima(ramps.tops, xp.where(ends > -math.inf, -ends, -math.inf))
-        floor = xp.clip(-depth - 2 * (ramps.target + info.eps * xp.abs(depth)), -info.max, None)
+        slowest = 1 if ramps.speeds is None else -backend.maxima(-ramps.speeds)[0]
+        reach = ramps.target / slowest + info.eps * xp.abs(depth)
+        floor = xp.clip(-depth - 2 * reach, -info.max, None)
 
     def step(b: _Progress) -> _Progress:
         t = b.t
