@@ -17,9 +17,9 @@ ROOT_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 # The reference shows these modules and names first. Any other public one follows them.
 MOST_USED = {
     "disfom.prox": "project l1_ball l1_squared l1 linf mirror_step",
-    "disfom": """Box Simplex L1Ball L2Ball Polyhedron minimize Adaptive Accelerated L1Squared
-        L1TrustRegion DualAveraging Euclidean Mirror Minibatch Spider FullBatch History residual
-        Intersection InfeasibleError SolverError""",
+    "disfom": """Box Simplex L1Ball L2Ball Polyhedron minimize Adaptive Newton Accelerated
+        L1Squared L1TrustRegion DualAveraging Euclidean Mirror Minibatch Spider FullBatch History
+        residual Intersection InfeasibleError SolverError""",
     "disfom.torch": "sparsemax project l1_ball l1_squared l1 linf Adaptive DISFOM",
     "disfom.jax": "sparsemax project l1_ball l1_squared l1 linf",
     "disfom.sklearn": "DISFOMClassifier DISFOMRegressor",

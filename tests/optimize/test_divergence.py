@@ -10,18 +10,21 @@ from disfom import (
     ConvergenceWarning,
     DualAveraging,
     Euclidean,
+    FullBatch,
     L1Squared,
     L1TrustRegion,
     Minibatch,
     Mirror,
+    Newton,
     Spider,
     minimize,
 )
-from disfom.problems import FiniteSum, Smooth
+from disfom.problems import FiniteSum, LinearModel, Smooth
 
 STEPS = [
     Adaptive(),
     Accelerated(),
+    Newton(),
     Euclidean(0.1),
     L1Squared(0.1),
     L1TrustRegion(0.1, 0.1),
@@ -56,7 +59,7 @@ def test_a_run_down_an_endless_hill_diverges(step, region):
     assert_diverges("no lower bound", HILL, np.zeros(2), step=step, constraint=region)
 
 
-@pytest.mark.parametrize("step", [Adaptive(), Accelerated()], ids=repr)
+@pytest.mark.parametrize("step", [Adaptive(), Accelerated(), Newton()], ids=repr)
 def test_a_step_that_speeds_up_on_an_endless_slope_diverges(step):
     slope = FiniteSum(lambda x, rows: np.ones(2), 1)
     assert_diverges("no lower bound", slope, np.zeros(2), step=step)
@@ -137,3 +140,22 @@ def test_a_noisy_run_that_leaves_a_saddle_and_settles_is_a_success(seed):
 @pytest.mark.parametrize("step", STEPS, ids=repr)
 def test_a_long_way_to_a_far_minimum_is_a_success(step):
     assert minimize(FiniteSum(lambda x, rows: np.tanh(x - 1e6), 1), np.zeros(2), step=step).success
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_run_whose_noise_leaves_it_far_above_its_start_is_no_success(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((2000, 200))
+    y = X[:, 0] + rng.standard_normal(2000)
+    problem = LinearModel(X, y, loss="squared")
+    settings = {"step": L1Squared(1), "estimator": Minibatch(8), "max_iter": 200}
+    assert_diverges("value rose.*raise the batch size", problem, problem.x0, **settings)
+    best = np.linalg.lstsq(X, y, rcond=None)[0]
+    warm = minimize(problem, best, step=Euclidean(0.01), rng=seed)
+    assert warm.success
+    assert warm.fun > problem.value(best)
+
+
+def test_a_bounded_gradient_does_not_hide_a_stepsize_that_is_too_long():
+    problem = Smooth(lambda x: 100 + np.logaddexp(x, -x).sum(), np.tanh)
+    assert_diverges("value rose", problem, [0.1], step=Euclidean(5), estimator=FullBatch())

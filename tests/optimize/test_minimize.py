@@ -234,7 +234,7 @@ def test_history_records_and_plots():
 @pytest.mark.parametrize(
     ("call", "error", "match"),
     [
-        (lambda: run(constraint=Box(1, 2)), ValueError, r"^x0 is outside.*prox\.project"),
+        (lambda: run(x0=np.eye(2), constraint=Box(1)), ValueError, "^x0 is outside.*one vector"),
         (lambda: run(x0=[np.nan]), ValueError, "^x0 must be finite"),
         (lambda: run(object()), TypeError, "^problem must have"),
         (lambda: run(step=0.1), TypeError, "^step must be"),

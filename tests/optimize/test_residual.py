@@ -102,3 +102,15 @@ def test_a_residual_that_fails_does_not_cost_the_run(monkeypatch):
         result = disfom.minimize(problem, np.zeros(2), max_iter=2, **settings)
     np.testing.assert_array_equal(result.x, 0)
     assert np.isnan(result.residual)
+    assert not result.success
+
+
+def test_a_bounds_or_a_kinks_slack_comes_from_its_own_coordinate():
+    x = np.float32([1e6, 1])
+    assert residual(x, [0, 0.5], l1=[0, 1]) == 1.5
+    assert residual(x, [0, 0.5], Box(0)) == 0.5
+    assert residual(x, [0, 0.5], L1Ball(1, [1e6, 0])) == 0.5
+    assert not Box(0).contains(np.float32([-5, 1e6]))
+    assert not Box(upper=[1, 1e7]).contains(np.float32([5, 1e6]))
+    assert not disfom.Simplex(1e6).contains(np.float32([-5, 1e6 + 5]))
+    assert Box(0).contains([-1e-9, 1], tol=1e-6)

@@ -9,7 +9,6 @@ import pyarrow
 import pytest
 import scipy.sparse
 
-import disfom
 from disfom.problems import LinearModel
 
 
@@ -78,17 +77,3 @@ def test_a_column_may_have_any_name(table):
     model = LinearModel(table(columns), [0, 0], loss="squared")
     for own in (columns, dict(reversed(columns.items()))):
         assert model.predict([1, 10, 100, 7], table(own)).tolist() == [311, 402]
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_columns_in_very_different_units_are_fitted_or_warned_of(seed):
-    rng = np.random.default_rng(seed)
-    Z = rng.standard_normal((5000, 4))
-    y = 50 * Z[:, 1] + 20 * rng.standard_normal(5000) + 140
-    problem = LinearModel(
-        Z * [100, 0.2, 7, 1] + [180, 0.5, 12, 0], y, loss="squared", intercept=True
-    )
-    with pytest.warns(disfom.ConvergenceWarning, match="Standardise X"):
-        assert "different units" in disfom.minimize(problem, problem.x0, rng=seed).message
-    problem = LinearModel(Z, y, loss="squared", intercept=True)
-    assert disfom.minimize(problem, problem.x0, rng=seed).fun < 1.05 * 20**2 / 2

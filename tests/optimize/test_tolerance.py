@@ -1,4 +1,6 @@
-"""`tol`, `l1` and `Accelerated`, against other solvers and answers in closed form."""
+"""`tol`, `l1`, `Newton` and `Accelerated`, against other solvers and answers in closed form."""
+
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -19,6 +21,7 @@ from disfom import (
     L1Ball,
     L2Ball,
     Minibatch,
+    Newton,
     Polyhedron,
     Simplex,
     minimize,
@@ -46,6 +49,11 @@ SETS = {
         lambda x: [ROWS @ x >= -0.2, ROWS @ x <= 0.1, cp.abs(x) <= 0.2],
     ),
 }
+
+
+@pytest.fixture(params=[Newton(), Accelerated()], ids=repr)
+def step(request):
+    return request.param
 
 
 def least_squares(size=1.0, factor=1.0):
@@ -82,11 +90,12 @@ class Counted:
 
 
 @pytest.mark.parametrize("name", SETS)
-def test_least_squares_reaches_a_conic_solvers_answer_at_any_scale(name):
+def test_least_squares_reaches_a_conic_solvers_answer_at_any_scale(name, step):
     expected = conic(name)[1]
     for size in (1e-6, 1, 1e6):
         for factor in (1e-6, 1, 1e6):
-            result = solve(least_squares(size, factor), SETS[name][0](size), tol=1e-9 * factor)
+            settings = {"step": step, "tol": 1e-9 * factor}
+            result = solve(least_squares(size, factor), SETS[name][0](size), **settings)
             assert (result.success, result.status) == (True, 0)
             assert result.residual <= 1e-9 * factor
             assert result.nit < 300
@@ -95,7 +104,7 @@ def test_least_squares_reaches_a_conic_solvers_answer_at_any_scale(name):
 
 @pytest.mark.parametrize("l1", [2.0, WEIGHTS], ids=["number", "array"])
 @pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize("step", [None, Euclidean(0.007)], ids=["default", "euclidean"])
+@pytest.mark.parametrize("step", [Newton(), Accelerated(), Euclidean(0.007)], ids=repr)
 def test_l1_works_on_any_set_and_is_counted(name, l1, step):
     problem, (value, expected) = least_squares(), conic(name, l1)
     history = History(problem, every=7)
@@ -105,7 +114,8 @@ def test_l1_works_on_any_set_and_is_counted(name, l1, step):
     np.testing.assert_allclose(result.x, expected, rtol=0, atol=1e-6)
     assert result.fun == pytest.approx(value, rel=1e-9)
     assert np.array_equal(result.x == 0, np.abs(expected) < 1e-7)
-    short = solve(problem, SETS[name][0](1), callback=history, **settings | {"max_iter": 7})
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        short = solve(problem, SETS[name][0](1), callback=history, **settings | {"max_iter": 7})
     assert (history.value, history.residual) == ([short.fun], [short.residual])
 
 
@@ -131,8 +141,10 @@ def test_a_linear_model_whose_methods_are_replaced_is_minimised_as_replaced(how)
 def test_a_linear_models_result_has_its_own_value_and_gradient(loss, dtype):
     problem = LinearModel(A.astype(dtype), B > 0, loss=loss, intercept=True)
     result = minimize(problem, problem.x0, l1=0.02, tol=1e-8)
-    assert result.fun == pytest.approx(problem.value(result.x) + 0.02 * np.abs(result.x).sum())
-    assert residual(result.x, problem.full_gradient(result.x), l1=0.02) <= 1e-8
+    x, l1 = result.x, np.full(problem.x0.shape, 0.02)
+    l1[-1] = 0
+    assert result.fun == pytest.approx(problem.value(x) + 0.02 * np.abs(x[:-1]).sum())
+    assert residual(x, problem.full_gradient(x), l1=l1) <= 1e-8
 
 
 def test_the_residual_adds_the_penaltys_subgradients():
@@ -147,68 +159,68 @@ def test_the_residual_adds_the_penaltys_subgradients():
 
 @pytest.mark.parametrize("x0", [[-1.2, 1], [2, -2], np.zeros(6), np.zeros(30)], ids=len)
 @pytest.mark.parametrize("has_value", [True, False])
-def test_rosenbrocks_function_reaches_its_minimum(x0, has_value):
+def test_rosenbrocks_function_reaches_its_minimum(x0, has_value, step):
     problem = Smooth(scipy.optimize.rosen, scipy.optimize.rosen_der)
     if not has_value:
         problem = FiniteSum(lambda x, rows: scipy.optimize.rosen_der(x), 1)
-    result = minimize(problem, x0, tol=1e-8)
+    result = minimize(problem, x0, step=step, tol=1e-8)
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
     assert result.nit < 1000
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_value_never_rises_on_a_function_with_many_hills(seed):
+def test_the_value_never_rises_on_a_function_with_many_hills(seed, step):
     problem = Smooth(
         lambda x: np.sum(x**2 / 20 + np.sin(3 * x)), lambda x: x / 10 + 3 * np.cos(3 * x)
     )
     x0, history = np.random.default_rng(seed).uniform(-9, 9, 2), History(problem)
-    assert minimize(problem, x0, tol=1e-9, callback=history).success
+    assert minimize(problem, x0, step=step, tol=1e-9, callback=history).success
     assert np.diff([problem.value(x0), *history.value]).max() < 1e-5
 
 
 @pytest.mark.parametrize("offset", [0, 1e12])
-def test_a_value_lost_to_rounding_does_not_stop_the_run(offset):
+def test_a_value_lost_to_rounding_does_not_stop_the_run(offset, step):
     Q, best = A.T @ A, 1e3 * np.ones(D)
     b, c = Q @ best, best @ Q @ best / 2 + offset
     problem = Smooth(lambda x: x @ Q @ x / 2 - b @ x + c, lambda x: Q @ x - b)
-    x = minimize(problem, best + 1e-5, tol=1e-9).x
+    x = minimize(problem, best + 1e-5, step=step, tol=1e-9).x
     np.testing.assert_allclose(x, best, rtol=0, atol=1e-8)
 
 
-def test_a_function_is_only_evaluated_on_the_set_and_may_be_infinite_on_its_edge():
+def test_a_function_is_only_evaluated_on_the_set_and_may_be_infinite_on_its_edge(step):
     def gradient(x):
         with np.errstate(divide="ignore"):
             return np.log(x) + B[:D]
 
     problem = Counted(Smooth(lambda x: np.sum(scipy.special.xlogy(x, x) + B[:D] * x), gradient))
-    x = solve(problem, Simplex(), tol=1e-9).x
+    x = solve(problem, Simplex(), step=step, tol=1e-9).x
     np.testing.assert_allclose(x, scipy.special.softmax(-B[:D]), rtol=1e-8)
     assert Simplex().contains(problem.points, axis=1).all()
 
 
 @pytest.mark.parametrize("gap", [1e-2, 1e-5, 1e-7])
-def test_a_short_step_does_not_cross_a_pole(gap):
+def test_a_short_step_does_not_cross_a_pole(gap, step):
     def value(x):
         return -x[0] - gap * np.log(1 - x[0]) if x[0] < 1 else np.inf
 
-    result = minimize(Smooth(value, lambda x: gap / (1 - x) - 1), [0.3], tol=1e-6)
+    result = minimize(Smooth(value, lambda x: gap / (1 - x) - 1), [0.3], step=step, tol=1e-6)
     assert 1 - result.x[0] == pytest.approx(gap, rel=1e-5)
 
 
-def test_a_stepsize_from_a_steep_start_does_not_stall_the_run():
+def test_a_stepsize_from_a_steep_start_does_not_stall_the_run(step):
     def gradient(x):
         with np.errstate(over="ignore"):
             return np.exp(x) - [2, 3]
 
-    x = minimize(FiniteSum(lambda x, rows: gradient(x), 1), [300.0, 5], tol=1e-10).x
+    x = minimize(FiniteSum(lambda x, rows: gradient(x), 1), [300.0, 5], step=step, tol=1e-10).x
     np.testing.assert_allclose(x, np.log([2, 3]), rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["none", "box"])
 @pytest.mark.parametrize("l1", [None, 2.0])
-def test_the_run_stops_at_the_first_iterate_that_meets_tol(name, l1):
+def test_the_run_stops_at_the_first_iterate_that_meets_tol(name, l1, step):
     history = History(least_squares())
-    result = solve(least_squares(), SETS[name][0](1), l1=l1, tol=1e-6, callback=history)
+    result = solve(least_squares(), SETS[name][0](1), step=step, l1=l1, tol=1e-6, callback=history)
     assert history.residual[-1] == result.residual <= 1e-6 < min(history.residual[:-1])
     again = minimize(least_squares(), result.x, constraint=SETS[name][0](1), l1=l1, tol=1e-6)
     assert (again.nit, again.success) == (0, True)
@@ -217,13 +229,12 @@ def test_the_run_stops_at_the_first_iterate_that_meets_tol(name, l1):
 def test_the_checks_take_no_gradient_of_their_own_and_one_linear_program(monkeypatch):
     from disfom._optimize import objective
 
-    calls, region = [], SETS["polyhedron"][0](1)
-    monkeypatch.setattr(objective, "residual", lambda *a, **k: calls.append(1) or residual(*a, **k))
-    checked, unchecked = Counted(least_squares()), Counted(least_squares())
-    nit = solve(checked, region, tol=1e-8).nit
+    calls, region, exact = [], SETS["polyhedron"][0](1), objective.residual_beyond
+    monkeypatch.setattr(objective, "residual_beyond", lambda *a: calls.append(1) or exact(*a))
+    problem = Counted(least_squares())
+    nit = solve(problem, region, step=Accelerated(), tol=1e-8).nit
     assert len(calls) == 1
-    solve(unchecked, region, step=Accelerated(), max_iter=nit)
-    assert len(checked.points) == len(unchecked.points) < 1.5 * nit + 10
+    assert len(np.unique(problem.points, axis=0)) == len(problem.points) < 1.5 * nit + 10
 
 
 def test_with_samples_the_full_gradient_is_taken_once_for_each_pass_at_most(rng):
@@ -244,6 +255,8 @@ def test_with_samples_the_full_gradient_is_taken_once_for_each_pass_at_most(rng)
         ({"tol": 1e-9, "step": Euclidean(1e-4)}, 1, "Raise max_iter"),
         ({"tol": 1e-20}, 2, "Raise tol"),
         ({"tol": 1e-9, "dtype": np.float32}, 2, "Raise tol"),
+        ({"tol": 1e-20, "step": Accelerated()}, 2, "Raise tol"),
+        ({"tol": 1e-9, "dtype": np.float32, "step": Accelerated()}, 2, "Raise tol"),
     ],
 )
 @pytest.mark.parametrize("name", ["none", "capped simplex"])
@@ -257,9 +270,9 @@ def test_a_tolerance_that_is_not_met_is_no_success(name, keywords, status, advic
         assert result.residual < 1e3 * np.finfo(result.x.dtype).eps
 
 
-def test_a_run_that_is_down_to_the_last_bits_of_x_ends():
+def test_a_run_that_is_down_to_the_last_bits_of_x_ends(step):
     problem = Counted(FiniteSum(lambda x, rows: np.tanh(x - 1e6), 1))
-    x = minimize(problem, np.zeros(2), step=Accelerated()).x
+    x = minimize(problem, np.zeros(2), step=step).x
     np.testing.assert_allclose(x, 1e6, rtol=1e-15)
     assert len(problem.points) < 300
 
@@ -272,24 +285,26 @@ def test_a_callback_that_stops_short_of_tol_fails_without_a_warning():
     assert (result.success, result.status, result.nit) == (False, 99, 1)
 
 
-def test_a_linear_function_ends_on_its_vertex_with_no_tolerance():
+def test_a_linear_function_ends_on_its_vertex_with_no_tolerance(step):
     cost, region = B[:D], SETS["polyhedron"][0](1)
     rows = {"A_ub": np.vstack([ROWS, -ROWS]), "b_ub": [0.1] * 6 + [0.2] * 6}
     expected = scipy.optimize.linprog(cost, bounds=(-0.2, 0.2), **rows).x
-    result = solve(Smooth(lambda x: cost @ x, lambda x: cost), region, step=Accelerated())
+    result = solve(Smooth(lambda x: cost @ x, lambda x: cost), region, step=step)
     np.testing.assert_allclose(result.x, expected, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("shape", [(), (0,), (2, 3)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_x0_keeps_its_shape_and_dtype_with_a_gradient_in_a_buffer(shape, dtype):
+def test_x0_keeps_its_shape_and_dtype_with_a_gradient_in_a_buffer(shape, dtype, step):
     class OnlyFullGradient:
         buffer = np.empty(shape)
 
         def full_gradient(self, x):
             return np.subtract(3 * x, 7, out=self.buffer)
 
-    result = minimize(OnlyFullGradient(), np.ones(shape, dtype), l1=np.ones(shape[-1:]), tol=1e-5)
+    result = minimize(
+        OnlyFullGradient(), np.ones(shape, dtype), step=step, l1=np.ones(shape[-1:]), tol=1e-5
+    )
     assert (type(result.x), result.x.shape, result.x.dtype) == (np.ndarray, shape, dtype)
     np.testing.assert_allclose(result.x, 2, atol=1e-5)
 
@@ -298,11 +313,11 @@ def test_x0_keeps_its_shape_and_dtype_with_a_gradient_in_a_buffer(shape, dtype):
     ("given", "meant"),
     [
         ({}, {"step": disfom.Adaptive(), "estimator": Minibatch(64)}),
-        ({"tol": 1e-3}, {"step": Accelerated(), "estimator": FullBatch()}),
-        ({"l1": 0.1}, {"step": Accelerated(), "estimator": FullBatch()}),
-        ({"l1": 0.1, "estimator": FullBatch()}, {"step": Accelerated()}),
+        ({"tol": 1e-3}, {"step": Newton(), "estimator": FullBatch()}),
+        ({"l1": 0.1}, {"step": Newton(), "estimator": FullBatch()}),
+        ({"l1": 0.1, "estimator": FullBatch()}, {"step": Newton()}),
         ({"step": Accelerated()}, {"estimator": FullBatch()}),
-        ({"estimator": FullBatch()}, {"step": disfom.Adaptive()}),
+        ({"estimator": FullBatch()}, {"step": Newton()}),
         ({"l1": 0.1, "step": Euclidean(0.1)}, {"estimator": Minibatch(64)}),
         ({"tol": 0.2, "estimator": Minibatch(64)}, {"step": disfom.Adaptive()}),
     ],
@@ -316,7 +331,7 @@ def test_what_is_left_out_follows_from_what_is_given(given, meant):
 @pytest.mark.parametrize("estimator", [None, FullBatch()])
 def test_the_default_step_solves_a_smooth_problem(estimator):
     result = solve(least_squares(), None, estimator=estimator)
-    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, B, rcond=None)[0], atol=1e-3)
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(A, B, rcond=None)[0], atol=1e-12)
 
 
 class Stream:
@@ -358,6 +373,7 @@ def test_any_other_step_refuses_l1_by_name(step):
         ({"l1": [1, 2]}, ValueError, "^l1 has shape"),
         ({"l1": "a"}, TypeError, "^l1 must hold real"),
         ({"step": Accelerated(), "estimator": Minibatch(2)}, ValueError, "^Accelerated.*Minibatch"),
+        ({"step": Newton(), "estimator": Minibatch(2)}, ValueError, "^Newton.*Minibatch"),
         ({"tol": 1}, TypeError, "^tol needs the problem's full_gradient"),
         ({"l1": 1}, TypeError, "^FullBatch.*needs the problem's full_gradient"),
     ],

@@ -13,6 +13,9 @@ from disfom._checks.types import Array
 
 # This is what a user may pass as y.
 Labels: TypeAlias = ArrayLike | Sequence[Hashable]
+# A Hessian gives a row's true class at least this probability. A row that is far on the wrong side
+# has a slope but no curvature, and would otherwise ask for an endless step.
+LEAST_PROBABILITY = 1e-4
 
 
 class Encoded(NamedTuple):
@@ -73,6 +76,8 @@ def _classes_and_codes(y: Labels) -> tuple[Array, Array]:
 class Loss(ABC):
     """A loss of each row's scores. It holds no data."""
 
+    is_convex = True
+
     @abstractmethod
     def encode(self, y: Labels) -> Encoded:
         """Checks the user's labels, and returns them as targets."""
@@ -84,6 +89,11 @@ class Loss(ABC):
     @abstractmethod
     def derivatives(self, scores: Array, targets: Array) -> Array:
         """Returns the derivative of each row's loss with respect to its scores."""
+
+    def as_squares(self, scores: Array, targets: Array) -> tuple[Array, Array]:
+        """Returns the weights w and the targets t for which ½w(score − t)² has each row's first and
+        second derivatives. A convex loss of one score has them."""
+        raise NotImplementedError
 
 
 class Squared(Loss):
@@ -97,6 +107,9 @@ class Squared(Loss):
 
     def derivatives(self, scores: Array, targets: Array) -> Array:
         return np.asarray(scores - targets)
+
+    def as_squares(self, scores: Array, targets: Array) -> tuple[Array, Array]:
+        return np.ones(targets.size), targets
 
 
 class Logistic(Loss):
@@ -117,9 +130,15 @@ class Logistic(Loss):
     def derivatives(self, scores: Array, targets: Array) -> Array:
         return np.asarray(-targets * expit(-targets * scores))
 
+    def as_squares(self, scores: Array, targets: Array) -> tuple[Array, Array]:
+        right = np.maximum(expit(targets * scores), LEAST_PROBABILITY)
+        return right * expit(-targets * scores), scores + targets / right
+
 
 class Sigmoid(Logistic):
     """The sigmoid loss is 1/(1 + exp(y·score)). It is bounded, so a wrong label has little pull."""
+
+    is_convex = False
 
     def values(self, scores: Array, targets: Array) -> Array:
         return np.asarray(expit(-targets * scores))

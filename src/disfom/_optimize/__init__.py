@@ -5,6 +5,7 @@ from disfom._optimize.adaptive import Adaptive
 from disfom._optimize.estimators import FullBatch, Minibatch, Spider
 from disfom._optimize.history import History
 from disfom._optimize.loop import minimize
+from disfom._optimize.newton import Newton
 from disfom._optimize.stationarity import residual
 from disfom._optimize.steps import DualAveraging, Euclidean, L1Squared, L1TrustRegion, Mirror
 
@@ -19,6 +20,7 @@ __all__ = [
     "L1TrustRegion",
     "Minibatch",
     "Mirror",
+    "Newton",
     "Spider",
     "minimize",
     "residual",

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from disfom._checks.types import Array
-from disfom._optimize.landscape import landscape_of
+from disfom._optimize import standardised
+from disfom._optimize.descent import Descent, first_share
 from disfom._optimize.norms import distance, largest, same_direction
-from disfom._optimize.steps import Run, Stalled, Step, Take, descend
+from disfom._optimize.steps import Run, Stalled, Step, Take, Uphill, descend
 
 # These are limits on the stepsize times the curvature along a step. A step beyond the first climbs,
 # and is refused. The next stepsize aims at the second, which leaves room for a steeper direction.
@@ -17,10 +18,8 @@ _MOST_CURVATURE, _AIMED_CURVATURE = 2.0, 0.75
 _GROWTH = 2.0
 # No stepsize mends a wrong momentum, so it is dropped after this many halvings in one step.
 _HALVINGS_WITH_MOMENTUM = 3
-# A value or a projection that sums many terms may be off by this many roundings.
+# A projection that sums many terms may be off by this many roundings.
 _ROUNDINGS = 1024
-# With no tol, a run is unfinished if it ends with more than this share of its first residual.
-_UNFINISHED = 1e-6
 
 
 class Accelerated(Step):
@@ -29,8 +28,7 @@ class Accelerated(Step):
     It has no settings. Its stepsize follows the curvature, with backtracking, and it restarts the
     momentum when that points uphill. It refuses a step that raises the value, which it estimates if
     the problem has no `value`. It evaluates the problem only at feasible points, and backs away
-    from any where the value or the gradient is not finite. On a `LinearModel` with no set or a
-    `Box`, it makes up for columns of very different sizes.
+    from any where the value or the gradient is not finite.
 
     Examples
     --------
@@ -42,22 +40,10 @@ class Accelerated(Step):
 
     __module__ = "disfom"
     _fields = ()
-    _takes_l1 = True
+    _takes_l1 = _solves = True
 
     def _start(self, run: Run) -> Take:
-        return _AcceleratedRun(run).take
-
-    def _advice(self, run: Run, x: Array) -> str | None:
-        if run.is_max_iter_given:
-            return None
-        last, first = run.objective.residual(x), run.objective.residual(run.x0)
-        if not last > _UNFINISHED * first:
-            return None
-        return (
-            f"x is still moving, and the residual has only gone from {first:.2g} to {last:.2g}. "
-            "Pass tol, which allows more iterations. If it hardly falls, check the gradient, "
-            "and scale the variables"
-        )
+        return standardised.start(run, lambda own: _AcceleratedRun(own).take)
 
 
 class _Point(NamedTuple):
@@ -86,24 +72,25 @@ class _AcceleratedRun:
     """
 
     def __init__(self, run: Run) -> None:
-        self._landscape = landscape_of(run)
+        self._run = run
         self._eps = float(np.finfo(run.x0.dtype).eps)
         self._longest = float(np.finfo(run.x0.dtype).max)
-        self._value = run.objective.value(run.x0) if run.objective.has("value") else 0.0
+        self._descent = Descent(run.objective, run.x0) if run.objective.has("value") else None
+        self._ending = Stalled
         self._stepsize = self._curvature = 0.0
         self._previous = _Point(run.x0, run.x0)
         self._since_restart = 0
 
     def take(self, k: int, x: Array, gradient: Array) -> tuple[Array, float]:
-        x, gradient = self._landscape.to_z(x), self._landscape.gradient_in_z(gradient)
         here, beyond_reach = _Point(x, gradient), _GROWTH**2 * self._stepsize
         if (new := self._backtrack(here, 0.0)) is None:
             # A search from a step as long as x suits any scale of f. It finds the first stepsize,
             # and a far longer one if the steps have vanished with one from a steeper place.
-            self._stepsize = min((largest(x) or 1.0) / (largest(gradient) or 1.0), self._longest)
+            length = first_share(self._run.objective, x) * largest(x) or 1.0
+            self._stepsize = min(length / (largest(gradient) or 1.0), self._longest)
             self._since_restart = 0
             if (new := self._backtrack(here, beyond_reach)) is None:
-                raise Stalled
+                raise self._ending
         stepsize, self._previous = self._stepsize, here
         # At a vertex every stepsize passes, and a longer one would only add to the rounding.
         has_moved = distance(new, x) > _ROUNDINGS * self._eps * stepsize * largest(gradient)
@@ -111,7 +98,7 @@ class _AcceleratedRun:
         if growth * self._curvature > _AIMED_CURVATURE:
             growth = _AIMED_CURVATURE / self._curvature
         self._stepsize = min(stepsize * growth, self._longest)
-        return self._landscape.to_x(new), stepsize
+        return new, stepsize
 
     def _backtrack(self, here: _Point, least: float) -> Array | None:
         """Halves the stepsize until a step is accepted, and returns where that ends.
@@ -122,19 +109,20 @@ class _AcceleratedRun:
         while self._stepsize > least:
             start = self._extrapolated(here)
             v = descend(start.x, start.gradient, self._stepsize)
-            x = self._landscape.prox(v, self._stepsize)
+            x = self._run.objective.prox(v, self._stepsize)
             if distance(x, here.x) <= rounding:
                 if not self._since_restart:
                     break
                 self._since_restart = 0
                 continue
-            end = _Point(x, self._landscape.gradient(x))
+            end = _Point(x, self._run.estimates.again(x))
             self._curvature = _curvature(start, end, self._stepsize)
             is_too_long = self._curvature >= _MOST_CURVATURE
             if not is_too_long and self._descends(here, end, v):
                 is_uphill = same_direction(start.x - x, x - here.x)
                 self._since_restart = 0 if is_uphill else self._since_restart + 1
                 return x
+            self._ending = Stalled if is_too_long else Uphill
             if self._since_restart and (not is_too_long or halvings == _HALVINGS_WITH_MOMENTUM):
                 self._since_restart = 0
             else:
@@ -150,24 +138,13 @@ class _AcceleratedRun:
             return _Point(*(now + momentum * (now - before) for now, before in pairs))
 
     def _descends(self, here: _Point, end: _Point, v: Array) -> bool:
-        """Whether the value at `end`, the prox of `v`, is finite and no higher. If so, it is kept.
-
-        A value's terms may cancel, and its rounding is then as large as the change over a step of
-        √eps·‖x‖. So it judges only far longer steps, where the gradients may miss a hill. A short
-        step needs it only if f looks concave along it, as it does across a pole.
-        """
+        """Whether the value at `end`, the prox of `v`, is finite and no higher."""
+        if self._descent is not None:
+            return self._descent.admits(*here, self._run.objective.value(end.x))
         with np.errstate(all="ignore"):
+            # The trapezoid rule gives f's change, and the prox bounds the penalty's. Along a very
+            # short step that sum is mostly rounding.
             move = end.x - here.x
+            slope = self._stepsize / 2 * (here.gradient + end.gradient) + (v - end.x)
             is_short = largest(move) <= self._eps**0.25 * largest(here.x)
-            if not self._landscape.has_value:
-                # The trapezoid rule gives f's change, and the prox bounds the penalty's.
-                slope = self._stepsize / 2 * (here.gradient + end.gradient) + (v - end.x)
-                return is_short or same_direction(-slope, move)
-            if is_short and same_direction(end.gradient - here.gradient, move):
-                return True
-        value = self._landscape.value(end.x)
-        rises = value > self._value + _ROUNDINGS * self._eps * abs(self._value)
-        if not math.isfinite(value) or (rises and not is_short):
-            return False
-        self._value = value
-        return True
+            return is_short or same_direction(-slope, move)

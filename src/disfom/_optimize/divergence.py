@@ -10,6 +10,7 @@ import numpy as np
 from disfom import prox
 from disfom._checks.errors import SolverError
 from disfom._checks.types import Array
+from disfom._optimize.descent import Descent
 from disfom._optimize.norms import distance, largest
 from disfom._optimize.steps import Run
 
@@ -24,17 +25,20 @@ _FALSE_ALARMS = 1e-6
 _NEARBY = 0.01
 # The distance from the start is noted whenever the run has grown by this factor.
 _SPACING = 1.1
+# The noise of samples may leave the value this share of itself above a start at the optimum.
+_NOISE = 0.1
+_TOO_LONG = "Lower the stepsize or raise the batch size, and check the gradient's sign"
 
 
 class DivergenceMonitor:
     """Notes the gradients' sizes and the distance travelled, and judges them when the run ends.
 
     Noise may raise the value and the residual of a run that starts at the optimum, but it is in
-    the first gradients too. So the verdict rests on growth beyond those.
+    the first gradients too. So the verdict rests on growth beyond those, or on a clear rise.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
+    def __init__(self, run: Run, is_exact: bool) -> None:
+        self._run, self._is_exact = run, is_exact
         self._sizes = array.array("d")  # These start with the first gradient that is not zero.
         self._iterations, self._distances = [0], [0.0]
         self._k = 0
@@ -49,15 +53,26 @@ class DivergenceMonitor:
 
     def diagnosis(self, x: Array) -> str | None:
         """Returns how the run that ended at `x` diverged and what to do, or None if it did not."""
+        return self._runaway(x) or self._rise(x)
+
+    def _rise(self, x: Array) -> str | None:
+        objective, x0 = self._run.objective, self._run.x0
+        if not objective.has("value") or not math.isfinite(last := objective.value(x)):
+            return None
+        start = Descent(objective, x0)
+        first = start.lowest
+        noise = 0 if self._is_exact else _NOISE * abs(first)
+        if not last > first + noise or start.admits(x0, self._run.estimates.again(x0), last):
+            return None
+        return f"its value rose from {first:.3g} to {last:.3g}. {_TOO_LONG}"
+
+    def _runaway(self, x: Array) -> str | None:
         travelled = distance(x, self._run.x0)
         if len(self._sizes) < 2 or travelled <= _NEARBY * largest(self._run.x0):
             return None
         growth, has_grown = self._gradient_growth()
         if has_grown and self._value_rose(x):
-            return (
-                f"its gradient grew {growth:.2g} times, and its value rose. Lower the stepsize or "
-                "raise the batch size, and check the gradient's sign"
-            )
+            return f"its gradient grew {growth:.2g} times, and its value rose. {_TOO_LONG}"
         # On a slope that never flattens the gradient need not grow, and only the distance shows it.
         first = next(filter(None, self._distances), travelled)
         has_left = growth > 1 / 2 and travelled * np.finfo(np.float64).eps > first

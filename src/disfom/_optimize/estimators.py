@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -85,10 +86,11 @@ class Estimates(ABC):
         """Returns the gradient at another point, on the latest batch."""
         return self._oracle.gradient(x, self._batch)
 
-    def noise(self) -> Array | None:
+    def noise(self, mapped: Callable[[Array], Array] = np.asarray) -> Array | None:
         """Returns a draw of the error that the latest estimate adds to the sum of all so far.
 
-        It is None if the errors are independent, so that successive estimates show them.
+        It is None if the errors are independent, so that successive estimates show them. A step
+        that works in other variables passes its linear map of gradients.
         """
         return None
 
@@ -256,7 +258,7 @@ class _SpiderEstimates(Estimates):
     def fresh_share(self) -> float | None:
         return super().fresh_share() if self._age == 0 else None
 
-    def noise(self) -> Array | None:
+    def noise(self, mapped: Callable[[Array], Array] = np.asarray) -> Array | None:
         """Returns a draw of the error that this step adds, with that carried from earlier steps.
 
         An error that lasts for j steps adds j² times its variance, and so 2j − 1 in the last. The
@@ -268,4 +270,4 @@ class _SpiderEstimates(Estimates):
         factor = math.sqrt((2 * self._age + 1) * share)
         with np.errstate(over="ignore", invalid="ignore"):
             carried_error = (self._batch_gradient - self._estimate) * factor
-            return np.hypot(carried_error, self._change)
+            return np.hypot(mapped(carried_error), mapped(self._change))

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from disfom import prox
 from disfom._checks import checks
 from disfom._checks.arguments import working_array
 from disfom._checks.errors import ConvergenceWarning
@@ -22,9 +23,9 @@ from disfom._optimize.norms import largest
 from disfom._optimize.objective import Objective
 from disfom._optimize.random_output import RandomOutput
 from disfom._optimize.stationarity import checked_l1
-from disfom._optimize.steps import Run, Stalled, Step
+from disfom._optimize.steps import Run, Stalled, Step, Uphill
 from disfom._optimize.tolerance import Tolerance
-from disfom._optimize.verdict import Ending, Status, verdict_on
+from disfom._optimize.verdict import Ending, Status, Verdict, verdict_on
 from disfom._problem.axes import Axes
 from disfom._sets import Constraint, as_set
 from disfom._sets.base import check_alignment
@@ -56,24 +57,28 @@ def minimize(
         mean gradient on it. `FullBatch` and `tol` need `full_gradient(x)` instead. `value(x)` is
         optional. None may change `x`. For a plain function, use `problems.Smooth`.
     x0 : array_like
-        A point of `constraint`, of any shape. A set takes all its entries as one vector. The
-        iterates keep its dtype.
-    step : Adaptive, Accelerated, DualAveraging, L1Squared, L1TrustRegion, Euclidean or Mirror
-        The default is `Adaptive`. With `tol` or `l1` it is `Accelerated`, unless `estimator` draws
-        samples. Neither needs tuning.
+        The start, of any shape. A set takes all its entries as one vector. A vector outside the set
+        is projected onto it. The iterates keep its dtype.
+    step : Adaptive, Newton, Accelerated, DualAveraging, L1Squared, L1TrustRegion, Euclidean, Mirror
+        On samples the default is `Adaptive`. With `tol`, `l1`, `FullBatch` or a problem that has no
+        noise, it is `Newton` for a `LinearModel` or up to 300 variables, and otherwise
+        `Accelerated`. None of the three needs tuning.
     estimator : Minibatch, Spider or FullBatch
-        `Accelerated` takes only `FullBatch`. For any other step the default is `Minibatch(64)`.
+        `Newton` and `Accelerated` take only `FullBatch`. Otherwise the default is `Minibatch(64)`.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
         LinearConstraint.
     l1 : float or array_like, optional
         At least 0, and broadcasts to `x0`. It adds Σ l1ᵢ·|xᵢ| to f, so a zero frees its coordinate.
-        Only `Accelerated` and `Euclidean` take it.
+        One number leaves the intercept of a `LinearModel` free. Only `Newton`, `Accelerated` and
+        `Euclidean` take it.
     tol : float, optional
-        The run stops once its `residual` is at most this, and fails if it never is. It is absolute,
-        in the units of the gradient.
+        The run stops once its `residual` is at most this, and fails if it never is. It is in the
+        units of the gradient, but shrinks with f if the gradient's terms at `x0` are under 1. A
+        large f that is solved to rounding meets it too. With none, `Newton` and `Accelerated` run
+        until rounding stops them.
     max_iter : int, optional
-        The most iterations: by default 1,000, and 10,000 for `Accelerated` with `tol`.
+        The most iterations: by default 1,000, and 10,000 for `Newton` and `Accelerated`.
     rng : int or numpy.random.Generator, optional
         With one seed and one estimator, every step rule sees the same batches.
     callback : callable, optional
@@ -90,23 +95,22 @@ def minimize(
         region's radius. `nit` and `n_samples` count iterations and samples. `fun` and `residual`
         are at `x`, if the problem can give them, and count `l1`. `message` says how the run ended.
         `success` is True if `status` is 0. Otherwise `status` is 1 if the iterations ran out before
-        `tol` was met, 2 if rounding stopped the steps before that, 3 if a number was not finite, 4
-        if the run diverged, and 99 if the callback stopped it short of `tol`.
+        the problem was solved, 2 if the steps stopped before that, 3 if a number was not finite, 4
+        if the run diverged or ended above its start, and 99 if the callback stopped it unsolved.
 
     Raises
     ------
     ValueError
-        If `x0` is outside the constraint, a gradient has the wrong shape, or the step does not take
-        `l1` or the estimator. A step or an estimator with a setting out of range raises it as soon
-        as it is built.
+        If `x0` is a matrix outside the constraint, a gradient has the wrong shape, or the step does
+        not take `l1` or the estimator. A step or an estimator with a setting out of range raises it
+        as soon as it is built.
     TypeError
         If `problem`, `step` or `estimator` is not of its kind.
 
     Warns
     -----
     ConvergenceWarning
-        If `status` is 1 to 4, if the step doubts that it has fitted the problem, or if the residual
-        cannot be computed. The warning says what to do.
+        If `status` is 1 to 4. The warning says what to do.
 
     Examples
     --------
@@ -117,17 +121,16 @@ def minimize(
     >>> minimize(problem, [0.0, 0.0], l1=1.5, tol=1e-9).x.round(6).tolist()
     [2.5, 0.0]
     """
-    is_max_iter_given = max_iter is not None
-    step, estimator, max_iter = method.chosen(step, estimator, max_iter, tol, l1)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, but is {callback!r}")
     tol = None if tol is None else checks.nonnegative(tol, "tol")
     x, objective = _checked_start(problem, x0, constraint, l1)
+    step, estimator, max_iter = method.chosen(step, estimator, max_iter, tol, objective, x)
     generator = checks.generator(rng)
     oracle = Oracle(objective, generator)
-    tolerance = Tolerance(tol, oracle, x, estimator._is_exact)
-    run = Run(x, objective, max_iter, estimator._start(oracle), is_max_iter_given)
-    take, monitor = step._start(run), DivergenceMonitor(run)
+    tolerance = Tolerance(tol, oracle, x, estimator._is_exact, step._solves)
+    run = Run(x, objective, max_iter, estimator._start(oracle))
+    take, monitor = step._start(run), DivergenceMonitor(run, estimator._is_exact)
 
     nit, ending = 0, Ending.ITERATIONS
     with RandomOutput(x, generator) as output, _progress_bar(max_iter, progress) as advance:
@@ -141,8 +144,11 @@ def minimize(
                 break
             try:
                 x, weight = take(k, x, gradient)
-            except (FloatingPointError, OverflowError, Stalled) as error:
-                ending = Ending.STALL if isinstance(error, Stalled) else Ending.OVERFLOW
+            except Stalled as stall:
+                ending = Ending.UPHILL if isinstance(stall, Uphill) else Ending.STALL
+                break
+            except (FloatingPointError, OverflowError):
+                ending = Ending.OVERFLOW
                 break
             nit = k
             monitor.note(k, x, gradient_size)
@@ -153,21 +159,20 @@ def minimize(
                 break
 
     found = objective.measures(x, tolerance.residual)
-    verdict = verdict_on(ending, nit, found, tol, monitor.diagnosis(x))
-    success, message = verdict.status is Status.SUCCESS, verdict.message
+    verdict = verdict_on(run, x, ending, nit, found, tolerance, monitor.diagnosis)
+    is_unchecked = verdict.status is Status.SUCCESS and tolerance.tol is None
+    if is_unchecked and nit == max_iter > 0 and (advice := step._advice(run, x)):
+        verdict = Verdict(Status.UNFINISHED, f"{verdict.message[:-1]}, but {advice}.")
     if verdict.deserves_warning:
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    elif tol is None and nit == max_iter > 0 and (advice := step._advice(run, x)):
-        warnings.warn(advice, ConvergenceWarning, stacklevel=2)
-        message = f"{message[:-1]}, but {advice}."
+        warnings.warn(verdict.message, ConvergenceWarning, stacklevel=2)
     return OptimizeResult(
         x=x,
         x_sampled=output.x.copy(),
         nit=nit,
         n_samples=oracle.n_samples,
-        success=success,
+        success=verdict.status is Status.SUCCESS,
         status=int(verdict.status),
-        message=message,
+        message=verdict.message,
         **found,
     )
 
@@ -206,10 +211,14 @@ def _checked_start(
 ) -> tuple[Array, Objective]:
     region = as_set(constraint)
     x = checks.finite(working_array(x0, "x0"), "x0").copy()
-    objective = Objective(problem, region, checked_l1(l1, x))
+    has_intercept = getattr(problem, "_has_intercept", False)
+    objective = Objective(problem, region, checked_l1(l1, x, has_intercept))
     check_alignment({"x0": x0, "l1": l1}, region, Axes(x.shape, None))
-    if region is not None and not region.contains(x):
+    if region is None or region.contains(x):
+        return x, objective
+    if x.ndim > 1:
         raise ValueError(
-            "x0 is outside the constraint; start from disfom.prox.project(x0, constraint)"
+            f"x0 is outside the constraint, which takes the whole array of shape {x.shape} as one "
+            "vector, and not each row; if you mean that, start from prox.project(x0, constraint)"
         )
-    return x, objective
+    return prox.project(x, region), objective

@@ -1,17 +1,22 @@
 """Defines what a run minimises: the problem's f, plus an ℓ1 penalty, on a set."""
 
 import math
-import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from disfom import prox
 from disfom._checks import checks
-from disfom._checks.errors import ConvergenceWarning, SolverError
+from disfom._checks.errors import SolverError
 from disfom._checks.types import Array
-from disfom._optimize.stationarity import residual
+from disfom._optimize.stationarity import residual_beyond
 from disfom._sets import ConvexSet
+from disfom._sets.base import projection_of
+
+# The neighbours of x are this many, and each coordinate is within this many roundings of its own.
+# That is far enough to change the rounding of f, and is within the slack of a set.
+_NEIGHBOURS, _NEIGHBOURLY = 3, 16
 
 
 class Objective:
@@ -20,13 +25,14 @@ class Objective:
     def __init__(self, problem: Any, region: ConvexSet | None, l1: Array | None) -> None:
         self.problem, self.region, self.l1 = problem, region, l1
         # A ready problem may share work between its two methods. A user may have replaced one.
-        self._is_joint = "_value_and_gradient" in vars(type(problem)) and not (
+        self._is_joint = "_risk" in vars(type(problem)) and not (
             vars(problem).keys() & {"value", "full_gradient"}
         )
         # The step, the estimator and the test for stopping all ask at the same point, so the
         # answers at the latest one are kept.
         self._x: Array | None = None
         self._answers: dict[str, Array] = {}
+        self.why_no_residual: str | None = None
 
     def has(self, method: str) -> bool:
         return callable(getattr(self.problem, method, None))
@@ -38,10 +44,10 @@ class Objective:
             hint = "; pass disfom.problems.Smooth(value, gradient)"
             raise TypeError(message + hint if callable(self.problem) else message)
 
-    def uneven_sizes(self) -> Array | None:
-        """Returns how strongly each coordinate acts on a ready problem, if they differ widely."""
-        sizes = getattr(self.problem, "_uneven_sizes", None)
-        return sizes() if sizes and self._is_joint else None
+    @property
+    def risk(self) -> Any:
+        """Returns the `Risk` of a `LinearModel` whose methods are its own, and otherwise None."""
+        return self.problem._risk if self._is_joint else None
 
     def penalty(self, x: Array) -> float:
         if self.l1 is None:
@@ -60,33 +66,49 @@ class Objective:
         """Returns ∇f(x), which must not be written to."""
         return self._answer("full_gradient", x)
 
-    def prox(
-        self, v: Array, stepsize: float, out: Array | None = None, metric: Array | None = None
-    ) -> Array:
-        """Returns the feasible z that minimises ½‖z − v‖² + stepsize·Σ l1ᵢ|zᵢ|. It may be `v`.
-
-        The norm is that of the diagonal `metric`, if there is one.
-        """
+    def prox(self, v: Array, stepsize: float, out: Array | None = None) -> Array:
+        """Returns the feasible z that minimises ½‖z − v‖² + stepsize·Σ l1ᵢ|zᵢ|. It may be `v`."""
         if self.l1 is None:
-            return (
-                v if self.region is None else prox.project(v, self.region, metric=metric, out=out)
-            )
+            return v if self.region is None else prox.project(v, self.region, out=out)
         if self.l1.ndim:
-            return prox.l1(
-                v, stepsize, weights=self.l1, constraint=self.region, metric=metric, out=out
-            )
+            return prox.l1(v, stepsize, weights=self.l1, constraint=self.region, out=out)
         if math.isinf(penalty := stepsize * float(self.l1)):
             raise OverflowError("the stepsize times l1 overflows")
-        return prox.l1(v, penalty, constraint=self.region, metric=metric, out=out)
+        return prox.l1(v, penalty, constraint=self.region, out=out)
 
-    def residual(self, x: Array) -> float:
+    def bounds(self, x: Array) -> list[Array]:
+        """Returns the set's lower and upper bounds, each in the shape of `x`."""
+        bounds = projection_of(x, self.region).bounds()
+        return [np.broadcast_to(np.ravel(b), x.size).reshape(x.shape) for b in bounds]
+
+    def neighbours(self, x: Array) -> Iterator[Array]:
+        """Yields a few feasible points that differ from `x` in their last bits."""
+        rng, reach, bounds = np.random.default_rng(0), _reach(x), self.bounds(x)
+        for _ in range(_NEIGHBOURS):
+            point = x + x * (reach * rng.uniform(-1, 1, x.shape))
+            yield checks.rounded(np.asarray(np.clip(point, *bounds)), x.dtype)
+
+    def term_sizes(self, x: Array) -> Array:
+        """Returns the size of the terms that cancel in each entry of the residual at `x`.
+
+        It is about |∇f| + |∇²f|·|x| + l1, so it has the scale of f even at the optimum.
+        """
+        gradient = self.gradient(x)
+        with np.errstate(all="ignore"):
+            changes = np.abs([self.gradient(near) - gradient for near in self.neighbours(x)])
+            sizes = changes.max(axis=0, where=np.isfinite(changes), initial=0) / _reach(x)
+            return np.asarray(
+                sizes + np.abs(gradient) + (self.l1 is not None and self.l1 * (x != 0))
+            )
+
+    def residual(self, x: Array, allowance: Array | float = 0.0) -> float:
         """Returns the residual at `x`, or NaN. A failure here must never cost the run."""
         gradient = self.gradient(x)
         try:
             if np.isfinite(gradient).all():
-                return residual(x, gradient, self.region, l1=self.l1)
+                return residual_beyond(allowance, x, gradient, self.region, self.l1)
         except (SolverError, ValueError, MemoryError) as error:
-            warnings.warn(f"the residual is NaN, since {error}", ConvergenceWarning, stacklevel=2)
+            self.why_no_residual = str(error)
         return math.nan
 
     def measures(self, x: Array, residual: float | None = None) -> dict[str, float]:
@@ -105,9 +127,13 @@ class Objective:
 
     def _ask(self, method: str, x: Array) -> dict[str, Array]:
         if self._is_joint:
-            value, gradient = self.problem._value_and_gradient(x)
+            value, gradient = self.risk.value_and_gradient(x)
             return {"value": np.asarray(value), "full_gradient": gradient}
         if method == "value":
             return {method: checks.real_array(self.problem.value(x), "the problem's value").copy()}
         gradient = checks.shaped_like(self.problem.full_gradient(x), "the full gradient", x)
         return {method: gradient.copy()}
+
+
+def _reach(x: Array) -> float:
+    return _NEIGHBOURLY * float(np.finfo(x.dtype).eps)

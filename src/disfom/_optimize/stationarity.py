@@ -15,12 +15,12 @@ from disfom._checks.errors import SolverError
 from disfom._checks.types import Array, Matrix
 from disfom._problem.axes import Axes
 from disfom._problem.record import Problem, fields_of, require
-from disfom._sets import Constraint, as_set
+from disfom._sets import Constraint, ConvexSet, as_set
 from disfom._sets.base import check_alignment, projection_of
 from disfom._sets.l1_ball import l1_excess
 from disfom._sets.l2_ball import l2_excess
 from disfom._sets.rows import row_sizes, row_values
-from disfom._sets.slack import row_slack, touching
+from disfom._sets.slack import coordinate_sizes, row_slack, touching
 from disfom._solvers.linear_program import least_excess
 
 _ACCEPTED = fields_of("Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron") | {"v"}
@@ -36,7 +36,8 @@ def residual(
     """How far `x` is from stationary, by the paper's measure.
 
     It is the ℓ∞ distance from 0 to `gradient` + the normal cone of `constraint` at `x`. A
-    constraint counts as active if `x` is within about 64 roundings of it.
+    constraint counts as active if `x` is within about 64 roundings of it. For a bound, or for the
+    kink of `l1`, those are roundings of that one coordinate.
 
     Parameters
     ----------
@@ -70,25 +71,32 @@ def residual(
     """
     point = checks.finite(working_array(x, "x"), "x")
     slope = checks.rounded(checks.shaped_like(gradient, "gradient", point), np.float64)
-    slope = checks.finite(slope, "gradient").ravel()
+    slope = checks.finite(slope, "gradient")
     region = as_set(constraint)
     penalty = checked_l1(l1, point)
     check_alignment({"x": x, "gradient": gradient, "l1": l1}, region, Axes(point.shape, None))
-    p = projection_of(point, region)
+    return residual_beyond(0.0, point, slope, region, penalty)
+
+
+def residual_beyond(
+    allowance: Array | float, x: Array, gradient: Array, region: ConvexSet | None, l1: Array | None
+) -> float:
+    """Returns the least residual of any gradient within `allowance` of this one, entry by entry."""
+    p = projection_of(x, region)
     require(p.fields, _ACCEPTED, "residual")
-    if region is not None and not region.contains(point):
+    if region is not None and not region.contains(x):
         raise ValueError("x is outside the constraint, where the residual is not defined")
-    size = float(np.abs(point).max(initial=0))
+    size, slope = coordinate_sizes(p.v), gradient.astype(np.float64, copy=False)
 
     with np.errstate(all="ignore"):
         # The box's normal cone absorbs any positive entry at a lower bound, and any negative entry
         # at an upper bound. The entries that it cannot absorb are exposed.
         at_lower, at_upper = touching(p.v, *p.bounds(), size, p.slack)
         exposed = np.flatnonzero(~at_lower), np.flatnonzero(~at_upper)
-        signed = slope, -slope
-        if penalty is not None:
-            least_slopes = _least_slopes(p, 0.0, penalty.ravel(), size)
-            signed = slope + least_slopes[0], least_slopes[1] - slope
+        signed = np.ravel(slope - allowance), np.ravel(-slope - allowance)
+        if l1 is not None:
+            least_slopes = _least_slopes(p, 0.0, l1.ravel(), size)
+            signed = signed[0] + least_slopes[0], signed[1] + least_slopes[1]
         entries = np.concatenate([signed[0][exposed[0]], signed[1][exposed[1]]])
         plain = abs(float(entries.max(initial=0)))
         normals = list(_normals(p, exposed, size)) if plain else []
@@ -103,19 +111,25 @@ def residual(
         return plain * _along_many(entries / plain, matrix, least, most)
 
 
-def checked_l1(l1: ArrayLike | None, x: Array) -> Array | None:
-    """Returns the argument `l1` in float64: one number, or an array of the shape of `x`."""
+def checked_l1(l1: ArrayLike | None, x: Array, has_intercept: bool = False) -> Array | None:
+    """Returns the argument `l1` in float64: one number, or an array of the shape of `x`.
+
+    An intercept is the last row of `x`. It is left free, unless `l1` has a row for it.
+    """
     if l1 is None:
         return None
     penalty = checks.finite(checks.real_array(l1, "l1").astype(np.float64), "l1")
     if (penalty < 0).any():
         raise ValueError(f"l1 must be at least 0, but holds {penalty.min()}")
+    if has_intercept and x.ndim and not (penalty.ndim == x.ndim and len(penalty) == len(x)):
+        penalty = checks.broadcast(penalty, x.shape, "l1", "the shape of x").copy()
+        penalty[-1] = 0
     penalty.flags.writeable = False  # A callback sees it.
     return checks.broadcast(penalty, x.shape, "l1", "the shape of x") if penalty.ndim else penalty
 
 
 def _least_slopes(
-    p: Problem, center: Array | float, weights: Array | float, size: float
+    p: Problem, center: Array | float, weights: Array | float, size: Array
 ) -> list[Array]:
     """Returns the least subgradient of Σ weightsᵢ·|xᵢ − centerᵢ|, and the least negated one."""
     not_above, not_below = touching(p.v, center, center, size, p.slack)
@@ -123,7 +137,7 @@ def _least_slopes(
 
 
 def _normals(
-    p: Problem, exposed: tuple[Array, Array], size: float
+    p: Problem, exposed: tuple[Array, Array], size: Array
 ) -> Iterator[tuple[Matrix, ArrayLike, ArrayLike]]:
     """For each set that binds: how its multipliers change the exposed entries, and their range."""
     x, (above, below) = p.v, exposed

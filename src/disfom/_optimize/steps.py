@@ -25,7 +25,6 @@ class Run(NamedTuple):
     objective: Objective
     max_iter: int
     estimates: Estimates
-    is_max_iter_given: bool
 
     @property
     def constraint(self) -> ConvexSet | None:
@@ -36,6 +35,10 @@ class Stalled(Exception):
     """A step raises this if neither it nor any later step would change x."""
 
 
+class Uphill(Stalled):
+    """A step raises this if the value rose along even the shortest step down the gradient."""
+
+
 # This maps k, xᵏ and Gᵏ to xᵏ⁺¹, as a fresh array, and its weight in the random output.
 Take: TypeAlias = Callable[[int, Array, Array], tuple[Array, float]]
 
@@ -44,13 +47,15 @@ class Step(Value, ABC):
     """A step is a rule for Step 2.2 of the paper's Algorithm 1. It holds no state."""
 
     _takes_l1: ClassVar[bool] = False
+    # Such a step needs exact gradients, and runs until x is stationary.
+    _solves: ClassVar[bool] = False
 
     @abstractmethod
     def _start(self, run: Run) -> Take:
         """Returns the function that takes one run's steps, for k = 1, 2, … in turn."""
 
     def _advice(self, run: Run, x: Array) -> str | None:
-        """Returns a warning about a run that took all its steps and ended at `x`, if it has one."""
+        """Returns why a run that took all its steps and ended at `x` has failed, if it has."""
         return None
 
 

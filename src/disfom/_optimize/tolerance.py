@@ -21,14 +21,28 @@ class Tolerance:
 
     With exact gradients, and a set that the kernels project onto, it tests each iterate. Otherwise
     a test costs a full gradient or a polyhedron's projection, so the tests are spaced.
+
+    `tol` is absolute, unless the gradient's terms are smaller than 1 at the start. It is then
+    relative to them, since a small f would otherwise meet it anywhere. A step that solves, and has
+    no `tol`, goes on to the last bit, and must reach half of the digits.
     """
 
-    def __init__(self, tol: float | None, oracle: Oracle, x0: Array, is_exact: bool) -> None:
-        self._tol = tol
+    def __init__(
+        self, tol: float | None, oracle: Oracle, x0: Array, is_exact: bool, solves: bool
+    ) -> None:
         self.residual: float | None = None
         self._oracle, self._objective = oracle, oracle.objective
-        if tol is not None:
-            self._objective.require("full_gradient", "tol")
+        eps = float(np.finfo(x0.dtype).eps)
+        self.half_digits = math.sqrt(eps)
+        self.tol = self.half_digits if tol is None and solves else tol
+        self.target = self._aim = 0.0
+        if self.tol is not None:
+            self._objective.require("full_gradient", "FullBatch" if tol is None else "tol")
+            scale = largest(self._objective.gradient(x0).astype(np.float64, copy=False))
+            scale = min(1, largest(self._objective.term_sizes(x0))) if scale < 1 else 1
+            self._aim = (eps if tol is None else tol) * scale
+            # A tol that the user has already scaled with f may put that aim below rounding.
+            self.target = min(self.tol, max(self.tol, self.half_digits) * scale)
         self._is_cheap = is_exact and projection_of(x0, self._objective.region).A is None
         self._due_iteration = self._due_samples = 0.0
         self._last_test = 0, math.inf  # This is its iteration and its estimate.
@@ -36,15 +50,15 @@ class Tolerance:
     def is_met(self, k: int, x: Array) -> bool:
         """Whether a test is due after k iterations, and `x` passes it."""
         is_due = k >= self._due_iteration and self._oracle.n_samples >= self._due_samples
-        if self._tol is None or not is_due:
+        if self.tol is None or not is_due:
             return False
         estimate = _estimated_residual(self._objective, x)
-        is_near = estimate <= self._tol
-        if is_near and (residual := self._objective.residual(x)) <= self._tol:
+        is_near = estimate <= self._aim
+        if is_near and (residual := self._objective.residual(x)) <= self._aim:
             self.residual = residual
             return True
         if is_near or not self._is_cheap:
-            self._due_iteration = k + self._wait(k, estimate, self._tol)
+            self._due_iteration = k + self._wait(k, estimate, self._aim)
             self._due_samples = self._oracle.n_samples + self._oracle.full_batch_size
         return False
 

@@ -2,16 +2,22 @@
 
 import enum
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
+
+from disfom._checks.types import Array
+from disfom._optimize.descent import Descent
+from disfom._optimize.steps import Run
+from disfom._optimize.tolerance import Tolerance
 
 
 class Ending(enum.Enum):
     """Lists the reasons for which the loop stops, each with its words for k iterations taken."""
 
-    TOLERANCE = "The residual met tol after {k} iterations"
+    TOLERANCE = "The residual met the tolerance after {k} iterations"
     ITERATIONS = "Completed {k} iterations"
     STALL = "No step changes x after iteration {k}"
+    UPHILL = "Every step after iteration {k} raises the value"
     CALLBACK = "The callback stopped the run after iteration {k}"
     GRADIENT = "The gradient at iteration {next} is not finite"
     OVERFLOW = "The step at iteration {next} overflows"
@@ -21,7 +27,7 @@ class Status(enum.IntEnum):
     """Lists the values of `result.status`. All but DIVERGED are those of SciPy's BFGS."""
 
     SUCCESS = 0
-    OUT_OF_ITERATIONS = 1
+    UNFINISHED = 1
     OUT_OF_PRECISION = 2
     NOT_FINITE = 3
     DIVERGED = 4
@@ -39,37 +45,75 @@ class Verdict(NamedTuple):
 
 _SHORT_OF_TOL = {
     Ending.ITERATIONS: (
-        Status.OUT_OF_ITERATIONS,
-        " Raise max_iter or tol. If it hardly falls, check the gradient, and scale the variables.",
+        Status.UNFINISHED,
+        "Raise max_iter. If it hardly helps, put the variables on one scale and check the gradient",
     ),
     Ending.STALL: (
         Status.OUT_OF_PRECISION,
-        " Rounding allows no more, unless the gradient is wrong. Raise tol, which is absolute.",
+        "x is not stationary. Put the variables on one scale, and check that f is smooth there",
     ),
-    Ending.CALLBACK: (Status.STOPPED, ""),
+    Ending.UPHILL: (
+        Status.OUT_OF_PRECISION,
+        "The value does not follow its slope, so check the gradient, and that f is smooth there",
+    ),
 }
 
 
 def verdict_on(
-    ending: Ending, nit: int, found: Mapping[str, float], tol: float | None, divergence: str | None
+    run: Run,
+    x: Array,
+    ending: Ending,
+    nit: int,
+    found: Mapping[str, float],
+    tolerance: Tolerance,
+    diagnosis: Callable[[Array], str | None],
 ) -> Verdict:
-    """Judges a run, given its last `fun` and `residual`, and how it diverged if it did."""
+    """Judges a run that ended at `x`, given `fun` and `residual`. `diagnosis` finds divergence."""
     said = ending.value.format(k=nit, next=nit + 1)
     is_finite = ending not in (Ending.GRADIENT, Ending.OVERFLOW)
     if is_finite and not math.isfinite(found.get("fun", 0)):
         is_finite, said = False, f"The value after iteration {nit} is not finite"
-    if is_finite and tol is not None and found["residual"] <= tol:
+    residual = found.get("residual", 0)
+    if is_finite and tolerance.tol is not None and residual <= tolerance.target:
         return Verdict(Status.SUCCESS, Ending.TOLERANCE.value.format(k=nit) + ".")
-    if divergence is not None:
+    if (divergence := diagnosis(x)) is not None:
         return Verdict(Status.DIVERGED, f"{said}. The run diverged: {divergence}.")
     if not is_finite:
         advice = "Lower any stepsize, and check that the problem is finite on the whole set"
         if nit == 0 and ending is not Ending.OVERFLOW:
             advice = "Start from an x0 at which the problem's value and gradient are finite"
         return Verdict(Status.NOT_FINITE, f"{said}. {advice}.")
-    if tol is None:
+    if math.isnan(residual):
+        why = run.objective.why_no_residual or "the gradient at x is not finite"
+        return Verdict(Status.NOT_FINITE, f"{said}, but the residual is NaN, since {why}.")
+    if tolerance.tol is None:
         return Verdict(Status.SUCCESS, f"{said}.")
+
+    short = f"{said}, with the residual {residual:.2g} above {tolerance.target:.2g}."
+    if ending is Ending.CALLBACK:
+        return Verdict(Status.STOPPED, short)
+    # Each entry of the residual is set against the terms that cancel in it. That depends neither on
+    # the scale of f nor on a variable's unit.
+    objective, half_digits = run.objective, tolerance.half_digits
+    sizes = None if ending is Ending.ITERATIONS else objective.term_sizes(x)
+
+    def is_within(share: float) -> bool:
+        return sizes is not None and objective.residual(x, share * sizes) <= tolerance.target
+
+    is_unmoved = residual <= tolerance.tol and _began_at_optimum(run, x, ending)
+    if is_unmoved or is_within(min(tolerance.tol, half_digits)):
+        return Verdict(Status.SUCCESS, f"{said}, and the residual {residual:.2g} is rounding.")
+    if is_within(half_digits):
+        advice = f"The rounding of {x.dtype} allows no more. Raise tol"
+        return Verdict(Status.OUT_OF_PRECISION, f"{short} {advice}.")
     status, advice = _SHORT_OF_TOL[ending]
-    return Verdict(
-        status, f"{said}, with the residual {found['residual']:.2g} above tol = {tol:.2g}.{advice}"
-    )
+    return Verdict(status, f"{short} {advice}.")
+
+
+def _began_at_optimum(run: Run, x: Array, ending: Ending) -> bool:
+    """Whether the steps found nothing to gain, so that the first gradient was itself rounding."""
+    objective = run.objective
+    if ending is Ending.UPHILL or run.max_iter == 0 or not objective.has("value"):
+        return ending is Ending.STALL
+    start = Descent(objective, run.x0)
+    return abs(start.lowest - objective.value(x)) <= start.rounding(x, objective.gradient(x))

@@ -40,6 +40,13 @@ def _allowed(size: AnyArray, bound: AnyArray, tol: float) -> AnyArray:
     return tol * np.maximum(size, np.where(np.isfinite(bound), np.abs(bound), 0))
 
 
+def coordinate_sizes(x: Array, tol: float | None = None) -> Array:
+    """The sizes to which a bound's slack is relative. By default each coordinate has its own, since
+    coordinates may be in different units. A subnormal has the rounding of the least normal number.
+    """
+    return np.abs(x) + np.finfo(x.dtype).tiny if tol is None else largest_magnitudes(x)
+
+
 def between(values: Array, lower: Array, upper: Array, size: Array, tol: float) -> AnyArray:
     """For each vector, True if all its values are within their bounds, give or take the slack."""
     inside = (lower <= values) & (values <= upper)

@@ -97,3 +97,39 @@ def solve_quadratic(matrix, allowance, b, which, problem, x, size_t workers, bin
     if status == QP_OUT_OF_RANGE:
         raise OverflowError(f"the data's squares are beyond the range of float64{where}; rescale them")
     raise_for(DISFOM_NO_MEMORY)
+
+
+def sweep_columns(A, residual, x, l1, l2, Py_ssize_t most_sweeps, double share, double floor):
+    cdef Py_ssize_t n = A.shape[1], sweep, j, at
+    arrays = A.indptr.astype(np.intp), A.indices.astype(np.intp)
+    cdef const Py_ssize_t *starts = <Py_ssize_t *>data_of(arrays[0], cnp.NPY_INTP, n + 1)
+    cdef const Py_ssize_t *rows = <Py_ssize_t *>data_of(arrays[1], cnp.NPY_INTP, starts[n])
+    cdef const double *a = <double *>data_of(A.data, cnp.NPY_FLOAT64, starts[n])
+    cdef const double *penalty = <double *>data_of(l1, cnp.NPY_FLOAT64, n)
+    cdef const double *ridge = <double *>data_of(l2, cnp.NPY_FLOAT64, n)
+    cdef double *r = <double *>data_of(residual, cnp.NPY_FLOAT64, A.shape[0])
+    cdef double *z = <double *>data_of(x, cnp.NPY_FLOAT64, n)
+    cdef double pull, square, new, gain, total = 0
+    for sweep in range(1, most_sweeps + 1):
+        PyErr_CheckSignals()
+        with nogil:
+            gain = 0
+            for j in range(n):
+                pull = square = 0
+                for at in range(starts[j], starts[j + 1]):
+                    pull += a[at] * r[rows[at]]
+                    square += a[at] * a[at]
+                pull += square * z[j]
+                square += ridge[j]
+                pull -= max(-penalty[j], min(pull, penalty[j]))
+                new = pull / square if pull != 0 else 0
+                if new != z[j]:
+                    for at in range(starts[j], starts[j + 1]):
+                        r[rows[at]] -= (new - z[j]) * a[at]
+                    gain += square * (new - z[j]) * (new - z[j])
+                    z[j] = new
+        total += gain
+        # A slow drift gains as much in each sweep, and so never passes this test.
+        if sweep * gain <= share * total + floor:
+            return True
+    return False

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import math
+import warnings
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from disfom._checks import checks
-from disfom._checks.types import Array, Matrix
+from disfom._checks.errors import ConvergenceWarning
+from disfom._checks.types import Array
 from disfom._compat import linear_model as old_formats
 from disfom._linear import data
 from disfom._linear.data import Data
 from disfom._linear.losses import LOSSES, Labels, Loss, predicted_labels
-from disfom._linear.unexplained import TESTED_ROWS, unexplained_share
+from disfom._linear.risk import Risk
+from disfom._optimize import minimize
+from disfom._sets import ConvexSet
 
-# Columns whose sizes differ by this factor slow a first-order method a hundredfold.
-_UNEVEN_RATIO = 10
+# A fit has failed if an exact one, of this many steps, lowers the loss by this share of it, and by
+# this many standard errors. A normal variable exceeds 4 of those 3 times in 100,000.
+_CHECKING_STEPS, _MATERIAL, _STANDARD_ERRORS = 10, 0.1, 4
 
 
 class LinearModel:
@@ -31,8 +39,8 @@ class LinearModel:
         "squared" is ½(score − y)², as in scikit-learn's `Lasso`. "logistic" and the nonconvex
         "sigmoid" take two classes.
     intercept : bool
-        Add a last row to x, which is added to every score. An `l1` or a constraint covers it too,
-        unless its weight there is zero.
+        Add a last row to x, which is added to every score. A constraint covers it too. `l1`
+        leaves it free, unless that has an entry for it.
 
     Attributes
     ----------
@@ -87,6 +95,14 @@ class LinearModel:
         return LOSSES[self.loss]
 
     @property
+    def _risk(self) -> Risk:
+        return Risk(self._X, self._targets, self._loss, self._shape)
+
+    @property
+    def _has_intercept(self) -> bool:
+        return self.intercept
+
+    @property
     def _population(self) -> int:
         return int(self._X.shape[0])
 
@@ -96,16 +112,15 @@ class LinearModel:
 
     def gradient(self, x: ArrayLike, batch: Array) -> Array:
         """The mean gradient on a batch."""
-        return self._gradient(x, self._X[batch], self._targets[batch])
+        return self._risk.of_rows(batch).full_gradient(x)
 
     def full_gradient(self, x: ArrayLike) -> Array:
         """The mean gradient over all rows."""
-        return self._gradient(x, self._X, self._targets)
+        return self._risk.full_gradient(x)
 
     def value(self, x: ArrayLike) -> float:
         """The mean loss over all rows."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return float(self._loss.values(self._scores(x, self._X), self._targets).mean())
+        return self._risk.value(x)
 
     def predict(self, x: ArrayLike, X: Data) -> Array:
         """The label of each row of `X`, as given in `y`; for "squared", its fitted value.
@@ -116,81 +131,26 @@ class LinearModel:
         if (columns := matrix.shape[1]) != self._X.shape[1]:
             raise ValueError(f"X has {columns} columns, but the model has {self._X.shape[1]}")
         weights = checks.finite(checks.real_array(x, "x"), "x")
-        scores = self._scores(weights, matrix)
+        scores = replace(self._risk, X=matrix).scores(weights)
         return scores if self.classes is None else predicted_labels(scores, self.classes)
 
-    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        """Returns `value` and `full_gradient`, from one product for the scores."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            scores = self._scores(x, self._X)
-            value = float(self._loss.values(scores, self._targets).mean())
-        return value, self._gradient(x, self._X, self._targets, scores)
-
-    def _uneven_sizes(self) -> Array | None:
-        """Returns the norm of each coordinate's column, in x's shape, if these differ widely."""
-        squares = np.zeros(self._X.shape[1])
-        with np.errstate(over="ignore"):
-            for _, block in data.row_blocks(self._X, always=True):
-                if isinstance(block, np.ndarray):
-                    squares += np.einsum("ij,ij->j", block, block)
-                else:
-                    squares += np.bincount(block.indices, block.data**2, squares.size)
-        sizes = np.sqrt(np.append(squares, self._population) if self.intercept else squares)
-        filled = sizes[sizes > 0]
-        if not filled.size or not _UNEVEN_RATIO * filled.min() < filled.max() < np.inf:
+    def _why_unfitted(self, x: Array, region: ConvexSet | None) -> str | None:
+        """Returns advice if an exact fit to some rows is clearly better than `x` on others."""
+        rows = self._risk.some_rows()
+        fitted, held_out = (self._risk.of_rows(half) for half in np.array_split(rows, 2))
+        if rows.size < 2 * _STANDARD_ERRORS**2:
             return None
-        return np.broadcast_to(np.where(sizes > 0, sizes, filled.max()), self._shape[::-1]).T
-
-    def _why_unfitted(self, x: Array) -> str | None:
-        """Returns advice if columns in very different units kept a run from fitting the data."""
-        rows = np.random.default_rng(0).permutation(self._population)[:TESTED_ROWS]
-        X = self._X[rows].astype(np.float64)
-        if isinstance(X, np.ndarray):
-            squares, filled = np.square(X).sum(axis=0), np.count_nonzero(X, axis=0)
-            offset = X.mean(axis=0) * self.intercept
-        else:
-            X.sum_duplicates()  # These rows are a copy.
-            squares, filled = (np.bincount(X.indices, w, X.shape[1]) for w in (X.data**2, None))
-            offset = np.zeros(X.shape[1])
-        sizes = np.sqrt(squares / np.maximum(filled, 1))
-        spreads = np.sqrt(np.maximum(sizes**2 - offset**2, 0))
-        varies = spreads > 1e-6 * sizes  # beyond the rounding of that difference
-        if not varies.any() or max(sizes.max(), self.intercept) < _UNEVEN_RATIO * min(
-            spreads[varies].min(), 1 if self.intercept else np.inf
-        ):
-            return None
-        factor = np.divide(1, spreads, out=np.zeros_like(spreads), where=varies)[:, None]
-        residuals = self._loss.derivatives(self._scores(x, X), self._targets[rows])
-        share = unexplained_share(
-            lambda w: X @ (factor * w) - offset @ (factor * w),
-            lambda r: factor * (X.T @ r - offset[:, None] * r.sum(axis=0)),
-            residuals.reshape(rows.size, -1),
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            better = minimize(fitted, x, constraint=region, max_iter=_CHECKING_STEPS).x
+        before, after = (
+            self._loss.values(held_out.scores(z), held_out.targets) for z in (x, better)
         )
-        if not share:
+        gains = before - after
+        noise = _STANDARD_ERRORS * gains.std() / math.sqrt(gains.size)
+        if not gains.mean() > max(_MATERIAL * before.mean(), noise):
             return None
         return (
-            f"the columns of X are in very different units, and the run has not fitted them: on "
-            f"scaled columns a further fit removes {share:.0%} of the squared residuals. "
-            "Standardise X, or use the estimators of disfom.sklearn, which do that themselves"
+            "the columns of X are in very different units or far from 0, and an exact fit has "
+            f"{gains.mean() / before.mean():.0%} less loss on rows that it has not seen. Pass tol, "
+            "or standardise X"
         )
-
-    def _scores(self, x: ArrayLike, X: Matrix) -> Array:
-        weights = checks.real_array(x, "x")
-        if weights.shape != self._shape:
-            raise ValueError(f"x has shape {weights.shape}, but the model needs {self._shape}")
-        slopes = weights[: X.shape[1]]
-        scores: Array = np.concatenate([block @ slopes for _, block in data.row_blocks(X)])
-        return scores + weights[-1] if self.intercept else scores
-
-    def _gradient(
-        self, x: ArrayLike, X: Matrix, targets: Array, scores: Array | None = None
-    ) -> Array:
-        gradient = np.zeros(self._shape)
-        with np.errstate(over="ignore", invalid="ignore"):  # `minimize` reports a diverging run
-            for rows, block in data.row_blocks(X):
-                own = self._scores(x, block) if scores is None else scores[rows]
-                errors = self._loss.derivatives(own, targets[rows]) / targets.size
-                gradient[: X.shape[1]] += block.T @ errors
-                if self.intercept:
-                    gradient[-1] += errors.sum(axis=0)
-        return gradient

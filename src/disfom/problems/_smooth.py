@@ -31,7 +31,7 @@ class Smooth:
     --------
     >>> import disfom
     >>> from scipy.optimize import rosen, rosen_der
-    >>> disfom.minimize(Smooth(rosen, rosen_der), [-1.2, 1.0], tol=1e-8).x.round(6).tolist()
+    >>> disfom.minimize(Smooth(rosen, rosen_der), [-1.2, 1.0]).x.round(6).tolist()
     [1.0, 1.0]
     """
 
