@@ -1,4 +1,4 @@
-"""Sparse linear models for scikit-learn: an exact lasso, and two fitted by `disfom.Adaptive`."""
+"""Sparse linear models for scikit-learn: two exact lassos, and two fitted by `disfom.Adaptive`."""
 
 from __future__ import annotations
 
@@ -34,11 +34,11 @@ try:
     from sklearn.utils.multiclass import check_classification_targets, unique_labels
     from sklearn.utils.validation import check_is_fitted, validate_data
 
-    from disfom._linear.lasso import ConstrainedLasso, checked_weights
+    from disfom._linear.lasso import ConstrainedLasso, ConstrainedLogisticLasso, checked_weights
 except ImportError as error:
     raise missing_package("scikit-learn", "disfom.sklearn", "sklearn") from error
 
-__all__ = ["ConstrainedLasso", "DISFOMClassifier", "DISFOMRegressor"]
+__all__ = ["ConstrainedLasso", "ConstrainedLogisticLasso", "DISFOMClassifier", "DISFOMRegressor"]
 
 # A pickle has the public attributes, and under "_run" a `StoredRun`.
 _FORMAT = 3

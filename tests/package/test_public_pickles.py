@@ -40,6 +40,7 @@ def core_examples():
         disfom.Simplex(2),
         disfom.Euclidean(0.1),
         disfom.Accelerated(),
+        disfom.Newton(),
         disfom.FullBatch(),
         disfom.problems.Smooth(np.sum, np.ones_like),
         theory.PowerDecay(1, 0.5),
@@ -61,12 +62,13 @@ def sklearn_examples():
     """Returns each estimator in the middle of a stream, and after a whole fit."""
     from sklearn.base import clone
 
-    from disfom.sklearn import ConstrainedLasso
+    from disfom.sklearn import ConstrainedLasso, ConstrainedLogisticLasso
 
     streams, (X, y) = released.streaming_estimators(), released.stream()
     models = streams["regressor"], streams["classifier"]
-    lasso = ConstrainedLasso(constraint=disfom.Simplex()).fit(X, y)
-    return [*models, *(clone(m).set_params(max_iter=5).fit(X, y > 2) for m in models), lasso]
+    exact = [ConstrainedLasso(constraint=disfom.Simplex()), ConstrainedLogisticLasso(0.1)]
+    fits = [*exact, *(clone(m).set_params(max_iter=5) for m in models)]
+    return [*models, *(m.fit(X, y > 2) for m in fits)]
 
 
 def interop_examples():

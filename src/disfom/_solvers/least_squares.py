@@ -161,9 +161,7 @@ def solve(
             f"their shapes are {matrix.shape} and {b.shape}" + _SHAPE_HINTS.get(b.shape[-1:], "")
         )
     dtype, width = np.result_type(matrix.dtype, b.dtype), matrix.shape[-1]
-    of_set = {} if region is None else region._host_fields(_FLOAT64)
-    solver = "prox.quadratic" if name == "H" else "prox.least_squares"
-    record.require(of_set, _ACCEPTED, solver, "; use disfom.minimize")
+    of_set = checked_fields(region, "prox.quadratic" if name == "H" else "prox.least_squares")
     arrays = {k: _coordinates(a, k) for k, a in own.items() if a is not None or k in ("l1", "l2")}
     shapes = {name: matrix.shape[:-2], b_name: b.shape[:-1]}
     batch = _batch_shape(shapes | {k: a.shape[:-1] for k, a in arrays.items()}, of_set)
@@ -199,6 +197,13 @@ def solve(
     found = {"tau": np.ones(len(x)), "mu": 0 - y[:, :balls].sum(axis=1), "iterations": steps}
     found |= {"y": y[:, balls:]} if "A" in of_set or "total" in of_set else {}
     return answer, Info(**{k: matrices.per_vector(a, axes) for k, a in found.items()})
+
+
+def checked_fields(region: ConvexSet | None, solver: str) -> record.Fields:
+    """The set's fields, or an error if the active set cannot take them."""
+    of_set = {} if region is None else region._host_fields(_FLOAT64)
+    record.require(of_set, _ACCEPTED, solver, "; use disfom.minimize")
+    return of_set
 
 
 def _matrix(given: Any, name: str) -> Matrix:
