@@ -1,6 +1,8 @@
 """Recognises the arrays of torch and JAX, without importing either."""
 
 import sys
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,11 @@ def is_compiling() -> bool:
     """True if `torch.compile` is reading this code, and so can follow no call into C."""
     torch = sys.modules.get("torch")
     return torch is not None and bool(torch.compiler.is_dynamo_compiling())
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which `torch.compile` will run as it is between two graphs."""
+    return sys.modules["torch"].compiler.disable(function) if is_compiling() else function  # type: ignore[no-any-return]
 
 
 def is_framework_array(value: object) -> bool:

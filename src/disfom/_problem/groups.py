@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from disfom._checks.frameworks import is_live
 from disfom._checks.types import AnyArray, Shape
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.operator import Operator
@@ -39,12 +42,14 @@ def is_cone(of_set: Fields, center: AnyArray) -> bool:
     """True if a set is a box that only limits the signs of x − center, as x ≥ 0 does.
 
     A group that moves towards its center stays in such a box. So the answer on the box is the
-    answer with no set for the clipped v. The center is None, a number or a NumPy array.
+    answer with no set for the clipped v. Data that cannot be read here never count as such a box.
     """
-    if of_set.keys() != {"lower", "upper"}:
+    given = [0 if center is None else center, *of_set.values()]
+    if set(of_set) != {"lower", "upper"} or any(map(is_live, given)):
         return False
-    apex = 0 if center is None else center
-    found = [(bound == apex) | (abs(bound) == math.inf) for bound in of_set.values()]
+    # Numbers stay as they are, so that `torch.compile` knows the result.
+    apex, *bounds = [a if isinstance(a, int | float) else np.asarray(a) for a in given]
+    found = [(bound == apex) | (abs(bound) == math.inf) for bound in bounds]
     return all(fits if isinstance(fits, bool) else fits.all() for fits in found)
 
 

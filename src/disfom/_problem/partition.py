@@ -47,7 +47,7 @@ class _Numbering(NamedTuple):
 
     def suited_to(self, amounts: Iterable[object]) -> "_Numbering":
         """The parts as their names number them, if an array has an entry for each such number."""
-        if self.names is not None and self.span:
+        if self.span and self.names is not None:  # `torch.compile` can read only integer names.
             for array in amounts:
                 if self.span in getattr(array, "shape", ()):
                     return _Numbering(self.names[self.labels].astype(np.intp), self.span, False)
@@ -159,8 +159,9 @@ class Partition(Labelled):
         return np.arange(self.count) if self._names is None else self._names
 
     @property
-    def _labels(self) -> Array:
-        return self._numbering.labels
+    def _labels(self) -> Array | None:
+        """What `labels_of` returns, if that is the same in every call."""
+        return None if self._sorting is None or self._numbering.span else self._numbering.labels
 
     def _is_filled(self) -> Array:
         """For each part, False if it is known to be empty."""
