@@ -47,3 +47,34 @@ def test_contains_allows_one_rounding_for_each_coordinate(ball, power):
     assert region.contains(center + np.float32(1001 * spacing))
     assert not region.contains(center + np.float32(1002 * spacing))
     assert region.contains(center + np.float32(1002 * spacing), tol=1e-6)
+
+
+ONES = np.ones(1000)
+# Each takes v and a radius, and returns the answer's groups as the rows of a matrix.
+TINY = {
+    "l1_ball": lambda v, r: prox.l1_ball(v, r)[:, None],
+    "short": lambda v, r: prox.l1_ball(v[:4], r / 250)[:, None].repeat(250, axis=0),
+    "sorted": lambda v, r: prox.l1_ball(v, r, method="sort")[:, None],
+    "boxed": lambda v, r: prox.l1_ball(v, r, center=0, constraint=Box(-1, 1))[:, None],
+    "weighted": lambda v, r: 4 * prox.l1_ball(v, r, weights=4 * ONES)[:, None],
+    "metric": lambda v, r: prox.project(v, L1Ball(r), metric=ONES)[:, None],
+    "step": lambda v, r: prox.l1_step(0 * v, v, 1, radius=r)[:, None],
+    "l2 ball": lambda v, r: prox.project(v, L2Ball(r))[None],
+    "groups": lambda v, r: prox.l1_ball(v.reshape(-1, 10), r, group_axis=1),
+    "complex": lambda v, r: prox.l1_ball(v + 1j * v, r)[:, None].view(v.dtype),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("call", TINY)
+def test_a_radius_holds_among_the_subnormal_numbers(dtype, call):
+    info = np.finfo(dtype)
+    if np.finfo(np.longdouble).maxexp == info.maxexp:
+        pytest.skip("this platform has no wider type")
+    least = float(info.smallest_subnormal)
+    for size in (least, 0.85 * float(info.tiny), 1.0):
+        for units in (750, 1250, 2750, 123_750):
+            x = TINY[call](np.full(1000, size, dtype), units * least)
+            distance = np.linalg.norm(x.astype(np.float64) / least, axis=1).sum()
+            assert distance <= units * (1 + 64 * float(info.eps))
+            assert size == least or distance >= units - 4000
