@@ -95,19 +95,21 @@ def l1_squared(
         Broadcasts to the shape of `v`. The default is the origin.
     weights : array_like, optional
         At least 0. The norm becomes Σ weightsᵢ·|xᵢ − centerᵢ|, so a zero frees its coordinate.
-        With groups, each has one weight.
+        With groups, each has one weight, which a Series gives by label.
     metric : array_like, optional
         Above 0, and broadcasts to the shape of `v`. ‖x − v‖² becomes Σ metricᵢ·(xᵢ − vᵢ)², as for
         a step of size 1/metricᵢ in each coordinate. Complex values and groups take none.
     constraint : optional
         A set such as a Box or a Simplex, several joined by &, or SciPy's Bounds or
-        LinearConstraint. Complex values and groups take none.
+        LinearConstraint. Real groups take only a Box whose finite bounds equal the center, such as
+        Box(0), and complex values take none.
     axis : int or tuple of int, optional
         The axes of one vector; the others are a batch. By default the whole array is one vector.
-    segments : Partition or array_like of int, optional
+    segments : Partition or array_like, optional
         Cuts the one axis that `axis` names, or `v` flattened, into vectors of any lengths. What
-        each vector has for itself then has the shape of `v`, with the segments on that axis.
-    groups : Partition or array_like of int, optional
+        each vector has for itself then has the shape of `v`, with the segments on that axis. If
+        it has labels there, as a pandas Series does, it is looked up by them.
+    groups : Partition or array_like, optional
         Divides one vector's coordinates, in C order. Each group's Euclidean length then takes the
         place of a coordinate's magnitude, as a complex number's modulus does.
     group_axis : int or tuple of int, optional
