@@ -43,7 +43,7 @@ CALLS = {
     "x and constraint's upper": lambda fit: Box(0, fit(CAP)).contains(W),
     "x and gradient": lambda fit: (prox.mirror_step(W, fit(CAP), 1), disfom.residual(W, fit(CAP))),
     "x0 and constraint's upper": lambda fit: disfom.minimize(
-        PROBLEM, W / 9, constraint=Box(0, fit(CAP)), max_iter=1
+        PROBLEM, W / 9, constraint=Box(0, fit(CAP))
     ),
 }
 

@@ -12,7 +12,7 @@ from disfom._checks.types import AnyArray, Array
 from disfom._problem.record import Problem
 from disfom._problem.values import check_bounds
 from disfom._sets.base import ConvexSet, stored
-from disfom._sets.slack import between, largest_magnitudes
+from disfom._sets.slack import between, coordinate_sizes
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -56,7 +56,7 @@ class Box(ConvexSet):
 
     def _holds(self, p: Problem, tol: float | None) -> AnyArray:
         slack = p.slack if tol is None else tol
-        return between(p.v, p.lower, p.upper, largest_magnitudes(p.v), slack)
+        return between(p.v, p.lower, p.upper, coordinate_sizes(p.v, tol), slack)
 
     def _merged_with(self, others: Sequence[Self]) -> "Box":
         boxes = [self, *others]

@@ -7,7 +7,7 @@ import numpy as np
 from disfom._checks.types import AnyArray, Array
 from disfom._problem.record import Problem
 from disfom._sets.base import ConvexSet
-from disfom._sets.slack import largest_magnitudes
+from disfom._sets.slack import coordinate_sizes
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -42,9 +42,10 @@ class Simplex(ConvexSet):
         self._hold(total)
 
     def _holds(self, p: Problem, tol: float | None) -> AnyArray:
-        x, total, tol = p.v, np.ravel(p.total), p.slack if tol is None else tol
+        x, total, sizes = p.v, np.ravel(p.total), coordinate_sizes(p.v, tol)
+        tol = p.slack if tol is None else tol
         subnormals = x.shape[1] * float(np.finfo(x.dtype).smallest_subnormal) if tol else 0.0
         wide = x.astype(np.float64, copy=False)
         slack = tol * total + (tol * np.abs(wide)).sum(axis=1) + subnormals
         fits = np.abs(wide.sum(axis=1) - total) <= slack
-        return fits & (x.min(axis=1, initial=0) >= -tol * largest_magnitudes(x)[:, 0])
+        return fits & (x >= -tol * sizes).all(axis=1)
