@@ -21,7 +21,7 @@ from disfom._checks.types import Array, Matrix
 from disfom._compat import estimators as old_formats
 from disfom._linear import fitting, stored
 from disfom._linear.convergence import unfitted_share
-from disfom._linear.data import Data, row_blocks
+from disfom._linear.data import Data, check_rows, row_blocks
 from disfom._linear.losses import Labels, Logistic, Loss, Softmax, Squared, predicted_labels
 from disfom._linear.model import ScaledModel
 from disfom._linear.stored import StoredRun
@@ -181,6 +181,7 @@ class _LinearEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _scores(self, X: Data) -> Array:
         check_is_fitted(self)
+        check_rows(X)
         matrix = validate_data(self, X, reset=False, **_X_CHECKS)
         blocks = [block @ self.coef_.T for _, block in row_blocks(matrix)]
         scores: Array = np.concatenate(blocks) + self.intercept_
@@ -273,6 +274,7 @@ class DISFOMRegressor(RegressorMixin, _LinearEstimator):  # type: ignore[misc]
     def _fit(
         self, X: Data, y: Labels, sample_weight: ArrayLike | None, run: StoredRun, whole: bool
     ) -> Self:
+        check_rows(X, y, sample_weight)
         matrix, values = validate_data(self, X, y, reset=not run, y_numeric=True, **_X_CHECKS)
         weights = checked_weights(sample_weight, len(values))
         _refuse_weightless(weights, not run)
@@ -372,6 +374,7 @@ class DISFOMClassifier(ClassifierMixin, _LinearEstimator):  # type: ignore[misc]
         run: StoredRun,
         whole: bool,
     ) -> Self:
+        check_rows(X, y, sample_weight)
         matrix, labels = validate_data(self, X, y, reset=not run, **_X_CHECKS)
         if classes is None:
             check_classification_targets(labels)

@@ -20,13 +20,13 @@ from disfom import prox
 from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import Array, Matrix
+from disfom._linear.data import check_rows
 from disfom._linear.losses import Logistic, Squared, predicted_labels
 from disfom._linear.risk import Risk
 from disfom._optimize.newton import BeyondLimits, NewtonRun
 from disfom._optimize.objective import Objective
 from disfom._optimize.steps import Stalled
 from disfom._optimize.subproblem import Subproblem
-from disfom._problem import alignment
 from disfom._problem.axes import Axes
 from disfom._sets import Constraint, as_set
 from disfom._sets.base import check_alignment
@@ -85,10 +85,9 @@ class _ConstrainedModel(BaseEstimator):  # type: ignore[misc]
             raise ValueError(f"l1_ratio must be at most 1, but is {self.l1_ratio}")
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise TypeError(f"fit_intercept must be True or False, but is {self.fit_intercept!r}")
+        check_rows(X, y, sample_weight)
         table, target = validate_data(self, X, y, accept_sparse="csr", dtype=float)
         data = table, self._encoded(target), checked_weights(sample_weight, len(target))
-        given = alignment.of_points({"X": X, "y": y, "sample_weight": sample_weight})
-        alignment.check_aligned([a._replace(axes=a.axes[:1]) for a in given])
         if (region := as_set(self.constraint)) is not None:
             check_alignment({"X": X}, region, Axes(table.shape, -1))
             region.contains(np.zeros(table.shape[1]))  # This refuses a batch of sets.
@@ -104,6 +103,7 @@ class _ConstrainedModel(BaseEstimator):  # type: ignore[misc]
 
     def _scores(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
+        check_rows(X)
         table = validate_data(self, X, accept_sparse="csr", reset=False)
         return np.asarray(table @ self.coef_.ravel() + self.intercept_)
 

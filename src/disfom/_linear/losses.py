@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logsumexp, softmax
 
 from disfom._checks import checks
+from disfom._checks.labels import as_column, factorised
 from disfom._checks.types import Array
 
 # This is what a user may pass as y.
@@ -34,43 +35,9 @@ def _column(y: Array) -> Array:
     return y
 
 
-def _is_missing(label: object) -> bool:
-    if isinstance(label, float | np.floating):
-        return not np.isfinite(label)
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas.NA has no truth value
-        return True
-
-
 def _classes_and_codes(y: Labels) -> tuple[Array, Array]:
     """Returns the distinct labels, sorted if they can be, and each row's index among them."""
-    checks.refuse_masked(y, "y")
-    # NumPy would turn [1, "a"] into strings, and a list of tuples into a matrix.
-    items = y if isinstance(y, list | tuple) else ()
-    kinds = set(map(type, items))
-    as_objects = len(kinds) > 1 or tuple in kinds
-    labels = _column(np.fromiter(items, object, len(items)) if as_objects else np.asarray(y))
-    if labels.dtype.kind == "c":
-        raise TypeError("y must not be complex")
-    if labels.dtype != object:
-        classes, codes = np.unique(labels, return_inverse=True)
-    else:
-        try:
-            distinct = list(dict.fromkeys(labels))
-        except TypeError as error:
-            raise TypeError(f"y must hold hashable labels: {error}") from error
-        try:
-            distinct = sorted(distinct)
-        except TypeError:
-            distinct = sorted(distinct, key=repr)
-        classes = np.fromiter(distinct, object, len(distinct))
-        index = {label: code for code, label in enumerate(distinct)}
-        codes = np.array([index[label] for label in labels], dtype=np.intp)
-    for label in classes:
-        if _is_missing(label):
-            raise ValueError(f"y holds a missing or infinite label: {label!r}")
-    return classes, codes
+    return factorised(_column(as_column(y, "y")), "y")
 
 
 class Loss(ABC):

@@ -214,6 +214,8 @@ def _checked_start(
     has_intercept = getattr(problem, "_has_intercept", False)
     objective = Objective(problem, region, checked_l1(l1, x, has_intercept))
     check_alignment({"x0": x0, "l1": l1}, region, Axes(x.shape, None))
+    if check_labels := getattr(problem, "_check_labels", None):
+        check_labels({"x0": x0, "l1": l1}, region)
     if region is None or region.contains(x):
         return x, objective
     if x.ndim > 1:

@@ -12,6 +12,7 @@ from disfom._array.rounding import default_slack
 from disfom._checks import checks
 from disfom._checks.arguments import amounts, thread_count, working_array
 from disfom._checks.errors import InfeasibleError
+from disfom._checks.labels import AxisIndex
 from disfom._checks.types import Array, Matrix, Shape
 from disfom._operators import PROJECT
 from disfom._problem import alignment, matrices, record
@@ -244,7 +245,7 @@ def _check_alignment(
     rows = [a._replace(name=f"{a.name}'s rows", axes=a.axes[:-1]) for a in matrix] + b
     if "A" in data:  # Its rows line up with the last axis of b, but not with that of x.
         alignment.check_aligned(rows)
-        rows = [a._replace(axes=(*a.axes[:-1], alignment.AxisIndex(None, None))) for a in b]
+        rows = [a._replace(axes=(*a.axes[:-1], AxisIndex())) for a in b]
     columns = [
         a._replace(name=f"{a.name}'s columns", axes=a.axes[:-2] + a.axes[-1:]) for a in matrix
     ]

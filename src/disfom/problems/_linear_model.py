@@ -50,7 +50,7 @@ class LinearModel:
     Raises
     ------
     ValueError
-        If `X` is not finite, a label is missing, or the lengths differ.
+        If `X` is not finite, a label is missing, or the rows of `X` and `y` do not line up.
 
     Examples
     --------
@@ -66,6 +66,7 @@ class LinearModel:
     def __init__(self, X: Data, y: Labels, *, loss: str, intercept: bool = False) -> None:
         if not isinstance(loss, str) or loss not in LOSSES:
             raise ValueError(f"loss must be one of {', '.join(LOSSES)}, but is {loss!r}")
+        data.check_rows(X, y)
         self._X = data.as_matrix(X, "X")
         self._columns = data.column_names(X)
         rows, features = self._X.shape
@@ -112,14 +113,17 @@ class LinearModel:
 
     def gradient(self, x: ArrayLike, batch: Array) -> Array:
         """The mean gradient on a batch."""
+        self._check_labels({"x": x})
         return self._risk.of_rows(batch).full_gradient(x)
 
     def full_gradient(self, x: ArrayLike) -> Array:
         """The mean gradient over all rows."""
+        self._check_labels({"x": x})
         return self._risk.full_gradient(x)
 
     def value(self, x: ArrayLike) -> float:
         """The mean loss over all rows."""
+        self._check_labels({"x": x})
         return self._risk.value(x)
 
     def predict(self, x: ArrayLike, X: Data) -> Array:
@@ -127,12 +131,17 @@ class LinearModel:
 
         If both `X` and the training data are tables, columns are matched by name.
         """
+        self._check_labels({"x": x})
         matrix = data.as_matrix(data.with_columns(X, self._columns, "X"), "X")
         if (columns := matrix.shape[1]) != self._X.shape[1]:
             raise ValueError(f"X has {columns} columns, but the model has {self._X.shape[1]}")
         weights = checks.finite(checks.real_array(x, "x"), "x")
         scores = replace(self._risk, X=matrix).scores(weights)
         return scores if self.classes is None else predicted_labels(scores, self.classes)
+
+    def _check_labels(self, points: dict[str, object], region: ConvexSet | None = None) -> None:
+        """Refuses a set, or arrays like x, whose labels are not the columns and the classes."""
+        data.check_coefficients(self._columns, self.classes, self._shape, points, region)
 
     def _why_unfitted(self, x: Array, region: ConvexSet | None) -> str | None:
         """Returns advice if an exact fit to some rows is clearly better than `x` on others."""
