@@ -21,7 +21,8 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 .PHONY: demo dev wheel test test-all lint test-c test-arm test-threads test-install fuzz bench \
 	test-narrow test-windows compile-others docs pictures \
 	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
-	bench-estimators bench-optimizers bench-step bench-solve bench-compiled bench-least-squares tools clean
+	bench-estimators bench-optimizers bench-step bench-solve bench-compiled bench-least-squares \
+	bench-newton tools clean
 
 demo: examples/data/khan.npz $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
@@ -129,6 +130,9 @@ bench-solve: $(VENV)/built $(VENV)/test $(VENV)/optional
 
 bench-least-squares: $(VENV)/built $(VENV)/peers $(VENV)/adelie
 	"$(BIN)/python" bench/least_squares.py $(ARGS)
+
+bench-newton: $(VENV)/built $(VENV)/optional $(VENV)/peers
+	"$(BIN)/python" bench/newton.py $(ARGS)
 
 bench-compiled: $(VENV)/built $(VENV)/cython
 	"$(BIN)/python" bench/compiled.py $(ARGS)

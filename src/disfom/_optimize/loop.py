@@ -6,6 +6,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -207,15 +208,16 @@ def _asks_to_stop(
 
 
 def _checked_start(
-    problem: object, x0: ArrayLike, constraint: Constraint, l1: ArrayLike | None
+    problem: Any, x0: ArrayLike, constraint: Constraint, l1: ArrayLike | None
 ) -> tuple[Array, Objective]:
     region = as_set(constraint)
     x = checks.finite(working_array(x0, "x0"), "x0").copy()
-    has_intercept = getattr(problem, "_has_intercept", False)
+    is_linear = hasattr(problem, "_check_labels")  # It is a `LinearModel`.
+    has_intercept = is_linear and problem.intercept
     objective = Objective(problem, region, checked_l1(l1, x, has_intercept))
     check_alignment({"x0": x0, "l1": l1}, region, Axes(x.shape, None))
-    if check_labels := getattr(problem, "_check_labels", None):
-        check_labels({"x0": x0, "l1": l1}, region)
+    if is_linear:
+        problem._check_labels({"x0": x0, "l1": l1}, region)
     if region is None or region.contains(x):
         return x, objective
     if x.ndim > 1:

@@ -22,7 +22,8 @@ from disfom._sets.slack import touching
 
 def start(run: Run, start_step: Callable[[Run], Take]) -> Take:
     """Starts a step in standardised variables if the columns need them, and the set allows them."""
-    moments = run.objective.risk and run.objective.risk.uneven_moments()
+    risk = run.objective.risk
+    moments = risk and risk.shape == run.x0.shape and risk.uneven_moments()
     if not moments or projection_of(run.x0, run.constraint).l2_radius is not None:
         return start_step(run)
     variables = _Variables(run, *moments)
@@ -61,8 +62,8 @@ class _Variables:
         sizes = np.hypot(spreads, means - self._means)
         scales = np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1))))
         self.scales = np.broadcast_to(scales, x0.shape[::-1]).T
-        self._bounds = run.objective.bounds(x0)
-        self.region = self._region_in_z(p)
+        self._bounds, self._slack = run.objective.bounds(x0), p.slack
+        self.region = run.constraint and self._region_in_z(p)
         z0 = x0 * self.scales
         z0[-1] += self._means @ x0
         self.z0 = prox.project(checks.rounded(z0, x0.dtype), self.region)
@@ -86,23 +87,19 @@ class _Variables:
 
     def _region_in_z(self, p: Problem) -> ConvexSet | None:
         """A sum becomes a row, and so does a bound on an intercept that centring moves."""
-        self._slack, (lower, upper) = p.slack, (b * self.scales for b in self._bounds)
-        scales, n_scores = self.scales.ravel(), lower[-1].size
-        shift = scipy.sparse.vstack(
-            [scipy.sparse.csr_array((len(lower) - 1, len(lower))), [self._means]]
-        )
-        to_x = scipy.sparse.kron(
-            scipy.sparse.eye_array(len(lower)) - shift, np.eye(n_scores), "csr"
-        )
-        to_x = to_x @ scipy.sparse.diags_array(1 / scales)
+        scales, (lower, upper) = self.scales.ravel(), (b * self.scales for b in self._bounds)
         rows = [] if p.A is None else [(p.A.reshape(p.A.shape[-2:]), p.row_lower, p.row_upper)]
-        rows += [] if p.total is None else [(np.ones((1, scales.size)), p.total, p.total)]
+        if p.total is not None:
+            rows += [(np.ones((1, scales.size)), p.total, p.total)]
+        # A linear map takes the flattened z to x. These two pick the intercepts, and shift them.
+        width = lower[-1].size
+        intercepts = scipy.sparse.eye_array(width, scales.size, k=scales.size - width)
+        shifts = scipy.sparse.kron([self._means], scipy.sparse.eye_array(width))
+        unscale = scipy.sparse.diags_array(1 / scales)
+        to_x = unscale - intercepts.T @ shifts @ unscale
         if self._means.any() and np.isfinite([lower[-1], upper[-1]]).any():
-            last = scipy.sparse.eye_array(n_scores, scales.size, k=scales.size - n_scores)
-            rows += [(last, lower[-1].copy(), upper[-1].copy())]
+            rows += [(intercepts, lower[-1].copy(), upper[-1].copy())]
             lower[-1], upper[-1] = -math.inf, math.inf
-        if self.run.constraint is None:
-            return None
         p = p.replace(lower=lower, upper=upper, A=None, total=None)
         if p.ball_radius is not None:
             center, weights = (np.ravel(p.or_default(f"ball_{k}")) for k in ("center", "weights"))
@@ -114,6 +111,8 @@ class _Variables:
 
 
 class _Objective(Objective):
+    """Gives a step the value, the penalty and the set in z. Gradients come from `_Estimates`."""
+
     def __init__(self, variables: _Variables) -> None:
         self._variables, self._in_x = variables, variables.run.objective
         l1 = None if self._in_x.l1 is None else self._in_x.l1 / variables.scales
@@ -124,6 +123,8 @@ class _Objective(Objective):
 
 
 class _Estimates(Estimates):
+    """Shows a step the run's latest batch in z."""
+
     def __init__(self, variables: _Variables) -> None:
         self._variables, self._in_x = variables, variables.run.estimates
 

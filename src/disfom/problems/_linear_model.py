@@ -100,10 +100,6 @@ class LinearModel:
         return Risk(self._X, self._targets, self._loss, self._shape)
 
     @property
-    def _has_intercept(self) -> bool:
-        return self.intercept
-
-    @property
     def _population(self) -> int:
         return int(self._X.shape[0])
 

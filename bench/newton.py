@@ -1,17 +1,19 @@
-"""An ℓ1 logistic fit on wide tables, beside celer and liblinear at the same accuracy."""
+"""`Newton` on wide ℓ1 logistic fits beside celer and liblinear, and on NIST's regressions."""
 
 import importlib
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import report  # isort: skip
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 from least_squares import Array, genes, race, table
 
 import disfom
-from disfom.problems import LinearModel
+from disfom.problems import LinearModel, Smooth
 from disfom.sklearn import ConstrainedLogisticLasso
 
 # Each solver gets the loosest tolerance that brings its objective within this share of the least.
@@ -69,6 +71,36 @@ def row(name: str, X: Array, y: Array, share: float, seconds: float) -> list[str
     return [f"{name}, at {share}", str(np.count_nonzero(best)), *map(report.figure, figures)]
 
 
+def certified() -> Iterator[list[object]]:
+    """No solver gets a tolerance that could stop it early."""
+    sys.path.append(str(report.ROOT / "tests" / "support"))
+    solvers = {
+        "`Newton`": lambda f, x0: disfom.minimize(f, x0, step=disfom.Newton()),
+        "`Accelerated`": lambda f, x0: disfom.minimize(f, x0, step=disfom.Accelerated()),
+        "SciPy's BFGS": lambda f, x0: scipy.optimize.minimize(
+            f.value, x0, jac=f.full_gradient, options={"gtol": 0, "maxiter": 10_000}
+        ),
+    }
+    runs = list(importlib.import_module("nist").runs())
+    for name, solver in solvers.items():
+        results = [(solver(f, x0), best) for _, f, x0, best in runs]
+        is_right = np.array([np.allclose(result.x, best, 1e-4, 0) for result, best in results])
+        is_success = np.array([result.success for result, _ in results])
+        yield [name, is_right.sum(), np.sum(is_right & is_success), np.sum(~is_right & is_success)]
+
+
+def by_conditioning(seconds: float) -> Iterator[list[object]]:
+    """Least squares in 200 variables from a random start, as a `Smooth`, with `tol=1e-8`."""
+    rng = np.random.default_rng(0)
+    X, y, x0 = rng.normal(size=(400, 200)), rng.normal(size=400), rng.normal(size=200)
+    for spread in (1, 100, 10_000):
+        table = LinearModel(X * np.geomspace(1, spread, 200), y, loss="squared")
+        solve = partial(disfom.minimize, Smooth(table.value, table.full_gradient), x0, tol=1e-8)
+        steps = disfom.Newton(), disfom.Accelerated()
+        found = race({repr(step): partial(solve, step=step) for step in steps}, seconds).values()
+        yield [spread, *(report.figure(1e3 * t) if r.success else "Fails" for t, r in found)]
+
+
 def main() -> None:
     args = report.arguments(__doc__, quick="fewer rounds").parse_args()
     warnings.simplefilter("ignore")  # A peer's warnings show in its objective.
@@ -77,6 +109,10 @@ def main() -> None:
     header = ["Table, and share of the largest useful penalty", "Nonzeros", "`minimize`, ms"]
     header += ["The estimator, ms", "celer ÷ `minimize`", "liblinear ÷ `minimize`"]
     report.save(args, "solve-logistic", f"{report.table(header, rows)}\n\n{report.machine()}.")
+    header = ["Of 54 runs", "Four digits", "Of those, a success", "A success elsewhere"]
+    report.save(args, "solve-nist", report.table(header, certified()))
+    header = ["Largest column ÷ smallest", "`Newton`, ms", "`Accelerated`, ms"]
+    report.save(args, "solve-conditioning", report.table(header, by_conditioning(seconds)))
 
 
 if __name__ == "__main__":
