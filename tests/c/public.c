@@ -159,6 +159,25 @@ static void check_intersection(size_t n, disfom_penalty penalty, unsigned member
     free(given), free(positive), free(v), free(varied);
 }
 
+static void check_range_of_alpha(void)
+{
+    double v[4] = {1, 0.5, 1, 0.5}, x[4], alphas[2] = {1, 2};
+    const disfom_prox_problem p = {.size = sizeof p,
+                                   .dtype = DISFOM_FLOAT64,
+                                   .penalty = DISFOM_ENTMAX,
+                                   .n_rows = 2,
+                                   .length = 2,
+                                   .v = v,
+                                   .parameter = {alphas, 1}};
+    disfom_prox_answer answer = {.size = sizeof answer, .x = x};
+    EXPECT(disfom_prox_solve(&p, &answer) == DISFOM_OK);
+    EXPECT(fabs(x[0] - 1 / (1 + exp(-0.5))) < 1e-15 && fabs(x[2] - 0.75) < 1e-15);
+    alphas[1] = 2.01;
+    EXPECT(disfom_prox_solve(&p, &answer) == DISFOM_BAD_PARAMETER && answer.failed == 1);
+    alphas[0] = 0.99;
+    EXPECT(disfom_prox_solve(&p, &answer) == DISFOM_BAD_PARAMETER && answer.failed == 0);
+}
+
 static void check_missing_arrays(void)
 {
     double v[2] = {3, 1}, x[2];
@@ -187,6 +206,7 @@ int main(void)
             }
     }
     check_failed_allocations();
+    check_range_of_alpha();
     check_missing_arrays();
     printf("%zu passed, %zu failed\n", passed, failed);
     return failed || !passed ? EXIT_FAILURE : EXIT_SUCCESS;
