@@ -14,6 +14,7 @@ nav:
       - Least squares on a set: least-squares.md
       - minimize: minimize.md
       - Layers: layers.md
+      - entmax: entmax.md
       - Torch optimisers: optimizers.md
       - scikit-learn and others: integrations.md
       - Cython, numba and C: compiled.md
