@@ -22,6 +22,7 @@ def test_a_bare_import_reaches_everything_and_loads_no_optional_package():
         for name in disfom.__all__:
             getattr(disfom, name)
         optional = {"torch", "jax", "sklearn", "matplotlib", "pyproximal", "copt", "pandas", "piqp"}
+        optional.add("narwhals")  # It is required, but loads only for a table.
         assert not optional & sys.modules.keys(), optional & sys.modules.keys()
     """)
 

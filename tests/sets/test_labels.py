@@ -86,6 +86,7 @@ INDEXES = {
     "strings": W.index,
     "integers": pd.Index([7, 3, 2**62]),
     "with NaN": pd.Index([1.5, np.nan, 2]),
+    "with NA": pd.Index(["a", pd.NA, "c"], dtype="string"),
     "days": DAYS,
     "zoned": DAYS.tz_localize("Europe/Oslo"),
     "months": pd.period_range("2024-01", periods=3, freq="M"),
@@ -167,6 +168,14 @@ def test_the_columns_of_any_two_tables_must_be_in_one_order(first, second):
         lambda: prox.least_squares(first(a | b), [1, 2], l1=second(b | a)),
     ):
         with pytest.raises(ValueError, match="same labels in another order"):
+            call()
+
+
+def test_a_null_among_arrows_categories_is_not_read_as_one():
+    column = pa.chunked_array([pa.array([1.0, None, 2]).dictionary_encode()])
+    table, model = pa.table({"a": column}), disfom.problems.LinearModel([[1]], [1], loss="squared")
+    for call in (lambda: Box(column), lambda: Box(table), lambda: model.predict([1], table)):
+        with pytest.raises(ValueError, match="holds a missing value"):
             call()
 
 

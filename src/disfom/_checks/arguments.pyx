@@ -25,9 +25,16 @@ cpdef plain_number(value):
     return None
 
 
+cdef inline bint is_ordinary(value) noexcept:
+    """True if it is an array that `real_array` would return as it is, with nothing to check."""
+    if not (cnp.PyArray_CheckExact(value) and cnp.PyArray_ISFLOAT(<cnp.ndarray>value)):
+        return False
+    return 0 < cnp.PyArray_SIZE(<cnp.ndarray>value) <= MOST_UNCHECKED
+
+
 cpdef cnp.ndarray working_array(value, str name):
-    cdef cnp.ndarray array = value if cnp.PyArray_CheckExact(value) else None
-    if array is None or not (cnp.PyArray_ISFLOAT(array) and 0 < cnp.PyArray_SIZE(array) <= MOST_UNCHECKED):
+    cdef cnp.ndarray array = value if is_ordinary(value) else None
+    if array is None:
         if is_bfloat16(value):
             raise TypeError(f"{name} has dtype bfloat16; convert it to float32 or float64")
         array = real_array(value, name)
@@ -49,8 +56,8 @@ cpdef amounts(value, str name, double most=DBL_MAX, double least=0):
     if values is not None:
         check_amount(values, name, least, most)
         return values
-    values = rounded(real_array(value, name), np.float64)
-    distinct = without_repeats(values)
+    values = rounded(value if is_ordinary(value) else real_array(value, name), np.float64)
+    distinct = values if cnp.PyArray_IS_C_CONTIGUOUS(<cnp.ndarray>values) else without_repeats(values)
     check_amount(distinct.min(initial=least), name, least, most)
     check_amount(distinct.max(initial=least), name, least, most)
     return values if values.ndim else float(values)

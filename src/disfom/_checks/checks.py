@@ -27,7 +27,14 @@ def is_sparse(value: object) -> TypeGuard[SparseMatrix]:
 
 
 def refuse_masked(value: object, name: str) -> None:
-    """`numpy.asarray` would drop a mask in silence, also that of a list's rows."""
+    """`numpy.asarray` would drop a mask in silence, also that of a list's rows. It would also put
+    one of a column's categories in the place of Arrow's null."""
+    if type(value) is np.ndarray:
+        return
+    columns = getattr(value, "columns", [value]) if type(value).__module__ == "pyarrow.lib" else ()
+    for column in columns:
+        if getattr(column, "null_count", 0):
+            raise ValueError(f"{name} holds a missing value; fill or remove the nulls first")
     rows = value if isinstance(value, list | tuple) else [value]
     one_of_each_type = dict(zip(map(type, rows), rows, strict=True)).values()
     if any(is_a(row, "numpy.ma", "MaskedArray") for row in one_of_each_type):
@@ -91,6 +98,8 @@ def real_array(value: object, name: str) -> Array:
 
 
 def is_complex(value: AnyArray) -> bool:
+    if type(value) is np.ndarray:
+        return value.dtype.kind == "c"
     if is_a(value, "torch", "Tensor"):
         return bool(value.is_complex())
     try:

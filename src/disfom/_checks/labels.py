@@ -39,7 +39,7 @@ class Labelled(Value):
     def __reduce__(self) -> tuple[Any, ...]:
         state = self.__getstate__()
         for name, axes in self._indexes:
-            stored = [(dimension, a if a is None else np.asarray(a)) for dimension, a in axes]
+            stored = [(dimension, a if a is None else as_array(a)) for dimension, a in axes]
             state.setdefault("indexes", []).append((name, stored))
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
@@ -63,7 +63,7 @@ def as_frame(value: object) -> "DataFrame[Any] | None":
 
 def indexes_of(value: Any) -> tuple[AxisIndex, ...]:
     """The labels on each axis, or nothing if the value is of a type that has none."""
-    if not hasattr(value, "shape") or type(value) is np.ndarray:
+    if type(value) is np.ndarray or not hasattr(value, "shape"):
         return ()
     if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
         return tuple([AxisIndex(None, index) for index in value.axes])
@@ -81,16 +81,24 @@ def as_objects(items: Collection[object]) -> Array:
     return np.fromiter(items, object, len(items))
 
 
+def as_array(index: Index) -> Array:
+    """The labels in NumPy, with None for `pandas.NA`, which cannot be compared."""
+    array = np.asarray(index)
+    if array.dtype == object and is_a(index, "pandas", "Index"):
+        return np.where(sys.modules["pandas"].isna(array), np.array(None), array)
+    return array
+
+
 def is_default(index: Index) -> bool:
-    """True if the labels only count the positions from 0."""
-    return np.array_equal(index[:1], [0]) and np.array_equal(index, np.arange(len(index)))
+    """True if the labels only count the positions from 0. The first one settles most cases."""
+    return all(np.array_equal(as_array(index[:n]), np.arange(n)) for n in (1, len(index)))
 
 
 def first_difference(a: Index, b: Index) -> int | None:
     """Where two indexes of one length first differ, if they do. NaN equals NaN."""
     if is_a(a, "pandas", "Index") and a.equals(b):
         return None
-    a, b = np.asarray(a), np.asarray(b)
+    a, b = as_array(a), as_array(b)
     differs = (a != b) & ((a == a) | (b == b))
     return int(differs.argmax()) if differs.any() else None
 
@@ -120,9 +128,6 @@ def shown(label: object) -> str:
 def as_column(value: Any, name: str) -> Array:
     """The labels in a column as an array, each of the type that it had."""
     refuse_masked(value, name)
-    # Arrow's own conversion would put a category in the place of a null.
-    if is_a(value, "pyarrow", "ChunkedArray") and value.null_count:
-        raise ValueError(f"{name} holds a missing label: null")
     kinds = set(map(type, value)) if isinstance(value, list | tuple) else set()
     if len(kinds) > 1 or tuple in kinds:
         return as_objects(value)

@@ -1,11 +1,10 @@
 """Reads matrices and data frames, in time and memory that follow the data as stored."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, Protocol, TypeAlias, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse
-from narwhals.stable.v2.typing import IntoDataFrame
 from numpy.typing import ArrayLike
 
 from disfom._checks import checks, labels, tables
@@ -16,26 +15,19 @@ from disfom._problem.axes import Axes
 from disfom._problem.fields import Scope
 from disfom._sets import ConvexSet
 
+if TYPE_CHECKING:
+    from narwhals.stable.v2.typing import IntoDataFrame
+
 # A product converts about this many entries to float64 at a time. They take 512 KiB, and so stay
 # in a core's cache.
 _BLOCK_ENTRIES = 1 << 16
 
 
-class _SparseColumn(Protocol):
-    """A sparse column of pandas, with its stored values and their rows."""
-
-    class _Index(Protocol):
-        indices: Array
-
-    sp_values: Array
-    sp_index: _Index
-
-
 # This is what a user may pass as X.
-Data: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | IntoDataFrame
+Data: TypeAlias = "ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | IntoDataFrame"
 
 
-def _is_sparse_column(column: object) -> TypeGuard[_SparseColumn]:
+def _is_sparse_column(column: object) -> TypeGuard[Any]:
     """True for a sparse pandas column whose unstored entries are zero."""
     return hasattr(column, "sp_values") and getattr(column, "fill_value", None) in {0}
 
@@ -153,6 +145,7 @@ def _from_columns(X: Data, name: str) -> Data:
         return _joined([column.array for _, column in X.items()], len(X), name)
     if (table := labels.as_frame(X)) is None or not table.columns:
         return X
+    checks.refuse_masked(X, name)
     return _joined([column.to_numpy() for column in table.iter_columns()], len(table), name)
 
 

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from disfom._checks import labels
-from disfom._checks.labels import AxisIndex as AxisIndex
-from disfom._checks.labels import Index
+from disfom._checks.labels import AxisIndex, Index
 from disfom._checks.types import AnyArray, Array
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Scope
@@ -95,7 +94,7 @@ def _conflict(a: Index | None, b: Index | None) -> str | None:
 def _have_same_entries(a: Index | None, b: Index | None) -> bool:
     if a is None or b is None or len(a) != len(b):
         return False
-    a, b = np.asarray(a), np.asarray(b)
+    a, b = labels.as_array(a), labels.as_array(b)
     # The first test is much quicker than the second, and settles most cases.
     return bool((a[:1] == b).any()) and Counter(a.tolist()) == Counter(b.tolist())
 
@@ -195,7 +194,7 @@ def _order(index: Index | None, parts: Partition, title: str, name: str) -> Arra
         raise ValueError(f"{lack}; add it, or drop the labels with `numpy.asarray`")
     if (found >= 0).any():
         advice = "if that is meant, drop its labels with `numpy.asarray`"
-        warnings.warn(f"{lack}, so {title} is read by position; {advice}", stacklevel=4)
+        warnings.warn(f"{lack}, so {title} is read by position; {advice}", stacklevel=5)
     return None
 
 

@@ -146,13 +146,15 @@ class Partition(Labelled):
                 if axes := indexes_of(labels):
                     self._indexes = [("labels", axes)]
                 labels = frozen(own.labels)
-                own = own._replace(labels=labels.base)
-            self._numbering = own = own if self._names is None else _named(own, self._names)
+                own = _Numbering(labels.base, *own[1:])
+            own = own if self._names is None else _named(own, self._names)
             sorting = own.sorting() if offsets is None else Sorting(offsets, None, own.names)
-            count, self._names = own.n_parts, own.names
-        kept = {"labels": labels, "offsets": offsets, "count": count, "_sorting": sorting}
-        for attribute, value in kept.items():
-            object.__setattr__(self, attribute, value)
+            count = own.n_parts
+            self._set(_numbering=own, _names=own.names)
+        object.__setattr__(self, "labels", labels)
+        object.__setattr__(self, "offsets", offsets)
+        object.__setattr__(self, "count", count)
+        object.__setattr__(self, "_sorting", sorting)
 
     @property
     def names(self) -> Array:
@@ -292,8 +294,12 @@ def _as_indices(array: Array) -> Array:
     return array if array.dtype == np.intp and array.flags.carray else array.astype(np.intp)
 
 
-def _numbered(value: object, name: str, count: int | None = None) -> _Numbering:
+def _numbered(value: Any, name: str, count: int | None = None) -> _Numbering:
     """Reads labels of any kind. With `count`, they must be the numbers of the parts."""
+    repeats: Array | slice = slice(None)
+    if hasattr(value, "factorize") and value.dtype.kind in "OM":
+        # pandas finds the distinct strings or times, without an object for each position.
+        repeats, value = value.factorize(use_na_sentinel=False)
     array = _vector(value, name)
     if array.dtype.kind not in "biuf":
         names, codes = factorised(array, name)
@@ -301,8 +307,9 @@ def _numbered(value: object, name: str, count: int | None = None) -> _Numbering:
         if array.dtype != object or not all(is_number):
             if count is not None:
                 raise TypeError(f"{name} must be numbers from 0 if count or names is given")
-            return _by_names(*_in_order_of_categories(value, names, codes))
-    array = _whole(array, name)
+            names, codes = _in_order_of_categories(value, names, codes)
+            return _by_names(names, codes[repeats])
+    array = _whole(array, name)[repeats]
     labels = _as_indices(array)
     least, greatest, is_sorted = counting.survey(labels)
     if count is None:

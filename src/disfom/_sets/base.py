@@ -178,7 +178,7 @@ class ConvexSet(Labelled):
         array = checks.complex_array(x, "x") if is_complex else working_array(x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         axes = matrices.axes_of(array, axis)
-        if self._indexes or segments is not None:
+        if self._indexes or (segments is not None and indexes_of(x)):
             _, region, segments = aligned(alignment.of_points({"x": x}), {}, self, axes, segments)
         if is_complex:
             region, array = region._on_real_line(array)

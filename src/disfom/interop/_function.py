@@ -78,16 +78,18 @@ class Function:
         self._keywords = {k: _kept(value, k) for k, value in keywords.items() if value is not None}
         self._shape = None if shape is None else _checked_shape(shape)
         self._accepted: object = None  # The last shape and dtype that the operator has accepted.
-        given = {name: self._keywords.get(name) for name in ("center", "weights")}
-        self._found = alignment.of_fields(operator, given | {"parameter": self._parameter})
-        region = self._keywords.get("constraint")
-        if self._shape is None:
-            found = self._found + (region._indexed if region else [])
-            # What has an entry for each part is looked up once the shape of x is known.
-            is_cut = "segments" in self._keywords or "groups" in self._keywords
-            alignment.check_aligned([] if is_cut else found)
-        else:
+        self._check_labels(self._keywords)
+
+    def _check_labels(self, keywords: dict[str, Any]) -> None:
+        """Compares the arguments' labels, as far as that can be done without x."""
+        given = {name: keywords.get(name) for name in ("center", "weights")}
+        self._found = alignment.of_fields(self._operator, given | {"parameter": self._parameter})
+        if self._shape is not None:
+            Axes(self._shape, keywords.get("axis"))  # This checks the axis.
             self._lined_up(np.broadcast_to(0, self._shape))
+        elif "segments" not in keywords and "groups" not in keywords:
+            of_set = keywords["constraint"]._indexed if "constraint" in keywords else []
+            alignment.check_aligned(self._found + of_set)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.as_call_of(self._builder)
@@ -144,10 +146,10 @@ class Function:
 
     def _lined_up(self, x: ArrayLike) -> tuple[Any, dict[str, Any]]:
         """The parameter and the keywords as plain arrays, once their labels are checked with x."""
-        keywords, found = dict(self._keywords), alignment.of_points({"x": x}) + self._found
-        region = keywords.get("constraint")
-        if not (found or (region and region._indexes)):
+        keywords, region = self._keywords.copy(), self._keywords.get("constraint")
+        if not (self._found or labels.indexes_of(x) or (region and region._indexes)):
             return self._parameter, keywords
+        found = alignment.of_points({"x": x}) + self._found
         given = {own.field: keywords.get(own.field, self._parameter) for own in self._found}
         name = "groups" if "groups" in keywords else "segments"
         axes = Axes(np.shape(x), keywords.get("axis"))
@@ -213,6 +215,8 @@ def _constant_along(steps: Array, axes: list[int]) -> Array | None:
 
 def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
     """A step size for each coordinate of x, in float64, or a float if they are all the same."""
+    if isinstance(size, float):
+        return checks.positive(size, name)
     steps = checks.real_array(size, name).astype(np.float64, copy=False)
     # Some of PyProximal's solvers pass one number as an array of one entry.
     if steps.size == 1:
