@@ -28,7 +28,7 @@ from disfom._problem.record import Problem
 _OPEN_ENDS = {FINITE[0]: -math.inf, POSITIVE[0]: 0.0, FINITE[1]: math.inf}
 
 
-def _form_for(operator: Operator, names: Collection[str]) -> ArrayForm | None:
+def form_for(operator: Operator, names: Collection[str]) -> ArrayForm | None:
     for form in operator.array_forms:
         if all(name in operator.fields or name in form.sets for name in names):
             return form
@@ -37,7 +37,7 @@ def _form_for(operator: Operator, names: Collection[str]) -> ArrayForm | None:
 
 def covers(operator: Operator, names: Collection[str]) -> bool:
     """True if `solve` takes a problem with these fields."""
-    return _form_for(operator, names) is not None
+    return form_for(operator, names) is not None
 
 
 def refusal(operator: Operator, names: Collection[str]) -> ValueError:
@@ -56,7 +56,7 @@ def refusal(operator: Operator, names: Collection[str]) -> ValueError:
 
 def solve(backend: Backend, search: Search, p: Problem) -> tuple[AnyArray, AnyArray]:
     """The answer, and which vectors are spoilt. All the arrays are of one dtype."""
-    xp, form = backend.xp, _form_for(p.operator, p.fields)
+    xp, form = backend.xp, form_for(p.operator, p.fields)
     if form is None:
         raise refusal(p.operator, p.fields)
     x, empty = form.solve(backend, search, p)

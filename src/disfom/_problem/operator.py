@@ -40,6 +40,8 @@ class ArrayForm(NamedTuple):
     solve: Callable[..., tuple[AnyArray, AnyArray]]
     # The ranges of the fields whose own do not apply here.
     limits: Mapping[str, tuple[float, float]] = {}
+    # False for a formula with no search, which a compiler differentiates in one fused pass.
+    searches: bool = True
 
 
 @dataclass(frozen=True, eq=False, slots=True)
