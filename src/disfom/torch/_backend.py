@@ -102,6 +102,11 @@ def _is_at_most(count: int, limit: int) -> bool:
     return statically_known_true(count <= limit)
 
 
+def _widened(array: torch.Tensor) -> torch.Tensor:
+    """A scatter adds its terms one by one, so a long segment needs float64 where that exists."""
+    return array.double() if array.device.type in _WITH_64_BITS else array
+
+
 class TorchSegments(Segments):
     xp = torch
 
@@ -115,9 +120,7 @@ class TorchSegments(Segments):
     def sums(self, array: AnyArray) -> AnyArray:
         if not array.is_floating_point():
             return self._reduced(array.long(), 0, "sum")
-        # The terms are added one by one, so a long segment needs the wider type where it exists.
-        wide = array.double() if array.device.type in _WITH_64_BITS else array
-        return self._reduced(wide, 0, "sum").to(array.dtype)
+        return self._reduced(_widened(array), 0, "sum").to(array.dtype)
 
     def maxima(self, array: AnyArray) -> AnyArray:
         if array.is_floating_point():
@@ -127,7 +130,9 @@ class TorchSegments(Segments):
 
     def spread(self, numbers: AnyArray) -> AnyArray:
         batch = torch.broadcast_shapes(numbers.shape[:-1], self.labels.shape[:-1])
-        return numbers.expand(*batch, -1).gather(-1, self.labels.expand(*batch, -1))
+        # The backward pass of a gather is a sum over each segment too.
+        wide = _widened(numbers) if numbers.requires_grad else numbers
+        return wide.expand(*batch, -1).gather(-1, self.labels.expand(*batch, -1)).to(numbers.dtype)
 
     def search(self) -> Search:
         """Bisection over each segment's own sorted breakpoints."""
