@@ -214,8 +214,7 @@ INLINE void find_sums(entmax_pack *pk, mask searching, bool square)
     }
 }
 
-/* Takes Newton's step in the lanes that are still searching, and returns those that need another.
- */
+/* Takes Newton's step in the lanes that are searching, and returns those that need another. */
 INLINE mask lower_levels(entmax_pack *pk, mask searching, bool square)
 {
     const vec e = vload(pk->exponent), sum = vload(pk->sum), one = vset(1);

@@ -17,6 +17,9 @@ from disfom._operators.entmax import ENTMAX, log_of_support, tsallis_log
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS
 
+# A score this far under the largest has a probability of 0, even in softmax and float64.
+_OUT_OF_REACH = -1000.0
+
 
 def entmax_loss(
     kind: type[Call[Result]],
@@ -47,15 +50,20 @@ def entmax_loss(
     (alpha,) = call.parts_of(alpha, "alpha")
     alpha = axes.for_vectors(alpha, FIELDS["parameter"], ENTMAX)[..., None]
 
+    # Each gather from v costs the backward pass an array, so one takes both scores.
     best = xp.argmax(v, -1)[..., None]
-    largest, y = backend.take(v, best), backend.take(x, best)
-    counts = largest != -math.inf
-    largest = xp.where(counts, largest, 0.0)
-    (mean_score,) = backend.sums(x * xp.where(x == 0, 0.0, v - largest))
-    threshold = -tsallis_log(xp, log_of_support(xp, y), alpha - 1)
+    counts = backend.take(backend.constant(v), best) != -math.inf
+    pair = backend.take(v, xp.concatenate([best, xp.where(counts, target, 0)], axis=-1))
+    pair = xp.where(counts, pair, 0.0)
+    largest, shift = pair[..., :1], backend.constant(pair[..., :1])
     # JAX gives NaN for an index that is too large, but would count a negative one from the end.
-    chosen = xp.where(target < 0, math.nan, backend.take(v, xp.where(counts, target, 0)))
-    losses = ((alpha - 1) * mean_score + threshold) / alpha - (chosen - largest)
+    gap = xp.where(target < 0, math.nan, largest - pair[..., 1:])
+    gap = xp.where(target == best, 0.0, gap)  # A sure answer's gradient then cancels exactly.
+    # As Σx = 1, the derivative of the largest score can be subtracted after the sum.
+    (mean_score,) = backend.sums(x * xp.clip(v - shift, _OUT_OF_REACH, None))
+    mean_score = mean_score - (largest - shift)
+    threshold = -tsallis_log(xp, log_of_support(xp, backend.take(x, best)), alpha - 1)
+    losses = ((alpha - 1) * mean_score + threshold) / alpha + gap
     losses = losses - backend.constant(xp.clip(losses, None, 0.0))  # Rounding may go below 0.
     losses = xp.where(counts, losses, 0.0)[..., 0]
     if reduction == "mean":

@@ -52,7 +52,7 @@ def _most_steps(length: int, eps: float) -> int:
     return steps
 
 
-def _search(backend: Backend, v: AnyArray, e: AnyArray) -> AnyArray:
+def _solve(backend: Backend, v: AnyArray, e: AnyArray) -> AnyArray:
     """The answer, by the kernel's steps. It avoids log1p and expm1, which ONNX lacks."""
     xp, info = backend.xp, backend.xp.finfo(v.dtype)
     eps, tiny = float(info.eps), float(info.tiny)
@@ -88,14 +88,14 @@ def _search(backend: Backend, v: AnyArray, e: AnyArray) -> AnyArray:
     return xp.where(base * slope > 8 * eps, x, 0.0)
 
 
-def _natively(backend: Backend, _: Search, p: Problem) -> tuple[AnyArray, None]:
+def _natively(backend: Backend, _search: Search, p: Problem) -> tuple[AnyArray, None]:
     """The framework differentiates an expansion about the answer, which is exact to third order.
 
     If a score less the threshold rises by w times its base, x grows by the factor (1 + e·w)^(1/e).
     Each of Newton's steps on the threshold doubles the order that is exact, and adds one.
     """
     xp, constant, e = backend.xp, backend.constant, p.parameter - 1
-    x = _search(backend, constant(p.v), constant(e))
+    x = _solve(backend, constant(p.v), constant(e))
     if not backend.has_gradients:
         return x, None
     log_x = log_of_support(xp, x)

@@ -228,7 +228,15 @@ def entmax_loss(
 ) -> jax.Array:
     """The loss that is to `disfom.jax.entmax` as cross-entropy is to softmax.
 
-    `disfom.torch.entmax_loss` describes it. A target that is out of range gives NaN.
+    Its gradient in `v` is entmax(v) less 1 at the target. It is infinite if the target is masked.
+
+    Parameters
+    ----------
+    target : array_like of int
+        Each vector's class, in the shape of `v` without `axis`. One out of range gives NaN.
+    ignore_index, reduction
+        A vector with this target, or one that is all −inf, is padding, and has a loss of 0.
+        "mean" leaves those out. The other reductions are "sum" and "none".
 
     Examples
     --------

@@ -115,6 +115,17 @@ def test_a_mask_never_puts_nan_in_the_loss_or_its_gradient(way):
     assert not in_alpha[2:].any()
 
 
+@each_method
+def test_a_target_that_leads_by_the_margin_has_no_loss_and_no_gradient(method):
+    alpha = torch.linspace(1.1, 2, 50, requires_grad=True)
+    v = torch.tensor([[7.0, 17.1, 0.3]]).repeat(50, 1).requires_grad_()
+    loss = disfom.torch.entmax_loss(v, [1] * 50, alpha, reduction="sum", method=method)
+    loss.backward()
+    assert loss == 0
+    assert not v.grad.any()
+    assert not alpha.grad.any()
+
+
 @each_way
 def test_segments_have_their_own_alpha_and_a_bad_one_spoils_no_other(rng, way):
     labels, alpha = np.arange(12) % 4, np.array([1.2, 1.5, 1.9, 1.4])
