@@ -11,6 +11,7 @@ from disfom._adaptive.host import HostVector
 from disfom._adaptive.state import ScalarState, Settings, checked_selectivity
 from disfom._adaptive.vector import is_separable
 from disfom._checks.types import Array
+from disfom._optimize import standardised
 from disfom._optimize.steps import Run, Step, Take
 from disfom._sets.base import projection_of
 
@@ -47,12 +48,11 @@ class Adaptive(Step):
         self._set(selectivity=checked_selectivity(selectivity))
 
     def _start(self, run: Run) -> Take:
-        return _AdaptiveRun(run, self.selectivity).take
+        return standardised.start(run, lambda own: _AdaptiveRun(own, self.selectivity).take)
 
     def _advice(self, run: Run, x: Array) -> str | None:
-        # On a set the data need not be fitted.
-        why = getattr(run.objective.problem, "_why_unfitted", None)
-        return why(x) if why and run.constraint is None else None
+        is_suspect = standardised.stays_uneven(run)
+        return run.objective.problem._why_unfitted(x, run.constraint) if is_suspect else None
 
 
 class _AdaptiveRun:
