@@ -22,7 +22,7 @@ SANITIZE := -Dbuildtype=custom -Doptimization=1 -Db_sanitize=address,undefined -
 	test-narrow test-windows compile-others docs pictures \
 	bench-subproblem bench-dimension bench-polyhedra bench-adaptive bench-layers \
 	bench-estimators bench-optimizers bench-step bench-solve bench-compiled bench-least-squares \
-	bench-newton tools clean
+	bench-newton bench-entmax tools clean
 
 demo: examples/data/khan.npz $(VENV)/built $(VENV)/plot
 	"$(BIN)/python" examples/khan.py $(ARGS)
@@ -133,6 +133,10 @@ bench-least-squares: $(VENV)/built $(VENV)/peers $(VENV)/adelie
 
 bench-newton: $(VENV)/built $(VENV)/optional $(VENV)/peers
 	"$(BIN)/python" bench/newton.py $(ARGS)
+
+# The script has another name, since it would hide the package entmax.
+bench-entmax: $(VENV)/built $(VENV)/optional
+	"$(BIN)/python" bench/entmax_layer.py $(ARGS)
 
 bench-compiled: $(VENV)/built $(VENV)/cython
 	"$(BIN)/python" bench/compiled.py $(ARGS)

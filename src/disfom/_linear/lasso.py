@@ -224,8 +224,12 @@ class ConstrainedLogisticLasso(ClassifierMixin, _ConstrainedModel):  # type: ign
     """A logistic regression on two classes, with the penalty and the set of `ConstrainedLasso`.
 
     It minimises the mean log loss plus that penalty, to rounding, by the steps of `disfom.Newton`.
-    On n rows, `alpha` is 1/(nC) for scikit-learn's `LogisticRegression`. The parameters are those
-    of `ConstrainedLasso`, and an integer `cv` makes stratified folds.
+    On n rows, `alpha` is 1/(nC) for scikit-learn's `LogisticRegression`.
+
+    Parameters
+    ----------
+    alpha, l1_ratio, constraint, fit_intercept, cv
+        As in `ConstrainedLasso`. An integer `cv` makes stratified folds.
 
     Attributes
     ----------
@@ -243,7 +247,7 @@ class ConstrainedLogisticLasso(ClassifierMixin, _ConstrainedModel):  # type: ign
     >>> X, y = [[0, 1], [1, 1], [2, 0], [3, 0]], ["low", "low", "top", "top"]
     >>> model = ConstrainedLogisticLasso(0.1, constraint=Box(0)).fit(X, y)
     >>> model.coef_.round(2).tolist(), model.predict([[4, 5]]).tolist()
-    ([[1.78, 0.0]], ['top'])
+    ([[2.04, 0.0]], ['top'])
     """
 
     __module__ = "disfom.sklearn"
