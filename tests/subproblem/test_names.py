@@ -71,7 +71,7 @@ def test_what_groupby_returns_is_found(labels):
 
 def test_two_columns_make_one_label():
     table = pd.DataFrame({"shop": list("aaaa"), "year": [2021, 2020] * 2, "sold": [50, 5] * 2})
-    totals = table.groupby(["shop", "year"])["sold"].sum()
+    totals = table.groupby(["shop", "year"])["sold"].sum().iloc[::-1]
     labels = pd.MultiIndex.from_frame(table[["shop", "year"]])
     assert prox.project(V, Simplex(totals), segments=labels).tolist() == [49, 4, 51, 6]
 

@@ -191,14 +191,11 @@ class ConvexSet(Labelled):
         """A real ball, and a real point with each coordinate as far from its center as those of `z`
         are from this one's. The two centers have the same magnitudes, and so the same slack."""
         _, own = as_ball(PROJECT, {}, self._constant_data(), "a complex x")
-        center = checks.rounded(
-            np.asarray(0 if own.get("center") is None else own["center"]), z.dtype
-        )
-        distances = np.abs(
-            z - checks.broadcast(center, z.shape, "constraint's center", "the shape")
-        )
+        given = own.get("center")
+        center = checks.rounded(np.asarray(0 if given is None else given), z.dtype)
+        away = z - checks.broadcast(center, z.shape, "constraint's center", "the shape")
         ball = self._changed(dict.fromkeys(("ball_center", "l2_center"), lambda _: np.abs(center)))
-        return ball, working_array(np.abs(center) + distances, "x")
+        return ball, working_array(np.abs(center) + np.abs(away), "x")
 
     def _has(self, p: Problem, tol: float | None) -> AnyArray:
         with np.errstate(all="ignore"):
