@@ -99,7 +99,7 @@ def real_array(value: object, name: str) -> Array:
 
 def is_complex(value: AnyArray) -> bool:
     if type(value) is np.ndarray:
-        return value.dtype.kind == "c"
+        return bool(value.dtype.kind == "c")
     if is_a(value, "torch", "Tensor"):
         return bool(value.is_complex())
     try:

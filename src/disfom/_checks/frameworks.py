@@ -18,7 +18,7 @@ def is_compiling() -> bool:
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, which `torch.compile` will run as it is between two graphs."""
-    return sys.modules["torch"].compiler.disable(function) if is_compiling() else function  # type: ignore[no-any-return]
+    return sys.modules["torch"].compiler.disable(function) if is_compiling() else function
 
 
 def is_framework_array(value: object) -> bool:

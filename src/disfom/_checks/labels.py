@@ -4,6 +4,8 @@ pandas and xarray keep an index for each axis. The tables of Polars and Arrow, w
 reads, have only the names of their columns. No library is loaded unless its data are passed.
 """
 
+from __future__ import annotations
+
 import copyreg
 import sys
 from collections.abc import Collection, Hashable, Iterable, Sequence
@@ -49,7 +51,7 @@ class Labelled(Value):
             self._indexes = [(k, tuple(map(AxisIndex._make, own))) for k, own in state["indexes"]]
 
 
-def as_frame(value: object) -> "DataFrame[Any] | None":
+def as_frame(value: object) -> DataFrame[Any] | None:
     """A table of any library that narwhals reads, and None for other data."""
     if not hasattr(type(value), "columns"):
         return None

@@ -90,7 +90,7 @@ def with_columns(X: Data, names: list[Hashable] | None, name: str) -> Data:
         if column not in present:
             raise ValueError(f"{name} lacks the training data's column {column!r}")
     table: Any = X if _is_pandas(X) else labels.as_frame(X)
-    chosen: Data = table[names] if table is X else table[names].to_native()
+    chosen: Data = table[names] if _is_pandas(X) else table[names].to_native()
     return chosen
 
 

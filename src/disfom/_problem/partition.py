@@ -1,5 +1,7 @@
 """A division of the positions along one axis into parts."""
 
+from __future__ import annotations
+
 import numbers
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -45,7 +47,7 @@ class _Numbering(NamedTuple):
     names: Array | None = None
     span: int = 0  # If the names are large integers from 0, one more than the largest.
 
-    def suited_to(self, amounts: Iterable[object]) -> "_Numbering":
+    def suited_to(self, amounts: Iterable[object]) -> _Numbering:
         """The parts as their names number them, if an array has an entry for each such number."""
         if self.span and self.names is not None:  # `torch.compile` can read only integer names.
             for array in amounts:
@@ -116,11 +118,11 @@ class Partition(Labelled):
 
     def __init__(
         self,
-        labels: "ArrayLike | None" = None,
+        labels: ArrayLike | None = None,
         *,
-        offsets: "ArrayLike | None" = None,
+        offsets: ArrayLike | None = None,
         count: int | None = None,
-        names: "ArrayLike | None" = None,
+        names: ArrayLike | None = None,
     ) -> None:
         if (labels is None) == (offsets is None):
             raise TypeError("a Partition takes either labels or offsets")
