@@ -65,7 +65,7 @@ def check_fields(operator: Operator, fields: Fields) -> None:
 
 def require_real(field: Field, value: AnyArray) -> None:
     """Refuses a ball's complex center, where the point is real."""
-    if field.may_be_complex and checks.is_complex(value):
+    if checks.is_complex(value):
         raise TypeError(f"{field.title} is complex, but the point is real")
 
 
@@ -79,7 +79,8 @@ def rounded(fields: Fields, dtype: DType) -> Fields:
     result, narrows = dict(fields), dtype.itemsize < 8
     for name, value in fields.items():
         field = FIELDS[name]
-        require_real(field, value)
+        if field.may_be_complex:
+            require_real(field, value)
         if field.is_rounded:
             may_overflow = narrows and field.owner is not None
             result[name] = (
