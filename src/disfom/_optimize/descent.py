@@ -11,6 +11,8 @@ from disfom._optimize.objective import Objective
 ROUNDINGS = 64
 # The error at a few neighbours of x may fall this many times short of the worst.
 _UNLUCKY = 16
+# A step as long as x may end on a plateau that is lower than the start, but is no minimum.
+_FIRST_SHARE = 0.1
 
 
 def first_share(objective: Objective, x: Array) -> float:
@@ -18,7 +20,7 @@ def first_share(objective: Objective, x: Array) -> float:
 
     Only the value shows that a long step has crossed a hill. With none, steps start short and grow.
     """
-    return 1.0 if objective.has("value") else math.sqrt(np.finfo(x.dtype).eps)
+    return _FIRST_SHARE if objective.has("value") else math.sqrt(np.finfo(x.dtype).eps)
 
 
 class Descent:

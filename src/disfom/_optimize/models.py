@@ -14,8 +14,6 @@ _MOST_VARIABLES = 4096
 # Scaling, and then the update, each keep at least this share of the curvature along a step. It is
 # the constant of the damping by Powell (1978).
 _DAMPING = 0.2
-# The first step of an estimate moves a variable by at most this share of its size.
-_FIRST_SHARE = 0.1
 
 
 class Model(ABC):
@@ -46,7 +44,7 @@ class BFGS(Model):
     patience = 20
 
     def __init__(self, subproblem: Subproblem, first_share: float) -> None:
-        self._subproblem, self._first_share = subproblem, min(first_share, _FIRST_SHARE)
+        self._subproblem, self._first_share = subproblem, first_share
         self._H: Array | None = None
         self._sizes: Array | float = 0.0
         self._futile_starts = 0
