@@ -181,8 +181,8 @@ def test_codes_from_factorize_go_with_amounts_in_the_order_of_their_names():
         return prox.project(V, Simplex(totals), segments=codes).tolist()
 
     assert solve(["b", "a"]) == solve([20, 10]) == [49, 4, 51, 6]
-    with pytest.warns(UserWarning, match="label 0, which constraint's total lacks.*by position"):
-        assert solve([2, 1]) == [49, 4, 51, 6]
+    with pytest.raises(ValueError, match="label 0, which constraint's total lacks"):
+        solve([2, 1])
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ parts' names.
 """
 
 import itertools
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -187,15 +186,15 @@ def _order(index: Index | None, parts: Partition, title: str, name: str) -> Arra
     missing = parts.names[(found < 0) & is_filled]
     if not missing.size:
         return found  # An empty part may have −1, and so takes the last entry, which does no harm.
-    lack = f"{name} has the label {labels.shown(missing[0])}, which {title} lacks"
-    # Parts that are just 0, 1, 2 and so on are a default index, as from `pandas.factorize`.
+    # Parts that are just 0, 1, 2 and so on are a default index, as from `pandas.factorize`. An index
+    # that has some of those numbers could mean either its labels or its positions.
     are_numbered = labels.is_default(parts.names) and (parts.labels is None or is_filled.all())
-    if not (are_numbered and len(index) == parts.count):
-        raise ValueError(f"{lack}; add it, or drop the labels with `numpy.asarray`")
-    if (found >= 0).any():
-        advice = "if that is meant, drop its labels with `numpy.asarray`"
-        warnings.warn(f"{lack}, so {title} is read by position; {advice}", stacklevel=5)
-    return None
+    if are_numbered and len(index) == parts.count and (found < 0).all():
+        return None
+    raise ValueError(
+        f"{name} has the label {labels.shown(missing[0])}, which {title} lacks; add it, or drop "
+        "the labels with `numpy.asarray`"
+    )
 
 
 def _taken(order: Array, axis: int, ndim: int, value: AnyArray) -> Array:
