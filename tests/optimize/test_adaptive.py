@@ -220,12 +220,12 @@ def test_a_bad_selectivity_is_named(bad):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_gradient_that_is_small_by_chance_does_not_set_the_stepsize(seed):
-    """The third gradient is the first to be measured. Here it nearly vanishes where x moved."""
+    """The fourth gradient is the first to be measured. Here it nearly vanishes where x moved."""
 
     class Fluke(Regression):
         def gradient(self, x, batch):
             slopes = super().gradient(x, batch)
-            return np.where(x != 0, 1e-4 * slopes, slopes) if len(self.drawn) == 3 else slopes
+            return np.where(x != 0, 1e-4 * slopes, slopes) if len(self.drawn) == 4 else slopes
 
     w, visited = np.append(np.ones(3), np.zeros(200)), []
     minimize(Fluke(w), 0 * w, max_iter=20, rng=seed, callback=lambda s: visited.append(s.x.copy()))

@@ -132,7 +132,8 @@ class AdaptiveStep:
         # This total has the scales of the last step. `take` corrects it, or it would drift.
         self._idle_variance = max(n.variance - m.variance, 0.0)
         n.variance = self._idle_variance + keep * keep * m.variance + repeats * step_variance
-        level = threshold.level(n, s.selectivity)
+        normal_level = threshold.level(n, s.selectivity)
+        level = threshold.student_level(n, normal_level, repeats * step_variance)
         threshold.move(n, m, s, level, step_variance)
         self._c = self._c._replace(
             **threshold.pooling(n, self._vector.separable, self._vector.largest)._asdict(),

@@ -6,7 +6,7 @@ Each function changes the numbers `n` in place.
 import math
 
 from disfom._adaptive.array_form import Measured
-from disfom._adaptive.state import MEMORY, ScalarState
+from disfom._adaptive.state import MEMORY, OPENING, ScalarState
 
 SHARE = 0.75  # of DoWG's stepsize
 # The search starts from a step of this share of 1 + ‖x‖. It grows by this factor until the gradient
@@ -30,7 +30,7 @@ def choose(n: ScalarState, m: Measured, lr: float, idle_distance: float) -> None
             return
     # The set may cancel part of the gradient. It can never add to it, whatever lr is.
     size = math.sqrt(min(m.size, m.pushed_size))
-    if size > 0 and n.steps > 2:
+    if size > 0 and n.steps > OPENING:
         before = n.distance or n.largest_lr * n.stepsize * size
         n.distance = max(before, math.sqrt(m.scaled_distance + idle_distance))
         if n.distance > 0:

@@ -3,15 +3,18 @@
 import math
 from typing import NamedTuple
 
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from disfom._adaptive.array_form import Measured
-from disfom._adaptive.state import MEMORY, ScalarState, Settings
+from disfom._adaptive.state import MEMORY, OPENING, ScalarState, Settings
 
 FORGET = 0.5  # At step k, the evidence of step j weighs (j/k) to this power.
 POOL = 0.1  # This share of the mean variance is added to each coordinate's own.
 PRECONDITION = True  # Whether a coordinate's noise scales its step.
 PACE = 0.5  # A change of the threshold moves x by at most this share of one step's noise.
+# Once lr is below this share of its largest, that pace falls in proportion to it. In the benchmark
+# a larger share keeps more words of the reviews, and a smaller one leaves the small table's error.
+SLOWING = 0.2
 PATIENCE = 0.55  # The threshold falls while the evidence against it is more than this.
 # It rises at this share of the pace at which it falls. Near a saddle the signal is too weak to
 # show, and a threshold that came back at once would hold x there.
@@ -28,9 +31,14 @@ class Pooling(NamedTuple):
     pooled: float
 
 
+def _pool(n: ScalarState) -> float:
+    """The share of the mean variance that is added to each. Early ones are rough, and get more."""
+    return POOL + 1 / max(n.steps - 1, 1)
+
+
 def pooling(n: ScalarState, separable: bool, largest: float) -> Pooling:
-    """An early variance is rough, so it is pooled more. `largest` is that of the dtype."""
-    pool, count = POOL + 1 / max(n.steps - 1, 1), max(n.count, 1)
+    """`largest` is the largest number of the dtype."""
+    pool, count = _pool(n), max(n.count, 1)
     pooled = pool * n.variance / count
     if PRECONDITION and separable and n.squares * largest > count:
         return Pooling(count / n.squares / (1 + pool), pool / (1 + pool), pooled)
@@ -53,13 +61,26 @@ def level(n: ScalarState, selectivity: float) -> float:
     return -float(ndtri(min(rate, 1) / 2)) if selectivity and n.steps > 1 else 0.0
 
 
+def student_level(n: ScalarState, normal_level: float, newest_variance: float) -> float:
+    """Returns the level that pure noise passes as rarely as a normal passes `normal_level`.
+
+    While the stepsize grows, a few steps hold most of the variance, so its estimate is rough and
+    the score follows Student's t. docs/adaptive.md derives the degrees of freedom.
+    """
+    if not (normal_level and newest_variance):
+        return normal_level
+    widening = 1 + _pool(n)
+    freedom = 2 * widening**2 * (n.variance / newest_variance)
+    return -float(stdtrit(freedom, ndtr(-normal_level))) / math.sqrt(widening)
+
+
 def move(n: ScalarState, m: Measured, s: Settings, ceiling: float, step_variance: float) -> None:
     """Moves the threshold up to `ceiling`, or down while it holds signal back.
 
     A change of the threshold moves every coordinate that has passed it, and the error that this
     leaves would count as noise. So it is kept small beside the noise of this step.
     """
-    if n.steps <= 2 or n.variance == 0 or not s.selectivity:
+    if n.steps <= OPENING or n.variance == 0 or not s.selectivity:
         n.threshold = ceiling
         return
     drift = 0.0
@@ -69,5 +90,8 @@ def move(n: ScalarState, m: Measured, s: Settings, ceiling: float, step_variance
         verdict = PATIENCE + (m.gain / math.sqrt(n.gain_square) if n.gain_square else 0.0)
         drift = s.fresh * min(verdict, RISE * verdict) + (1 - s.fresh) * STALE_RISE
     pace = PACE * math.sqrt(step_variance / n.variance)
+    # Slow down with lr. A steady drift displaces x by its pace over the stepsize, and both are in
+    # proportion to lr, so the error would otherwise last to the end.
+    pace *= s.lr / max(s.lr, SLOWING * n.largest_lr)
     change = max(min(pace * drift, ceiling - n.threshold, pace), -pace)
     n.threshold = max(n.threshold + change, 0.0)

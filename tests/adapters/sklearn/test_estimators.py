@@ -20,6 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from disfom._adaptive import stepsize, threshold
 from disfom.sklearn import DISFOMClassifier, DISFOMRegressor
 
 COEFFICIENTS, UNITS = np.array([2.0, -1, 0, 0, 0.5, 0]), np.array([1e4, 1, 1, 1e-3, 1e-3, 50])
@@ -158,10 +159,14 @@ def test_streams_stored_in_format_2_predict_the_same_and_go_on_without_a_jolt():
         assert min(scores[0], np.mean(scores)) > before - 0.02
 
 
-def test_streams_stored_in_format_3_go_on_as_if_never_stored():
+def test_streams_stored_in_format_3_go_on_as_if_never_stored(monkeypatch):
     with warnings.catch_warnings(action="ignore"):  # scikit-learn warns of its own version
         old = pickle.loads((ROOT / "tests/stored/estimators-3-streaming.pickle").read_bytes())
-    (X, y), new = released.stream(), released.streaming_estimators()
+    with monkeypatch.context() as patch:  # The stored rows were learnt with these settings.
+        patch.setattr(threshold, "student_level", lambda n, level, variance: level)
+        patch.setattr(threshold, "OPENING", 2)
+        patch.setattr(stepsize, "OPENING", 2)
+        (X, y), new = released.stream(), released.streaming_estimators()
     for name, labels in (("regressor", y), ("classifier", np.digitize(y, [1.5, 2.5]))):
         for rows in np.split(np.arange(2000, 3000), 5):  # each is shuffled into several batches
             for model in (old[name], new[name]):

@@ -12,6 +12,7 @@ from regions import NAMES, regions
 from released_0_4 import half_run, half_step
 
 from disfom import Box, L1Ball, L2Ball, Simplex
+from disfom._adaptive import threshold
 
 torch = pytest.importorskip("torch")
 import torch.distributed.checkpoint as checkpoint  # noqa: E402
@@ -277,7 +278,11 @@ def test_adaptive_of_format_3_goes_on_near_its_minimiser(source):
 
 @pytest.mark.parametrize("source", ["state_dict", "checkpoint"])
 @pytest.mark.parametrize("version", [3, 4])
-def test_a_run_with_uneven_noise_takes_the_step_that_its_own_release_took(version, source):
+def test_a_run_with_uneven_noise_takes_the_step_that_its_own_release_took(
+    version, source, monkeypatch
+):
+    # Those releases took the level from the normal distribution.
+    monkeypatch.setattr(threshold, "student_level", lambda n, level, variance: level)
     (layer, optimizer), name = uneven.fresh(), f"format-{version}-uneven"
     stored = torch.load(STORED / f"{name}.pt")
     if source == "state_dict":
