@@ -13,6 +13,7 @@ from disfom._adaptive.driver import AdaptiveStep
 from disfom._adaptive.host import HostVector
 from disfom._adaptive.state import ScalarState, Settings
 from disfom._checks.types import Array, Matrix
+from disfom._linear.drift import measure_drift
 from disfom._linear.scales import Moments
 from disfom._linear.table import DenseTable, RowOperator, SparseTable, Table, occurring_columns
 
@@ -95,7 +96,7 @@ class ScaledModel:
     ) -> tuple["ScaledModel", Table]:
         """Returns a copy whose scales take in the rows of X too, and X as that copy sees it.
 
-        The copy predicts the same.
+        The copy predicts the same. The table knows how far X has drifted from the rows so far.
         """
         own = occurring_columns(X)
         new = own[np.searchsorted(self.columns, own) == np.searchsorted(self.columns, own, "right")]
@@ -107,7 +108,8 @@ class ScaledModel:
             np.array([*self.moments, self.offset, self.factor]), places
         )
         with np.errstate(over="ignore", invalid="ignore"):
-            moments = Moments(*known).merged(table.moments(weights))
+            latest = table.moments(weights)
+            moments = Moments(*known).merged(latest)
             model = ScaledModel(
                 columns=columns,
                 moments=moments,
@@ -122,6 +124,10 @@ class ScaledModel:
         if not np.isfinite(moments.squares + moments.mean**2).all():
             raise ValueError("X has entries whose squares overflow; scale it down")
         table.scale(model.offset, model.factor)
+        if centered and weights.any():
+            means = (latest.filled / weights.sum() * latest.mean - model.offset) * model.factor
+            variances, is_centered = moments.filled / model.weight, model.offset != 0
+            table.drift = measure_drift(means, variances, is_centered, weights, model.weight)
 
         x, before = slopes[0], self._squared_length()
         model.intercepts[0] += ((model.offset - offset) * factor) @ x
@@ -151,16 +157,19 @@ class ScaledModel:
     ) -> None:
         """Takes one step of `Adaptive` on each batch, in place."""
         for batch in batches:
-            self._step(table.read(batch.rows), derivative, batch, intercept)
+            self._step(table, derivative, batch, intercept)
 
     def _step(
-        self, block: RowOperator, derivative: LossDerivative, batch: WeightedBatch, intercept: bool
+        self, table: Table, derivative: LossDerivative, batch: WeightedBatch, intercept: bool
     ) -> None:
+        block, drift = table.read(batch.rows), table.drift
         slopes = self.slopes if block.slots is None else self.slopes.take(block.slots, axis=1)
 
         def gradients(x: Array, intercepts: Array) -> tuple[Array, Array]:
             errors = derivative(block.times(x) + intercepts, batch.rows) * batch.shares
-            return block.transposed_times(errors), errors.sum(axis=0) * intercept
+            total = errors.sum(axis=0)
+            errors -= (1 - drift.slopes) / len(errors) * total
+            return block.transposed_times(errors), drift.intercepts * intercept * total
 
         def gradient_at(point: Array) -> Array:
             stacked = point.reshape(-1, self.intercepts.shape[1])

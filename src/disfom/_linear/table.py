@@ -10,6 +10,7 @@ import scipy.sparse
 from disfom._checks.types import Array, Matrix
 from disfom._linear import sparse_rows
 from disfom._linear.data import row_blocks
+from disfom._linear.drift import Drift
 from disfom._linear.scales import Moments, dense_moments
 
 # A dense table of up to this many entries is scaled once, into a copy of at most 16 MiB. A larger
@@ -47,6 +48,8 @@ def occurring_columns(X: Matrix) -> Array:
 
 class DenseTable:
     """A dense matrix, whose rows are read centred and scaled. `scale` must be called first."""
+
+    drift = Drift()
 
     def __init__(self, X: Array) -> None:
         self._X = X
@@ -94,6 +97,8 @@ class SparseTable:
 
     `columns` are those of the model, and `own` those of them that X has.
     """
+
+    drift = Drift()
 
     def __init__(self, X: scipy.sparse.csr_array, columns: Array, own: Array) -> None:
         slots = np.empty(X.shape[1], np.int32)  # only the pages that are written cost anything
