@@ -19,8 +19,10 @@ from workloads import Workload
 import disfom
 import disfom.torch
 from disfom._adaptive import driver, stepsize, threshold
+from disfom._linear import drift
 
 sys.path.append(str(report.ROOT / "tests" / "support"))
+import long_runs
 import unsteady
 
 # The stepsizes tried, as multiples of a workload's middle one.
@@ -149,19 +151,45 @@ def convolutional(seeds: int) -> list[str]:
     return ["Digits, a convolutional network", *cells(ours, sgd, adam, "last"), moved]
 
 
+def wide_streams(seeds: int, dims: list[int]) -> str:
+    rows = []
+    for d, batch in tqdm([(d, batch) for batch in (64, 16) for d in dims], "the wide streams"):
+        runs = [long_runs.wide_stream(seed, d, batch) for seed in range(seeds)]
+        errors, false = np.transpose(runs)
+        figures = map(report.figure, (np.median(errors), errors.max()))
+        rows.append([f"{d:,}", batch, *figures, f"{false.max():,.0f}"])
+    return report.table(["d", "Batch", "Median error", "Worst error", "Most false nonzeros"], rows)
+
+
+def sorted_streams(seeds: int) -> str:
+    def worst(table: str, classes: int | None) -> str:
+        runs = [long_runs.sorted_stream(seed, table, classes) for seed in range(seeds)]
+        return f"{min(ordered / shuffled for ordered, shuffled in runs):.2f}"
+
+    rows = [
+        [table, *(worst(table, classes) for classes in (None, 2, 3))]
+        for table in tqdm(long_runs.TABLES, "the sorted streams")
+    ]
+    return report.table(["Sorted by", "R²", "Accuracy, two classes", "Three classes"], rows)
+
+
 # Each mechanism, with the module and the changes that take it out.
 ABLATIONS: dict[str, tuple[ModuleType, dict[str, Any]]] = {
     "Scaling by the noise": (threshold, {"PRECONDITION": False}),
     "The 0.1 in the pooling": (threshold, {"POOL": 0.0}),
     "Forgetting": (threshold, {"FORGET": 0.0}),
     "Leaving out gradients that cancel in pairs": (threshold, {"lasting_share": lambda _: 1.0}),
+    "Student's t": (threshold, {"student_level": lambda n, level, variance: level}),
+    "The threshold's jump at the third step": (threshold, {"OPENING": 2}),
     "Lowering the threshold": (threshold, {"PATIENCE": 1e9}),
     "The limit on the threshold's pace": (threshold, {"PACE": 1e3}),
+    "Slowing the threshold with lr": (threshold, {"SLOWING": 0.0}),
     "The threshold's slow rise": (threshold, {"RISE": 1.0}),
     "Clipping": (driver, {"CLIP": 1e100}),
     "Doubting the first gradients": (driver, {"OUTLIER": np.inf}),
     "The search": (stepsize, {"TURNS": 0}),
     "The search's longest step": (stepsize, {"LONGEST": np.inf}),
+    "Holding the intercept under a drift": (drift, {"STANDARD_ERRORS": 1e100}),
 }
 # These are judged by their worst seed, since each fails on some seeds only.
 UNSTEADY: dict[str, Callable[[int], float]] = {
@@ -169,6 +197,8 @@ UNSTEADY: dict[str, Callable[[int], float]] = {
     "A confident model, batches of two": lambda seed: unsteady.confident_model(seed + 3),
     "A factorisation": unsteady.factorisation,
     "A trend in a stream": unsteady.trend,
+    "A small table": lambda seed: max(map(long_runs.small_table, range(5 * seed, 5 * seed + 5))),
+    "A sorted stream": lambda seed: 1 - long_runs.sorted_stream(seed, "A normal column")[0],
 }
 
 
@@ -211,18 +241,37 @@ def ablation(seeds: int) -> str:
     return report.table(["Without", "The worst case, and its factor", "The next"], rows)
 
 
+def wide_ablation(seeds: int, d: int) -> str:
+    """The worst seed of the widest stream, without each mechanism of the threshold."""
+    removals = {name: own for name, (module, own) in ABLATIONS.items() if module is threshold}
+    rows = []
+    for name, changes in tqdm(({"Nothing": {}} | removals).items(), "the wide ablation"):
+        with mock.patch.dict(vars(threshold), changes):
+            runs = [long_runs.wide_stream(seed, d, steps=300) for seed in range(seeds)]
+        error, false = np.max(runs, axis=0)
+        rows.append([name, report.figure(error), f"{false:,.0f}"])
+    return report.table(["Without", "Worst error", "Most false nonzeros"], rows)
+
+
 def main() -> None:
-    parser = report.arguments(__doc__, quick="one seed, and two sizes of the paper's problem")
-    parts = ["paper", "others", "ablation"]
+    parser = report.arguments(__doc__, quick="one seed, and fewer and smaller dimensions")
+    parts = ["paper", "others", "wide", "sorted", "ablation", "wide-ablation"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run these alone")
     args = parser.parse_args()
     seeds, dims = (1, [2**7, 2**14]) if args.quick else (5, [2**7, 2**10, 2**12, 2**14])
+    many, widths = (1, [10**3, 10**5]) if args.quick else (10, [10**3, 10**4, 10**5, 10**6])
     if "paper" in args.only:
         report.save(args, "untuned-paper", papers_problem(seeds, dims))
     if "others" in args.only:
         report.save(args, "untuned-others", other_problems(seeds))
+    if "wide" in args.only:
+        report.save(args, "untuned-wide", wide_streams(many, widths))
+    if "sorted" in args.only:
+        report.save(args, "untuned-sorted", sorted_streams(many))
     if "ablation" in args.only:
         report.save(args, "untuned-ablation", ablation(min(seeds, 2)))
+    if "wide-ablation" in args.only:
+        report.save(args, "untuned-wide-ablation", wide_ablation(many, widths[-1]))
 
 
 if __name__ == "__main__":
