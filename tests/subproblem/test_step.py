@@ -207,7 +207,9 @@ def test_bad_arguments_are_named():
         (ValueError, "^rho must be", lambda: prox.l1_step(x, x, 1, rho=np.inf)),
         (ValueError, r"^gradient has shape \(1,\)", lambda: prox.l1_step(x, [1], 1, rho=1)),
         (TypeError, "^x ", lambda: prox.l1_step([1j, 0], x, 1, rho=1)),
-        (ValueError, "another order", lambda: prox.l1_step(labelled, labelled[::-1], 1, rho=1)),
+        (ValueError, "^x and gradient", lambda: prox.l1_step(labelled, labelled[::-1], 1, rho=1)),
+        (ValueError, "^out .* the answer", lambda: prox.l1_step(x, x, 1, rho=1, out=np.ones(9))),
+        (TypeError, "but is 'v'$", lambda: prox.l1_step(x, x, 1, rho=1, workers="v")),
         (OverflowError, "stepsize times", lambda: prox.l1_step(x, x + 1e200, 1e200, radius=1)),
         (OverflowError, "too large", lambda: prox.l1_step(x + 1e308, x - 1e308, 1, rho=0)),
         (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING
 
 from disfom._checks.types import Array, Axis
@@ -67,13 +66,7 @@ def l1_step(
     if (rho is None) == (radius is None):
         raise TypeError("l1_step takes exactly one of rho and radius")
     operator, parameter = (L1_BALL, radius) if rho is None else (L1_SQUARED, rho)
-    try:
-        return solve_step(
-            operator, parameter, x, gradient, stepsize, constraint, axis, out, workers
-        )
-    except (TypeError, ValueError, OverflowError) as error:
-        # The checks that all operators share call the point v.
-        raise type(error)(re.sub(r"\bv\b", "x", str(error))) from None
+    return solve_step(operator, parameter, x, gradient, stepsize, constraint, axis, out, workers)
 
 
 l1_step.__module__ = "disfom.prox"
