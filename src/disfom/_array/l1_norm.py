@@ -23,7 +23,7 @@ class Norm(NamedTuple):
     whole: AnyArray  # The norm at a threshold of 0.
     rounding: AnyArray  # The size of the numbers whose rounding affects `base`.
     unit: AnyArray
-    stiffest: AnyArray  # The largest metric.
+    metric_unit: AnyArray
 
 
 class Outcome(NamedTuple):
@@ -50,7 +50,7 @@ def solve(
     if p.lower is not None:
         under, over = center < p.lower, center > p.upper
         start = xp.where(under, p.lower, xp.where(over, p.upper, center))
-    nearest, (speeds, stiffest) = clip(xp, p.v, p), speeds_of(backend, p)
+    nearest, (speeds, metric_unit) = clip(xp, p.v, p), speeds_of(backend, p)
     (size,) = backend.maxima(backend.constant(xp.maximum(xp.abs(p.v), xp.abs(start))))
     one = xp.ones_like(size)
     unit = xp.where(size > info.max / _HEADROOM, 1 / _HEADROOM, one)
@@ -83,7 +83,7 @@ def solve(
 
     ramps = Ramps(tops, heights, speeds, w, None)
     m, is_nearest, is_loose, empty = spend(
-        backend, search, p.parameter, Norm(ramps, base, whole, rounding, unit, stiffest)
+        backend, search, p.parameter, Norm(ramps, base, whole, rounding, unit, metric_unit)
     )
     move, rest = sign * m.size, start if m.full is None else xp.where(m.full, end, start)
     # Under a limit, rounding must not carry a coordinate further than its move.

@@ -22,7 +22,7 @@ L1 = Operator(
     fields=WITH_L1_NORM,
     value=lambda x, penalty: penalty * x.l1_norms(),
     linearisation=lambda _: (0.0, 1.0),
-    array_forms=(ArrayForm(fields_of("Box"), _soft_threshold),),
+    array_forms=(ArrayForm(fields_of("Box"), _soft_threshold, searches=False),),
     scaling=1,
     group_pass="soft threshold",
 )

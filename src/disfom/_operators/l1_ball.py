@@ -25,7 +25,8 @@ def _linearisation(at: Answer) -> tuple[AnyArray, AnyArray]:
 def _spend(backend: Backend, search: Search, radius: AnyArray, norm: Norm) -> Outcome:
     xp, radius = backend.xp, radius * norm.unit
     slack = default_slack(radius.dtype, xp) * (radius + norm.rounding / SLACK_IN_EPS)
-    is_inside, is_within = norm.whole < radius, (norm.whole <= radius) & (radius > 0)
+    is_inside = (norm.whole < radius) | (radius == math.inf)  # The norm may have overflowed.
+    is_within = (norm.whole <= radius) & (radius > 0)
     ramps = norm.ramps._replace(target=xp.where(is_inside, 0.0, radius - norm.base))
     moves = find_moves(backend, search, ramps, xp.zeros_like(norm.unit), releases=True)
     # At a vertex the ball binds even with no force, so that the norm follows the radius.

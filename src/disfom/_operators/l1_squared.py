@@ -23,10 +23,12 @@ def _linearisation(at: Answer) -> tuple[AnyArray, AnyArray]:
 
 def _spend(backend: Backend, search: Search, rho: AnyArray, norm: Norm) -> Outcome:
     xp, one = backend.xp, backend.xp.ones_like(norm.unit)
-    # The ratio of the scale to the rate is ρ in units of the largest metric, and neither overflows.
-    larger = xp.where(rho < norm.stiffest, norm.stiffest, rho)
-    scale = xp.where(rho < norm.stiffest, rho / larger, one)
-    ramps = norm.ramps._replace(target=-scale * norm.base, scale=scale, rate=norm.stiffest / larger)
+    # The ratio of the scale to the rate is ρ in the metric's unit, and neither overflows.
+    larger = xp.where(rho < norm.metric_unit, norm.metric_unit, rho)
+    scale = xp.where(rho < norm.metric_unit, rho / larger, one)
+    ramps = norm.ramps._replace(
+        target=-scale * norm.base, scale=scale, rate=norm.metric_unit / larger
+    )
     is_free = (rho == 0) | (norm.whole == 0)
     moves = find_moves(backend, search, ramps, 0 * one, releases=False, ties_move=is_free)
     return Outcome(moves, is_free, xp.zeros_like(is_free))

@@ -1,6 +1,7 @@
 """The projection, which adds nothing to ½‖x − v‖², and so leaves all the work to the set."""
 
 import dataclasses
+import math
 
 from disfom._array.backend import Backend
 from disfom._array.l2_ball import onto_l2_ball
@@ -32,7 +33,8 @@ def as_ball(
     owners = " & ".join(dict.fromkeys(str(FIELDS[name].owner) for name in of_set))
     raise ValueError(
         f"{cause} cannot be combined with a constraint, here {owners}, because a group moves only "
-        "along its own direction; only project takes a set for a complex v, an L1Ball or an L2Ball"
+        "along its own direction; real groups take a Box whose finite bounds are the center, such "
+        "as Box(0), and project takes an L1Ball or an L2Ball for a complex v"
     )
 
 
@@ -65,14 +67,14 @@ def _onto_simplex(backend: Backend, search: Search, p: Problem) -> tuple[AnyArra
             x = backend.with_value(xp.where(m.moving, m.size, m.released), x)
         return x, None if p.operator.empty_vectors else m.unmet > slack
     start = xp.where(p.lower >= 0, p.lower, xp.zeros_like(p.v))
-    (used,) = backend.sums(start)
+    used, room = backend.sums(start, xp.where(p.v > -math.inf, p.upper, start))
     ramps = Ramps(per_speed(p.v - start), per_speed(p.upper - start), speeds, None, p.total - used)
     m = find_moves(backend, search, ramps, None, releases=True)
     rest = xp.where(m.full, p.upper, start)
     x = xp.where(m.moving, xp.minimum(start + xp.maximum(m.size, least), p.upper), rest)
     if backend.has_gradients:
         x = backend.with_value(rest + xp.where(m.moving, m.size, m.released), x)
-    return x, (m.unmet > slack) | (used > p.total + slack)
+    return x, (room < p.total - slack) | (used > p.total + slack)
 
 
 PROJECT = Operator(
@@ -82,11 +84,17 @@ PROJECT = Operator(
     value=lambda x, _: 0.0,
     linearisation=lambda _: (0.0, 0.0),
     array_forms=(
-        ArrayForm(fields_of("Box"), lambda backend, _, p: (clip(backend.xp, p.v, p), None)),
+        ArrayForm(
+            fields_of("Box"), lambda backend, _, p: (clip(backend.xp, p.v, p), None), searches=False
+        ),
         # On a simplex −inf in v is a mask, and a negative upper bound leaves the set empty.
         ArrayForm(fields_of("Box", "Simplex"), _onto_simplex, {"v": LOWER, "upper": RADIUS}),
         ArrayForm(fields_of("Box", "L1Ball"), _onto_l1_ball),
-        ArrayForm(fields_of("L2Ball"), lambda backend, _, p: (onto_l2_ball(backend, p), None)),
+        ArrayForm(
+            fields_of("L2Ball"),
+            lambda backend, _, p: (onto_l2_ball(backend, p), None),
+            searches=False,
+        ),
     ),
     scaling=0,
 )
