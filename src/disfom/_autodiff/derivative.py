@@ -13,11 +13,13 @@ The derivative in A reads λ, so a higher one needs the change of λ too. For th
 dense A has one more result, "dual": zeros that carry the derivatives of the located λ.
 """
 
+import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from disfom._array.segments import Segments
 from disfom._autodiff import host, locate, system
+from disfom._autodiff.face import OUTSIDE_FACE
 from disfom._checks.types import AnyArray, Namespace
 from disfom._problem.operator import Answer, Rates
 from disfom._problem.record import Fields, Problem, fields_of
@@ -94,6 +96,7 @@ class Derivative:
         self._xp = face.xp
         self._p, self._face, self._x = p, face, face.answer["x"]
         self._slots, self._penalised = host.slots(p), p.parameter is not None
+        self._is_diagonal = "position" in face.located and self._slots.keys() <= OUTSIDE_FACE
         if not self._penalised:
             return
         self._s = face.located["parameter_normal"]
@@ -158,10 +161,21 @@ class Derivative:
 
     def _project(self, vectors: Fields, with_multipliers: bool = False) -> Fields:
         """`face.project`, with zeros for the other vectors if their results are needed."""
+        if self._is_diagonal:
+            return self._project_diagonally(vectors)
         if with_multipliers or self._p.A is not None:
             zeros = self._xp.zeros_like(self._x)
             vectors = {"force": zeros, "pins": zeros, "targets": self._no_targets()} | vectors
         return self._face.project(vectors, self._p.metric)
+
+    def _project_diagonally(self, vectors: Fields) -> Fields:
+        """With no constraint but the bounds, the framework need not call the host."""
+        xp, metric, free = self._xp, self._p.metric, self._face.located["position"] % 2 == 1
+        force, pins = vectors["force"], vectors.get("pins", 0.0)
+        y = xp.where(free, force if metric is None else force / metric, pins)
+        of_pins = xp.where(free, 0.0, force - _times(metric, pins))
+        poison = xp.where(xp.isnan(self._x), math.nan, xp.ones_like(self._x))
+        return {"force": y * poison, "pins": of_pins * poison}
 
     def _change(self, vectors: Fields) -> Fields:
         """The change of the results under these vectors, for a fixed τ."""

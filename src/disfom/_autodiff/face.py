@@ -27,6 +27,8 @@ from disfom._solvers.polyhedral.face import onto_face
 
 # The names of the vectors that `project` maps, in order. The last two may be absent together.
 VECTORS = ("force", "pins", "targets")
+# The slots of the operator's norm and of a Euclidean ball, which `derivative.py` meets itself.
+OUTSIDE_FACE = frozenset({"parameter", "l2_radius"})
 
 _BOUNDS = fields_of("Box", "Simplex") | {"v"}
 _ONTO_ROWS = fields_of("Box", "Simplex", "Polyhedron") | {"v", "metric", "labels"}
@@ -42,7 +44,7 @@ def must_locate(p: Problem, varied: Collection[str]) -> bool:
     """
     if p.operator.rates is not None:
         return False
-    return not (_ONTO_ROWS.issuperset(p.fields) and all(name == "v" for name in varied))
+    return not (_ONTO_ROWS.issuperset(p.fields) and {"v"}.issuperset(varied))
 
 
 def results_of_project(given: Fields) -> host.Results:
@@ -57,14 +59,13 @@ def project(p: Problem, given: Fields) -> Fields:
     if p.v.size == 0:
         return {name: np.zeros_like(given[name]) for name in VECTORS if name in given}
     binds = given["binds"] != 0 if "binds" in given else _binding(p, given["multipliers"])
-    # The derivative meets the operator's norm and a Euclidean ball itself.
-    slots = {k: s for k, s in host.slots(p).items() if k not in ("parameter", "l2_radius")}
+    slots = {k: s for k, s in host.slots(p).items() if k not in OUTSIDE_FACE}
     count = sum(binds[..., slot].shape[-1] for slot in slots.values())
     sorting = None if p.labels is None else ragged.shared_partition(p)
     if p.labels is not None and (sorting is None or count > p.n_segments):
         return ragged.by_length(project, p, given, results_of_project(given))
     with np.errstate(all="ignore"):  # A force may be infinite where its coordinate is pinned.
-        if count > p.n_segments:
+        if count > p.n_segments or ("pins" in given and "position" not in given):
             found = _in_general(p, given, binds)
         else:
             found = _with_one_constraint(p, given, binds, slots, sorting)

@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+from disfom._array import operators, search
+from disfom._array.backend import Backend
 from disfom._autodiff import ragged
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix, Shape
@@ -102,6 +104,19 @@ def solve(p: Problem, workers: int = 1, out: Array | None = None) -> Fields:
         array[skipped] = 0
     found["x"][spoilt] = np.nan
     return found
+
+
+def solve_or_nan(p: Problem, workers: int = 1, out: Array | None = None) -> Fields:
+    """`solve` for a case of the array form, with NaN in each vector for which that gives NaN."""
+    try:
+        return solve(p, workers, out)
+    except (ValueError, OverflowError):
+        if p.labels is not None:
+            return ragged.by_length(lambda q, _: solve_or_nan(q), p, {}, results_of_solve(p))
+    with np.errstate(all="ignore"):
+        own = p.with_fields({k: a.astype(p.v.dtype) for k, a in p.fields.items()})
+        is_good = np.isfinite(operators.solve(Backend(), search.by_newton, own)[0])
+    return solve(p.replace(v=np.where(is_good.all(axis=-1, keepdims=True), p.v, np.nan)), workers)
 
 
 def _solve_segments(p: Problem, workers: int, out: Array | None) -> Fields:

@@ -18,7 +18,8 @@ from disfom._checks.types import AnyArray
 from disfom._problem.fields import Field
 from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
-from disfom.jax import _callbacks
+from disfom.jax import _kernel
+from disfom.jax._lowering import may_choose
 from disfom.jax._rules import as_result_of
 from disfom.jax._segments import JaxSegments
 
@@ -38,13 +39,13 @@ def _tangent_of_array(primals: AnyArray, tangents: AnyArray) -> AnyArray:
 
 class _JaxBackend(Backend):
     xp = jnp
-    has_gradients = True
+    has_gradients = has_loops = True
 
     def constant(self, array: AnyArray) -> AnyArray:
         return jax.lax.stop_gradient(array)
 
     def with_value(self, array: AnyArray, value: AnyArray) -> AnyArray:
-        return _with_value(_callbacks.varying_like(array, value), self.constant(value))
+        return _with_value(_kernel.varying_like(array, value), self.constant(value))
 
     def repeat(
         self, step: Callable[[State], State], state: State, is_done: Callable[[State], AnyArray]
@@ -52,7 +53,7 @@ class _JaxBackend(Backend):
         # One step gives the state its final shapes, and its sharding.
         state = step(state)
         leaves = jax.tree.leaves(state)
-        state = jax.tree.map(lambda a: _callbacks.varying_like(a, *leaves), state)
+        state = jax.tree.map(lambda a: _kernel.varying_like(a, *leaves), state)
         return jax.lax.while_loop(lambda s: ~is_done(s).all(), step, state)
 
 
@@ -140,10 +141,12 @@ class JaxCall(Call[jax.Array]):
         return jax.lax.complex(real, imaginary)
 
     def by_array_form(self, p: Problem) -> AnyArray:
+        if self._method == "auto" and may_choose(p):
+            return _kernel.solve(p, _natively)
         return _natively(p.operator, p.fields)
 
     def by_kernel(self, p: Problem) -> AnyArray:
-        return host.solve(p)["x"] if self._on_host else _callbacks.solve(p)
+        return host.solve(p)["x"] if self._on_host else _kernel.solve(p)
 
     def narrowed(self, x: AnyArray, center: AnyArray) -> AnyArray:
         return _narrowed(x, center, self.v.dtype)

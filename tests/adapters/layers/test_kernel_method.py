@@ -14,7 +14,7 @@ from device import DEVICE, accelerator  # noqa: E402
 
 import disfom.jax  # noqa: E402
 import disfom.torch  # noqa: E402
-from disfom.jax import _callbacks  # noqa: E402
+from disfom.jax import _kernel  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -75,7 +75,7 @@ def test_under_jit_the_kernel_reads_and_writes_the_arrays_of_xla(rng):
 
 
 def test_float64_survives_a_callback_that_has_no_buffers(rng, monkeypatch):
-    monkeypatch.setattr(_callbacks, "_has_buffers", lambda: False)
+    monkeypatch.setattr(_kernel, "_has_buffers", lambda: False)
     v = rng.standard_normal(11)  # No other test has compiled this shape.
     layer = functools.partial(disfom.jax.l1_ball, method="kernel")
     x, change = jax.jit(lambda v, r: jax.jvp(layer, (v, r), (0 * v, 1.0)))(v, 1.1)

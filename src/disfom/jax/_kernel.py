@@ -9,17 +9,20 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard
 
+from disfom._array import operators
 from disfom._autodiff import face, host, locate, system
 from disfom._autodiff.derivative import Face, derivative_of
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import FIELDS
 from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
+from disfom.jax._lowering import if_chosen, takes_kernel
 from disfom.jax._rules import as_result_of
 from disfom.jax._segments import JaxSegments
 
 # It takes NumPy arrays, and any that it may write its results into, and returns its results.
 Work = Callable[[Fields, Fields], Fields]
+Natively = Callable[[Operator, Fields], AnyArray]
 
 
 def _varying_axes(array: AnyArray) -> frozenset[str]:
@@ -83,12 +86,16 @@ def _by_arrays(work: Work, shapes: Fields, packed: Fields) -> Fields:
     return found | {name: jax.lax.bitcast_convert_type(found[name], np.float64) for name in wide}
 
 
-def _on_host(work: Work, results: host.Results, like: jax.Array, packed: Fields) -> Fields:
+def _on_host(
+    work: Work, results: host.Results, like: jax.Array, packed: Fields, is_auto: bool
+) -> Fields:
     """What `work` returns has the batch of `like`, and by default its dtype."""
     shapes = {
         name: jax.ShapeDtypeStruct(shape, np.dtype(kind or like.dtype))
         for name, (shape, kind) in results.items()
     }
+    if is_auto:
+        return if_chosen(functools.partial(_by_buffers, work, shapes), shapes, like.size, packed)
     found = (_by_buffers if _has_buffers() else _by_arrays)(work, shapes, packed)
     return {name: _sharded_like(array, like, packed.values()) for name, array in found.items()}
 
@@ -108,26 +115,35 @@ def _sharded_like(array: AnyArray, like: AnyArray, inputs: Iterable[AnyArray]) -
     return reshard(array, NamedSharding(mesh, spec))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _layer(operator: Operator, fields: Fields, packed: Fields) -> Fields:
-    """`fields` are in v's dtype and carry the tangents. `packed` has the exact data."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _layer(operator: Operator, is_auto: bool, fields: Fields, packed: Fields) -> Fields:
+    """`fields` are in v's dtype and carry the tangents. `packed` has the exact data.
+
+    With `is_auto`, it stands in for the array form, and so gives NaN where it would raise an error.
+    """
 
     def work(sent: Fields, outputs: Fields) -> Fields:
-        return host.solve(Problem(operator, sent), 1, outputs.get("x"))
+        solve = host.solve_or_nan if is_auto else host.solve
+        return solve(Problem(operator, sent), 1, outputs.get("x"))
 
-    found = _on_host(work, host.results_of_solve(Problem(operator, fields)), fields["v"], packed)
+    found = _on_host(
+        work, host.results_of_solve(Problem(operator, fields)), fields["v"], packed, is_auto
+    )
     if "A" in fields:  # `derivative` describes this result.
         found["dual"] = varying_like(jnp.zeros_like(found["multipliers"]), found["x"])
-    layer = functools.partial(_layer, operator)
+    layer = functools.partial(_layer, operator, is_auto)
     return as_result_of(layer, fields, packed, result=found)
 
 
 def _push_forward(
-    operator: Operator, primals: tuple[Fields, Fields], tangents: tuple[Fields, Fields]
+    operator: Operator,
+    is_auto: bool,
+    primals: tuple[Fields, Fields],
+    tangents: tuple[Fields, Fields],
 ) -> tuple[Fields, Fields]:
     (fields, packed), zero = primals, jax.custom_derivatives.SymbolicZero
     varied = {name: t for name, t in tangents[0].items() if not isinstance(t, zero)}
-    p, answer = Problem(operator, fields), _layer(operator, fields, packed)
+    p, answer = Problem(operator, fields), _layer(operator, is_auto, fields, packed)
     x, located = answer["x"], {"multipliers": jax.lax.stop_gradient(answer["multipliers"])}
     if face.must_locate(Problem(operator, packed), varied):
         located = _on_host(
@@ -135,6 +151,7 @@ def _push_forward(
             locate.results_of_locate(p),
             x,
             packed | {"x": _packed(x), "multipliers": _packed(located["multipliers"])},
+            is_auto,
         )
     constants = packed | {name: _packed(array) for name, array in (located | {"v": x}).items()}
 
@@ -160,6 +177,7 @@ def _push_forward(
                 face.results_of_project(given),
                 x,
                 fixed | {name: _packed(vector) for name, vector in given.items()},
+                is_auto,
             )
             return jnp.concatenate(list(found.values()), -1)
 
@@ -175,15 +193,29 @@ def _push_forward(
 _layer.defjvp(_push_forward, symbolic_zeros=True)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _compiled(operator: Operator, fields: Fields, packed: Fields) -> AnyArray:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(
+    operator: Operator, natively: Natively | None, fields: Fields, packed: Fields
+) -> AnyArray:
     """One `jit` for all calls, so that an outer `vmap` or `grad` compiles nothing anew."""
-    fields = {name: array.astype(fields["v"].dtype) for name, array in fields.items()}
-    return _layer(operator, fields, packed)["x"]
+
+    def by_kernel(own: Fields) -> AnyArray:
+        read = {k: a for k, a in own.items() if FIELDS[k].has_gradient or k == "metric"}
+        read = {name: array.astype(own["v"].dtype) for name, array in read.items()}
+        return _layer(operator, natively is not None, read, packed)["x"]
+
+    if natively is None:
+        return by_kernel(fields)
+    by_array_form = functools.partial(natively, operator)
+    either = functools.partial(jax.lax.cond, takes_kernel(fields), by_kernel, by_array_form)
+    form = operators.form_for(operator, fields.keys() - {"labels"})
+    if form is not None and form.searches:
+        return either(fields)
+    # The kernel gives the value sooner, but XLA is quicker at the derivative of a formula.
+    return as_result_of(by_array_form, fields, result=either(jax.lax.stop_gradient(fields)))
 
 
-def solve(p: Problem) -> AnyArray:
-    """The answer from the host. Its derivative reads the metric and the fields with gradients."""
+def solve(p: Problem, natively: Natively | None = None) -> AnyArray:
+    """The answer from the host, or from the array form `natively` where that is the better one."""
     own = p if isinstance(p.A, jax.core.Tracer) else p.replace(A=None)
-    read = {k: a for k, a in own.fields.items() if FIELDS[k].has_gradient or k == "metric"}
-    return _compiled(p.operator, read, jax.tree.map(_packed, p.fields))
+    return _compiled(p.operator, natively, own.fields, jax.tree.map(_packed, p.fields))
