@@ -20,7 +20,7 @@ at_most_o2 = get_option('optimization') == '3' ? ['optimization=2'] : []
 headers = include_directories('include', '.')
 in_each_type = [
   'operators/entmax.c', 'operators/kernel.c', 'operators/short_vectors.c', 'runtime/loops.c',
-  'step/step.c', 'layers/passes.c',
+  'step/step.c',
 ]
 polyhedron = files(
   'polyhedron/dense.c', 'polyhedron/dual.c', 'polyhedron/emptiness.c', 'polyhedron/face.c',
@@ -35,24 +35,34 @@ foreach isa, flags : code_paths
     # Long doubles only follow an overflow, and the portable path is not chosen if a vector path
     # can run. So both give up some speed, and compile sooner.
     is_fallback = bits == '128' or (isa == 'portable' and code_paths.keys().length() > 1)
+    path_args = common_args + flags + [
+      '-DIS_FALLBACK=@0@'.format(is_fallback.to_int()),
+      '-DDISFOM_BITS=' + bits,
+      '-DDISFOM_PATH=' + suffix,
+      '-DDISFOM_KERNEL=disfom_kernel_' + suffix,
+      '-DDISFOM_SHORT_VECTORS=disfom_short_vectors_' + suffix,
+      '-DDISFOM_PLAIN_VECTOR=disfom_plain_vector_' + suffix,
+      '-DDISFOM_LOOPS=disfom_loops_' + suffix,
+      '-DDISFOM_POLYHEDRON=disfom_polyhedron_' + isa,
+      '-DQP_LOOPS=qp_loops_' + isa,
+      '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),
+    ]
     kernels += static_library(
       suffix, sources[bits],
-      c_args: common_args + flags + [
-        '-DIS_FALLBACK=@0@'.format(is_fallback.to_int()),
-        '-DDISFOM_BITS=' + bits,
-        '-DDISFOM_PATH=' + suffix,
-        '-DDISFOM_KERNEL=disfom_kernel_' + suffix,
-        '-DDISFOM_SHORT_VECTORS=disfom_short_vectors_' + suffix,
-        '-DDISFOM_PLAIN_VECTOR=disfom_plain_vector_' + suffix,
-        '-DDISFOM_LOOPS=disfom_loops_' + suffix,
-        '-DDISFOM_POLYHEDRON=disfom_polyhedron_' + isa,
-        '-DQP_LOOPS=qp_loops_' + isa,
-        '-DDISFOM_VECTOR_HEADER="@0@.h"'.format(isa),
-      ],
+      c_args: path_args,
       gnu_symbol_visibility: 'hidden',
       include_directories: headers,
       override_options: is_fallback ? at_most_o2 : [],
     )
+    if bits != '128'  # These loops are specialised by hand, and gain nothing from -O3.
+      kernels += static_library(
+        'layers_' + suffix, 'layers/passes.c',
+        c_args: path_args,
+        gnu_symbol_visibility: 'hidden',
+        include_directories: headers,
+        override_options: at_most_o2,
+      )
+    endif
   endforeach
 endforeach
 

@@ -30,7 +30,7 @@ typedef struct {
     double multiplier; /* It has the sign of disfom_info's y. */
     double side;       /* 1 at the lower bound, -1 at the upper one, and 0 for an equality */
     double binds, is_tight;
-    double has_company; /* Other rows bind too, so no multiplier may be moved. */
+    double with_others; /* Other rows bind too, so no multiplier may be moved. */
 } disfom_row;
 
 /* What is found for one vector. At a corner it moves these two multipliers. */
@@ -79,12 +79,13 @@ typedef struct {
     const double *targets;
 } disfom_backward;
 
-/* If there is `info`, it locates the faces, and so writes `faces`, `position` and `normals`.
+/* If there is `info`, it locates the faces, and so writes `faces` and `normals`. It writes
+ * `position` too, though with `backward` only where that pass reads it.
  *
  * If there is `backward`, it then runs that pass, for a problem with at most one constraint or for
  * an operator with rates. `in_v` may be `position`. With no `position`, a coordinate is free if it
- * is off its bounds, and with no `faces`, the constraint binds. It returns false if the squared
- * length of a binding normal is 0 or out of range. */
+ * is off its bounds, and no datum has a gradient. With no `faces`, the constraint binds. It returns
+ * false if the squared length of a binding normal is out of range. */
 bool disfom_differentiate(const disfom_answers *answers, const disfom_backward *backward);
 
 /* The same for one block of rows, on one code path. */

@@ -35,8 +35,8 @@ INLINE vec force_at(const point *p, const face *f, real position, size_t i, size
 {
     vec force = vmul(LOAD(METRIC), vsub(LOAD(V), LOAD(X)));
     EACH_CONSTRAINT (k, p->has)
-        force =
-            vsub(force, vmul(vset(f->multiplier[k]), normal_at(p, k, vset(position), i, count)));
+        force = vsub(
+            force, vmul(vset(f->multiplier[k]), normal_at(p, false, k, vset(position), i, count)));
     return force;
 }
 
@@ -52,53 +52,39 @@ INLINE vec stop_at(const point *p, const face *f, vec found, mask here, real sto
     return vselect(here, vset(stop), found);
 }
 
-INLINE mask is_at_center(const point *p, disfom_constraint norm, size_t i, size_t count)
-{
-    return mand(vequal(LOAD(X), LOAD(center_of(norm))), vless(vset(0), LOAD(center_of(norm) + 1)));
-}
-
 INLINE vec position_at(const point *p, const face *f, size_t i, size_t count)
 {
     const vec x = load_ahead(p->of[X], i, count);
     vec found = vselect(vat_most(x, LOAD(LOWER)), vset(DISFOM_AT_LOWER), vset(DISFOM_ABOVE));
     if (f->binds & BIT_OF(DISFOM_NORM))
-        found = stop_at(p, f, found, is_at_center(p, DISFOM_NORM, i, count), DISFOM_AT_CENTER, i,
-                        count);
+        found = stop_at(p, f, found, is_at_center(p, false, DISFOM_NORM, i, count),
+                        DISFOM_AT_CENTER, i, count);
     if (f->binds & BIT_OF(DISFOM_BALL))
-        found = stop_at(p, f, found, is_at_center(p, DISFOM_BALL, i, count), DISFOM_AT_BALL_CENTER,
-                        i, count);
+        found = stop_at(p, f, found, is_at_center(p, false, DISFOM_BALL, i, count),
+                        DISFOM_AT_BALL_CENTER, i, count);
     return stop_at(p, f, found, vat_most(LOAD(UPPER), x), DISFOM_AT_UPPER, i, count);
 }
 
-/* Returns true if a coordinate is free. */
-OUT_OF_LINE bool write_positions(const point *restrict p, const face *restrict f,
-                                 real *restrict position)
+OUT_OF_LINE void write_positions(const point *p, const face *f, real *position)
 {
-    mask has_free = mfirst(0);
-    vec found;
-    FOR_EACH_VECTOR(
-        0, p->length,
-        (found = position_at(p, f, i, count), store_array(position + i, count, found),
-         has_free = mor(has_free, mand(mfirst(count), vequal(found, vset(DISFOM_ABOVE))))), );
+    EACH_REGISTER(0, p->length, store_array(position + i, count, position_at(p, f, i, count)), );
     for (size_t j = 0; j < f->n_released; j++)
         position[f->released[j]] = f->released_at[j];
-    return mcount(has_free);
 }
 
 /* The normal on the coordinates that the written positions leave free, and 0 on the others. */
 INLINE vec free_normal(const point *p, disfom_constraint k, size_t i, size_t count)
 {
-    return vkeep(is_free(LOAD(POSITION)), normal_at(p, k, LOAD(POSITION), i, count));
+    return vkeep(is_free(LOAD(POSITION)), normal_at(p, false, k, LOAD(POSITION), i, count));
 }
 
-/* True if a coordinate that is not released can change the constraint's value. */
-OUT_OF_LINE bool can_move(const point *p, const face *f, disfom_constraint k)
+/* True if a coordinate that is at no stop can change the constraint's value. */
+static bool can_move(const point *p, unsigned binds, disfom_constraint k)
 {
     for (size_t i = 0; i < p->length; i += LANES) {
         const size_t count = lesser_size(p->length - i, LANES);
-        const vec position = position_at(p, f, i, count);
-        const mask free = mand(mfirst(count), is_free(position));
-        if (mcount(mbut_not(free, vequal(normal_at(p, k, position, i, count), vset(0)))))
+        const vec normal = normal_at(p, false, k, vset(DISFOM_ABOVE), i, count);
+        if (mcount(mbut_not(is_clear(p, false, binds, i, count), vequal(normal, vset(0)))))
             return true;
     }
     return false;
@@ -210,7 +196,7 @@ static void consider_coordinates(const point *p, const face *f, const double dir
                      : position == DISFOM_ABOVE ? vbut_not(vat_most(LOAD(UPPER), LOAD(X)), vset(-1))
                                                 : vset(0));
         EACH_CONSTRAINT (k, p->has)
-            vstore(normals[k], normal_at(p, k, vset(position), i, count));
+            vstore(normals[k], normal_at(p, false, k, vset(position), i, count));
         for (size_t lane = 0; lane < count; lane++) {
             double rate = 0, size = 0;
             EACH_CONSTRAINT (k, p->has)
@@ -270,7 +256,8 @@ OUT_OF_LINE void cross_over(const point *p, face *f, unsigned variable, real *po
     }
 }
 
-static void locate_vector(const disfom_answers *a, const point *p)
+/* Unless `in_full`, it finds only which constraints bind, and that only away from a corner. */
+static void locate(const disfom_answers *a, const point *p, bool in_full)
 {
     const disfom_problem *problem = &a->problem;
     const disfom_info *info = &a->info[p->vector];
@@ -280,12 +267,13 @@ static void locate_vector(const disfom_answers *a, const point *p)
     f.multiplier[DISFOM_NORM] = (real)info->tau, f.multiplier[DISFOM_BALL] = (real)info->mu;
     f.multiplier[DISFOM_SPHERE] = (real)info->nu, f.multiplier[DISFOM_SUM] = (real)-info->y;
     f.multiplier[DISFOM_ROW] = (real)-row->multiplier;
-    f.binds = p->has &
-              ((info->tau > 0) << DISFOM_NORM | (info->mu > 0) << DISFOM_BALL |
-               (info->nu > 0) << DISFOM_SPHERE | 1 << DISFOM_SUM | (row->binds != 0) << DISFOM_ROW);
+    const bool binds[] = {info->tau > 0, info->mu > 0, info->nu > 0, true, row->binds != 0};
+    f.binds = 0;
+    EACH_CONSTRAINT (k, p->length ? p->has : 0)
+        f.binds |= binds[k] ? BIT_OF(k) : 0;
     unsigned variable =
         p->has & ~(operator_of(problem->penalty)->is_limit ? 0 : BIT_OF(DISFOM_NORM));
-    if (row->has_company != 0 || isnan(entry(p->of[X], 0)))
+    if (p->length == 0 || row->with_others != 0 || isnan(entry(p->of[X], 0)))
         variable = 0;
 
     /* A constraint that holds with equality and has no free coordinate counts as binding, even if
@@ -293,23 +281,21 @@ static void locate_vector(const disfom_answers *a, const point *p)
     const unsigned idle = variable & ~f.binds;
     EACH_CONSTRAINT (k, idle) {
         f.binds |= BIT_OF(k);
-        if (can_move(p, &f, k) || !is_tight(a, p, k))
+        if (can_move(p, f.binds, k) || !is_tight(a, p, k))
             f.binds &= ~BIT_OF(k);
     }
 
-    real *position = (real *)a->position + p->first;
-    const bool has_free = write_positions(p, &f, position);
-    const unsigned tested = f.binds & variable;
-    /* Most vectors have one constraint, which any free coordinate can move. */
-    const bool has_unit_normal =
-        tested == BIT_OF(DISFOM_SUM) || (tested == BIT_OF(DISFOM_NORM) && !problem->weights.data);
-    bool is_corner = tested && !(has_unit_normal && has_free);
-    EACH_CONSTRAINT (k, is_corner ? tested : 0)
-        is_corner = is_corner && (tested != BIT_OF(k) || !can_move(p, &f, k));
-    if (is_corner) {
+    if (in_full) {
+        real *position = (real *)a->position + p->first;
+        const unsigned tested = f.binds & variable;
+        write_positions(p, &f, position);
+        bool may_be_corner = POPCOUNT(tested) > 1;
+        EACH_CONSTRAINT (k, tested)
+            may_be_corner = may_be_corner || !can_move(p, f.binds, k);
         f.side[DISFOM_NORM] = f.side[DISFOM_BALL] = f.side[DISFOM_SPHERE] = 1;
         f.side[DISFOM_SUM] = 0, f.side[DISFOM_ROW] = (int)-row->side;
-        cross_over(p, &f, variable, position);
+        if (may_be_corner)
+            cross_over(p, &f, variable, position);
     }
     a->faces[p->vector] =
         (disfom_located){f.binds, f.multiplier[DISFOM_SPHERE], -f.multiplier[DISFOM_ROW]};
@@ -319,16 +305,6 @@ static void write_normal(const point *p, disfom_constraint k, real *normal)
 {
     for (size_t i = 0; i < p->length; i += LANES) {
         const size_t count = lesser_size(p->length - i, LANES);
-        store_array(normal + i, count, normal_at(p, k, LOAD(POSITION), i, count));
+        store_array(normal + i, count, normal_at(p, false, k, LOAD(POSITION), i, count));
     }
-}
-
-static void locate(const disfom_answers *a, const point *p)
-{
-    a->faces[p->vector] = (disfom_located){0};
-    if (p->length)
-        locate_vector(a, p);
-    for (disfom_constraint k = DISFOM_NORM; k <= DISFOM_BALL; k++)
-        if (a->normals[k])
-            write_normal(p, k, (real *)a->normals[k] + p->first);
 }

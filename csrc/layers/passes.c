@@ -28,10 +28,19 @@ bool PER_PATH(layers)(const disfom_answers *a, const disfom_backward *b, size_t 
     }
     bool in_range = true;
     while (next_vector(&w)) {
+        /* Most calls want no gradient in a datum, and those need positions only at a corner. */
+        if (a->info && b && !has_data_gradients(b)) {
+            locate(a, &w.at, false);
+            if (pull_back(a, b, &w, false, block))
+                continue;
+        }
         if (a->info)
-            locate(a, &w.at);
+            locate(a, &w.at, true);
+        for (disfom_constraint k = DISFOM_NORM; k <= DISFOM_BALL; k++)
+            if (a->normals[k])
+                write_normal(&w.at, k, (real *)a->normals[k] + w.at.first);
         if (b)
-            in_range &= pull_back(a, b, &w.at, block);
+            in_range &= pull_back(a, b, &w, a->position != NULL, block);
     }
     return in_range;
 }

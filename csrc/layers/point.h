@@ -5,14 +5,15 @@
 #include "operators/table.h"
 #include "vector/arrays.h"
 
-/* The arrays of a point. An l1 norm's center is followed by its weights. */
+/* The arrays of a point. Those up to G are like x. An l1 norm's center is followed by its weights.
+ */
 enum {
     X,
     POSITION,
     V,
     G,
-    METRIC,
     LOWER,
+    METRIC,
     UPPER,
     CENTER,
     WEIGHTS,
@@ -32,15 +33,19 @@ typedef struct {
     unsigned has; /* Bit k is set if the problem has constraint k. */
 } point;
 
+static const real absent[ARRAYS] = {[LOWER] = -INFINITY, [METRIC] = 1,       [UPPER] = INFINITY,
+                                    [WEIGHTS] = 1,       [BALL_WEIGHTS] = 1, [ROW_NORMAL] = 1};
+
 #define BIT_OF(constraint) (1u << (constraint))
 
 typedef struct {
     point at;
     const disfom_problem *problem;
     size_t row, end_row, segment;
+    bool is_bare; /* Each array from METRIC on is absent. */
     disfom_operand operands[ARRAYS];
     real lanes[ARRAYS][LANES];
-    int varying[ARRAYS], n_varying; /* The arrays that are not the same for all vectors. */
+    int varying[ARRAYS], n_varying; /* The data that are not the same for all vectors. */
 } walk;
 
 static unsigned constraints_of(const disfom_answers *a)
@@ -61,31 +66,30 @@ static disfom_operand like_x(const disfom_answers *a, const void *data)
 static void start_walk(walk *w, const disfom_answers *a, const disfom_backward *b, size_t block)
 {
     const disfom_problem *p = &a->problem;
-    const disfom_operand operands[ARRAYS] = {like_x(a, a->x),
-                                             like_x(a, a->position),
-                                             p->v,
-                                             like_x(a, b ? b->g : NULL),
-                                             p->metric,
-                                             p->lower,
-                                             p->upper,
-                                             p->center,
-                                             p->weights,
-                                             p->ball_center,
-                                             p->ball_weights,
-                                             p->l2_center,
-                                             a->row_normal,
-                                             like_x(a, b ? b->pins : NULL)};
-    const real absent[ARRAYS] = {[METRIC] = 1,       [LOWER] = p->total.data ? 0 : -INFINITY,
-                                 [UPPER] = INFINITY, [WEIGHTS] = 1,
-                                 [BALL_WEIGHTS] = 1, [ROW_NORMAL] = 1};
+    const disfom_operand operands[ARRAYS] = {[X] = like_x(a, a->x),
+                                             [POSITION] = like_x(a, a->position),
+                                             [V] = like_x(a, p->v.data),
+                                             [G] = like_x(a, b ? b->g : NULL),
+                                             [LOWER] = p->lower,
+                                             [METRIC] = p->metric,
+                                             [UPPER] = p->upper,
+                                             [CENTER] = p->center,
+                                             [WEIGHTS] = p->weights,
+                                             [BALL_CENTER] = p->ball_center,
+                                             [BALL_WEIGHTS] = p->ball_weights,
+                                             [L2_CENTER] = p->l2_center,
+                                             [ROW_NORMAL] = a->row_normal,
+                                             [PINS] = like_x(a, b ? b->pins : NULL)};
     const size_t rows = disfom_rows_in_block(p->length);
     w->problem = p, w->row = block * rows, w->segment = 0, w->n_varying = 0;
     w->end_row = lesser_size(w->row + rows, p->n_vectors / (p->offsets ? p->n_segments : 1));
-    w->at.has = constraints_of(a);
+    w->at.has = constraints_of(a), w->is_bare = true;
     for (int k = 0; k < ARRAYS; k++) {
         const disfom_operand own = w->operands[k] = operands[k];
-        w->at.of[k] = open_stream_at(own, (disfom_place){0}, absent[k], w->lanes[k]);
-        if (own.data && (own.stride || (own.per_coordinate && p->offsets)))
+        const real otherwise = k == LOWER && p->total.data ? 0 : absent[k];
+        w->at.of[k] = open_stream_at(own, (disfom_place){0}, otherwise, w->lanes[k]);
+        w->is_bare &= k < METRIC || !own.data;
+        if (k > G && own.data && (own.stride || (own.per_coordinate && p->offsets)))
             w->varying[w->n_varying++] = k;
     }
 }
@@ -107,6 +111,9 @@ INLINE bool next_vector(walk *w)
         w->row++, w->segment = 0;
     w->at.length = place.length, w->at.start = place.start;
     w->at.first = place.row * p->length + place.start;
+    for (int k = X; k <= G; k++)
+        if (w->operands[k].data)
+            w->at.of[k].data = (const real *)w->operands[k].data + w->at.first;
     for (int j = 0; j < w->n_varying; j++) {
         const int k = w->varying[j];
         w->at.of[k] = open_stream_at(w->operands[k], place, 0, w->lanes[k]);
@@ -114,7 +121,32 @@ INLINE bool next_vector(walk *w)
     return true;
 }
 
-#define LOAD(array) load_stream(p->of[array], i, count)
+/* FOR_EACH_VECTOR with two copies of `body` in place of three, since there are many loops to
+ * compile. */
+#define EACH_REGISTER(begin, end, body, after_block) \
+    do { \
+        size_t i = (begin); \
+        for (const size_t count = LANES; i + LANES <= (end); i += LANES) { \
+            body; \
+            if (i % BLOCK == BLOCK - LANES) { after_block; } \
+        } \
+        if (i < (end)) { \
+            const size_t count = (end) - i; \
+            body; \
+        } \
+        after_block; \
+    } while (0)
+
+/* A loop that is compiled with `is_bare` true reads no array that is absent. */
+INLINE vec load(const point *p, bool is_bare, int array, size_t i, size_t count)
+{
+    if (array <= G)
+        return load_array(p->of[array].data + i, count);
+    return array >= METRIC && is_bare ? vset(absent[array]) : load_stream(p->of[array], i, count);
+}
+
+#define LOAD(array) load(p, false, array, i, count)
+#define LOAD_UNLESS_BARE(array) load(p, is_bare, array, i, count)
 
 /* For an l1 norm: the array of its center, and the position of a coordinate that is held there. */
 INLINE int center_of(disfom_constraint norm) { return norm == DISFOM_NORM ? CENTER : BALL_CENTER; }
@@ -133,17 +165,35 @@ INLINE mask is_free(vec position)
 }
 
 /* The gradient of a constraint, for coordinates at these positions. */
-INLINE vec normal_at(const point *p, disfom_constraint k, vec position, size_t i, size_t count)
+INLINE vec normal_at(const point *p, bool is_bare, disfom_constraint k, vec position, size_t i,
+                     size_t count)
 {
     if (k == DISFOM_SUM)
         return vset(1);
     if (k == DISFOM_ROW)
-        return LOAD(ROW_NORMAL);
+        return LOAD_UNLESS_BARE(ROW_NORMAL);
     if (k == DISFOM_SPHERE)
-        return vsub(LOAD(X), LOAD(L2_CENTER));
-    const vec x = LOAD(X), center = LOAD(center_of(k));
+        return vsub(LOAD(X), LOAD_UNLESS_BARE(L2_CENTER));
+    const vec x = LOAD(X), center = LOAD_UNLESS_BARE(center_of(k));
     const vec side = vselect(vequal(x, center), vsub(position, stop_of(k)), vsub(x, center));
-    return vbut_not(vequal(position, stop_of(k)), vflip(LOAD(center_of(k) + 1), side));
+    return vbut_not(vequal(position, stop_of(k)), vflip(LOAD_UNLESS_BARE(center_of(k) + 1), side));
+}
+
+INLINE mask is_at_center(const point *p, bool is_bare, disfom_constraint norm, size_t i,
+                         size_t count)
+{
+    return mand(vequal(LOAD(X), LOAD_UNLESS_BARE(center_of(norm))),
+                vless(vset(0), LOAD_UNLESS_BARE(center_of(norm) + 1)));
+}
+
+/* The coordinates that are at no stop. `binds` says which centers hold them. */
+INLINE mask is_clear(const point *p, bool is_bare, unsigned binds, size_t i, size_t count)
+{
+    mask clear = mand(vless(LOAD(LOWER), LOAD(X)), vless(LOAD(X), LOAD_UNLESS_BARE(UPPER)));
+    for (disfom_constraint k = DISFOM_NORM; k <= DISFOM_BALL; k++)
+        if (binds & BIT_OF(k))
+            clear = mbut_not(clear, is_at_center(p, is_bare, k, i, count));
+    return count == LANES ? clear : mand(clear, mfirst(count));
 }
 
 /* An l1 norm of x less its center, or the squared Euclidean one in units of the radius. */
@@ -153,7 +203,7 @@ static wide norm_of(const point *p, disfom_constraint k, real radius)
     for (size_t i = 0; i < p->length; i += LANES) {
         const size_t count = lesser_size(p->length - i, LANES);
         if (k == DISFOM_SPHERE) {
-            const vec share = vdiv(normal_at(p, k, vset(0), i, count), vset(radius));
+            const vec share = vdiv(normal_at(p, false, k, vset(0), i, count), vset(radius));
             add_term(&sum, vmul(share, share));
         } else {
             add_term(&sum, vmul(LOAD(center_of(k) + 1), vdistance(LOAD(X), LOAD(center_of(k)))));

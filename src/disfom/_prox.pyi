@@ -91,6 +91,9 @@ def distance(a: Array, b: Array | None = None) -> float:
 MULTIPLIERS: DType
 LOCATED: DType
 
+def total_like(terms: Array, like: Array) -> Array:
+    """The sum of some float64, in an array like another of one entry."""
+
 class Answers:
     """`disfom_answers`, for a problem that is arranged for the host, and a matrix of its answers.
 
@@ -148,6 +151,14 @@ def choose_order(matrix: NamedTuple, most_entries: float) -> Array | None: ...
 def onto_face(
     matrix: NamedTuple, rates: Array, binds: Array, points: Array, targets: Array
 ) -> tuple[Array, Array]: ...
+def sweep_columns(
+    A: Matrix, r: Array, x: Array, l1: Array, l2: Array, sweeps: int, share: float, floor: float, /
+) -> bool:
+    """Moves `x` and `r` = b − Ax by coordinate descent on `least_squares`, for a CSC `A` and no set.
+
+    It returns whether, within so many sweeps, the gain fell to `floor` plus `share` of all.
+    """
+
 def solve_quadratic(
     matrix: Matrix,
     allowance: float | None,

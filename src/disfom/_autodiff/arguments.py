@@ -9,12 +9,12 @@ import numpy as np
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import AnyArray
-from disfom._problem import alignment
 from disfom._problem.axes import Axes, require_broadcast
 from disfom._problem.fields import FIELDS, POSITIVE, Field, Scope
 from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
-from disfom._problem.record import Fields, Problem
+from disfom._problem.record import Fields, Problem, of_each_vector
+from disfom._problem.values import require_real
 from disfom._sets import ConvexSet
 
 
@@ -28,21 +28,17 @@ def read_call(
 ) -> tuple[Fields, Axes]:
     """The fields that are present, checked as far as their values can be seen, and v's axes."""
     axes = Axes(given["v"].shape, axis, axis_name)
-    if not frameworks.is_compiling():
-        others = {k: a for k, a in given.items() if k != "v" and hasattr(a, "shape")}
-        found = alignment.of_fields(operator, others) if others else []
-        found += region._indexed if region else ()
-        if found:
-            alignment.check_aligned(found, axes, segments)
     fields = {name: checked(value, FIELDS[name], operator) for name, value in given.items()}
     if region is not None:
         for name, value in region._data.items():
+            if isinstance(value, complex | np.ndarray):  # `Call` refuses a complex tensor.
+                require_real(FIELDS[name], value)
             known = region._is_checked or checks.is_sparse(value)
             fields[name] = value if known else checked(value, FIELDS[name], operator)
     if segments is not None:
         if "A" in fields:
             raise ValueError("segments cannot be combined with the constraint's Polyhedron")
-        own, count = labels_of(segments, axes.length)
+        own, count = labels_of(segments, axes.length, "segments", of_each_vector(fields))
         axes = Axes(axes.shape, axis, axis_name, count)
         # A projection onto a box is the same however it is cut.
         if any(FIELDS[name].scope is Scope.VECTOR for name in fields):

@@ -8,8 +8,10 @@ from disfom._array.backend import Backend
 from disfom._array.segments import Segments
 from disfom._autodiff.arguments import checked, problem_of, read_call
 from disfom._autodiff.groups import ByAxes, ByLabels, around
+from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
-from disfom._operators.project import as_ball
+from disfom._operators.project import PROJECT, as_ball
+from disfom._problem import alignment
 from disfom._problem import groups as rules
 from disfom._problem.axes import USE_WEIGHTS, Axes, require_broadcast
 from disfom._problem.fields import FIELDS, Field
@@ -17,6 +19,7 @@ from disfom._problem.operator import Operator
 from disfom._problem.partition import labels_of
 from disfom._problem.record import Fields, Problem
 from disfom._sets import Constraint, ConvexSet, as_set
+from disfom._sets.base import aligned
 from disfom._sets.l2_ball import L2Ball
 
 Result = TypeVar("Result")
@@ -65,9 +68,27 @@ class Call(ABC, Generic[Result]):
         if center is not None or weights is not None or metric is not None:
             optional = {"center": center, "weights": weights, "metric": metric}
             given |= {name: value for name, value in optional.items() if value is not None}
-        region = as_set(constraint)
-        x = self.by_shortcut(operator, given, region)
-        return self.in_general(operator, given, region) if x is None else x
+        if (region := as_set(constraint)) is not None:
+            region = region._renewed()
+        if (x := self.by_shortcut(operator, given, region)) is not None:
+            return x
+        return self.in_general(operator, *self._lined_up(operator, given, region))
+
+    def _lined_up(
+        self, operator: Operator, given: Fields, region: ConvexSet | None
+    ) -> tuple[Fields, ConvexSet | None]:
+        """Checks the arguments' labels, and puts the amounts of segments or groups in order."""
+        others = {k: a for k, a in given.items() if k != "v" and type(a) is not float}
+        found = alignment.of_fields(operator, others) if others else []
+        if not (found or (region and region._indexes)):
+            return given, region
+        by_groups = self._groups is not None
+        parts, name = (self._groups, "groups") if by_groups else (self._segments, "segments")
+        if parts is None and frameworks.is_compiling():  # A check alone must not break the graph.
+            return given, region
+        axes = Axes(self.v.shape, self._axis, self.axis_name)
+        given, region, _ = frameworks.uncompiled(aligned)(found, given, region, axes, parts, name)
+        return given, region
 
     def in_general(self, operator: Operator, given: Fields, region: ConvexSet | None) -> Result:
         """`given` has v and the operator's other fields, as the user passed them."""
@@ -130,8 +151,11 @@ class Call(ABC, Generic[Result]):
         cause = rules.check_call(
             operator, given.get("metric"), self._segments, groups, self._group_axis, name
         )
-        operator, given = as_ball(operator, given, {} if region is None else region._data, cause)
-        axes, values = Axes(self.v.shape, axis, self.axis_name), self.parts_of(self.v, "v")
+        v, of_set = self.v, {} if region is None else region._data
+        if not self.is_complex(v) and rules.is_cone(of_set, given.get("center")):
+            v, of_set = type(self)(v, axis, None, self._method).apply(PROJECT, region), {}
+        operator, given = as_ball(operator, given, of_set, cause)
+        axes, values = Axes(v.shape, axis, self.axis_name), self.parts_of(v, "v")
         centers = self._centers(given.get("center"), len(values))
         own: Fields = {
             k: checked(given[k], FIELDS[k], operator)
@@ -144,7 +168,7 @@ class Call(ABC, Generic[Result]):
             grouping = ByAxes(self.backend, group_axes)
             shape = rules.shape_of_lengths(axes.shape, group_axes)
         else:
-            labels, count = labels_of(groups, axes.length, "groups")
+            labels, count = labels_of(groups, axes.length, "groups", [own.get("weights")])
             labels = self.kept(groups).get("labels", labels)
             labels = self.as_labels(self.as_array(labels), "groups")
             grouping, axis = ByLabels(self.segment_type, axes, labels, count), -1
@@ -184,7 +208,10 @@ class Call(ABC, Generic[Result]):
     def by_shortcut(
         self, operator: Operator, given: Fields, region: ConvexSet | None
     ) -> Result | None:
-        """The answer, if the framework has a quicker way than `in_general` for this call."""
+        """The answer, if the framework has a quicker way than `in_general` for this call.
+
+        It must refuse any argument that has labels, since those are not lined up yet.
+        """
         return None
 
     def kept(self, owner: object) -> Fields:

@@ -38,6 +38,19 @@ cdef inline cnp.ndarray new_vector(cnp.npy_intp size):
     return cnp.PyArray_EMPTY(1, &size, cnp.NPY_FLOAT64, 0)
 
 
+def total_like(cnp.ndarray terms not None, cnp.ndarray like not None):
+    cdef double *term = <double *>data_of(terms, cnp.NPY_FLOAT64, cnp.PyArray_SIZE(terms))
+    cdef double total = 0
+    cdef cnp.npy_intp i
+    for i in range(cnp.PyArray_SIZE(terms)):
+        total += term[i]
+    cdef cnp.ndarray found = cnp.PyArray_EMPTY(
+        cnp.PyArray_NDIM(like), cnp.PyArray_DIMS(like), cnp.PyArray_TYPE(like), 0
+    )
+    cnp.PyArray_SETITEM(found, <char *>cnp.PyArray_DATA(found), total)
+    return found
+
+
 cdef class Answers:
     cdef disfom_answers c
     cdef double numbers[MOST_MEMBERS]

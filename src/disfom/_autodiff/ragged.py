@@ -35,7 +35,7 @@ def by_length(work: Work, p: Problem, given: Fields, results: Results) -> Fields
     batch, count, n_rows = p.v.shape[:-1], p.n_segments, int(np.prod(p.v.shape[:-1]))
     _sorting(p.labels.ravel(), count)  # This checks each label against the count.
     vector_of = p.labels + count * np.arange(n_rows).reshape(*batch, 1)
-    offsets, places = _sorting(vector_of.ravel(), n_rows * count)
+    offsets, places = _sorting(vector_of.ravel(), n_rows * count)[:2]
     order = np.arange(vector_of.size) if places is None else np.argsort(places)
 
     def is_of_segments(name: str) -> bool:

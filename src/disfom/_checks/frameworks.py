@@ -85,15 +85,18 @@ def together(*values: AnyArray) -> tuple[Namespace, list[AnyArray]]:
     return xp, [as_tensor(value).to(dtype).to(device) for value in values]
 
 
-def _holds_framework_array(value: object) -> bool:
+def holds(value: object, module: str, name: str) -> bool:
+    """True if it is of that class, or is a list with an item of it at any depth."""
     if isinstance(value, (list, tuple)):
-        return any(type(item) is not float and _holds_framework_array(item) for item in value)
-    return is_framework_array(value)
+        return any(type(item) is not float and holds(item, module, name) for item in value)
+    return is_a(value, module, name)
 
 
 def joined(value: AnyArray) -> AnyArray:
     """A list that holds a framework's arrays as one such array, which keeps their gradients."""
-    if not isinstance(value, (list, tuple)) or not _holds_framework_array(value):
+    if not isinstance(value, (list, tuple)):
+        return value
+    if not (holds(value, "torch", "Tensor") or holds(value, "jax", "Array")):
         return value
     xp, items = together(*[joined(item) for item in value])
     return xp.stack(items)

@@ -54,16 +54,11 @@ def without_rows(argument: Indexed) -> Indexed:
     return argument._replace(axes=tuple([AxisIndex() if p[0] == "rows" else a for p, a in pairs]))
 
 
-def check_aligned(
-    arguments: Sequence[Indexed], axes: Axes | None = None, segments: object = None
-) -> None:
+def check_aligned(arguments: Sequence[Indexed], axes: Axes | None = None) -> None:
     """Raises ValueError if two have different labels on one axis.
 
     Without `axes`, only what lines up whatever the shape of v is compared.
     """
-    if segments is not None and axes is not None:
-        line_up(arguments, axes, segments, "segments")
-        return
     placed = [(a.name, dict(zip(_places(a, axes), a.axes, strict=True))) for a in arguments]
     for (first, ours), (second, theirs) in itertools.combinations(placed, 2):
         if _are_transposed(ours, theirs):

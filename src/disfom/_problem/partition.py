@@ -34,9 +34,6 @@ class Sorting(NamedTuple):
     def n_parts(self) -> int:
         return len(self.offsets) - 1
 
-    def __iter__(self) -> Any:
-        return iter(self[:2])
-
 
 class _Numbering(NamedTuple):
     """A partition as the layers read it."""

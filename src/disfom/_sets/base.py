@@ -49,6 +49,10 @@ class ConvexSet(Labelled):
     _data: Fields
     _is_checked: bool
     _rounded: dict[DType, Fields]
+    _holds_tensors = False
+    # If its data were copied or computed from tensors, which may since have been changed in place:
+    # those arguments by keyword, or else the sets that it was made of. `_renewed` reads them.
+    _sources: dict[str, object] | tuple[ConvexSet, ...] = ()
 
     def __init_subclass__(cls) -> None:
         if ConvexSet in cls.__bases__:
@@ -64,8 +68,13 @@ class ConvexSet(Labelled):
             if indexes := [(field.name, axes) for field, axes in found if axes]:
                 self._indexes = indexes
                 alignment.check_aligned(self._indexed)
+            named = zip(self._fields, given, strict=True)
+            tensors = {k: a for k, a in named if frameworks.holds(a, "torch", "Tensor")}
             given = tuple([frameworks.joined(value) for value in given])
             live = live or any(frameworks.is_live(value) for value in given)
+            self._holds_tensors = bool(tensors)
+            if tensors and (not live or any(isinstance(a, list | tuple) for a in tensors.values())):
+                self._sources = tensors
             given = given if live else tuple(map(checks.without_bfloat16, given))
         data = {}
         for field, value in zip(
@@ -78,6 +87,27 @@ class ConvexSet(Labelled):
         object.__setattr__(self, "_data", data)
         object.__setattr__(self, "_is_checked", not live)
         object.__setattr__(self, "_rounded", {})
+
+    def _renewed(self) -> ConvexSet:
+        """The set as it would be built now. A layer follows a set's tensors, on any device."""
+        if not self._sources:
+            return self
+        if isinstance(self._sources, tuple):
+            return functools.reduce(_intersect, [member._renewed() for member in self._sources])
+        own = {field.keyword: self._data.get(field.name) for field in self._filled}
+        renewed = KINDS[self._kind](**(own | self._sources))
+        renewed._indexes = self._indexes
+        return renewed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A module's copy holds copies of its tensors, and the copy of its set follows those."""
+        *first, state = super().__reduce__()
+        return *first, state | ({"sources": self._sources} if self._sources else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key != "sources"})
+        if "sources" in state:
+            self._sources, self._holds_tensors = state["sources"], True
 
     @property
     def _indexed(self) -> list[alignment.Indexed]:
@@ -338,6 +368,7 @@ class Intersection(ConvexSet):
         self._regions, self._merged = regions, tuple(merged if box is None else [*merged, box])
         self._data = {k: v for member in self._merged for k, v in member._data.items()}
         self._indexes = [found for member in self._merged for found in member._indexes]
+        self._sources = self._members() if any(m._sources for m in self._merged) else ()
         self._is_checked, self._rounded = all(m._is_checked for m in self._merged), {}
 
     def __repr__(self) -> str:
@@ -371,6 +402,8 @@ def _merged(alike: list[ConvexSet]) -> ConvexSet:
     found = [alignment.without_rows(own) for member in alike for own in member._indexed]
     alignment.check_aligned(found)
     merged = alike[0]._merged_with(alike[1:])
+    if any(member._holds_tensors for member in alike):
+        merged._sources, merged._holds_tensors = tuple(alike), True
     if found:
         merged._indexes = [(own.field, own.axes) for own in found]
     return merged

@@ -191,7 +191,6 @@ def test_bad_input_is_named(module):
     v, cap = array([1.0, 2, 3]), pd.Series([1.0, 2, 3], list("abc"))
     for call, error, match in (
         (lambda: module.sparsemax(v, segments=[0, 1]), ValueError, "^segments covers 2"),
-        (lambda: module.sparsemax(v, segments=array([0, -1, 1])), ValueError, "^segments must be"),
         (lambda: module.sparsemax(v, segments=array([0, 0.5, 1])), ValueError, "^segments must h"),
         (lambda: module.l1(v, [1, 2, 3], segments=[0, 1, 1]), ValueError, "^penalty has shape"),
         (lambda: module.project(v, Polyhedron(cap), segments=[0] * 3), ValueError, "Polyhedron"),

@@ -3,7 +3,10 @@
 import functools
 import gc
 import pickle
+import pkgutil
+import re
 import weakref
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -129,7 +132,7 @@ class Without:
     "name",
     [
         *("_current_level", "maybe_current_level", "is_legacy_batchedtensor"),
-        *("_len_torch_dispatch_stack", "_get_tracing_state", "get_interpreter_stack"),
+        *("_len_torch_dispatch_stack", "get_interpreter_stack"),
         *("is_fake", "_DisableFuncTorch"),
     ],
 )
@@ -140,3 +143,35 @@ def test_a_private_name_of_torch_may_be_missing(monkeypatch, name):
         for vectorize in (False, True):
             found = jacobian(layer, torch.tensor([1, 0.5, -2]), vectorize=vectorize)
             assert found.tolist() == [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]]
+
+
+def test_the_private_names_of_torch_exist_and_are_all_known():
+    """A new one must first be found in the oldest torch that pyproject.toml declares."""
+    known = {
+        *("_current_level", "_set_fwd_grad_enabled", "_DisableFuncTorch", "is_fake"),
+        *("_len_torch_dispatch_stack", "get_interpreter_stack", "is_functorch_wrapped_tensor"),
+        *("is_legacy_batchedtensor", "maybe_current_level", "FunctorchFunctionalizeAPI"),
+        "retrieve_current_functorch_interpreter",
+    }
+    text = "".join(path.read_text("utf-8") for path in Path(modes.__file__).parent.glob("*.py"))
+    text = re.sub(r'from (torch\S*) import |getattr\((torch\S*), "', r"\1\2.", text)
+    text = re.sub(r"(?<![\w.])forward_ad\.", "torch.autograd.forward_ad.", text)
+    used = set(re.findall(r"(?<![\w.])torch(?:\.\w+)*\._[\w.]+", text))
+    assert {name.rpartition(".")[2] for name in used} == known
+    for name in used:
+        assert pkgutil.resolve_name(name) is not None
+
+
+def test_a_compiled_layer_takes_the_kernel_even_if_dynamo_reports_an_export(monkeypatch):
+    """Releases before 2.12 give that answer wherever dynamo reads the call itself."""
+    monkeypatch.setattr(
+        torch.compiler, "is_exporting", lambda: torch.compiler.is_dynamo_compiling()
+    )
+    graphs = []
+
+    def backend(graph, _):
+        graphs.append(graph.code)
+        return graph.forward
+
+    torch.compile(lambda v: layers.l1_ball(v, 1), backend=backend, fullgraph=True)(torch.ones(3))
+    assert "disfom.solve_problem" in graphs[0]

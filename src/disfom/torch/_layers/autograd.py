@@ -114,7 +114,7 @@ def _others_and_output(ctx: Context, saved: Sequence[Tensor]) -> tuple[Fields, F
 def _outer_tangents(ctx: Context) -> Iterator[list[Tensor]]:
     """Gives the saved tensors in a `jvp`. torch turns forward mode off there, which would hide the
     tangent that it computes from an outer `jvp`."""
-    with forward_ad._set_fwd_grad_enabled(True):
+    with modes.forward_mode():
         yield [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
 
 

@@ -13,11 +13,14 @@ from disfom._autodiff.call import CONSTANTS, INDICES, Call
 from disfom._checks import frameworks
 from disfom._checks.types import AnyArray
 from disfom._problem.fields import Field
+from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
+from disfom._sets import ConvexSet
 from disfom.torch._backend import ExportBackend, LayerBackend, TorchSegments
-from disfom.torch._layers import autograd, constants, modes
+from disfom.torch._layers import autograd, constants, eager, modes
 
 _NUMBERS = (float, int, torch.SymFloat, torch.SymInt)
+_WORKING_DTYPES = (torch.float32, torch.float64)
 _CPU, _EXPORT_BACKEND = torch.device("cpu"), ExportBackend()
 
 
@@ -25,6 +28,8 @@ class TorchCall(Call[Tensor]):
     axis_name, backend, segment_type = "dim", LayerBackend(), TorchSegments
 
     def read(self, v: object) -> tuple[Tensor, torch.dtype]:
+        if type(v) is Tensor and v.dtype in _WORKING_DTYPES and v.layout is torch.strided:
+            return v, v.dtype
         is_inexact = isinstance(v, Tensor) and (v.is_floating_point() or v.is_complex())
         if not isinstance(v, Tensor) or not is_inexact or v.layout != torch.strided:
             kind = f"a {v.layout} {v.dtype}" if isinstance(v, Tensor) else f"a {type(v).__name__}"
@@ -33,6 +38,19 @@ class TorchCall(Call[Tensor]):
 
     def prefers_native(self, fields: Fields) -> bool:
         return not self.v.is_cpu or modes.is_exporting() or any(modes.functionalized())
+
+    def by_shortcut(
+        self, operator: Operator, given: Fields, region: ConvexSet | None
+    ) -> Tensor | None:
+        method, has_derivative = self._method, operator.linearisation or operator.rates
+        if (
+            type(method) is str
+            and method in ("auto", "kernel")
+            and has_derivative
+            and modes.is_plain(self.v)
+        ):
+            return eager.apply(self, operator, given, region)
+        return None
 
     def kept(self, owner: object) -> Fields:
         return constants.on_device(owner, self.v, self.dtype)
@@ -88,6 +106,9 @@ class TorchCall(Call[Tensor]):
         return operators.solve(backend, search.by_sorting, p)[0]
 
     def by_kernel(self, p: Problem) -> Tensor:
+        if self.v.dtype != self.dtype and p.labels is None:  # Half precision is float32 by now.
+            x = TorchCall(p.v, -1, None, "kernel").by_shortcut(p.operator, p.fields, None)
+            return autograd.solve(p) if x is None else x
         return autograd.solve(p)
 
     def narrowed(self, x: Tensor, center: AnyArray) -> AnyArray:

@@ -23,8 +23,8 @@ def on_device(owner: object, like: Tensor, dtype: torch.dtype) -> Fields:
     if not isinstance(owner, (ConvexSet, Partition)) or modes.may_be_fake(like):
         return {}
     if isinstance(owner, Partition):
-        is_checked = owner._sorting is not None
-        return _kept(owner, {"labels": owner._labels}, like, torch.int64) if is_checked else {}
+        labels = owner._labels
+        return {} if labels is None else _kept(owner, {"labels": labels}, like, torch.int64)
     found: Fields = {}
     for member in owner._members():
         arrays = {k: a for k, a in member._data.items() if isinstance(a, np.ndarray)}

@@ -1,52 +1,195 @@
-"""Sparsemax in plain eager mode, where a small batch would spend its time in torch's dispatch."""
+"""The layers in plain eager mode, where each pass is one call into C.
 
+The backward pass is for one threshold. The general path of `Call` takes all else: more constraints,
+a transform or a tracer, NaN, an error, and a backward pass that is itself differentiated.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from disfom._operators import PROJECT
-from disfom._problem.record import Problem
-from disfom._sets.simplex import Simplex
-from disfom._solvers.solve import solve
+from disfom._autodiff import backward, host
+from disfom._autodiff.batch import Batch
+from disfom._checks.arguments import amounts
+from disfom._checks.types import DType
+from disfom._problem import matrices, values
+from disfom._problem.fields import FIELDS
+from disfom._problem.operator import Operator
+from disfom._problem.partition import sorting_of
+from disfom._problem.record import Fields, fields_of, of_each_vector
+from disfom._sets import ConvexSet
+from disfom._solvers.solve import solve, solve_layer
 from disfom.torch._layers import autograd, modes
 
-_SIMPLEX = Simplex()
+if TYPE_CHECKING:
+    from disfom.torch._layers.call import TorchCall
+
+_WITH_GRADIENTS = frozenset(name for name, field in FIELDS.items() if field.has_gradient)
+_OF_SETS = frozenset(name for name, field in FIELDS.items() if field.owner is not None)
+_OF_ROWS = fields_of("Polyhedron")
 
 
-def _is_plain(tensor: Tensor) -> bool:
-    """True if it is in the host's memory, with no transform or tracer at work."""
-    return (
-        modes.is_plain(tensor)
-        and tensor.is_cpu
-        and tensor.dtype in (torch.float32, torch.float64)
-        and tensor.layout == torch.strided
-    )
+def apply(
+    call: "TorchCall", operator: Operator, given: Fields, region: ConvexSet | None
+) -> Tensor | None:
+    """Returns None if the call needs the general path."""
+    fields = given
+    if region is not None:
+        fields = given | region._data
+        if region._indexes or (call.is_grouped and not region._is_checked):
+            return None
+        if not region._is_checked:
+            given, region = fields, None
+    if len(fields) > 2 and (
+        len(backward.LEVELS.intersection(fields)) > 1 or not _OF_ROWS.isdisjoint(fields)
+    ):
+        return None
+    arrays, tensors, varied = {}, {}, []
+    try:
+        for name, value in given.items():
+            if type(value) is float or type(value) is int:
+                arrays[name] = value
+            elif modes.is_ordinary(value) and value.is_cpu:
+                arrays[name], tensors[name] = value.numpy(force=True), value
+                if value.requires_grad:
+                    varied.append(name)
+            elif type(value) is np.ndarray:  # Nothing would notice a later change to it.
+                arrays[name] = value.copy()
+            else:
+                return None
+        layer = _Layer(call, operator, arrays, region)
+        if not (varied and torch.is_grad_enabled()):
+            return layer.solve()
+        if not _WITH_GRADIENTS.issuperset(varied):
+            return None
+        layer.names, layer.varied = tuple(tensors), varied
+        # The user may change v before the backward pass, so that gets a copy if it reads v at all.
+        layer.reads_v = call.is_grouped or backward.must_read_v(operator, fields, varied)
+        if layer.reads_v:
+            tensors["v"] = tensors["v"].clone()
+        x: Tensor = _Eager.apply(layer, *tensors.values())
+    except (TypeError, ValueError):
+        return None
+    return x
 
 
-class _Sparsemax(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: autograd.Context, v: Tensor) -> Tensor:
-        array = v.numpy(force=True)
-        x = torch.from_numpy(
-            solve(PROJECT, array, None, _SIMPLEX, axis=-1, workers=torch.get_num_threads())
+class _UncheckedSet(NamedTuple):
+    """A set's data as NumPy arrays and floats, with the one method that the solver calls."""
+
+    data: Fields
+
+    def _host_fields(self, dtype: DType) -> Fields:
+        fields = {}
+        for name, value in self.data.items():
+            field = FIELDS[name]
+            if np.iscomplexobj(value):
+                raise TypeError(f"{field.title} must be real")
+            fields[name] = (
+                np.asarray(value) if field.is_rounded else amounts(value, name, field.limits[1])
+            )
+        if "lower" in fields:
+            values.check_bounds(fields["lower"], fields["upper"])
+        return values.rounded(fields, dtype)
+
+
+class _Layer:
+    """One call, whose `arrays` are its arguments in NumPy. Once it is solved it keeps no v, so that
+    autograd can free that."""
+
+    names: tuple[str, ...]  # The fields that are tensors, with v first.
+    varied: Sequence[str] = ()  # Those of them that need a gradient.
+    reads_v = False
+    _sorting = None
+
+    def __init__(
+        self, call: "TorchCall", operator: Operator, arrays: Fields, region: ConvexSet | None
+    ) -> None:
+        self._kind, self._settings, self._is_grouped = type(call), call.settings, call.is_grouped
+        self._operator, self._arrays, self._region = operator, arrays, region
+
+    def solve(self) -> Tensor:
+        operator, arrays, workers = self._operator, self._arrays, torch.get_num_threads()
+        dim, segments, _, groups, group_dim = self._settings
+        if self._is_grouped:
+            own = [arrays.get(name) for name in ("center", "weights", "metric")]
+            first = operator, arrays.pop("v"), arrays.get("parameter"), self._region
+            return torch.from_numpy(
+                solve(*first, *own, dim, segments, groups, group_dim, workers=workers)
+            )
+        if segments is not None:
+            length = matrices.axes_of(arrays["v"], dim).length
+            numbers = of_each_vector(arrays | (self._region._data if self._region else {}))
+            self._sorting = sorting_of(segments, length, "segments", numbers)
+        region: object = self._region
+        if not _OF_SETS.isdisjoint(arrays):
+            region = _UncheckedSet({k: a for k, a in arrays.items() if k in _OF_SETS})
+        # A projection that reads no v, and an operator with rates, need no multiplier either.
+        locates = self.reads_v or bool(self.varied and "parameter" in arrays and not operator.rates)
+        x, self._info, self._fields = solve_layer(
+            operator, arrays, region, dim, self._sorting, workers, locates
         )
-        ctx.save_for_backward(x)
+        del arrays["v"], self._fields["v"]
+        return torch.from_numpy(x)
+
+    def in_c(self, g: Tensor, x: Tensor, v: Tensor) -> Fields | None:
+        """The gradients as NumPy arrays, unless the general path must find them."""
+        if self._is_grouped or torch.is_grad_enabled() or not modes.is_plain(g):
+            return None
+        answer, arrays, wanted = x.numpy(), self._arrays, {}
+        fields = {"v": v.numpy() if self.reads_v else answer, **self._fields}
+        batch = Batch(self._operator, fields, self._settings[0], self._sorting)
+        for name in self.varied:
+            if name != "v":
+                wanted[name] = arrays[name]
+        answers = batch.matrix(answer) if self.reads_v else batch.problem.v
+        forces, workers = batch.matrix(g.numpy(force=True)), torch.get_num_threads()
+        found = backward.gradients(batch, answers, forces, self._info, wanted, workers)
+        if found and "lower" in found and "total" in fields:  # A simplex has its own bound of 0.
+            found["lower"] = np.where(arrays["lower"] >= 0, found["lower"], 0)
+        return found
+
+    def in_general(self, g: Tensor, *tensors: Tensor) -> Fields:
+        """Runs the layer again on the general path. With no v, x stands in its place, and the
+        general path gives only the derivative there."""
+        creates_graph, operator = torch.is_grad_enabled(), self._operator
+        with torch.enable_grad():
+            # Each view is a new node, so a path from one tensor to another is not counted here.
+            own = {k: t.view_as(t) for k, t in zip(self.names, tensors, strict=True)}
+            call, given = self._kind(own["v"], *self._settings), own | self._arrays | own
+            if self.reads_v:
+                outputs, cotangents = [call.in_general(operator, given, self._region)], [g]
+            else:
+                p, axes = call.arranged(operator, given, self._region)
+                multipliers = p.v.new_zeros(host.multiplier_shape(p))
+                if self._info is not None:  # Only the threshold's sign is read.
+                    multipliers += torch.from_numpy(self._info["tau"] > 0).view_as(multipliers)
+                derivative = autograd.derivative(
+                    p, {"x": p.v, "multipliers": multipliers}, self.varied
+                )
+                found = derivative.pull_back({"x": axes.merged(g)}, self.varied)
+                outputs = [p.fields[name] for name in self.varied]
+                cotangents = [found[k].sum_to_size(p.fields[k].shape) for k in self.varied]
+        inputs = [own[name] for name in self.varied]
+        gradients = torch.autograd.grad(
+            outputs, inputs, cotangents, create_graph=creates_graph, allow_unused=True
+        )
+        return dict(zip(self.varied, gradients, strict=True))
+
+
+class _Eager(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: autograd.Context, layer: _Layer, v: Tensor, *others: Tensor) -> Tensor:
+        x, ctx.layer = layer.solve(), layer
+        ctx.save_for_backward(x, *others, *([v] if layer.reads_v else []))
         return x
 
     @staticmethod
-    def backward(ctx: autograd.Context, g: Tensor) -> Tensor:
-        (x,) = ctx.saved_tensors
-        p = Problem(PROJECT, {"v": x, "total": x.new_ones((1,) * x.ndim)})
-        answer = {"x": x, "multipliers": x.new_zeros((*x.shape[:-1], 1))}
-        found: Tensor = autograd.derivative(p, answer, ["v"]).pull_back({"x": g}, ["v"])["v"]
-        return found
-
-
-def sparsemax(v: Tensor, dim: object) -> Tensor | None:
-    """Returns None if the call needs the general path, as NaN and bad arguments do."""
-    if not (type(dim) is int and _is_plain(v) and v.ndim and dim in (-1, v.ndim - 1)):
-        return None
-    try:
-        x: Tensor = _Sparsemax.apply(v)
-    except ValueError:
-        return None
-    return x
+    def backward(ctx: autograd.Context, g: Tensor) -> tuple[Tensor | None, ...]:
+        layer, (x, *others) = ctx.layer, ctx.saved_tensors
+        v = others.pop() if layer.reads_v else x
+        if (arrays := layer.in_c(g, x, v)) is None:
+            return None, *map(layer.in_general(g, v, *others).get, layer.names)
+        return None, *[torch.from_numpy(arrays[k]) if k in arrays else None for k in layer.names]

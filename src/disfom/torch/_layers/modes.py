@@ -1,7 +1,7 @@
 """Which of torch's tracers and transforms are at work, and how to step out of one.
 
-torch has no public way to ask most of this. Each function has a safe answer for a later release
-that drops a private name.
+torch has no public way to ask most of this. Each question has a safe answer for a later release
+that drops a private name. `call` and `forward_mode` have none, and raise an error there.
 """
 
 import contextlib
@@ -12,9 +12,16 @@ import torch
 from torch import Tensor
 
 
+@torch.compiler.assume_constant_result
+def _is_in_export() -> bool:
+    """`torch.compile` runs this as it is. If it read the call itself, some releases of torch would
+    report each compilation as an export."""
+    return bool(torch.compiler.is_exporting())
+
+
 def is_exporting() -> bool:
     """True if a program is being recorded that should run without disfom."""
-    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())  # type: ignore[attr-defined]
+    return bool(_is_in_export() or torch.jit.is_tracing())  # type: ignore[attr-defined]
 
 
 def is_recording() -> bool:
@@ -37,7 +44,7 @@ def is_plain(tensor: Tensor) -> bool:
             and torch._C._functorch.maybe_current_level() is None
             and not torch._C._functorch.is_legacy_batchedtensor(tensor)
             and not torch._C._len_torch_dispatch_stack()
-            and not torch._C._get_tracing_state()
+            and not torch.jit.is_tracing()  # type: ignore[attr-defined]
         )
     except AttributeError:
         return False
@@ -93,6 +100,11 @@ def call(function: type[torch.autograd.Function], *arguments: Any) -> Any:
     with transform.redispatch_to_next():
         found = call(function, *unwrapped)
     return transform.wrap_tensors(found)
+
+
+def forward_mode() -> contextlib.AbstractContextManager[None]:
+    """Turns forward mode on."""
+    return torch.autograd.forward_ad._set_fwd_grad_enabled(True)
 
 
 @contextlib.contextmanager
