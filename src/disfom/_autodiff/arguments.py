@@ -31,7 +31,8 @@ def read_call(
     fields = {name: checked(value, FIELDS[name], operator) for name, value in given.items()}
     if region is not None:
         for name, value in region._data.items():
-            if isinstance(value, complex | np.ndarray):  # `Call` refuses a complex tensor.
+            # `Call` refuses a complex tensor, which is what `torch.compile` makes of an array.
+            if isinstance(value, complex | np.ndarray) and not frameworks.is_compiling():
                 require_real(FIELDS[name], value)
             known = region._is_checked or checks.is_sparse(value)
             fields[name] = value if known else checked(value, FIELDS[name], operator)

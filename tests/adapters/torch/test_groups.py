@@ -115,7 +115,7 @@ V = np.arange(6.0).reshape(2, 3)
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda v: layers.l1(v, 1, group_dim=0, constraint=Box(0)), ValueError, "^group_dim.*Box"),
+        (lambda v: layers.l1(v, 1, group_dim=0, constraint=Box(1)), ValueError, "^group_dim.*Box"),
         (lambda v: layers.sparsemax(v * 1j), ValueError, "^a complex v.*Simplex"),
         (lambda v: layers.l1(v, 1, group_dim=0, center=1j), TypeError, "^center is complex"),
         (lambda v: layers.l1(v * 1j, 1, center=[1, 2]), ValueError, "^center has shape"),
