@@ -229,3 +229,10 @@ def test_the_loss_compiles_to_one_graph_and_maps_over_a_batch():
     np.testing.assert_allclose(v.grad, wanted, atol=1e-15)
     each = torch.func.vmap(torch.func.grad(disfom.torch.entmax_loss))(v.detach(), target)
     np.testing.assert_allclose(each, wanted, atol=1e-15)
+
+
+def test_a_jax_export_of_the_loss_takes_any_shape():
+    specs = jax.export.symbolic_args_specs((np.float32(V), np.int32([0, 0])), ("b, n", "b"))
+    exported = jax.export.export(jax.jit(disfom.jax.entmax_loss))(*specs)
+    wanted = np.mean([loss_and_rates(row, 2, 1.5)[0] for row in V])
+    assert exported.call(np.float32(V), np.int32([2, 2])) == pytest.approx(wanted, rel=1e-6)
