@@ -12,7 +12,7 @@ from torch import Tensor
 import disfom.torch
 
 LENGTHS = (16, 128, 1024, 50_000)
-SCORES = 2**18  # Each batch has about this many.
+SCORES = 4096 * 128  # Each batch has about as many as the large one in layers.py.
 Layer = Callable[[Tensor], Tensor]
 
 
