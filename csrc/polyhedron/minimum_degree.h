@@ -202,6 +202,9 @@ static disfom_status eliminate_all(elimination *s, double most_entries, disfom_w
     for (double entries = 0; s->left > 0;) {
         while (s->by_degree[s->least_degree] == NO_NODE)
             s->least_degree++;
+        /* Each edge that is left will be an entry too. */
+        if (entries + (double)s->left * (double)s->least_degree / 2 > most_entries)
+            return DISFOM_OUT_OF_RANGE;
         const size_t p = s->by_degree[s->least_degree], before = s->ordered;
         leave_degree(s, &s->nodes[p]);
         emit(s, p);

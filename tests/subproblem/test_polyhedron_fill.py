@@ -29,7 +29,7 @@ SETS = {
 
 @pytest.mark.parametrize("name", SETS)
 def test_the_factor_stays_sparse_and_the_answer_is_optimal(rng, monkeypatch, name):
-    monkeypatch.setattr(matrix, "_memory", lambda: 1e6)  # A·Aᵀ alone would take 3 MB or more.
+    monkeypatch.setattr(matrix, "_MOST_ENTRIES", 62_500)  # A·Aᵀ alone has three times as many.
     region = SETS[name](rng) & Box(-1, 1)
     d = region.region.A.shape[1]
     center = prox.project(rng.standard_normal(d), region)
@@ -39,9 +39,11 @@ def test_the_factor_stays_sparse_and_the_answer_is_optimal(rng, monkeypatch, nam
         )
 
 
-def test_a_factor_that_cannot_fit_is_refused(rng, monkeypatch):
-    monkeypatch.setattr(matrix, "_memory", lambda: 1e7)
-    with pytest.raises(MemoryError, match=r"A, of shape \(9000, 9000\), fills in .* 0.01 GB"):
+def test_a_factor_beyond_the_limit_is_refused(rng, monkeypatch):
+    monkeypatch.setattr(matrix, "_MOST_ENTRIES", 625_000)
+    with pytest.raises(
+        MemoryError, match=r"A, of shape \(9000, 9000\), fills in .* 625,000 entries"
+    ):
         prox.project(np.ones(9000), Polyhedron(random_rows(rng, 9000, 9000), 0, 0))
 
 
@@ -67,3 +69,23 @@ def test_ctrl_c_ends_a_long_factorisation(rng, stage):
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)
     assert time.process_time() - start < 1.5
+
+
+@pytest.mark.parametrize("metric", [None, 2.0, "own"])
+def test_columns_that_are_in_no_row_are_clipped_and_kept_from_the_solver(rng, monkeypatch, metric):
+    d, used = 5000, np.sort(rng.choice(5000, 12, replace=False))
+    block, A = rng.standard_normal((4, 12)), np.zeros((4, d))
+    A[:, used], v, lower = block, rng.standard_normal((3, d)), -rng.random(d)
+    metric = rng.uniform(0.5, 2, d) if metric == "own" else metric
+    expected = np.clip(v, lower, 1)
+    expected[:, used] = prox.project(
+        v[:, used],
+        Polyhedron(block, 0.1) & Box(lower[used], 1),
+        metric=metric[used] if np.ndim(metric) else metric,
+        axis=1,
+    )
+    shapes, prepare = [], matrix._prepared
+    monkeypatch.setattr(matrix, "_prepared", lambda A, s: shapes.append(A.shape) or prepare(A, s))
+    region = Polyhedron(scipy.sparse.csr_array(A), 0.1) & Box(lower, 1)
+    np.testing.assert_array_equal(prox.project(v, region, metric=metric, axis=1), expected)
+    assert shapes == [(4, 12)]

@@ -3,12 +3,16 @@
 import numpy as np
 
 from disfom import _prox
+from disfom._checks.checks import is_sparse
 from disfom._checks.errors import InfeasibleError, SolverError
 from disfom._checks.types import Array
-from disfom._problem.record import Problem
+from disfom._problem.record import Problem, fields_of
 from disfom._solvers.polyhedral.matrix import PreparedMatrix, prepared_for_batch
 
 _ROWS_NAMED = 8
+# A problem with only these fields is a projection, whose coordinates only the rows tie together.
+_OF_EACH = fields_of("Box") | {"v", "metric"}
+_SEPARABLE = _OF_EACH | fields_of("Polyhedron")
 
 
 def solve(p: Problem, x: Array, workers: int, with_info: bool) -> tuple[Array, Array]:
@@ -16,7 +20,18 @@ def solve(p: Problem, x: Array, workers: int, with_info: bool) -> tuple[Array, A
 
     With `with_info` it returns the records of `_prox.solve`, and the multipliers of the rows.
     """
-    parts = prepared_for_batch(p.A, "total" in p.fields, p.fields.get("A_cache", {}))
+    cache = p.fields.get("A_cache", {})
+    if is_sparse(p.A) and 0 < 2 * p.A.nnz < p.A.shape[1] and p.fields.keys() <= _SEPARABLE:
+        # A coordinate that is in no row is only clipped, so the solver needs no arrays for it.
+        used, shape = np.unique(p.A.indices), p.v.shape
+        box = {name: p.fields[name] for name in _OF_EACH & p.fields.keys()}
+        own = {k: np.ascontiguousarray(np.broadcast_to(a, shape)[:, used]) for k, a in box.items()}
+        rest = p.replace(**own, A=p.A[:, used], A_cache=cache.setdefault("used", {}))
+        result = solve(rest, part := np.empty(rest.v.shape), workers, with_info)
+        _prox.solve(p.with_fields(box), x, workers, False, None, None)
+        x.reshape(shape)[:, used] = part
+        return result
+    parts = prepared_for_batch(p.A, "total" in p.fields, cache)
     if len(parts) == 1:
         return _solve(p, parts[0][1], x, workers, with_info)
     answers = x.reshape(p.v.shape)

@@ -1,8 +1,5 @@
 """A set's rows in the form that the C solver takes."""
 
-import contextlib
-import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +13,8 @@ _DENSE_SHARE, _FEW_ENTRIES = 0.15, 2000
 # The dense factorisation is that of A·Aᵀ. With more rows than this, and than this many for each
 # column, the sparse one is faster, since it can eliminate the rows first.
 _FEW_ROWS, _ROWS_PER_COLUMN = 200, 3
-# An entry of the sparse factor is a value and an index.
-_BYTES_PER_ENTRY = 16
+# The sparse factor may have this many entries, which take 2 GB at 16 bytes each.
+_MOST_ENTRIES = 125_000_000
 
 
 class Compressed(NamedTuple):
@@ -80,12 +77,11 @@ def _prepared(A: Matrix, with_sum: bool) -> PreparedMatrix:
     rows.sum_duplicates()
     rows.eliminate_zeros()
     matrix = PreparedMatrix(rows, _arrays(rows), _arrays(rows.tocsc()), np.empty(0, np.intp))
-    memory = _memory()
-    order = _prox.choose_order(matrix, memory / _BYTES_PER_ENTRY)
+    order = _prox.choose_order(matrix, _MOST_ENTRIES)
     if order is None:
         raise MemoryError(
             f"the polyhedron's A, of shape {A.shape}, fills in when it is factorised: the factor "
-            f"would take more than the {memory / 1e9:.3g} GB of memory that this process can have"
+            f"would pass the limit of {_MOST_ENTRIES:,} entries"
         )
     row_order = order[order < rows.shape[0]]
     columns = _arrays(rows[row_order].tocsc())
@@ -98,17 +94,3 @@ def _arrays(compressed: SparseMatrix) -> Compressed:
     return Compressed(
         compressed.data, compressed.indices.astype(np.intp), compressed.indptr.astype(np.intp)
     )
-
-
-def _memory() -> float:
-    """The least of the machine's bytes, the process's limit and its container's, where known."""
-    if os.name != "posix":
-        return math.inf
-    import resource
-
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    # With no limit, the file holds the word "max".
-    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
-        limits.append(int(file.read()))
-    return min((limit for limit in limits if limit > 0), default=math.inf)
