@@ -65,18 +65,37 @@ disfom_status relax(const subproblem *p, relaxation *r)
     return status;
 }
 
+/* Returns the largest sum of the rows' pushes on a coordinate that their rounding could move. */
+static real largest_push(const subproblem *p, const point *at)
+{
+    vec largest = vset(0);
+    add_rows_and_magnitudes(&p->A, at->travel, NULL, p->column);
+    for (size_t i = 0; i < p->A.length; i += LANES) {
+        const vec push = vmul(vload(p->column + i), mobility_at(p, i));
+        const mask loose =
+            vat_most(kinks_at(p, &at->relaxed, i).margin, vmul(vset(ACCURACY), push));
+        largest = vmax(vkeep(loose, push), largest);
+    }
+    return vgreatest(largest);
+}
+
 void measure(const subproblem *p, point *at)
 {
-    vec level = vset(0), size = vset(0);
+    vec level = vset(0), size = vset(0), boxed = vset(0);
     for (size_t i = 0; i < p->A.length; i += LANES) {
         const mask free = is_free(p, &at->relaxed, i);
         const vec own =
             vmax(vabs(vload(at->relaxed.x + i)), vkeep(free, vabs(vload(at->relaxed.shifted + i))));
         vstore(p->column + i, own);
         level = vmax(own, level), size = vmax(vkeep(free, vabs(vload(p->v + i))), size);
+        boxed = vmax(vabs(vclip(vload(p->v + i), vload(p->lower + i), vload(p->upper + i))), boxed);
     }
     at->level = vgreatest(level), at->size = greater(vgreatest(size), at->level);
     multiply(&p->A, at->relaxed.x, at->residual, p->column, at->terms);
+    /* At the apex of a cone, x and the free entries of v may all vanish. The rows then hold other
+     * entries of v at rest, and the rounding of that force is what reaches x. */
+    if (LARGE_RATIO * at->size < vgreatest(boxed))
+        at->size = greater(lesser(largest_push(p, at), vgreatest(boxed)), at->size);
     at->error = 0;
     for (size_t k = 0; k < p->A.count; k++) {
         const real value = at->residual[k], y = at->y[k];
@@ -126,7 +145,8 @@ void copy_point(const subproblem *p, point *to, const point *from)
 
 real size_of_data(const subproblem *p, const point *at)
 {
-    vec size = vset(0);
+    /* The level may be far above the data. What the size has beyond it belongs to them. */
+    vec size = vset(at->size > at->level ? at->size : 0);
     for (size_t i = 0; i < p->A.length; i += LANES) {
         const vec x = vload(at->relaxed.x + i), v = vabs(vload(p->v + i));
         const mask inside = mand(vless(vload(p->lower + i), x), vless(x, vload(p->upper + i)));

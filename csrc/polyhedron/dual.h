@@ -43,7 +43,7 @@ typedef struct {
     real *travel; /* the sum of the steps' magnitudes, which bounds the rounding in `shifted` */
     real *terms;  /* the size of the numbers that make up each row's value */
     real level;   /* the size of the numbers whose rounding reaches x */
-    real size;    /* the larger of that and v on the free coordinates */
+    real size;    /* the largest of that, v on the free coordinates, and the force at an apex */
     real error;   /* the largest residual, in the units of x */
 } point;
 

@@ -12,6 +12,7 @@ typedef struct {
     real *column;              /* It has an entry for each coordinate. */
     real *y, *step, *misses;   /* These have an entry for each equation. */
     real corner[NORMS][NORMS]; /* This is the Cholesky factor of the norms' own block. */
+    bool still_rises;          /* The multipliers have doubled since the error last halved. */
 } interior;
 
 #define EACH_VARIABLE(u, q) for (variable *u = (q)->variables; u < (q)->variables + (q)->count; u++)
@@ -165,19 +166,22 @@ static real mean_product(const program *q, real length)
     return sum / greater(count, 1);
 }
 
-/* Starts where each bound is a quadratic penalty, and shifts slacks and duals as Mehrotra does. */
-static bool start_inside(interior *s)
+/* Starts where each bound is a quadratic penalty, and shifts slacks and duals as Mehrotra does, the
+ * duals by at least `dual_shift`. */
+static bool start_inside(interior *s, real dual_shift)
 {
     const program *q = &s->program;
     memset(s->y, 0, (q->A->count + NORMS) * sizeof(real));
-    EACH_VARIABLE (u, q)
+    EACH_VARIABLE (u, q) {
+        u->z = u->step = 0;
         EACH_SIDE (b, u)
-            b->slack = b->dual = 1;
+            *b = (side){.bound = b->bound, .slack = 1, .dual = 1};
+    }
     if (!factorise_barrier(s))
         return false;
     find_interior_step(s, -1);
     take_interior_step(s, 1);
-    real slack_shift = DBL_EPSILON, dual_shift = DBL_EPSILON, products = 0, slacks = 0, duals = 0;
+    real slack_shift = DBL_EPSILON, products = 0, slacks = 0, duals = 0;
     EACH_VARIABLE (u, q) {
         EACH_SIDE (b, u) {
             slack_shift = greater(-1.5 * b->slack, slack_shift);
@@ -202,14 +206,16 @@ static bool follow_central_path(interior *s, const subproblem *p, const point *a
 {
     const program *q = &s->program;
     const real *ray = s->softness > 0 ? s->y : s->step, *norms = ray + q->A->count;
-    real least = INFINITY, last_miss = INFINITY;
+    real least = INFINITY, last_miss = INFINITY, last_size = 0;
     for (int step = 0, waited = 0; step < MAX_INTERIOR_STEPS; step++, w->steps++) {
         find_misses(s, s->misses);
         const real gap = mean_product(q, 0),
                    miss = largest_magnitude(s->misses, q->A->count + NORMS);
         const real error = greater(gap / INTERIOR_PRODUCT, miss / INTERIOR_MISS);
         waited = error < least / 2 ? 0 : waited + 1;
-        least = waited ? least : error;
+        const real size = largest_magnitude(s->y, q->A->count + NORMS);
+        least = waited ? least : error, last_size = waited ? last_size : size;
+        s->still_rises = size > 2 * last_size;
         if ((s->softness > 0 || miss > greater(last_miss / 2, INTERIOR_MISS)) &&
             proves_gap(p, ray, greater(-norms[0], 0), greater(-norms[1], 0), anchor->relaxed.x,
                        w->proof))
@@ -225,6 +231,12 @@ static bool follow_central_path(interior *s, const subproblem *p, const point *a
         take_interior_step(s, TO_BOUNDARY * length);
     }
     return false;
+}
+
+/* True if the last run nearly met the equations, so that the set is unlikely to be empty. */
+INLINE bool meets_equations(const interior *s)
+{
+    return largest_magnitude(s->misses, s->program.A->count + NORMS) <= FAR * INTERIOR_MISS;
 }
 
 disfom_stop estimate_multipliers(const subproblem *p, const point *anchor, interior_workspace *w,
@@ -246,9 +258,17 @@ disfom_stop estimate_multipliers(const subproblem *p, const point *anchor, inter
                   .step = arrays + 2 * equations,
                   .misses = arrays + 3 * equations};
     program *q = &s.program;
-    if (!state_program(p, anchor, q) || !start_inside(&s))
+    if (!state_program(p, anchor, q) || !start_inside(&s, DBL_EPSILON))
         return h->failure;
     if (follow_central_path(&s, p, anchor, w))
+        return DISFOM_GAP;
+    /* Duals fall a hundredfold in a step but rise only slowly, so they must start above the
+     * answer's. Along a chain of rows those far exceed the forces on x, and a run that stalls on
+     * the way up shows how large they are. To start that high always would spoil the sets that have
+     * no interior. */
+    if (s.still_rises && meets_equations(&s) &&
+        start_inside(&s, largest_magnitude(s.y, count + NORMS)) &&
+        follow_central_path(&s, p, anchor, w))
         return DISFOM_GAP;
     /* An interior point has no exact zeros. A row is inactive if its slack is the larger. */
     for (const variable *u = q->variables + q->segments; u < q->variables + q->count; u++) {
@@ -259,9 +279,12 @@ disfom_stop estimate_multipliers(const subproblem *p, const point *anchor, inter
     if (largest_magnitude(s.y, count + NORMS) * q->force_unit < INFINITY)
         for (size_t k = 0; k < count; k++)
             y[k] = s.y[k] * q->force_unit;
-    if (largest_magnitude(s.misses, count + NORMS) <= FAR * INTERIOR_MISS)
+    if (meets_equations(&s))
         return h->failure;
     /* The multipliers of the least squared miss are the best proof of a gap. */
-    drop_objective(q), s.softness = 1;
-    return start_inside(&s) && follow_central_path(&s, p, anchor, w) ? DISFOM_GAP : h->failure;
+    s.softness = 1;
+    EACH_VARIABLE (u, q)
+        u->curvature = u->cost = 0;
+    return start_inside(&s, DBL_EPSILON) && follow_central_path(&s, p, anchor, w) ? DISFOM_GAP
+                                                                                  : h->failure;
 }

@@ -9,10 +9,15 @@ typedef struct {
     size_t used;
 } arena;
 
+/* Only the padding is written, so an array that a run never needs takes no physical memory. */
 static real *take(arena *a, size_t length)
 {
     a->used += padded(length);
-    return a->block ? a->block + a->used - padded(length) : NULL;
+    if (!a->block)
+        return NULL;
+    real *array = a->block + a->used - padded(length);
+    memset(array + length, 0, (padded(length) - length) * sizeof(real));
+    return array;
 }
 
 static void take_each(arena *a, size_t length, real **const *arrays)
@@ -49,10 +54,13 @@ static void lay_out(scratch *all, arena *a, const disfom_problem *problem)
         return;
     }
     TAKE(a, length, &p->v, &p->center, &p->weights, &p->lower, &p->upper, &p->ball_center,
-         &p->ball_weights, &s->x, &s->v, &s->lower, &s->upper, &w->shift, &w->trial.shifted,
-         &w->trial.x, &w->reached.shifted, &w->reached.x, &h->signs[0], &h->signs[1]);
-    if (problem->metric.data)
-        TAKE(a, length, &s->metric, &s->mobility);
+         &p->ball_weights, &s->x, &s->v, &s->lower, &s->upper, &s->nearest, &w->shift,
+         &w->trial.shifted, &w->trial.x, &w->reached.shifted, &w->reached.x, &h->signs[0],
+         &h->signs[1]);
+    if (problem->metric.data) {
+        TAKE(a, length, &s->metric, &s->mobility, &s->raised_metric, &s->raised_mobility);
+        TAKE(a, count, &s->move_lower, &s->move_upper);
+    }
     TAKE(a, count, &p->row_lower, &p->row_upper, &p->values, &s->row_lower, &s->row_upper,
          &s->sizes, &w->sides, &w->step, &w->direction, &w->ray, &s->proof.weights, &h->removed[0],
          &h->removed[1], &s->estimate);
@@ -62,7 +70,8 @@ static void lay_out(scratch *all, arena *a, const disfom_problem *problem)
         TAKE(a, length, &at->relaxed.shifted, &at->relaxed.x);
         TAKE(a, count, &at->y, &at->residual, &at->travel, &at->terms);
     }
-    p->column = take(a, 2 * padded(length));
+    p->column = take(a, length);
+    take(a, length); /* This is the second half of that. */
 }
 
 /* Returns the bytes of scratch space that a thread needs. */
@@ -90,7 +99,6 @@ static void open_scratch(const disfom_task *task)
     s->given.A = (matrix){rows->count,      problem->length, NULL, &rows->by_row,
                           &rows->by_column, &rows->order,    NULL, NULL};
     lay_out(all, &a, problem);
-    memset(a.block, 0, a.used * sizeof(real));
     s->given.kernel = *task, s->given.kernel.scratch = a.block + a.used;
     s->given.penalty = problem->penalty;
     s->hessian.A = &s->given.A, s->hessian.watch = task->watch;

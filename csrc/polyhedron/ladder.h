@@ -17,10 +17,12 @@ typedef struct {
     newton_workspace newton;
     interior_workspace interior;
     point answer, other, spare, earlier;
-    real *metric, *mobility;     /* They are NULL if the problem has no metric. */
+    /* These are NULL if the problem has no metric. The last two bound the rows in check_ties. */
+    real *metric, *mobility, *raised_metric, *raised_mobility, *move_lower, *move_upper;
     real *x;                     /* what is returned */
     real *v, *lower, *upper;     /* those of a projection on the way */
     real *row_lower, *row_upper; /* the widened bounds */
+    real *nearest;               /* the point whose slack they are widened within */
     real *sizes;                 /* the rows' sizes, which widen them */
     bool ends_with_sum;
     real *estimate; /* These are the multipliers that a later run starts from. */
@@ -62,6 +64,12 @@ static bool meets_rows(const solver *s, const real *x, const real *y, real least
     return true;
 }
 
+/* Returns how far row k may pass `bound`, at the x of the last evaluate_rows. */
+INLINE real room_of(const solver *s, size_t k, real bound)
+{
+    return slack_of(s, k) * greater(fabs(bound), s->sizes[k]);
+}
+
 /* Returns `exact` with its rows wider by `share` of their slack at x. */
 static subproblem widened(solver *s, const subproblem *exact, const real *x, real share,
                           bool equalities)
@@ -71,14 +79,24 @@ static subproblem widened(solver *s, const subproblem *exact, const real *x, rea
     p.row_lower = s->row_lower, p.row_upper = s->row_upper;
     evaluate_rows(s, x);
     for (size_t k = 0; k < p.A.count; k++) {
-        const real row_lower = exact->row_lower[k], row_upper = exact->row_upper[k];
-        const real own = row_lower == row_upper && !equalities ? 0 : share * slack_of(s, k);
-        p.row_lower[k] =
-            own > 0 ? row_lower - own * greater(fabs(row_lower), s->sizes[k]) : row_lower;
-        p.row_upper[k] =
-            own > 0 ? row_upper + own * greater(fabs(row_upper), s->sizes[k]) : row_upper;
+        const real lower = exact->row_lower[k], upper = exact->row_upper[k];
+        const bool stays = lower == upper && !equalities;
+        p.row_lower[k] = stays ? lower : lower - share * room_of(s, k, lower);
+        p.row_upper[k] = stays ? upper : upper + share * room_of(s, k, upper);
     }
     return p;
+}
+
+/* Returns the share of their slack at x by which the rows must widen to close the proven gap. */
+static real share_to_close_gap(const solver *s, const subproblem *p, const real *x)
+{
+    const real *w = s->proof.weights;
+    real room = 0;
+    evaluate_rows(s, x);
+    for (size_t k = 0; k < p->A.count; k++)
+        if (w[k] != 0)
+            room += fabs(w[k]) * room_of(s, k, w[k] > 0 ? p->row_lower[k] : p->row_upper[k]);
+    return s->proof.gap / room;
 }
 
 /* Runs Newton's method from the multipliers `start`, and leaves its best point in `at`. */
@@ -147,20 +165,27 @@ static disfom_stop optimise(solver *s, const subproblem *exact, const real *star
                             bool stop_near_center)
 {
     disfom_stop stop = ascend_with_estimates(s, exact, start, at, MAX_ESTIMATES, stop_near_center);
-    real gap = s->proof.share / DISFOM_ROW_SLACK;
-    if (stop != DISFOM_GAP || gap >= 1)
+    if (stop != DISFOM_GAP || s->proof.share >= CLEAR_GAP)
         return stop;
     subproblem p = *exact;
     p.misses_narrowly = true;
     stop = ascend_with_estimates(s, &p, at->y, at, 1, stop_near_center);
-    if (stop == DISFOM_SOLVED ? meets_rows(s, at->relaxed.x, at->y, 0) : !gave_up(stop))
+    if (stop == DISFOM_SOLVED ? meets_rows(s, at->relaxed.x, at->y, 0) : stop >= DISFOM_OVERFLOW)
         return stop;
-    stop = DISFOM_GAP;
-    for (int n = 0; stop == DISFOM_GAP && gap < 1 && n < MAX_WIDENINGS; n++) {
-        const real share = (gap + 1) / 2;
-        p = widened(s, exact, at->relaxed.x, share, true);
+    /* The slack that counts is the answer's, and rows that are far wider give its size. */
+    p = widened(s, exact, at->relaxed.x, CLEAR_GAP / DISFOM_ROW_SLACK, true);
+    stop = ascend_with_estimates(s, &p, NULL, at, 1, stop_near_center);
+    if (stop != DISFOM_SOLVED && !gave_up(stop))
+        return stop;
+    copy_values(s->nearest, at->relaxed.x, p.A.length);
+    real needed = 0;
+    for (int n = 0; n < MAX_WIDENINGS && needed < 1; n++) {
+        const real share = (needed + 1) / 2;
+        p = widened(s, exact, s->nearest, share, true);
         stop = ascend_with_estimates(s, &p, NULL, at, MAX_ESTIMATES, stop_near_center);
-        gap = share + s->proof.share / DISFOM_ROW_SLACK;
+        if (stop != DISFOM_GAP)
+            break;
+        needed = share + share_to_close_gap(s, &p, s->nearest);
     }
     return stop;
 }

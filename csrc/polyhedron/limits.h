@@ -25,12 +25,14 @@
  * to settle and hardly shows in x. Two runs that end this near each other, the later with a
  * residual within the rows' slack, have the answer. */
 #define AGREEMENT (ACCURACY / 10)
-/* A step this many times as large as the data may be a ray of the dual. An answer this many times
- * as large as the bounds force it to be could hide a gap in its own slack. */
+/* A number this many times another is of a different size, as is a step along a ray of the dual. */
 #define LARGE_RATIO 1e3
-/* Such an answer stands if it misses the rows by this share of that forced size in all. Bounds
- * that were rounded to a count of decimals need this, since the small ones keep fewer digits. */
-#define TOLERATED_GAP 1e-8
+/* A gap of this share of the rows' sizes is beyond their slack, even if those sizes were taken at
+ * an early iterate that is far smaller than the answer. */
+#define CLEAR_GAP (LARGE_RATIO * DISFOM_ROW_SLACK)
+/* Small bounds that were rounded to a count of decimals keep fewer digits, so they may conflict by
+ * this many times their slack. */
+#define ROUNDED_DATA 100
 /* Within this share of the data from the center, the Jacobian of the squared penalty shows too
  * little for Newton's method, and a projection tells whether the answer is the center. */
 #define NEAR_CENTER 1e-5

@@ -20,6 +20,28 @@ static bool stop_at_zero(newton_workspace *w, size_t count, const real *y, real 
     return false;
 }
 
+/* Lets no more rows enter than there are columns, since no more can be independent. The rest would
+ * only share their multipliers, and leave again a few at a time. Each of that many interleaved
+ * classes keeps its most violated row, so the worst of all enters. */
+static void limit_entering_rows(const subproblem *p, const point *at, newton_workspace *w)
+{
+    const size_t most = p->A.length;
+    if (p->A.count <= most || most == 0)
+        return;
+    size_t *kept = w->hessian->rows, entering = 0;
+    for (size_t k = 0; k < p->A.count; k++) {
+        if (w->sides[k] == 0 || at->y[k] != 0)
+            continue;
+        size_t *own = &kept[entering % most];
+        if (entering++ < most)
+            *own = k;
+        else if (fabs(at->residual[k]) > fabs(at->residual[*own]))
+            w->moving[*own] = false, *own = k;
+        else
+            w->moving[k] = false;
+    }
+}
+
 /* Sets w->direction to the Newton step, by an active-set loop on the multipliers' signs. The work
  * is in units of the residual, so that no product overflows. Returns false if it has to stop. */
 static bool find_direction(const subproblem *p, const point *at, newton_workspace *w)
@@ -33,6 +55,7 @@ static bool find_direction(const subproblem *p, const point *at, newton_workspac
         w->sides[k] = equality ? 0 : (lead > 0) - (lead < 0), w->step[k] = 0;
         w->moving[k] = equality || lead != 0;
     }
+    limit_entering_rows(p, at, w);
     if (!assemble(h, w->moving, p->column))
         return false;
     do {

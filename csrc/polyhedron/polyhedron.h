@@ -31,6 +31,7 @@ typedef enum {
     DISFOM_GAP, /* the set is proven empty */
     DISFOM_STEP_LIMIT,
     DISFOM_ILL_CONDITIONED, /* the residual stalls, or the multipliers' rounding spoils x */
+    DISFOM_TIED,            /* the answer depends on a metric that rounding hides */
     DISFOM_OVERFLOW,
     DISFOM_NEAR_CENTER, /* This and the next two stay inside the solver. */
     DISFOM_STOPPED,

@@ -139,13 +139,3 @@ static bool state_program(const subproblem *p, const point *anchor, program *q)
     }
     return true;
 }
-
-/* Keeps only the constraints of q, with every variable at the anchor again. */
-static void drop_objective(const program *q)
-{
-    for (variable *u = q->variables; u < q->variables + q->count; u++) {
-        u->curvature = u->cost = u->z = u->step = 0;
-        for (size_t s = 0; s < 2; s++)
-            u->sides[s] = (side){.bound = u->sides[s].bound};
-    }
-}

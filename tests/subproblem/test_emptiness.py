@@ -99,15 +99,20 @@ def test_a_flow_with_rounded_supplies_has_the_exact_ones_answer(seed):
     np.testing.assert_allclose(x, prox.project(v, exact), rtol=0, atol=1e-7)
 
 
+def rounded_set(rng):
+    """Dependent and badly scaled rows through a point, with their bounds to 11 decimals."""
+    d, m = rng.integers(2, 12, 2)
+    A = rng.standard_normal((m, d)) * (rng.random((m, d)) < 0.7) * 10 ** rng.uniform(-2, 2, d)
+    A, point = np.vstack([A, rng.standard_normal((2, m)) @ A]), rng.random(d).clip(0.4) - 0.4
+    b = (A @ point).round(11)
+    return Polyhedron(A, np.where(rng.random(m + 2) < 0.4, b, -np.inf), b) & Box(0, 1), point
+
+
 def test_a_rounded_set_that_contains_a_point_is_not_empty(rng):
     for _ in range(300):
-        d, m = rng.integers(2, 12, 2)
-        A = rng.standard_normal((m, d)) * (rng.random((m, d)) < 0.7) * 10 ** rng.uniform(-2, 2, d)
-        A, point = np.vstack([A, rng.standard_normal((2, m)) @ A]), rng.random(d).clip(0.4) - 0.4
-        b = (A @ point).round(11)
-        region = Polyhedron(A, np.where(rng.random(m + 2) < 0.4, b, -np.inf), b) & Box(0, 1)
+        region, point = rounded_set(rng)
         if region.contains(point):
-            assert region.contains(prox.project(rng.standard_normal(d), region))
+            assert region.contains(prox.project(rng.standard_normal(point.size), region))
 
 
 @pytest.mark.parametrize("gap", [0.01, 1])
@@ -132,3 +137,31 @@ def test_large_totals_that_differ_by_a_cent_are_refused_for_a_large_v(wide):
     totals = [200_000, 200_000.01]
     with pytest.raises(InfeasibleError):
         prox.project([5e8, -5e8], Polyhedron(np.ones((2, 2)), totals, totals) & Box(-wide, wide))
+
+
+def is_refused(v, region):
+    try:
+        prox.project(v, region)
+    except InfeasibleError:
+        return True
+    return False
+
+
+@pytest.mark.parametrize("box", [None, Box(-1e12, 1e12)])
+def test_whether_a_set_is_empty_does_not_depend_on_v(rng, box):
+    """The rows conflict by 0.01, which is beyond the slack of the smallest point."""
+    for _ in range(150):
+        d, m = rng.integers(2, 30, 2)
+        A, mix = rng.standard_normal((m, d)) * 10 ** rng.uniform(0, 1.5), rng.random(m)
+        b = A @ rng.standard_normal(d) * 10 ** rng.uniform(0, 3.5)
+        rows = Polyhedron(A, np.where(rng.random(m) < 0.5, b, -np.inf), b)
+        region, v = rows & Polyhedron(mix @ A, mix @ b + 0.01) & box, rng.standard_normal(d)
+        assert all(is_refused(size * v, region) for size in (0, 1, 1e6))
+
+
+@pytest.mark.parametrize("seed", [38, 348, 2922, 3478])
+def test_the_slack_that_counts_is_that_of_the_answer(seed):
+    """From the origin, the rows' conflict shows while x is still far smaller than the answer."""
+    region, point = rounded_set(np.random.default_rng(seed))
+    assert region.contains(point)
+    assert region.contains(prox.project(np.zeros(point.size), region))

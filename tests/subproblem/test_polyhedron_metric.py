@@ -1,6 +1,7 @@
 """Subproblems on a polyhedron in a diagonal metric."""
 
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import scipy.optimize
 from conic import conic_on
 from sparse_rows import facility_location, grid_incidence, rising
 
-from disfom import Box, L1Ball, Polyhedron, Simplex, prox
+from disfom import Box, L1Ball, Polyhedron, Simplex, SolverError, prox
 
 PARAMETERS = {"l1": 0.5, "l1_squared": 0.3, "l1_ball": 2.0}
 every_operator = pytest.mark.parametrize("operator", PARAMETERS)
@@ -124,6 +125,25 @@ def test_a_constant_metric_divides_the_penalty_and_each_vector_has_its_own(rng, 
     )
     np.testing.assert_allclose(x, expected, rtol=0, atol=1e-10)
     np.testing.assert_array_equal(x == center, expected == center)
+
+
+@pytest.mark.parametrize("orders", [12, 16, 20, 24])
+def test_a_tie_that_rounding_would_break_is_refused(rng, orders):
+    """On a simplex the penalties of all coordinates that fall tie. Its own solver is exact."""
+    messages = []
+    for _ in range(200):
+        d = rng.integers(3, 30)
+        center, metric = rng.dirichlet(np.ones(d)), 10 ** rng.uniform(-orders / 2, orders / 2, d)
+        v, radius = center + rng.standard_normal(d), rng.uniform(0.05, 1)
+        step = partial(prox.l1_ball, v, radius, center=center, metric=metric)
+        try:
+            x = step(constraint=Polyhedron(np.ones(d), 1, 1) & Box(0))
+        except SolverError as error:
+            messages.append(str(error))
+        else:
+            np.testing.assert_allclose(x, step(constraint=Simplex()), rtol=0, atol=1e-6)
+    assert all("penalties tie" in message for message in messages)
+    assert len(messages) <= (5 if orders == 12 else 80)
 
 
 @pytest.mark.parametrize("entry", [0, -1, np.inf, np.nan])

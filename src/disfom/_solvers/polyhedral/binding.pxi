@@ -22,7 +22,8 @@ cdef extern from "polyhedron/polyhedron.h" nogil:
     ctypedef enum disfom_phase:
         DISFOM_EXACT, DISFOM_WIDENED, DISFOM_POLISHING
     ctypedef enum disfom_stop:
-        DISFOM_SOLVED, DISFOM_GAP, DISFOM_STEP_LIMIT, DISFOM_ILL_CONDITIONED, DISFOM_OVERFLOW
+        DISFOM_SOLVED, DISFOM_GAP, DISFOM_STEP_LIMIT, DISFOM_ILL_CONDITIONED, DISFOM_TIED
+        DISFOM_OVERFLOW
 
     ctypedef struct disfom_outcome:
         double gap
@@ -61,6 +62,7 @@ PHASES = {
 REASONS = {
     DISFOM_STEP_LIMIT: "it reached its limit of steps",
     DISFOM_ILL_CONDITIONED: "the rows are too ill-conditioned or too badly scaled",
+    DISFOM_TIED: "the metric is too small to decide between coordinates whose penalties tie",
     DISFOM_OVERFLOW: "a number overflowed",
 }
 
