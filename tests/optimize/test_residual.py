@@ -95,7 +95,10 @@ def test_a_negligible_entry_changes_nothing(gradient, A, expected):
 
 
 def test_a_residual_that_fails_does_not_cost_the_run(monkeypatch):
-    monkeypatch.setattr("disfom._optimize.stationarity.least_excess", lambda *_: None)
+    def give_up(*_):
+        raise disfom.SolverError("the rows are too ill-conditioned")
+
+    monkeypatch.setattr("disfom._optimize.stationarity._along_many", give_up)
     problem = disfom.problems.FiniteSum(lambda x, _: x - 1, 1)
     settings = {"step": disfom.L1Squared(1), "constraint": Polyhedron(np.eye(2), upper=0)}
     with pytest.warns(disfom.ConvergenceWarning, match="residual"):

@@ -9,25 +9,26 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from disfom import prox
 from disfom._checks import checks
 from disfom._checks.arguments import working_array
-from disfom._checks.errors import SolverError
 from disfom._checks.types import Array, Matrix
 from disfom._problem.axes import Axes
 from disfom._problem.record import Problem, fields_of, require
 from disfom._sets import Constraint, ConvexSet, as_set
 from disfom._sets.base import check_alignment, projection_of
+from disfom._sets.box import Box
 from disfom._sets.l1_ball import l1_excess
 from disfom._sets.l2_ball import l2_excess
+from disfom._sets.polyhedron import Polyhedron
 from disfom._sets.rows import row_sizes, row_values
 from disfom._sets.slack import coordinate_sizes, row_slack, touching
-from disfom._solvers.linear_program import least_excess
 
 _ACCEPTED = fields_of("Box", "Simplex", "L1Ball", "L2Ball", "Polyhedron") | {"v"}
-# Each round of the linear program gains some nine digits.
-_ROUNDS = 2
-# The program starts with this many entries for each multiplier, and adds others as they matter.
-_FIRST_ENTRIES = 16
+# With several multipliers, the residual is found to these shares of itself and of the gradient.
+_RELATIVE, _ABSOLUTE = 1e-10, 1e-13
+# A cone on this share of the entries is small enough to be worth building.
+_FEW = 0.1
 
 
 def residual(
@@ -61,7 +62,7 @@ def residual(
     ValueError
         If `x` is outside the set, or a value is not finite.
     SolverError
-        If the linear program that a polyhedron needs is not solved.
+        If the constraints that bind are too ill-conditioned.
 
     Examples
     --------
@@ -195,37 +196,28 @@ def _along_one(entries: Array, rates: Array, least: float, most: float) -> float
 
 
 def _along_many(entries: Array, rates: Matrix, least: Array, most: Array) -> float:
-    """The same for several multipliers. The value returned is one that they attain."""
+    """The same for several multipliers, by Dinkelbach's method.
+
+    By duality it is the highest mean of the entries under weights u ≥ 0 that no multiplier can
+    lower. Those form a cone. The projection u of entries − t onto it has a mean above t unless it
+    is 0, and no weights have a mean above t + max(u).
+    """
     # An entry that can never be positive is left out, lest its rates hide far smaller ones.
     rises = (rates > 0) @ (most > 0) | (rates < 0) @ (least < 0)
     entries, rates = (part[rises | (entries > 0)] for part in (entries, rates))
-    y, value = np.zeros(least.size), 1.0
-    for round_ in range(_ROUNDS):
-        here = entries + rates @ y
-        room = (least - y) / value, (most - y) / value
-        change = _minimax(here / value, rates, *room)
-        if change is None:
-            if round_ == 0:
-                raise SolverError("the residual's linear program was not solved")
-            break
-        y = np.clip(y + value * change, least, most)
-        previous, value = value, min(value, float((entries + rates @ y).max(initial=0)))
-        if not 1e-14 < value < 1e-4 * previous:
-            break
-    return value
-
-
-def _minimax(entries: Array, rates: Matrix, least: Array, most: Array) -> Array | None:
-    """Returns the y that minimises the largest of 0 and entries + rates·y, or None on failure.
-
-    The answer rests on about one entry for each multiplier. So the program takes the highest
-    entries, and more of those that its answer leaves too high, until there are none.
-    """
-    taken = np.argsort(-entries)[: _FIRST_ENTRIES * least.size]
-    while (y := least_excess(rates[taken], -entries[taken], least, most)) is not None:
-        heights = entries + rates @ y
-        missed = np.flatnonzero(heights > heights[taken].max(initial=0))
-        if not missed.size:
-            return y
-        taken = np.append(taken, missed[np.argsort(-heights[missed])[: taken.size]])
-    return None
+    bounds = np.where([most > 0, least < 0], 0, [[-math.inf], [math.inf]])
+    everything = Polyhedron(rates.T, *bounds) & Box(0)
+    cone, taken, mean = everything, np.arange(entries.size), 0.0
+    while True:
+        margin = _RELATIVE * mean + _ABSOLUTE
+        u = prox.project(entries[taken] - (mean + margin), cone)
+        mean += margin + float(u @ u / u.sum()) if u.any() else 0
+        if u.max(initial=0) <= margin:
+            if cone is everything:
+                return mean
+            cone, taken = everything, np.arange(entries.size)
+        elif np.count_nonzero(u) < _FEW * entries.size:
+            # The best weights are seldom outside these, so search them first.
+            taken = taken[u > 0]
+            moved = np.flatnonzero(abs(rates[taken]).sum(axis=0))
+            cone = Polyhedron(rates[taken][:, moved].T, *bounds[:, moved]) & Box(0)

@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 Constraint: TypeAlias = "ConvexSet | scipy.optimize.Bounds | scipy.optimize.LinearConstraint | None"
 AnySet = TypeVar("AnySet", "ConvexSet", "ConvexSet | None")
 _PLAIN = frozenset({float, int, type(None), np.ndarray})
+# Up to this many regions are merged by each `&`. For more, that would take quadratic time.
+_FEW_REGIONS = 16
 # Each class of set, by its public name.
 KINDS: dict[str, type[ConvexSet]] = {}
 
@@ -53,6 +55,8 @@ class ConvexSet(Labelled):
     # If its data were copied or computed from tensors, which may since have been changed in place:
     # those arguments by keyword, or else the sets that it was made of. `_renewed` reads them.
     _sources: dict[str, object] | tuple[ConvexSet, ...] = ()
+    # Sets with the same number here can always be merged, so `&` may leave that for later.
+    _width: int | None = None
 
     def __init_subclass__(cls) -> None:
         if ConvexSet in cls.__bases__:
@@ -342,7 +346,6 @@ class Intersection(ConvexSet):
     region: Any
     box: Any
     _regions: tuple[ConvexSet, ...]
-    _merged: tuple[ConvexSet, ...]  # One set of each kind.
 
     def __init__(
         self, region: ConvexSet | Sequence[ConvexSet], box: ConvexSet | None = None
@@ -370,6 +373,25 @@ class Intersection(ConvexSet):
         self._indexes = [found for member in self._merged for found in member._indexes]
         self._sources = self._members() if any(m._sources for m in self._merged) else ()
         self._is_checked, self._rounded = all(m._is_checked for m in self._merged), {}
+        if len(regions) > _FEW_REGIONS and not self._sources:
+            self._width = next(filter(None, [member._width for member in merged]), None)
+
+    def _with_regions(self, regions: tuple[ConvexSet, ...]) -> Intersection:
+        """The same with one more region of its width. They are merged when they are first used."""
+        result = object.__new__(Intersection)
+        result.__dict__.update(vars(self), region=regions, _regions=regions, _rounded={})
+        for name in ("_merged", "_data"):
+            vars(result).pop(name, None)
+        return result
+
+    @functools.cached_property
+    def _merged(self) -> tuple[ConvexSet, ...]:
+        """One set of each kind."""
+        return Intersection(self._regions, self.box)._merged
+
+    @functools.cached_property
+    def _data(self) -> Fields:  # type: ignore[override]
+        return {k: v for member in self._merged for k, v in member._data.items()}
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._members()))
@@ -413,6 +435,11 @@ def _intersect(first: Constraint, second: Constraint) -> ConvexSet:
     sets = [found for found in (as_set(first), as_set(second)) if found is not None]
     if len(sets) == 1:
         return sets[0]
+    for many, one in (sets, sets[::-1]):
+        fits = many._width and many._width == one._width and not isinstance(one, Intersection)
+        if fits and isinstance(many, Intersection):
+            own = many._regions
+            return many._with_regions((*own, one) if many is sets[0] else (one, *own))
     members = [member for found in sets for member in found._members()]
     regions = tuple([member for member in members if member._kind != "Box"])
     boxes = [member for member in members if member._kind == "Box"]

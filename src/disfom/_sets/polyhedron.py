@@ -70,6 +70,9 @@ class Polyhedron(ConvexSet):
     ) -> None:
         self._hold(A, or_infinite(lower, -math.inf), or_infinite(upper, math.inf))
         self._cache: dict[object, object] = {}
+        is_plain = self._is_checked and not (self._indexes or self._holds_tensors)
+        if is_plain and (self.A.ndim, self.lower.ndim, self.upper.ndim) == (2, 1, 1):
+            self._width = self.A.shape[1]
 
     def _checked(self, *given: object) -> Sequence[AnyArray]:
         matrix, lower, upper = given
