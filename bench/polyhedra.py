@@ -19,7 +19,7 @@ import piqp
 import scipy.io
 import scipy.optimize
 import scipy.sparse
-from polyhedra_families import FAMILIES, Instance, facility_location, flows
+from polyhedra_families import CONES, FAMILIES, Instance, facility_location, flows
 from tqdm import tqdm
 
 import disfom
@@ -232,6 +232,29 @@ def families(sizes: tuple[int, int]) -> str:
     )
 
 
+def residual_in_projections(region: Any, v: np.ndarray) -> float:
+    """At the projection of v, with a gradient that is near to making it stationary."""
+    x = prox.project(v, region)
+    gradient = x - v + 1e-4 * RNG.standard_normal(v.size)
+    calls = {
+        "residual": lambda _: disfom.residual(x, gradient, region),
+        "projection": lambda _: prox.project(v, region),
+    }
+    times = report.side_by_side(calls, [None], 2)
+    return times["residual"] / times["projection"]
+
+
+def cones(sizes: tuple[int, int]) -> str:
+    rows = []
+    for name, family in tqdm(CONES.items(), "cones"):
+        ratios = [over_piqp([family(RNG, size) for _ in range(2)]) for size in sizes]
+        ratios += [residual_in_projections(*family(RNG, size)) for size in sizes]
+        rows.append([name, *map(report.figure, ratios)])
+    small, large = (f"{size:,} rows" for size in sizes)
+    header = ["", f"Over PIQP, {small}", large, f"`residual` in projections, {small}", large]
+    return report.table(header, rows)
+
+
 def rounded_data(rows: int) -> str:
     ratios = []
     for seed in range(6):
@@ -326,6 +349,7 @@ def main() -> None:
         report.save(args, "polyhedra-real", summary)
     sparse = families((300, 3000) if args.quick else (3000, 30_000)), rounded_data(2500)
     report.save(args, "polyhedra-sparse", "\n\n".join(sparse))
+    report.save(args, "polyhedra-cones", cones((100, 1000) if args.quick else (1000, 10_000)))
     report.save(args, "polyhedra-metric", metrics(2**14 if args.quick else 2**20))
     if not args.quick:
         report.save(args, "polyhedra-small", small())

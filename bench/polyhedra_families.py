@@ -2,6 +2,7 @@
 returns a set with a point to project onto it."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,38 @@ def flows(rng: np.random.Generator, rows: int, decimals: int | None = None) -> I
     return Polyhedron(A, supplies, supplies) & Box(0, 1), rng.standard_normal(A.shape[1])
 
 
+def noisy_wave(rng: np.random.Generator, d: int) -> np.ndarray:
+    return np.sin(6 * np.linspace(0, 1, d)) + 0.3 * rng.standard_normal(d)
+
+
+def rising(rng: np.random.Generator, rows: int) -> Instance:
+    return Polyhedron(differences(rows + 1), 0) & Box(), noisy_wave(rng, rows + 1)
+
+
+def convex(rng: np.random.Generator, rows: int) -> Instance:
+    A = differences(rows + 1) @ differences(rows + 2)
+    return Polyhedron(A, 0) & Box(), noisy_wave(rng, rows + 2)
+
+
+def rising_on_grid(rng: np.random.Generator, rows: int) -> Instance:
+    """A table that is not negative, and rises along both of its axes."""
+    k = math.isqrt(rows // 2)
+    A = bmat([[kron(eye(k), differences(k))], [kron(differences(k), eye(k))]])
+    return Polyhedron(A, 0) & Box(0), np.linspace(-1, 1, k * k) + rng.standard_normal(k * k)
+
+
+def normal_rows(rng: np.random.Generator, rows: int, lower: float) -> Instance:
+    """They have 20 columns. With `lower` at 0 the cone is only its apex."""
+    return Polyhedron(rng.standard_normal((rows, 20)), lower) & Box(), rng.standard_normal(20)
+
+
+CONES = {
+    "Rising": rising,
+    "Convex": convex,
+    "Rising on a grid": rising_on_grid,
+    "Normal rows, at least 0": partial(normal_rows, lower=0),
+    "Normal rows, at least −1": partial(normal_rows, lower=-1),
+}
 FAMILIES = {
     "Facility location": facility_location,
     "Columns that cross": crossing_columns,
