@@ -183,8 +183,9 @@ def test_a_value_lost_to_rounding_does_not_stop_the_run(offset, step):
     Q, best = A.T @ A, 1e3 * np.ones(D)
     b, c = Q @ best, best @ Q @ best / 2 + offset
     problem = Smooth(lambda x: x @ Q @ x / 2 - b @ x + c, lambda x: Q @ x - b)
-    x = minimize(problem, best + 1e-5, step=step, tol=1e-9).x
-    np.testing.assert_allclose(x, best, rtol=0, atol=1e-8)
+    for away in np.geomspace(1e-6, 1e-2, 20):
+        x = minimize(problem, best + away, step=step, tol=1e-9).x
+        np.testing.assert_allclose(x, best, rtol=0, atol=1e-8)
 
 
 def test_a_function_is_only_evaluated_on_the_set_and_may_be_infinite_on_its_edge(step):

@@ -29,6 +29,7 @@ class Descent:
     def __init__(self, objective: Objective, x0: Array) -> None:
         self._objective, self._eps = objective, float(np.finfo(x0.dtype).eps)
         self.lowest = objective.value(x0)
+        self._error = 0.0  # This is the most that was measured since the value last clearly fell.
 
     def rounding(self, x: Array, gradient: Array) -> float:
         """Returns the error of a value near `x`, from its own last bits and from those of `x`."""
@@ -45,9 +46,12 @@ class Descent:
         rise = value - self.lowest
         if not math.isfinite(value):
             return False
-        if rise > self.rounding(x, gradient):
+        if rise > max(self._error, self.rounding(x, gradient)):
             nearby = map(self._objective.value, self._objective.neighbours(x))
-            if rise > _UNLUCKY * np.ptp([*filter(math.isfinite, nearby)] or [0]):
+            spread = float(np.ptp([*filter(math.isfinite, nearby)] or [0]))
+            self._error = max(self._error, _UNLUCKY * spread)
+            if rise > self._error:
                 return False
         self.lowest = min(self.lowest, value)
+        self._error *= -rise <= self._error
         return True

@@ -1,5 +1,6 @@
 """Defines what a run minimises: the problem's f, plus an ℓ1 penalty, on a set."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -33,6 +34,7 @@ class Objective:
         self._x: Array | None = None
         self._answers: dict[str, Array] = {}
         self.why_no_residual: str | None = None
+        self._seeds = itertools.count()
 
     def has(self, method: str) -> bool:
         return callable(getattr(self.problem, method, None))
@@ -82,8 +84,8 @@ class Objective:
         return [np.broadcast_to(np.ravel(b), x.size).reshape(x.shape) for b in bounds]
 
     def neighbours(self, x: Array) -> Iterator[Array]:
-        """Yields a few feasible points that differ from `x` in their last bits."""
-        rng, reach, bounds = np.random.default_rng(0), _reach(x), self.bounds(x)
+        """Yields a few feasible points that differ from `x` in their last bits, new at each call."""
+        rng, reach, bounds = np.random.default_rng(next(self._seeds)), _reach(x), self.bounds(x)
         for _ in range(_NEIGHBOURS):
             point = x + x * (reach * rng.uniform(-1, 1, x.shape))
             yield checks.rounded(np.asarray(np.clip(point, *bounds)), x.dtype)
