@@ -210,3 +210,14 @@ def test_a_missing_label_is_refused(kind, column):
 def test_an_error_names_the_segment_by_its_label():
     with pytest.raises(InfeasibleError, match="empty in segment 'a':"):
         prox.project(V, Simplex(AMOUNTS) & Box(0, 0.6), segments=LABELS)
+
+
+def test_a_column_with_a_total_for_each_row_is_not_looked_up_by_integer_ids():
+    rows = pd.DataFrame({"id": [3, 1, 3, 2, 1], "v": 1.0, "budget": [30, 10, 30, 20, 10]})
+    with pytest.raises(ValueError, match="total has an entry for each position"):
+        prox.project(rows["v"], Simplex(rows["budget"]), segments=rows["id"])
+
+
+def test_labels_that_differ_only_in_type_say_so():
+    with pytest.raises(ValueError, match="types str and int"):
+        prox.project([1, 2], Simplex(pd.Series({7: 1, 8: 2})), segments=["7", "8"])

@@ -177,6 +177,10 @@ def _order(index: Index | None, parts: Partition, title: str, name: str) -> Arra
     """Where each part stands in the index of the argument `title`, or None to go by position."""
     if index is None or (len(index) in (1, parts.count) and labels.is_default(index)):
         return None
+    if parts.labels is not None and len(index) == len(parts.labels) and labels.is_default(index):
+        raise ValueError(
+            f"{title} has an entry for each position, but needs one for each of {name}"
+        )
     found, is_filled = labels.positions(index, parts.names, title), parts._is_filled()
     missing = parts.names[(found < 0) & is_filled]
     if not missing.size:
@@ -186,10 +190,9 @@ def _order(index: Index | None, parts: Partition, title: str, name: str) -> Arra
     are_numbered = labels.is_default(parts.names) and (parts.labels is None or is_filled.all())
     if are_numbered and len(index) == parts.count and (found < 0).all():
         return None
-    raise ValueError(
-        f"{name} has the label {labels.shown(missing[0])}, which {title} lacks; add it, or drop "
-        "the labels with `numpy.asarray`"
-    )
+    kinds = [type(np.asarray(own[:1]).tolist()[0]).__name__ for own in (missing, index) if len(own)]
+    hint = f"; their labels are of the types {' and '.join(kinds)}" * (len(set(kinds)) > 1)
+    raise ValueError(f"{name} has the label {labels.shown(missing[0])}, which {title} lacks{hint}")
 
 
 def _taken(order: Array, axis: int, ndim: int, value: AnyArray) -> Array:

@@ -67,7 +67,7 @@ class Axes:
         if self.n_segments is not None:
             at = self.segment_axis
             wanted = (*self.batch_shape[:at], self.n_segments, *self.batch_shape[at:])
-            remark = ", the shape with a number for each segment"
+            remark = ", the shape with a number for each of Partition(segments).names"
             require_broadcast(field.title_under(operator), shape, wanted, remark)
             array = array.reshape((1,) * (len(wanted) - len(shape)) + shape)
             return frameworks.namespace(array).moveaxis(array, at, -1)
