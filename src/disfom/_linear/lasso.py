@@ -22,7 +22,7 @@ from disfom._checks.arguments import amounts
 from disfom._checks.types import Array, Matrix
 from disfom._linear.data import check_rows
 from disfom._linear.losses import Logistic, Squared, predicted_labels
-from disfom._linear.risk import Risk
+from disfom._linear.risk import UNEVEN_RATIO, Risk
 from disfom._optimize.newton import BeyondLimits, NewtonRun
 from disfom._optimize.objective import Objective
 from disfom._optimize.steps import Stalled
@@ -113,8 +113,11 @@ class _ConstrainedModel(BaseEstimator):  # type: ignore[misc]
         shares = _shares_of(weights)
         level = shares @ y if self.fit_intercept else self._NEUTRAL
         top = np.abs((shares * (y - level)) @ X).max() / self.l1_ratio
-        variance = StandardScaler(with_mean=False).fit(X, y, weights).scale_.min() ** 2
-        end = 1e-3 / max(1, top * (1 - self.l1_ratio) / variance)
+        # A column enters at an alpha in proportion to its spread, so the path must reach the least.
+        scaler = StandardScaler(with_mean=False).fit(X, y, weights)
+        spreads = scaler.scale_[np.isclose(scaler.scale_**2, scaler.var_, atol=0)]
+        least, most = (spreads.min(), spreads.max()) if spreads.size else (1, 1)
+        end = 1e-3 / max(1, top * (1 - self.l1_ratio) / least**2, most / least / UNEVEN_RATIO)
         alphas, errors = top * np.geomspace(1, end, 100), []
         for train, test in check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y):
             coefs, intercepts = self._path(X[train], y[train], weights[train], alphas, True)
@@ -157,8 +160,9 @@ class ConstrainedLasso(RegressorMixin, _ConstrainedModel):  # type: ignore[misc]
     ----------
     alpha : float, optional
         At least 0. By default, cross-validation chooses the best of a path of 100. That falls from
-        the alpha at which a plain lasso is 0 to a thousandth of it, and further until the ridge
-        penalty is at most a thousandth of each column's variance.
+        the alpha at which a plain lasso is 0 to a thousandth of it. It goes further if the columns'
+        spreads are over ten times apart, and until the ridge penalty is at most a thousandth of
+        each column's variance.
     l1_ratio : float
         From 0, which is a ridge and needs an `alpha`, to 1, which is a lasso.
     constraint : optional

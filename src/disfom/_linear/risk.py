@@ -17,7 +17,7 @@ from disfom._linear.unexplained import TESTED_ROWS
 from disfom._optimize.subproblem import Subproblem
 
 # Columns whose sizes differ by this factor slow a first-order method a hundredfold.
-_UNEVEN_RATIO = 10
+UNEVEN_RATIO = 10
 
 
 @dataclass(frozen=True)
@@ -103,5 +103,5 @@ class Risk:
         if self.has_intercept:
             means, spreads = np.append(means, 0), np.append(spreads, 1)
         largest = np.hypot(means, spreads).max(initial=0)
-        is_uneven = _UNEVEN_RATIO * spreads[spreads > 0].min(initial=np.inf) < largest < np.inf
+        is_uneven = UNEVEN_RATIO * spreads[spreads > 0].min(initial=np.inf) < largest < np.inf
         return (means, spreads) if is_uneven else None

@@ -56,10 +56,9 @@ def test_cross_validation_has_scikit_learns_path_errors_and_choice(data, l1_rati
     X, y, weights = data
     settings = {"l1_ratio": l1_ratio, "tol": 1e-13, "max_iter": 10**5}
     ridge = ElasticNetCV(**settings).fit(X, y, weights).alphas_[0] * (1 - l1_ratio)
-    variance = np.cov(X.T, aweights=weights, bias=True).diagonal().min()
-    expected = ElasticNetCV(eps=1e-3 * variance / max(ridge, variance), **settings).fit(
-        X, y, weights
-    )
+    spreads = np.cov(X.T, aweights=weights, bias=True).diagonal() ** 0.5
+    further = max(ridge / spreads.min() ** 2, spreads.max() / spreads.min() / 10)
+    expected = ElasticNetCV(eps=1e-3 / further, **settings).fit(X, y, weights)
     model = ConstrainedLasso(l1_ratio=l1_ratio).fit(form(X), y, weights)
     for name in ("alphas_", "mse_path_", "alpha_", "coef_"):
         np.testing.assert_allclose(getattr(model, name), getattr(expected, name), rtol=1e-6)

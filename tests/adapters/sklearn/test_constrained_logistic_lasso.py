@@ -81,3 +81,10 @@ def test_what_has_no_fit_is_refused(settings, y, match):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_checks_pass():
     check_estimator(ConstrainedLogisticLasso(0.01))
+
+
+def test_a_column_in_large_units_does_not_keep_the_others_off_the_path(rng):
+    X = np.c_[rng.lognormal(10.8, 0.6, 3000), rng.poisson(0.5, 3000), rng.random(3000)]
+    truth = [-1e-5, 0.9, 2]
+    model = ConstrainedLogisticLasso().fit(X, X @ truth - 1.5 > rng.logistic(size=3000))
+    np.testing.assert_allclose(model.coef_, [truth], rtol=0.3)
