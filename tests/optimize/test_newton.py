@@ -59,12 +59,13 @@ def test_a_classifier_takes_few_steps_to_a_conic_solvers_value(rng, loss, d, nam
     assert result.nit < 30
 
 
-def test_sparse_columns_with_many_nonzeros_give_the_dense_answer(rng):
+@pytest.mark.parametrize("region", [None, Box(0, 5)], ids=repr)
+def test_sparse_columns_with_many_nonzeros_give_the_dense_answer(rng, region):
     X = scipy.sparse.csr_array(rng.random((400, 3000)) * (rng.random((400, 3000)) < 0.01))
     y = rng.random(400) < 0.5
     sparse, dense = (LinearModel(A, y, loss="logistic", intercept=True) for A in (X, X.toarray()))
-    found, expected = (minimize(p, p.x0, l1=1e-4).x for p in (sparse, dense))
-    assert np.count_nonzero(found) == np.count_nonzero(expected) > 200
+    found, expected = (minimize(p, p.x0, l1=1e-4, constraint=region).x for p in (sparse, dense))
+    assert np.count_nonzero(found) == np.count_nonzero(expected) > 100
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
 

@@ -126,7 +126,15 @@ def test_the_default_step_on_raw_columns_comes_within_a_tenth(region, constraint
 
 def test_a_run_on_samples_that_leaves_raw_columns_unfitted_is_no_success():
     problem = LinearModel(*houses(0), loss="squared", intercept=True)
-    with pytest.warns(ConvergenceWarning, match="different units.*Pass tol"):
+    with pytest.warns(ConvergenceWarning, match="less loss.*Pass tol"):
         result = minimize(problem, problem.x0, constraint=L2Ball(1e5), rng=0)
     assert result.status == 1
     assert minimize(problem, problem.x0, constraint=L2Ball(1e5), tol=1e-8).fun < 0.8 * result.fun
+
+
+def test_a_sigmoid_loss_has_the_same_least_value_in_any_units():
+    X, y = houses(0)
+    tables = X, (X - X.mean(axis=0)) / X.std(axis=0)
+    raw, even = (LinearModel(A, y > 3e5, loss="sigmoid", intercept=True) for A in tables)
+    found, expected = (minimize(p, p.x0, tol=1e-8).fun for p in (raw, even))
+    assert found == pytest.approx(expected, abs=0.005)

@@ -227,7 +227,7 @@ def test_the_run_stops_at_the_first_iterate_that_meets_tol(name, l1, step):
     assert (again.nit, again.success) == (0, True)
 
 
-def test_the_checks_take_no_gradient_of_their_own_and_one_linear_program(monkeypatch):
+def test_the_checks_take_no_gradient_of_their_own_and_one_residual(monkeypatch):
     from disfom._optimize import objective
 
     calls, region, exact = [], SETS["polyhedron"][0](1), objective.residual_beyond
@@ -255,9 +255,9 @@ def test_with_samples_the_full_gradient_is_taken_once_for_each_pass_at_most(rng)
         ({"tol": 1e-9, "max_iter": 0}, 1, "Raise max_iter"),
         ({"tol": 1e-9, "step": Euclidean(1e-4)}, 1, "Raise max_iter"),
         ({"tol": 1e-20}, 2, "Raise tol"),
-        ({"tol": 1e-9, "dtype": np.float32}, 2, "Raise tol"),
+        ({"tol": 1e-9, "dtype": np.float32}, 2, "Pass x0 in float64"),
         ({"tol": 1e-20, "step": Accelerated()}, 2, "Raise tol"),
-        ({"tol": 1e-9, "dtype": np.float32, "step": Accelerated()}, 2, "Raise tol"),
+        ({"tol": 1e-9, "dtype": np.float32, "step": Accelerated()}, 2, "Pass x0 in float64"),
     ],
 )
 @pytest.mark.parametrize("name", ["none", "capped simplex"])

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 
-from disfom import Accelerated, ConvergenceWarning, Newton, Simplex, minimize
+from disfom import Accelerated, Box, ConvergenceWarning, Newton, Simplex, minimize
 from disfom.problems import FiniteSum, LinearModel, Smooth
 
 _rng = np.random.default_rng(0)
@@ -34,9 +35,9 @@ def test_a_narrow_well_far_from_the_origin_is_not_left(center, has_value, step):
 
     well = Smooth(lambda x: -np.exp(-((x[0] - center) ** 2)), gradient)
     result = minimize(
-        well if has_value else FiniteSum(gradient, 1), [center + 0.5], step=step, tol=1e-8
+        well if has_value else FiniteSum(gradient, 1), [center + 0.5], step=step, tol=center / 1e13
     )
-    assert result.x[0] == pytest.approx(center, abs=1e-6)
+    assert result.x[0] == pytest.approx(center, rel=1e-13)
 
 
 def test_a_problem_with_no_noise_is_solved_without_tol():
@@ -71,7 +72,7 @@ def test_a_start_whose_gradient_is_only_rounding_is_a_success(squares, step):
 def test_a_run_with_no_tol_that_is_far_from_done_is_no_success(max_iter):
     curvatures = np.logspace(-12, 0, 10)
     valley = Smooth(lambda x: curvatures @ x**2 / 2 - x.sum(), lambda x: curvatures * x - 1)
-    with pytest.warns(ConvergenceWarning, match="Raise max_iter.*one scale"):
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter.*one scale.*step=Newton"):
         assert minimize(valley, np.zeros(10), step=Accelerated(), max_iter=max_iter).status == 1
     np.testing.assert_allclose(minimize(valley, np.zeros(10)).x * curvatures, 1, rtol=1e-9)
 
@@ -106,6 +107,36 @@ def test_a_vector_outside_the_set_is_projected():
     assert minimize(flat, [1, 0.5, -1], constraint=Simplex()).x.tolist() == [0.75, 0.25, 0]
 
 
-def test_a_plain_function_is_pointed_to_smooth():
+@pytest.mark.parametrize("tol", [None, 1e-8])
+def test_a_plain_function_is_pointed_to_smooth(tol):
     with pytest.raises(TypeError, match=r"Smooth\(value, gradient\)"):
-        minimize(scipy.optimize.rosen, [0.0, 0.0], tol=1e-8)
+        minimize(scipy.optimize.rosen, [0.0, 0.0], tol=tol)
+
+
+def sum_of(loss, slope, A, y):
+    return Smooth(lambda b: loss(A @ b - y).sum(), lambda b: A.T @ slope(A @ b - y))
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize("design", ["timestamp", "square of a year"])
+def test_a_float32_start_follows_a_narrow_valley(design, start, seed):
+    t, noise = np.arange(200), np.random.default_rng(seed).standard_normal(200)
+    A = np.vander(1.7e9 + 3600 * t, 2) if design == "timestamp" else np.vander(1959 + t // 4, 3)
+    y = 180 + 0.5 * t + 0.001 * t**2 + noise
+    least = np.linalg.lstsq(A / A[0], y, rcond=None)[1][0]
+    x0 = np.full(A.shape[1], start, np.float32)
+    assert minimize(sum_of(np.square, lambda r: 2 * r, A, y), x0).fun < 1.01 * least
+
+
+def test_a_kink_is_not_taken_for_rounding():
+    with pytest.warns(ConvergenceWarning, match="smooth"):
+        assert minimize(sum_of(np.abs, np.sign, X, Y), np.zeros(20)).status == 2
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+@pytest.mark.parametrize("power", [0, 0.5, 0.9])
+def test_an_endless_descent_whose_gradient_fades_is_no_success(power, tol):
+    problem = Smooth(lambda x: -scipy.special.boxcox(x[0], power), lambda x: -(x ** (power - 1)))
+    with pytest.warns(ConvergenceWarning, match="no lower bound"):
+        assert minimize(problem, [1.0], constraint=Box(1), tol=tol).status == 4

@@ -16,6 +16,7 @@ from disfom._checks.types import Array, Matrix
 from disfom._linear.losses import LEAST_PROBABILITY, Squared
 from disfom._optimize.models import Model
 from disfom._optimize.subproblem import Subproblem
+from disfom._sets.box import Box
 from disfom._solvers import least_squares
 
 if TYPE_CHECKING:
@@ -45,13 +46,22 @@ class ExactHessian(Model):
         self._risk, self._subproblem = risk, subproblem
         self._is_squares = len(risk.shape) == 1 and subproblem.radius == math.inf
         self._is_quadratic = self._is_squares and isinstance(risk.loss, Squared)
-        self._has_set = subproblem.region is not None or subproblem.radius < math.inf
-        self._l1 = np.append(subproblem.l1, np.zeros(math.prod(risk.shape) - subproblem.l1.size))
+        # Least squares can leave out coordinates in a box, and a dense Hessian only with no set.
+        is_box = self._is_squares and isinstance(subproblem.region, Box)
+        self._is_coupled = subproblem.radius < math.inf or not (is_box or subproblem.region is None)
+        self._n_outside = math.prod(risk.shape) - subproblem.l1.size
+        self._l1, self._lower, self._upper = (
+            np.append(own, np.full(self._n_outside, free))
+            for own, free in zip(
+                (subproblem.l1, *subproblem.bounds), (0, -np.inf, np.inf), strict=True
+            )
+        )
         self._is_whole = True  # The latest step minimised the model exactly, in all the variables.
 
-    def is_last(self, curvature: float, value: float) -> bool:
-        """Each step squares the error, so one that the value cannot show leaves rounding."""
-        return self._is_quadratic or (self._is_whole and curvature <= math.ulp(value))
+    def is_last(self, share: float, curvature: float, value: float) -> bool:
+        """A whole step squares the error, so one that the value cannot show leaves rounding."""
+        is_solved = self._is_quadratic or (self._is_whole and curvature <= math.ulp(value))
+        return share == 0 or (share == 1 and is_solved)
 
     def minimiser(self, x: Array, gradient: Array) -> tuple[Array, float]:
         risk, subproblem, chosen = self._risk, self._subproblem, self._working_set(x, gradient)
@@ -72,27 +82,31 @@ class ExactHessian(Model):
 
         On sparse columns, coordinate descent may first try for as long as a factorisation takes.
         """
-        l1, l2 = self._l1[chosen], self._risk.l2 * (chosen < self._risk.X.shape[1])
-        if checks.is_sparse(A) and not (self._has_set or self._is_quadratic):
+        l1, lower, upper = self._l1[chosen], self._lower[chosen], self._upper[chosen]
+        l2 = self._risk.l2 * (chosen < self._risk.X.shape[1])
+        if checks.is_sparse(A) and not (self._is_coupled or self._is_quadratic):
             sweeps, floor = x.size**3 // (_FLOPS_PER_ENTRY * (A.nnz + 1)), _ROUNDING**2 * (b @ b)
-            if _prox.sweep_columns(A, b - A @ x, x, l1, l2, sweeps, _FORCING, floor):
+            if _prox.sweep_columns(A, b - A @ x, x, l1, l2, lower, upper, sweeps, _FORCING, floor):
                 self._is_whole = False
                 return x
-        n_outside = self._l1.size - self._subproblem.l1.size
-        own = {k: a[: x.size - n_outside] for k, a in {"l1": l1, "l2": l2, "start": x}.items()}
-        region = self._subproblem.region
-        return np.asarray(least_squares.solve({"A": A, "b": b}, own, region, 1, False, n_outside))
+        n, region = x.size - self._n_outside, self._subproblem.region
+        if region is not None and not self._is_coupled:
+            region = Box(lower[:n], upper[:n])
+        own = {"l1": l1[:n], "l2": l2[:n], "start": x[:n]}
+        return np.asarray(least_squares.solve({"A": A, "b": b}, own, region, 1, False, x.size - n))
 
     def _working_set(self, x: Array, gradient: Array) -> Array:
         """Returns the rows of x that the step may change, in order, with any intercept.
 
-        With no set, those are the rows in use and the ones that most exceed their penalty.
+        Unless a set couples them, those are the rows in use and the ones that most exceed their
+        penalty.
         """
-        if self._has_set or self._is_quadratic:
+        if self._is_coupled or self._is_quadratic:
             return np.arange(len(x))
-        l1 = self._l1
+        slope = gradient.ravel()
+        pull = np.abs(slope) * np.where(slope > 0, self._lower < 0, self._upper > 0)
         with np.errstate(all="ignore"):
-            excess = np.where((x.ravel() != 0) | (l1 == 0), np.inf, np.abs(gradient.ravel()) / l1)
+            excess = np.where(x.ravel() != 0, np.inf, np.where(pull > 0, pull / self._l1, 0))
         excess = excess.reshape(len(x), -1).max(axis=1)
         excess[self._risk.X.shape[1] :] = np.inf
         in_use, wanted = int(np.isinf(excess).sum()), np.flatnonzero(excess > 1)

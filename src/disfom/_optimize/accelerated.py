@@ -41,6 +41,7 @@ class Accelerated(Step):
     __module__ = "disfom"
     _fields = ()
     _takes_l1 = _solves = True
+    _remedy = " step=Newton() takes any units, in up to 4,096 variables."
 
     def _start(self, run: Run) -> Take:
         return standardised.start(run, lambda own: _AcceleratedRun(own).take)

@@ -51,7 +51,8 @@ class Adaptive(Step):
         return standardised.start(run, lambda own: _AdaptiveRun(own, self.selectivity).take)
 
     def _advice(self, run: Run, x: Array) -> str | None:
-        is_suspect = standardised.stays_uneven(run)
+        # Raw columns may stay ill-conditioned, if they are correlated or the set hinders scaling.
+        is_suspect = run.objective.risk and run.objective.risk.uneven_moments()
         return run.objective.problem._why_unfitted(x, run.constraint) if is_suspect else None
 
 

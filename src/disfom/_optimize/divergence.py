@@ -27,6 +27,9 @@ _NEARBY = 0.01
 _SPACING = 1.1
 # The noise of samples may leave the value this share of itself above a start at the optimum.
 _NOISE = 0.1
+# A run has no end in sight if it is this many times as far as its first move, and as far again
+# would gain this share of what it has gained. On −log x that share is still 1/52 at x = 1/eps.
+_FAR, _STILL_FALLING = 1e5, 0.01
 _TOO_LONG = "Lower the stepsize or raise the batch size, and check the gradient's sign"
 
 
@@ -54,6 +57,21 @@ class DivergenceMonitor:
     def diagnosis(self, x: Array) -> str | None:
         """Returns how the run that ended at `x` diverged and what to do, or None if it did not."""
         return self._runaway(x) or self._rise(x)
+
+    def endless_descent(self, x: Array) -> str | None:
+        """The same for a run whose gradient has faded, as that of −log x does, with no minimum."""
+        objective, x0 = self._run.objective, self._run.x0
+        travelled, first = distance(x, x0), next(filter(None, self._distances), math.inf)
+        if not (objective.has("value") and travelled > _FAR * first):
+            return None
+        here, beyond = objective.value(x), prox.project(x + (x - x0), objective.region)
+        with np.errstate(all="ignore"):
+            if not here - objective.value(beyond) > _STILL_FALLING * (objective.value(x0) - here):
+                return None
+        return (
+            f"it went {travelled:.2g} from x0, and its value still falls. If the objective has no "
+            "lower bound, add a constraint, and otherwise lower tol"
+        )
 
     def _rise(self, x: Array) -> str | None:
         objective, x0 = self._run.objective, self._run.x0

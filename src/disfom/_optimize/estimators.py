@@ -55,7 +55,7 @@ class Oracle:
             if not self.objective.has(method):
                 raise TypeError(
                     "problem must have the methods sample(rng, size) and gradient(x, batch), "
-                    f"but a {type(self._problem).__name__} has no {method}"
+                    f"but a {type(self._problem).__name__} has no {method}{self.objective.hint}"
                 )
 
     def sample(self, size: int) -> Samples:

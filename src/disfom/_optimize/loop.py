@@ -160,10 +160,12 @@ def minimize(
                 break
 
     found = objective.measures(x, tolerance.residual)
-    verdict = verdict_on(run, x, ending, nit, found, tolerance, monitor.diagnosis)
+    verdict = verdict_on(run, x, ending, nit, found, tolerance, monitor)
     is_unchecked = verdict.status is Status.SUCCESS and tolerance.tol is None
     if is_unchecked and nit == max_iter > 0 and (advice := step._advice(run, x)):
         verdict = Verdict(Status.UNFINISHED, f"{verdict.message[:-1]}, but {advice}.")
+    elif verdict.status in (Status.UNFINISHED, Status.OUT_OF_PRECISION):
+        verdict = verdict._replace(message=verdict.message + step._remedy)
     if verdict.deserves_warning:
         warnings.warn(verdict.message, ConvergenceWarning, stacklevel=2)
     return OptimizeResult(

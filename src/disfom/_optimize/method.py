@@ -58,6 +58,6 @@ def chosen(
 def _solver(objective: Objective, x0: Array) -> Step:
     p, risk = projection_of(x0, objective.region), objective.risk
     has_hessian, is_small = risk is not None and risk.loss.is_convex, x0.size <= _FEW
-    suits = has_hessian or is_small if p.l2_radius is None else has_hessian and is_small
+    suits = is_small or (has_hessian and p.l2_radius is None)
     has_few_rows = p.A is None or p.A.shape[-2] <= _FEW
     return _NewtonWhileItFits() if suits and has_few_rows else Accelerated()

@@ -6,7 +6,9 @@ import numpy as np
 
 from disfom._checks.errors import SolverError
 from disfom._checks.types import Array
+from disfom._optimize.descent import first_share
 from disfom._optimize.norms import largest
+from disfom._optimize.objective import Objective
 from disfom._optimize.subproblem import Subproblem
 
 # A BFGS estimate may have this many rows, and then takes 128 MiB.
@@ -33,8 +35,8 @@ class Model(ABC):
         """Starts anew after the steps have stopped, and returns whether that may help."""
         return False
 
-    def is_last(self, curvature: float, value: float) -> bool:
-        """Whether a whole step with this curvature, to this value, leaves only rounding."""
+    def is_last(self, share: float, curvature: float, value: float) -> bool:
+        """Whether nothing is left to try, after this share of a step has led to this value."""
         return False
 
 
@@ -43,8 +45,8 @@ class BFGS(Model):
 
     patience = 20
 
-    def __init__(self, subproblem: Subproblem, first_share: float) -> None:
-        self._subproblem, self._first_share = subproblem, first_share
+    def __init__(self, objective: Objective, x0: Array) -> None:
+        self._subproblem, self._first_share = Subproblem(objective, x0), first_share(objective, x0)
         self._H: Array | None = None
         self._sizes: Array | float = 0.0
         self._futile_starts = 0
@@ -70,6 +72,9 @@ class BFGS(Model):
     def update(self, move: Array, change: Array) -> None:
         assert self._H is not None
         s, y = move.ravel(), change.ravel()
+        if not s.any():  # Rounding swallowed the step, so a longer one must show the curvature.
+            self._H *= _DAMPING**2
+            return
         with np.errstate(all="ignore"):
             # BFGS is slow to lower an estimate that is too high. So the whole of it is first scaled
             # down to the curvature seen, as by Oren and Luenberger (1974).

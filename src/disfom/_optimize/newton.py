@@ -1,5 +1,6 @@
 """Defines the proximal Newton step, and its search along a line."""
 
+import itertools
 import math
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from disfom._checks import checks
 from disfom._checks.errors import SolverError
 from disfom._checks.types import Array
-from disfom._optimize.descent import ROUNDINGS, Descent, first_share
+from disfom._optimize import standardised
+from disfom._optimize.descent import ROUNDINGS, Descent
 from disfom._optimize.models import BFGS, Model
 from disfom._optimize.objective import Objective
 from disfom._optimize.steps import Run, Stalled, Step, Take, Uphill
@@ -17,6 +19,9 @@ from disfom._optimize.subproblem import Subproblem
 _ARMIJO = 1e-4
 # A refused step shrinks to where its slope would vanish, but to a share in this range.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 0.5
+# No new model improves on a residual that is this share of its terms. The rounding of a float32 x
+# is no such limit, since a far better point may lie along a narrow valley.
+_LAST_BITS = ROUNDINGS * math.ulp(1)
 
 
 class Newton(Step):
@@ -41,11 +46,11 @@ class Newton(Step):
     _takes_l1 = _solves = True
 
     def _start(self, run: Run) -> Take:
-        subproblem, risk = Subproblem(run.objective, run.x0), run.objective.risk
-        if risk and risk.loss.is_convex:
-            model = risk.model(subproblem)
-        else:
-            model = BFGS(subproblem, first_share(run.objective, run.x0))
+        if (risk := run.objective.risk) and risk.loss.is_convex:
+            return self._start_on(run, risk.model(Subproblem(run.objective, run.x0)))
+        return standardised.start(run, lambda own: self._start_on(own, BFGS(own.objective, own.x0)))
+
+    def _start_on(self, run: Run, model: Model) -> Take:
         newton, other = NewtonRun(run.objective, run.x0, model), None
 
         def take(k: int, x: Array, gradient: Array) -> tuple[Array, float]:
@@ -84,26 +89,26 @@ class NewtonRun:
         self._ending = Stalled
 
     def next(self, x: Array) -> tuple[Array, float]:
-        """Returns the next iterate, and its share of the whole step."""
-        gradient = self._objective.gradient(x).astype(np.float64, copy=False)
-        while (taken := self._step(x, gradient)) is None:
-            if not self._model.restart(self._has_gained):
-                raise self._ending
-            if (
-                self._objective.residual(x, ROUNDINGS * self._eps * self._objective.term_sizes(x))
-                == 0
-            ):
-                raise Stalled
-            self._least_curvature, self._idle_steps, self._has_gained = math.inf, 0, False
-        return taken
-
-    def _step(self, x: Array, gradient: Array) -> tuple[Array, float] | None:
-        """Returns what `next` does, or None if this model can do no more.
+        """Returns the next iterate, and its share of the whole step.
 
         Close to the optimum the steps are rounding, and neither gain nor get shorter.
         """
-        if self._is_done or self._idle_steps > self._model.patience:
-            return None
+        objective, model = self._objective, self._model
+        gradient = objective.gradient(x).astype(np.float64, copy=False)
+        for attempt in itertools.count():
+            if self._is_done:
+                break
+            if attempt == 1 and not objective.residual(x, _LAST_BITS * objective.term_sizes(x)):
+                raise Stalled
+            if self._idle_steps > model.patience:
+                self._is_done = not model.restart(self._has_gained)
+                self._least_curvature, self._idle_steps, self._has_gained = math.inf, 0, False
+            elif taken := self._step(x, gradient):
+                return taken
+        raise self._ending
+
+    def _step(self, x: Array, gradient: Array) -> tuple[Array, float] | None:
+        """Tries the model's step. The model learns from it even if it is refused."""
         try:
             target, curvature = self._model.minimiser(x.astype(np.float64), gradient)
         except (ValueError, SolverError) as error:
@@ -112,17 +117,20 @@ class NewtonRun:
             raise OverflowError
         with np.errstate(all="ignore"):
             found = self._search(x, gradient, target, curvature)
-        if found is None:
-            return None
-        new, share, gained = found
-        is_shorter = curvature < self._least_curvature / 2
-        self._least_curvature = curvature if is_shorter or gained else self._least_curvature
-        self._idle_steps = 0 if is_shorter or gained else self._idle_steps + 1
+            new, share, gained = found or (self._rounded(x, target), 0.0, False)
+            self._model.update(new.astype(np.float64) - x, self._objective.gradient(new) - gradient)
+        self._idle_steps += 1
+        if gained or (found and curvature < self._least_curvature / 2):
+            self._least_curvature, self._idle_steps = curvature, 0
         self._has_gained |= gained
-        self._model.update(new.astype(np.float64) - x, self._objective.gradient(new) - gradient)
         value = self._descent.lowest if self._descent else 0.0
-        self._is_done = share == 1 and self._model.is_last(curvature, value)
-        return new, share
+        self._is_done = self._model.is_last(share, curvature, value)
+        return found and (new, share)
+
+    def _rounded(self, x: Array, point: Array) -> Array:
+        """Returns the point in the dtype of `x`, or `x` itself if only last bits differ."""
+        new = checks.rounded(np.asarray(point), x.dtype)
+        return x if (np.abs(new - x) <= self._eps * np.abs(x)).all() else new
 
     def _search(
         self, x: Array, gradient: Array, target: Array, curvature: float
@@ -130,9 +138,7 @@ class NewtonRun:
         """Backtracks from `target`. Returns the point, its share, and whether it clearly gained."""
         share, whole, objective = 1.0, target - x, self._objective
         while True:
-            new = checks.rounded(np.asarray(target if share == 1 else x + share * whole), x.dtype)
-            move = np.abs(new - x)
-            if (move <= self._eps * np.abs(x)).all() and np.array_equal(new == 0, x == 0):
+            if (new := self._rounded(x, target if share == 1 else x + share * whole)) is x:
                 return None
             # By the trapezoid rule, the objective falls if this ratio is under 2.
             ratio = float(
@@ -141,7 +147,7 @@ class NewtonRun:
             is_downhill = -math.inf < ratio < 2 * (1 - _ARMIJO)
             if self._descent is None:
                 if is_downhill:
-                    return new, share, bool((move > self._eps**0.5 * np.abs(x)).any())
+                    return new, share, bool((np.abs(new - x) > self._eps**0.5 * np.abs(x)).any())
             else:
                 value = objective.value(new)
                 gain = self._descent.lowest - value - self._descent.rounding(x, gradient)

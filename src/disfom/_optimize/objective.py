@@ -43,8 +43,11 @@ class Objective:
         if not self.has(method):
             kind = type(self.problem).__name__
             message = f"{needed_by} needs the problem's {method}(x), but a {kind} has none"
-            hint = "; pass disfom.problems.Smooth(value, gradient)"
-            raise TypeError(message + hint if callable(self.problem) else message)
+            raise TypeError(message + self.hint)
+
+    @property
+    def hint(self) -> str:
+        return "; pass disfom.problems.Smooth(value, gradient)" if callable(self.problem) else ""
 
     @property
     def risk(self) -> Any:
@@ -83,25 +86,30 @@ class Objective:
         bounds = projection_of(x, self.region).bounds()
         return [np.broadcast_to(np.ravel(b), x.size).reshape(x.shape) for b in bounds]
 
-    def neighbours(self, x: Array) -> Iterator[Array]:
-        """Yields a few feasible points that differ from `x` in their last bits, new at each call."""
-        rng, reach, bounds = np.random.default_rng(next(self._seeds)), _reach(x), self.bounds(x)
+    def neighbours(self, x: Array, reach: float | None = None) -> Iterator[Array]:
+        """Yields a few new feasible points, in which each coordinate is within the share `reach` of
+        its own. By default they differ from `x` only in their last bits."""
+        rng, bounds = np.random.default_rng(next(self._seeds)), self.bounds(x)
         for _ in range(_NEIGHBOURS):
-            point = x + x * (reach * rng.uniform(-1, 1, x.shape))
-            yield checks.rounded(np.asarray(np.clip(point, *bounds)), x.dtype)
+            point = x + x * ((reach or _last_bits(x)) * rng.uniform(-1, 1, x.shape))
+            point = checks.rounded(np.asarray(np.clip(point, *bounds)), x.dtype)
+            yield point if reach is None else prox.project(point, self.region)
 
     def term_sizes(self, x: Array) -> Array:
         """Returns the size of the terms that cancel in each entry of the residual at `x`.
 
-        It is about |∇f| + |∇²f|·|x| + l1, so it has the scale of f even at the optimum.
+        It is about |∇f| + |∇²f|·|x| + l1, so it has the scale of f even at the optimum. The Hessian
+        is measured at two distances. A kink of f inflates the near one, and a pole the far one.
         """
-        gradient = self.gradient(x)
+        gradient, far = self.gradient(x), float(np.finfo(x.dtype).eps) ** 0.25
+
+        def rates(reach: float | None) -> Array:
+            changes = np.abs([self.gradient(z) - gradient for z in self.neighbours(x, reach)])
+            return np.asarray(np.fmax.reduce(changes) / (reach or _last_bits(x)))
+
         with np.errstate(all="ignore"):
-            changes = np.abs([self.gradient(near) - gradient for near in self.neighbours(x)])
-            sizes = changes.max(axis=0, where=np.isfinite(changes), initial=0) / _reach(x)
-            return np.asarray(
-                sizes + np.abs(gradient) + (self.l1 is not None and self.l1 * (x != 0))
-            )
+            sizes = np.nan_to_num(np.fmin(rates(None), rates(far)), posinf=0) + np.abs(gradient)
+            return np.asarray(sizes if self.l1 is None else sizes + self.l1 * (x != 0))
 
     def residual(self, x: Array, allowance: Array | float = 0.0) -> float:
         """Returns the residual at `x`, or NaN. A failure here must never cost the run."""
@@ -137,5 +145,5 @@ class Objective:
         return {method: gradient.copy()}
 
 
-def _reach(x: Array) -> float:
+def _last_bits(x: Array) -> float:
     return _NEIGHBOURLY * float(np.finfo(x.dtype).eps)

@@ -1,4 +1,4 @@
-"""Runs a first-order step on a linear model's coefficients for standardised columns."""
+"""Runs a step that has no Hessian on a linear model's coefficients for standardised columns."""
 
 import math
 from collections.abc import Callable
@@ -36,13 +36,6 @@ def start(run: Run, start_step: Callable[[Run], Take]) -> Take:
         return variables.to_x(z), weight
 
     return take
-
-
-def stays_uneven(run: Run) -> bool:
-    """Whether the columns need standardising that `start` cannot wholly give them."""
-    p, risk = projection_of(run.x0, run.constraint), run.objective.risk
-    is_hindered = p.l2_radius is not None or not (risk and _can_center(run, p))
-    return bool(risk and is_hindered and risk.uneven_moments())
 
 
 def _can_center(run: Run, p: Problem) -> bool:
@@ -111,7 +104,9 @@ class _Variables:
 
 
 class _Objective(Objective):
-    """Gives a step the value, the penalty and the set in z. Gradients come from `_Estimates`."""
+    """Shows a step the objective in z."""
+
+    risk = None
 
     def __init__(self, variables: _Variables) -> None:
         self._variables, self._in_x = variables, variables.run.objective
@@ -120,6 +115,9 @@ class _Objective(Objective):
 
     def value(self, x: Array) -> float:
         return self._in_x.value(self._variables.to_x(x))
+
+    def gradient(self, x: Array) -> Array:
+        return self._variables.gradient_in_z(self._in_x.gradient(self._variables.to_x(x)))
 
 
 class _Estimates(Estimates):

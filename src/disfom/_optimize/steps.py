@@ -49,6 +49,8 @@ class Step(Value, ABC):
     _takes_l1: ClassVar[bool] = False
     # Such a step needs exact gradients, and runs until x is stationary.
     _solves: ClassVar[bool] = False
+    # This sentence ends the warning of a run that left the problem unsolved.
+    _remedy: ClassVar[str] = ""
 
     @abstractmethod
     def _start(self, run: Run) -> Take:

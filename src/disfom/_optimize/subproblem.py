@@ -51,6 +51,7 @@ class Subproblem:
         self._objective, p = objective, projection_of(x0, objective.region)
         self.l1 = np.broadcast_to(0 if objective.l1 is None else objective.l1, x0.shape).ravel()
         self.region = polyhedral_part(p, (x0.size,))
+        self.bounds = [bound.ravel() for bound in objective.bounds(x0)]
         self.radius = float(np.ravel(p.or_default("l2_radius"))[0])
         self._center = np.ravel(p.or_default("l2_center"))
 

@@ -74,7 +74,7 @@ class Tolerance:
 def _estimated_residual(objective: Objective, x: Array) -> float:
     """Returns the length of a proximal gradient step from `x`, divided by its stepsize.
 
-    The residual itself may need a linear program, and this needs one projection. On a box it is
+    The residual itself may need several projections, and this needs only one. On a box it is
     never above the residual. On any set, once the step stays on the face of `x`, it is the size of
     one subgradient there. So the residual is then met whenever this is.
     """

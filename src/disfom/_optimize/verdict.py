@@ -2,11 +2,12 @@
 
 import enum
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from disfom._checks.types import Array
 from disfom._optimize.descent import Descent
+from disfom._optimize.divergence import DivergenceMonitor
 from disfom._optimize.steps import Run
 from disfom._optimize.tolerance import Tolerance
 
@@ -66,20 +67,21 @@ def verdict_on(
     nit: int,
     found: Mapping[str, float],
     tolerance: Tolerance,
-    diagnosis: Callable[[Array], str | None],
+    monitor: DivergenceMonitor,
 ) -> Verdict:
-    """Judges a run that ended at `x`, given `fun` and `residual`. `diagnosis` finds divergence."""
+    """Judges a run that ended at `x`, given `fun` and `residual`."""
     said = ending.value.format(k=nit, next=nit + 1)
     is_finite = ending not in (Ending.GRADIENT, Ending.OVERFLOW)
     if is_finite and not math.isfinite(found.get("fun", 0)):
         is_finite, said = False, f"The value after iteration {nit} is not finite"
     residual = found.get("residual", 0)
-    if is_finite and tolerance.tol is not None and residual <= tolerance.target:
-        return Verdict(Status.SUCCESS, Ending.TOLERANCE.value.format(k=nit) + ".")
-    if (divergence := diagnosis(x)) is not None:
+    is_met = is_finite and tolerance.tol is not None and residual <= tolerance.target
+    if divergence := monitor.endless_descent(x) if is_met else monitor.diagnosis(x):
         return Verdict(Status.DIVERGED, f"{said}. The run diverged: {divergence}.")
+    if is_met:
+        return Verdict(Status.SUCCESS, Ending.TOLERANCE.value.format(k=nit) + ".")
     if not is_finite:
-        advice = "Lower any stepsize, and check that the problem is finite on the whole set"
+        advice = "Lower any stepsize or start elsewhere, and check that the problem is finite on the whole set"
         if nit == 0 and ending is not Ending.OVERFLOW:
             advice = "Start from an x0 at which the problem's value and gradient are finite"
         return Verdict(Status.NOT_FINITE, f"{said}. {advice}.")
@@ -104,7 +106,8 @@ def verdict_on(
     if is_unmoved or is_within(min(tolerance.tol, half_digits)):
         return Verdict(Status.SUCCESS, f"{said}, and the residual {residual:.2g} is rounding.")
     if is_within(half_digits):
-        advice = f"The rounding of {x.dtype} allows no more. Raise tol"
+        advice = "Raise tol" if x.dtype.itemsize > 4 else "Pass x0 in float64"
+        advice = f"The rounding of {x.dtype} allows no more. {advice}"
         return Verdict(Status.OUT_OF_PRECISION, f"{short} {advice}.")
     status, advice = _SHORT_OF_TOL[ending]
     return Verdict(status, f"{short} {advice}.")

@@ -99,7 +99,9 @@ def solve_quadratic(matrix, allowance, b, which, problem, x, size_t workers, bin
     raise_for(DISFOM_NO_MEMORY)
 
 
-def sweep_columns(A, residual, x, l1, l2, Py_ssize_t most_sweeps, double share, double floor):
+def sweep_columns(
+    A, residual, x, l1, l2, lower, upper, Py_ssize_t most_sweeps, double share, double floor
+):
     cdef Py_ssize_t n = A.shape[1], sweep, j, at
     arrays = A.indptr.astype(np.intp), A.indices.astype(np.intp)
     cdef const Py_ssize_t *starts = <Py_ssize_t *>data_of(arrays[0], cnp.NPY_INTP, n + 1)
@@ -107,6 +109,8 @@ def sweep_columns(A, residual, x, l1, l2, Py_ssize_t most_sweeps, double share, 
     cdef const double *a = <double *>data_of(A.data, cnp.NPY_FLOAT64, starts[n])
     cdef const double *penalty = <double *>data_of(l1, cnp.NPY_FLOAT64, n)
     cdef const double *ridge = <double *>data_of(l2, cnp.NPY_FLOAT64, n)
+    cdef const double *low = <double *>data_of(lower, cnp.NPY_FLOAT64, n)
+    cdef const double *high = <double *>data_of(upper, cnp.NPY_FLOAT64, n)
     cdef double *r = <double *>data_of(residual, cnp.NPY_FLOAT64, A.shape[0])
     cdef double *z = <double *>data_of(x, cnp.NPY_FLOAT64, n)
     cdef double pull, square, new, gain, total = 0
@@ -122,7 +126,7 @@ def sweep_columns(A, residual, x, l1, l2, Py_ssize_t most_sweeps, double share, 
                 pull += square * z[j]
                 square += ridge[j]
                 pull -= max(-penalty[j], min(pull, penalty[j]))
-                new = pull / square if pull != 0 else 0
+                new = max(low[j], min(pull / square if pull != 0 else 0, high[j]))
                 if new != z[j]:
                     for at in range(starts[j], starts[j + 1]):
                         r[rows[at]] -= (new - z[j]) * a[at]

@@ -155,7 +155,6 @@ class LinearModel:
         if not gains.mean() > max(_MATERIAL * before.mean(), noise):
             return None
         return (
-            "the columns of X are in very different units or far from 0, and an exact fit has "
-            f"{gains.mean() / before.mean():.0%} less loss on rows that it has not seen. Pass tol, "
-            "or standardise X"
+            f"an exact fit has {gains.mean() / before.mean():.0%} less loss on rows that it has not "
+            "seen. Pass tol, which solves the problem whatever the units of its columns"
         )
