@@ -3,13 +3,10 @@
 import functools
 import operator
 import pickle
-import signal
-import time
 
 import numpy as np
 import pytest
 import scipy.optimize
-import scipy.sparse
 from sparse_rows import rising
 
 from disfom import Box, Polyhedron, prox, residual
@@ -93,25 +90,6 @@ def test_the_residual_of_a_constant_that_must_rise_is_the_steepest_mean(rng):
         means = np.append(np.cumsum(gradient) / counts, -np.cumsum(gradient[::-1]) / counts)
         found = residual(np.ones(d), gradient, Polyhedron(rising(d), 0))
         assert found == pytest.approx(means.max(), rel=1e-9)
-
-
-def test_ctrl_c_ends_a_long_residual(rng):
-    """It takes many seconds. The timer counts this process's own time, not the clock's."""
-    places = np.repeat(np.arange(14_000), 5), rng.integers(14_000, size=70_000)
-    A = scipy.sparse.csr_array((rng.standard_normal(70_000), places), (14_000, 14_000))
-
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    before, start = signal.signal(signal.SIGPROF, interrupt), time.process_time()
-    signal.setitimer(signal.ITIMER_PROF, 0.5)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            residual(np.zeros(14_000), rng.standard_normal(14_000), Polyhedron(A, 0, 0))
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
-        signal.signal(signal.SIGPROF, before)
-    assert time.process_time() - start < 1.5
 
 
 @pytest.mark.parametrize("join", [operator.and_, lambda first, second: second & first])

@@ -2,6 +2,7 @@
 
 import signal
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import scipy.sparse
 from regions import solve_and_verify
 from sparse_rows import crossing_columns, facility_location
 
-from disfom import Box, Polyhedron, prox
+from disfom import Box, Polyhedron, prox, residual
 from disfom._solvers.polyhedral import matrix
 
 
@@ -47,15 +48,17 @@ def test_a_factor_beyond_the_limit_is_refused(rng, monkeypatch):
         prox.project(np.ones(9000), Polyhedron(random_rows(rng, 9000, 9000), 0, 0))
 
 
-@pytest.mark.parametrize("stage", ["ordering", "sparse factor", "dense factor"])
+@pytest.mark.parametrize("stage", ["ordering", "sparse factor", "dense factor", "residual"])
 def test_ctrl_c_ends_a_long_factorisation(rng, stage):
     """Each takes many seconds. The timer counts this process's own time, not the clock's."""
     A = {
         "ordering": lambda: random_rows(rng, 150_000, 150_000),
         "sparse factor": lambda: random_rows(rng, 14_000, 14_000),
         "dense factor": lambda: rng.random((4000, 1400)),
+        "residual": lambda: random_rows(rng, 14_000, 14_000),
     }[stage]()
-    region = Polyhedron(A, 0, 0)
+    region, v = Polyhedron(A, 0, 0), np.ones(A.shape[1])
+    call = partial(residual, 0 * v) if stage == "residual" else prox.project
 
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -64,7 +67,7 @@ def test_ctrl_c_ends_a_long_factorisation(rng, stage):
     signal.setitimer(signal.ITIMER_PROF, 0.5)
     try:
         with pytest.raises(KeyboardInterrupt):
-            prox.project(np.ones(A.shape[1]), region)
+            call(v, region)
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
         signal.signal(signal.SIGPROF, before)
