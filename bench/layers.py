@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 import torch
+from layer_passes import on_groups, over_torch, with_more_data
 from polyhedral_layers import against_qpth, rising_sequences
 from short_vectors import power_law
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -29,7 +30,7 @@ TORCH: dict[str, Layer] = {
 }
 JAX: dict[str, Layer] = {
     "`disfom.jax.sparsemax`, under `jit`": disfom.jax.sparsemax,
-    'The same with `method="kernel"`': partial(disfom.jax.sparsemax, method="kernel"),
+    'The same with `method="native"`': partial(disfom.jax.sparsemax, method="native"),
     "optax's projection, under `jit`": jax.vmap(optax.projections.projection_simplex),
 }
 
@@ -84,7 +85,7 @@ def other_sets(rounds: int) -> str:
 
 
 def under_jit(rounds: int) -> str:
-    """One long vector, by each method and by `disfom.prox`."""
+    """One long vector, by default, in the array form, and by `disfom.prox`."""
     data, rows = np.random.default_rng(0).standard_normal((4, 1 << 20)), []
     cases: dict[str, Callable[..., Any]] = {
         "`l1_ball`": lambda m, v, _, **k: m.l1_ball(v, 10.0, **k),
@@ -92,18 +93,40 @@ def under_jit(rounds: int) -> str:
             v, 2.0, center=center, constraint=Box(-3, 3), **k
         ),
         "`project` onto a simplex": lambda m, v, _, **k: m.project(v, Simplex(), **k),
+        "`l1`": lambda m, v, _, **k: m.l1(v, 0.5, **k),
     }
     for dtype, (name, case) in itertools.product(("float32", "float64"), cases.items()):
         with jax.enable_x64(dtype == "float64"):
             inputs = [(v.astype(dtype), (data[3] / 10).astype(dtype)) for v in data[:3]]
             calls = {"prox": partial(_on_input, partial(case, prox), inputs)}
-            for method in ("kernel", "native"):
+            for method in ("auto", "native"):
                 compiled = jax.jit(partial(case, disfom.jax, method=method))
                 calls[method] = partial(_on_input, compiled, jax.device_put(inputs))
                 np.testing.assert_allclose(calls[method](0), calls["prox"](0), atol=1e-5)
             own, *others = report.side_by_side(calls, range(3), rounds).values()
         rows.append([name, dtype, *map(report.figure, [1e3 * own, *(t / own for t in others)])])
-    header = ["d = 2²⁰", "dtype", "`disfom.prox`, ms", '`"kernel"` over it', '`"native"` over it']
+    header = ["d = 2²⁰", "dtype", "`disfom.prox`, ms", "The default over it", '`"native"` over it']
+    return report.table(header, rows)
+
+
+def gradients_in_jax(rounds: int) -> str:
+    """`l1_ball` on batches around the size from which the default takes the kernel."""
+    rng, rows = np.random.default_rng(0), []
+    for shape in ((32, 10), (64, 128), (128, 128), (4096, 128)):
+        data = jax.device_put(list(rng.standard_normal((4, *shape), np.float32)))
+        inputs, calls = [(v, data[3]) for v in data[:3]], {}
+        for method in ("auto", "native"):
+            layer = partial(disfom.jax.l1_ball, radius=2.0, axis=-1, method=method)
+            gradient = jax.grad(lambda v, g, layer=layer: (layer(v) * g).sum())
+            forward = jax.jit(lambda v, _, layer=layer: layer(v))
+            for k, function in enumerate((forward, jax.jit(gradient), gradient)):
+                calls[f"{k}{method}"] = partial(_on_input, function, inputs)
+        times = report.side_by_side(calls, [0, 1, 2] * (1 + 5 * (shape[0] < 1000)), rounds)
+        pairs = [(1e6 * times[f"{k}auto"], 1e6 * times[f"{k}native"]) for k in range(3)]
+        rows.append(
+            ["{:,} × {:,}".format(*shape), *(" / ".join(map(report.figure, p)) for p in pairs)]
+        )
+    header = ['µs: the default / `"native"`', "`jit`", "`jit` of `grad`", "Eager `grad`"]
     return report.table(header, rows)
 
 
@@ -190,7 +213,11 @@ def main() -> None:
         for name in columns[0]
     ]
     report.save(args, "layers", f"{report.table(header, rows)}\n\n{other_sets(rounds)}")
+    report.save(args, "passes", over_torch(3 * rounds))
+    report.save(args, "more-data", with_more_data(3 * rounds))
+    report.save(args, "layers-on-groups", on_groups(3 * rounds))
     report.save(args, "jit", under_jit(rounds))
+    report.save(args, "jax-gradients", gradients_in_jax(rounds))
     report.save(args, "native", array_form(rounds))
     report.save(args, "graph", graph_attention(rounds))
     report.save(args, "rising", rising_sequences(rounds))

@@ -1,7 +1,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from disfom._checks.types import Array, DType, Matrix
+from disfom._checks.types import AnyArray, Array, DType, Matrix
 from disfom._problem.operator import Operator
 from disfom._problem.record import Fields, Problem
 
@@ -113,10 +113,10 @@ class Answers:
         """The faces, the positions, and the normals of those ℓ1 norms that the problem has."""
     def pull_back(
         self, g: Array, has_level: bool, layouts: Sequence[int]
-    ) -> tuple[Array, Array | None, list[Array | None]] | None:
+    ) -> tuple[Array, AnyArray, list[AnyArray]] | None:
         """The gradients in v, in the level, and in the lower bound, the upper one and the center.
 
-        Each of those three has its layout, or −1 if it is not wanted. It locates the faces if
+        Each of those three has its layout, or −1 if it is not wanted, and is then None. It locates the faces if
         there is `info`, and returns None if a sum is out of range.
         """
     def project(
@@ -154,9 +154,10 @@ def onto_face(
 def sweep_columns(
     A: Matrix, r: Array, x: Array, l1: Array, l2: Array, sweeps: int, share: float, floor: float, /
 ) -> bool:
-    """Moves `x` and `r` = b − Ax by coordinate descent on `least_squares`, for a CSC `A` and no set.
+    """Moves `x` and `r` = b − Ax by coordinate descent on `least_squares`, with no set.
 
-    It returns whether, within so many sweeps, the gain fell to `floor` plus `share` of all.
+    `A` is CSC. It returns whether, within so many sweeps, the gain fell to `floor` plus `share` of
+    all.
     """
 
 def solve_quadratic(

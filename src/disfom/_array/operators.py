@@ -5,7 +5,7 @@ the moves at p, plus the remainder shared among the coordinates that are between
 Nothing in that sum cancels, so ties and values of 1e20 stay exact.
 
 The framework differentiates that sum, and never sees the clipping and rounding that follow it. At a
-corner the sum is that of one face, chosen as in `_autodiff/locate.py`. Bounds and a center that
+corner the sum is that of one face, chosen as in csrc/layers/locate.h. Bounds and a center that
 coincide count as slightly apart, in the order lower, center, upper. At a vertex, the coordinate
 that would move next counts as free.
 

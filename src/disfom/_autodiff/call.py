@@ -48,7 +48,7 @@ class Call(ABC, Generic[Result]):
         group_axis: object = None,
     ) -> None:
         self.v, self.dtype = self.read(v)
-        self.settings = axis, segments, method, groups, group_axis
+        self.settings: tuple[Any, ...] = axis, segments, method, groups, group_axis
         self._axis, self._segments, self._method, self._groups, self._group_axis = self.settings
         self.is_grouped = groups is not None or group_axis is not None or self.is_complex(self.v)
 

@@ -18,7 +18,7 @@ from disfom import _prox
 from disfom._autodiff import host, ragged
 from disfom._autodiff.batch import Batch, rounded
 from disfom._checks import checks
-from disfom._checks.types import Array
+from disfom._checks.types import AnyArray, Array
 from disfom._operators import PROJECT
 from disfom._problem import values
 from disfom._problem.partition import Sorting
@@ -166,7 +166,7 @@ def _with_one_constraint(
         unit = np.abs(row).max(axis=-1, keepdims=True, initial=np.finfo(float).tiny)
         normal = row / unit
 
-    def matrix(array: Array | None) -> Array | None:
+    def matrix(array: AnyArray) -> AnyArray:
         if array is None:
             return None
         return batch.matrix(np.broadcast_to(checks.rounded(array, dtype), p.v.shape))
@@ -176,8 +176,8 @@ def _with_one_constraint(
         faces["binds"] = binds[..., slot]
         if "targets" in given:
             targets = np.ascontiguousarray(given["targets"][..., slot] / unit, np.float64)
-    is_shared = normal is not None and normal.shape == p.v.shape[-1:] and sorting is None
-    normal = checks.rounded(normal, dtype) if is_shared else matrix(normal)
+    is_shared = normal is not None and normal.size == p.v.shape[-1] and sorting is None
+    normal = np.ravel(normal).astype(dtype) if is_shared else matrix(normal)  # type: ignore[arg-type]
     position, force, pins = (matrix(given.get(name)) for name in ("position", "force", "pins"))
     answers = _prox.Answers(batch.problem, batch.problem.v, None, normal)
     y, of_pins, of_target = answers.project(faces, position, force, pins, targets)

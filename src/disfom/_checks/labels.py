@@ -65,7 +65,8 @@ def as_frame(value: object) -> DataFrame[Any] | None:
 
 def indexes_of(value: Any) -> tuple[AxisIndex, ...]:
     """The labels on each axis, or nothing if the value is of a type that has none."""
-    if type(value) is np.ndarray or not hasattr(value, "shape"):
+    # `torch.compile` cannot ask a traced number for an attribute.
+    if type(value) in (np.ndarray, float, int) or not hasattr(value, "shape"):
         return ()
     if is_a(value, "pandas", "Series") or is_a(value, "pandas", "DataFrame"):
         return tuple([AxisIndex(None, index) for index in value.axes])

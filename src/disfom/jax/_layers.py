@@ -75,8 +75,8 @@ def l1_squared(
         The set's bounds, total, radius, center and dense A have gradients.
     method : {"auto", "kernel", "native"}
         "kernel" runs the C kernel on the host, and "native" runs in JAX's own operations.
-        "auto" is "kernel" for a concrete array on the CPU, and "native" under any
-        transformation. A case that "native" lacks goes to the kernel.
+        "auto" is "kernel" on one CPU device, but "native" for a small array under a
+        transformation, and while exporting. A case that "native" lacks goes to the kernel.
 
     Returns
     -------

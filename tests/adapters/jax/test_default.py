@@ -76,7 +76,8 @@ def test_bad_data_give_nan_in_their_vector_as_in_a_small_batch(solved, segments)
         return layers.project(v, Simplex(total) & Box(0, cap), axis=1, segments=segments)
 
     x = np.asarray(layer(v, total, cap))
-    assert solved and np.isnan(x[1:5]).all()
+    assert solved
+    assert np.isnan(x[1:5]).all()
     np.testing.assert_array_equal(np.delete(x, [1, 2, 3, 4], 0) - [1, 0, 0, 0], 0)
 
 

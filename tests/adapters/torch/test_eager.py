@@ -127,7 +127,8 @@ def test_the_graph_does_not_keep_v():
     v = 1 * torch.ones(4, requires_grad=True)
     storage, x = weakref.ref(v.untyped_storage()), layers.sparsemax(v)
     del v
-    assert storage() is None and x.requires_grad
+    assert storage() is None
+    assert x.requires_grad
 
 
 def test_threads_do_not_change_a_bit(rng):
@@ -161,5 +162,5 @@ def test_complex_values_and_groups_give_the_bits_of_prox_and_have_gradients(rng,
     own = {key.replace("dim", "axis"): value for key, value in keywords.items()}
     expected = prox.l1_squared(z, tensors[1].item(), axis=1, **own)
     np.testing.assert_array_equal(layer(*tensors).detach(), expected)
-    assert torch.autograd.gradcheck(layer, tensors, fast_mode=True)
+    assert torch.autograd.gradcheck(lambda *a: layer(*a).mul_(2), tensors, fast_mode=True)
     assert torch.autograd.gradgradcheck(layer, tensors, fast_mode=True)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from disfom._autodiff import backward, host
 from disfom._autodiff.batch import Batch
+from disfom._checks import checks
 from disfom._checks.arguments import amounts
 from disfom._checks.types import DType
 from disfom._problem import matrices, values
@@ -47,13 +48,16 @@ def apply(
         len(backward.LEVELS.intersection(fields)) > 1 or not _OF_ROWS.isdisjoint(fields)
     ):
         return None
-    arrays, tensors, varied = {}, {}, []
+    arrays: Fields = {}
+    tensors, varied = {}, []
     try:
         for name, value in given.items():
             if type(value) is float or type(value) is int:
                 arrays[name] = value
             elif modes.is_ordinary(value) and value.is_cpu:
-                arrays[name], tensors[name] = value.numpy(force=True), value
+                is_number = name in backward.LEVELS and not value.ndim  # A float is checked sooner.
+                arrays[name] = value.item() if is_number else value.numpy(force=True)
+                tensors[name] = value
                 if value.requires_grad:
                     varied.append(name)
             elif type(value) is np.ndarray:  # Nothing would notice a later change to it.
@@ -82,14 +86,14 @@ class _UncheckedSet(NamedTuple):
     data: Fields
 
     def _host_fields(self, dtype: DType) -> Fields:
-        fields = {}
+        fields: Fields = {}
         for name, value in self.data.items():
-            field = FIELDS[name]
-            if np.iscomplexobj(value):
-                raise TypeError(f"{field.title} must be real")
-            fields[name] = (
-                np.asarray(value) if field.is_rounded else amounts(value, name, field.limits[1])
-            )
+            if name in backward.LEVELS:
+                fields[name] = amounts(value, name, FIELDS[name].limits[1])
+            else:
+                fields[name] = np.asarray(value)
+                if fields[name].dtype.kind != "f":
+                    fields[name] = checks.real_array(value, name)
         if "lower" in fields:
             values.check_bounds(fields["lower"], fields["upper"])
         return values.rounded(fields, dtype)
@@ -107,17 +111,23 @@ class _Layer:
     def __init__(
         self, call: "TorchCall", operator: Operator, arrays: Fields, region: ConvexSet | None
     ) -> None:
-        self._kind, self._settings, self._is_grouped = type(call), call.settings, call.is_grouped
+        self._kind, self._settings, self.is_grouped = type(call), call.settings, call.is_grouped
         self._operator, self._arrays, self._region = operator, arrays, region
 
     def solve(self) -> Tensor:
         operator, arrays, workers = self._operator, self._arrays, torch.get_num_threads()
         dim, segments, _, groups, group_dim = self._settings
-        if self._is_grouped:
-            own = [arrays.get(name) for name in ("center", "weights", "metric")]
-            first = operator, arrays.pop("v"), arrays.get("parameter"), self._region
+        if self.is_grouped:
+            keywords = {k: arrays[k] for k in ("center", "weights", "metric") if k in arrays}
+            keywords |= {
+                "axis": dim,
+                "segments": segments,
+                "groups": groups,
+                "group_axis": group_dim,
+            }
+            v, parameter = arrays.pop("v"), arrays.get("parameter")
             return torch.from_numpy(
-                solve(*first, *own, dim, segments, groups, group_dim, workers=workers)
+                solve(operator, v, parameter, self._region, workers=workers, **keywords)
             )
         if segments is not None:
             length = matrices.axes_of(arrays["v"], dim).length
@@ -136,14 +146,14 @@ class _Layer:
 
     def in_c(self, g: Tensor, x: Tensor, v: Tensor) -> Fields | None:
         """The gradients as NumPy arrays, unless the general path must find them."""
-        if self._is_grouped or torch.is_grad_enabled() or not modes.is_plain(g):
+        if self.is_grouped or torch.is_grad_enabled() or not modes.is_plain(g):
             return None
         answer, arrays, wanted = x.numpy(), self._arrays, {}
         fields = {"v": v.numpy() if self.reads_v else answer, **self._fields}
         batch = Batch(self._operator, fields, self._settings[0], self._sorting)
         for name in self.varied:
             if name != "v":
-                wanted[name] = arrays[name]
+                wanted[name] = np.asarray(arrays[name], answer.dtype)
         answers = batch.matrix(answer) if self.reads_v else batch.problem.v
         forces, workers = batch.matrix(g.numpy(force=True)), torch.get_num_threads()
         found = backward.gradients(batch, answers, forces, self._info, wanted, workers)
@@ -183,13 +193,13 @@ class _Eager(torch.autograd.Function):
     @staticmethod
     def forward(ctx: autograd.Context, layer: _Layer, v: Tensor, *others: Tensor) -> Tensor:
         x, ctx.layer = layer.solve(), layer
-        ctx.save_for_backward(x, *others, *([v] if layer.reads_v else []))
+        # Groups need no x, so the user may change it in place.
+        ctx.save_for_backward(v if layer.is_grouped else x, v if layer.reads_v else x, *others)
         return x
 
     @staticmethod
     def backward(ctx: autograd.Context, g: Tensor) -> tuple[Tensor | None, ...]:
-        layer, (x, *others) = ctx.layer, ctx.saved_tensors
-        v = others.pop() if layer.reads_v else x
+        layer, (x, v, *others) = ctx.layer, ctx.saved_tensors
         if (arrays := layer.in_c(g, x, v)) is None:
             return None, *map(layer.in_general(g, v, *others).get, layer.names)
         return None, *[torch.from_numpy(arrays[k]) if k in arrays else None for k in layer.names]

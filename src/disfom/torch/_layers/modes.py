@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _is_in_export() -> bool:
     """`torch.compile` runs this as it is. If it read the call itself, some releases of torch would
     report each compilation as an export."""
