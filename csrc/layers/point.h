@@ -123,18 +123,20 @@ INLINE bool next_vector(walk *w)
 
 /* FOR_EACH_VECTOR with two copies of `body` in place of three, since there are many loops to
  * compile. */
-#define EACH_REGISTER(begin, end, body, after_block) \
-    do { \
-        size_t i = (begin); \
-        for (const size_t count = LANES; i + LANES <= (end); i += LANES) { \
-            body; \
-            if (i % BLOCK == BLOCK - LANES) { after_block; } \
-        } \
-        if (i < (end)) { \
-            const size_t count = (end) - i; \
-            body; \
-        } \
-        after_block; \
+#define EACH_REGISTER(begin, end, body, after_block)                                               \
+    do {                                                                                           \
+        size_t i = (begin);                                                                        \
+        for (const size_t count = LANES; i + LANES <= (end); i += LANES) {                         \
+            body;                                                                                  \
+            if (i % BLOCK == BLOCK - LANES) {                                                      \
+                after_block;                                                                       \
+            }                                                                                      \
+        }                                                                                          \
+        if (i < (end)) {                                                                           \
+            const size_t count = (end)-i;                                                          \
+            body;                                                                                  \
+        }                                                                                          \
+        after_block;                                                                               \
     } while (0)
 
 /* A loop that is compiled with `is_bare` true reads no array that is absent. */

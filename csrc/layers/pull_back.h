@@ -63,7 +63,7 @@ INLINE face_sums sums_of(const point *p, const pass *s)
 {
     vector_sum sums[2] = {empty_sum(), empty_sum()};
     EACH_REGISTER(0, p->length, add_terms(p, s, sums, i, count),
-                    (end_block(&sums[0]), end_block(&sums[1])));
+                  (end_block(&sums[0]), end_block(&sums[1])));
     return (face_sums){sum_value(&sums[0]), sum_value(&sums[1])};
 }
 
@@ -149,7 +149,8 @@ INLINE bool pull_back_vector(const disfom_answers *a, const disfom_backward *b, 
     if (is_limit ? binds : own->power == 2 || b->in_level) {
         const face_sums sums = sums_of(p, &s);
         /* A limit with no slope is at a corner, which only needs care if it can be located. */
-        const bool is_too_flat = sums.slope == 0 ? a->info && !s.is_located : sums.slope < REAL_MIN / REAL_EPSILON;
+        const bool is_too_flat =
+            sums.slope == 0 ? a->info && !s.is_located : sums.slope < REAL_MIN / REAL_EPSILON;
         in_range = sums.slope <= REAL_MAX && s.nu <= REAL_MAX && !(is_limit && is_too_flat);
         if (!is_limit) {
             const wide rho = own->power == 2 ? disfom_number(problem->parameter, p->vector, 0) : 0;
@@ -172,10 +173,9 @@ INLINE bool pull_back_vector(const disfom_answers *a, const disfom_backward *b, 
     if (s.is_located)
         write_gradients(p, &s, b, block * problem->length);
     else
-        EACH_REGISTER(
-            0, p->length,
-            store_array(in_v + i, count,
-                        in_v_at(p, &s, terms_at(p, &s, i, count), projects, i, count)), );
+        EACH_REGISTER(0, p->length,
+                      store_array(in_v + i, count,
+                                  in_v_at(p, &s, terms_at(p, &s, i, count), projects, i, count)), );
     return in_range;
 }
 
@@ -213,11 +213,11 @@ static void pull_back_by_rates(const disfom_answers *a, const disfom_backward *b
             rates(end - begin, p->of[X].data + begin, parameter, diagonal + begin,
                   b->in_level ? drift : NULL);
         EACH_REGISTER(begin, end, add_weighted(sums, load_array(diagonal + i, count), LOAD(G)),
-                        (end_block(&sums[0]), end_block(&sums[1])));
+                      (end_block(&sums[0]), end_block(&sums[1])));
         if (b->in_level)
             EACH_REGISTER(begin, end,
-                            add_weighted(sums + 2, load_array(drift + (i - begin), count), LOAD(G)),
-                            (end_block(&sums[2]), end_block(&sums[3])));
+                          add_weighted(sums + 2, load_array(drift + (i - begin), count), LOAD(G)),
+                          (end_block(&sums[2]), end_block(&sums[3])));
     }
     const wide slope = sum_value(&sums[1]), c = slope > 0 ? sum_value(&sums[0]) / slope : 0;
     EACH_REGISTER(
@@ -229,7 +229,7 @@ static void pull_back_by_rates(const disfom_answers *a, const disfom_backward *b
 }
 
 OUT_OF_LINE bool pull_back(const disfom_answers *a, const disfom_backward *b, const walk *w,
-                      bool is_located, size_t block)
+                           bool is_located, size_t block)
 {
     switch (w->at.has) {
     case BIT_OF(DISFOM_NORM):

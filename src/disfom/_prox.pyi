@@ -116,8 +116,8 @@ class Answers:
     ) -> tuple[Array, AnyArray, list[AnyArray]] | None:
         """The gradients in v, in the level, and in the lower bound, the upper one and the center.
 
-        Each of those three has its layout, or −1 if it is not wanted, and is then None. It locates the faces if
-        there is `info`, and returns None if a sum is out of range.
+        Each of those three has its layout, or −1 if it is not wanted, and is then None. It locates
+        the faces if there is `info`, and returns None if a sum is out of range.
         """
     def project(
         self,

@@ -62,7 +62,8 @@ def project(p: Problem, given: Fields) -> Fields:
     slots = {k: s for k, s in host.slots(p).items() if k not in OUTSIDE_FACE}
     count = sum(binds[..., slot].shape[-1] for slot in slots.values())
     sorting = None if p.labels is None else ragged.shared_partition(p)
-    if p.labels is not None and (sorting is None or count > p.n_segments):
+    spoilt = np.isnan(p.v[..., :1] if p.labels is None else p.v).any(axis=-1)
+    if p.labels is not None and (sorting is None or count > p.n_segments or spoilt.any()):
         return ragged.by_length(project, p, given, results_of_project(given))
     with np.errstate(all="ignore"):  # A force may be infinite where its coordinate is pinned.
         if count > p.n_segments or ("pins" in given and "position" not in given):
@@ -71,10 +72,7 @@ def project(p: Problem, given: Fields) -> Fields:
             found = _with_one_constraint(p, given, binds, slots, sorting)
         for name, result in found.items():
             found[name] = result.astype(p.v.dtype, copy=False).reshape(given[name].shape)
-    starts = [0] if p.labels is None else slice(None)
-    if (spoilt := np.isnan(p.v[..., starts])).any():
-        for name in found.keys() - ({"targets"} if p.labels is not None else set()):
-            np.copyto(found[name], np.nan, where=spoilt)
+            found[name][spoilt] = np.nan
     return found
 
 

@@ -68,12 +68,14 @@ cdef class Answers:
         self.kept, self.kind = (fields, x, info, row_normal, rows), number_of(dtype_of(x))
         self.shape[0], self.shape[1] = (<object>x).shape
         self.size, self.c.workers = cnp.PyArray_SIZE(x), workers
-        bind_batch(p, problem.operator, dtype_of(x), self.shape[0], self.shape[1], fields.get("offsets"))
+        offsets = fields.get("offsets")
+        bind_batch(p, problem.operator, dtype_of(x), self.shape[0], self.shape[1], offsets)
         if not bind_fields(p, fields, self.shape[0], self.numbers):
             record.require(fields, [*MEMBERS, "offsets"], "a layer's derivative")
         self.c.x = data_of(x, self.kind, self.size)
         self.c.row_normal = bind(row_normal, self.kind, self.shape[0], self.shape[1])
         self.c.info = optional_data(info, cnp.NPY_VOID, p.n_vectors)
+        # A `disfom_row` is five doubles, and a `disfom_located` takes the room of three.
         self.c.rows = optional_data(rows, cnp.NPY_FLOAT64, 5 * p.n_vectors)
 
     cdef cnp.ndarray like_x(self, void **data):
@@ -116,7 +118,8 @@ cdef class Answers:
             if layout == DISFOM_FOR_EACH:
                 array = self.like_x(&b.in_data[k].data)
             elif layout == DISFOM_SUM_OF_ROWS:
-                array = np.zeros((disfom_count_blocks(self.shape[0], self.shape[1]), self.shape[1]), in_v.dtype)
+                n_blocks = disfom_count_blocks(self.shape[0], self.shape[1])
+                array = np.zeros((n_blocks, self.shape[1]), in_v.dtype)
             else:
                 array = new_vector(self.c.problem.n_vectors)
             b.in_data[k].data, b.in_data[k].layout = cnp.PyArray_DATA(array), layout
@@ -130,7 +133,8 @@ cdef class Answers:
         memset(&b, 0, sizeof(b))
         self.c.faces = data_of(faces, cnp.NPY_VOID, count)
         self.c.position = optional_data(position, self.kind, self.size)
-        b.g, b.pins = data_of(force, self.kind, self.size), optional_data(pins, self.kind, self.size)
+        b.g = data_of(force, self.kind, self.size)
+        b.pins = optional_data(pins, self.kind, self.size)
         b.projects, b.targets = True, <double *>optional_data(targets, cnp.NPY_FLOAT64, count)
         y, b.in_level = self.like_x(&b.in_v), <double *>cnp.PyArray_DATA(of_target)
         of_pins = None if pins is None else self.like_x(&b.in_data[<int>DISFOM_IN_PINS].data)

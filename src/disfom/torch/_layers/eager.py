@@ -20,7 +20,7 @@ from disfom._problem import matrices, values
 from disfom._problem.fields import FIELDS
 from disfom._problem.operator import Operator
 from disfom._problem.partition import sorting_of
-from disfom._problem.record import Fields, fields_of, of_each_vector
+from disfom._problem.record import Fields, of_each_vector
 from disfom._sets import ConvexSet
 from disfom._solvers.solve import solve, solve_layer
 from disfom.torch._layers import autograd, modes
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
 
 _WITH_GRADIENTS = frozenset(name for name, field in FIELDS.items() if field.has_gradient)
 _OF_SETS = frozenset(name for name, field in FIELDS.items() if field.owner is not None)
-_OF_ROWS = fields_of("Polyhedron")
 
 
 def apply(
@@ -44,9 +43,7 @@ def apply(
             return None
         if not region._is_checked:
             given, region = fields, None
-    if len(fields) > 2 and (
-        len(backward.LEVELS.intersection(fields)) > 1 or not _OF_ROWS.isdisjoint(fields)
-    ):
+    if "row_lower" in fields or len(backward.LEVELS.intersection(fields)) > 1:
         return None
     arrays: Fields = {}
     tensors, varied = {}, []
@@ -100,8 +97,10 @@ class _UncheckedSet(NamedTuple):
 
 
 class _Layer:
-    """One call, whose `arrays` are its arguments in NumPy. Once it is solved it keeps no v, so that
-    autograd can free that."""
+    """One call, whose `arrays` are its arguments in NumPy.
+
+    Once it is solved it keeps no v, so that the graph holds no more memory than torch has saved.
+    """
 
     names: tuple[str, ...]  # The fields that are tensors, with v first.
     varied: Sequence[str] = ()  # Those of them that need a gradient.
@@ -118,17 +117,11 @@ class _Layer:
         operator, arrays, workers = self._operator, self._arrays, torch.get_num_threads()
         dim, segments, _, groups, group_dim = self._settings
         if self.is_grouped:
-            keywords = {k: arrays[k] for k in ("center", "weights", "metric") if k in arrays}
-            keywords |= {
-                "axis": dim,
-                "segments": segments,
-                "groups": groups,
-                "group_axis": group_dim,
-            }
+            own: Fields = {k: arrays.get(k) for k in ("center", "weights", "metric")}
+            own |= {"axis": dim, "segments": segments, "groups": groups, "group_axis": group_dim}
             v, parameter = arrays.pop("v"), arrays.get("parameter")
-            return torch.from_numpy(
-                solve(operator, v, parameter, self._region, workers=workers, **keywords)
-            )
+            x = solve(operator, v, parameter, self._region, workers=workers, **own)
+            return torch.from_numpy(x)
         if segments is not None:
             length = matrices.axes_of(arrays["v"], dim).length
             numbers = of_each_vector(arrays | (self._region._data if self._region else {}))
@@ -176,9 +169,8 @@ class _Layer:
                 multipliers = p.v.new_zeros(host.multiplier_shape(p))
                 if self._info is not None:  # Only the threshold's sign is read.
                     multipliers += torch.from_numpy(self._info["tau"] > 0).view_as(multipliers)
-                derivative = autograd.derivative(
-                    p, {"x": p.v, "multipliers": multipliers}, self.varied
-                )
+                answer = {"x": p.v, "multipliers": multipliers}
+                derivative = autograd.derivative(p, answer, self.varied)
                 found = derivative.pull_back({"x": axes.merged(g)}, self.varied)
                 outputs = [p.fields[name] for name in self.varied]
                 cotangents = [found[k].sum_to_size(p.fields[k].shape) for k in self.varied]
