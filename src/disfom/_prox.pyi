@@ -152,12 +152,21 @@ def onto_face(
     matrix: NamedTuple, rates: Array, binds: Array, points: Array, targets: Array
 ) -> tuple[Array, Array]: ...
 def sweep_columns(
-    A: Matrix, r: Array, x: Array, l1: Array, l2: Array, sweeps: int, share: float, floor: float, /
+    A: Matrix,
+    r: Array,
+    x: Array,
+    l1: Array,
+    l2: Array,
+    lower: Array,
+    upper: Array,
+    sweeps: int,
+    share: float,
+    floor: float,
+    /,
 ) -> bool:
-    """Moves `x` and `r` = b − Ax by coordinate descent on `least_squares`, with no set.
+    """Moves `x` and `r` = b − Ax by coordinate descent on `least_squares`, for a CSC `A` and a box.
 
-    `A` is CSC. It returns whether, within so many sweeps, the gain fell to `floor` plus `share` of
-    all.
+    It returns whether, within so many sweeps, the gain fell to `floor` plus `share` of all.
     """
 
 def solve_quadratic(
