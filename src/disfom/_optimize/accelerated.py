@@ -85,8 +85,8 @@ class _AcceleratedRun:
     def take(self, k: int, x: Array, gradient: Array) -> tuple[Array, float]:
         here, beyond_reach = _Point(x, gradient), _GROWTH**2 * self._stepsize
         if (new := self._backtrack(here, 0.0)) is None:
-            # A search from a step in proportion to x suits any scale of f. It finds the first stepsize,
-            # and a far longer one if the steps have vanished with one from a steeper place.
+            # A search from a step in proportion to x suits any scale of f. It finds the first
+            # stepsize, and a far longer one if the steps have vanished with one from a steep place.
             length = first_share(self._run.objective, x) * largest(x) or 1.0
             self._stepsize = min(length / (largest(gradient) or 1.0), self._longest)
             self._since_restart = 0

@@ -1,6 +1,5 @@
 """Defines the proximal Newton step, and its search along a line."""
 
-import itertools
 import math
 
 import numpy as np
@@ -95,9 +94,8 @@ class NewtonRun:
         """
         objective, model = self._objective, self._model
         gradient = objective.gradient(x).astype(np.float64, copy=False)
-        for attempt in itertools.count():
-            if self._is_done:
-                break
+        attempt = 0
+        while not self._is_done:
             if attempt == 1 and not objective.residual(x, _LAST_BITS * objective.term_sizes(x)):
                 raise Stalled
             if self._idle_steps > model.patience:
@@ -105,6 +103,7 @@ class NewtonRun:
                 self._least_curvature, self._idle_steps, self._has_gained = math.inf, 0, False
             elif taken := self._step(x, gradient):
                 return taken
+            attempt += 1
         raise self._ending
 
     def _step(self, x: Array, gradient: Array) -> tuple[Array, float] | None:
@@ -140,19 +139,18 @@ class NewtonRun:
         while True:
             if (new := self._rounded(x, target if share == 1 else x + share * whole)) is x:
                 return None
-            # By the trapezoid rule, the objective falls if this ratio is under 2.
-            ratio = float(
-                np.vdot(objective.gradient(new) - gradient, whole) / (curvature or 1e-300)
-            )
-            is_downhill = -math.inf < ratio < 2 * (1 - _ARMIJO)
+            # By the trapezoid rule, the objective falls if its slope grows by under twice dᵀHd.
+            growth = float(np.vdot(objective.gradient(new) - gradient, whole))
+            is_downhill = -math.inf < growth <= 2 * (1 - _ARMIJO) * curvature
             if self._descent is None:
                 if is_downhill:
                     return new, share, bool((np.abs(new - x) > self._eps**0.5 * np.abs(x)).any())
             else:
                 value = objective.value(new)
                 gain = self._descent.lowest - value - self._descent.rounding(x, gradient)
-                is_enough = gain > _ARMIJO * share * curvature and math.isfinite(ratio)
+                is_enough = gain > _ARMIJO * share * curvature and math.isfinite(growth)
                 if (is_enough or is_downhill) and self._descent.admits(x, gradient, value):
                     return new, share, gain > 0
             self._ending = Uphill if is_downhill else Stalled
-            share *= max(_LEAST_SHARE, 1 / ratio) if ratio > 1 / _MOST_SHARE else _MOST_SHARE
+            flat_at = curvature / growth if growth > 0 else _MOST_SHARE
+            share *= min(max(flat_at, _LEAST_SHARE), _MOST_SHARE)

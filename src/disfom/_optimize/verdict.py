@@ -81,7 +81,9 @@ def verdict_on(
     if is_met:
         return Verdict(Status.SUCCESS, Ending.TOLERANCE.value.format(k=nit) + ".")
     if not is_finite:
-        advice = "Lower any stepsize or start elsewhere, and check that the problem is finite on the whole set"
+        advice = (
+            "Lower any stepsize or start elsewhere, and check that f is finite on the whole set"
+        )
         if nit == 0 and ending is not Ending.OVERFLOW:
             advice = "Start from an x0 at which the problem's value and gradient are finite"
         return Verdict(Status.NOT_FINITE, f"{said}. {advice}.")

@@ -142,9 +142,9 @@ class LinearModel:
     def _why_unfitted(self, x: Array, region: ConvexSet | None) -> str | None:
         """Returns advice if an exact fit to some rows is clearly better than `x` on others."""
         rows = self._risk.some_rows()
-        fitted, held_out = (self._risk.of_rows(half) for half in np.array_split(rows, 2))
         if rows.size < 2 * _STANDARD_ERRORS**2:
             return None
+        fitted, held_out = (self._risk.of_rows(half) for half in np.array_split(rows, 2))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             better = minimize(fitted, x, constraint=region, max_iter=_CHECKING_STEPS).x
         before, after = (
@@ -155,6 +155,6 @@ class LinearModel:
         if not gains.mean() > max(_MATERIAL * before.mean(), noise):
             return None
         return (
-            f"an exact fit has {gains.mean() / before.mean():.0%} less loss on rows that it has not "
-            "seen. Pass tol, which solves the problem whatever the units of its columns"
+            f"an exact fit has {gains.mean() / before.mean():.0%} less loss on rows that it has "
+            "not seen. Pass tol, which solves the problem whatever the units of its columns"
         )
