@@ -129,9 +129,12 @@ def test_a_float32_start_follows_a_narrow_valley(design, start, seed):
     assert minimize(sum_of(np.square, lambda r: 2 * r, A, y), x0).fun < 1.01 * least
 
 
-def test_a_kink_is_not_taken_for_rounding():
+@pytest.mark.parametrize("seed", range(5))
+def test_a_kink_is_not_taken_for_rounding(seed):
+    rng = np.random.default_rng(seed)
+    A, y = np.c_[np.ones(16), 1950 + rng.random((16, 2))], 6e4 + 1e3 * rng.random(16)
     with pytest.warns(ConvergenceWarning, match="smooth"):
-        assert minimize(sum_of(np.abs, np.sign, X, Y), np.zeros(20)).status == 2
+        assert minimize(sum_of(np.abs, np.sign, A, y), np.zeros(3)).status == 2
 
 
 @pytest.mark.parametrize("tol", [None, 1e-6])
