@@ -32,9 +32,8 @@ class Tolerance:
     ) -> None:
         self.residual: float | None = None
         self._oracle, self._objective = oracle, oracle.objective
-        eps = float(np.finfo(x0.dtype).eps)
-        self.half_digits = math.sqrt(eps)
-        self.tol = self.half_digits if tol is None and solves else tol
+        half_digits = math.sqrt(eps := float(np.finfo(x0.dtype).eps))
+        self.tol = half_digits if tol is None and solves else tol
         self.target = self._aim = 0.0
         if self.tol is not None:
             self._objective.require("full_gradient", "FullBatch" if tol is None else "tol")
@@ -42,7 +41,7 @@ class Tolerance:
             scale = min(1, largest(self._objective.term_sizes(x0))) if scale < 1 else 1
             self._aim = (eps if tol is None else tol) * scale
             # A tol that the user has already scaled with f may put that aim below rounding.
-            self.target = min(self.tol, max(self.tol, self.half_digits) * scale)
+            self.target = min(self.tol, max(self.tol, half_digits) * scale)
         self._is_cheap = is_exact and projection_of(x0, self._objective.region).A is None
         self._due_iteration = self._due_samples = 0.0
         self._last_test = 0, math.inf  # This is its iteration and its estimate.

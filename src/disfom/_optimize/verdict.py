@@ -5,11 +5,17 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from disfom._checks.types import Array
 from disfom._optimize.descent import Descent
 from disfom._optimize.divergence import DivergenceMonitor
 from disfom._optimize.steps import Run
 from disfom._optimize.tolerance import Tolerance
+
+# A residual is rounding if it is within this many of its terms' last bits. Steps stop at a few, and
+# the terms are only estimated.
+_ROUNDINGS = 4096
 
 
 class Ending(enum.Enum):
@@ -98,16 +104,16 @@ def verdict_on(
         return Verdict(Status.STOPPED, short)
     # Each entry of the residual is set against the terms that cancel in it. That depends neither on
     # the scale of f nor on a variable's unit.
-    objective, half_digits = run.objective, tolerance.half_digits
+    objective, rounding = run.objective, _ROUNDINGS * float(np.finfo(x.dtype).eps)
     sizes = None if ending is Ending.ITERATIONS else objective.term_sizes(x)
 
     def is_within(share: float) -> bool:
         return sizes is not None and objective.residual(x, share * sizes) <= tolerance.target
 
     is_unmoved = residual <= tolerance.tol and _began_at_optimum(run, x, ending)
-    if is_unmoved or is_within(min(tolerance.tol, half_digits)):
+    if is_unmoved or is_within(min(tolerance.tol, rounding)):
         return Verdict(Status.SUCCESS, f"{said}, and the residual {residual:.2g} is rounding.")
-    if is_within(half_digits):
+    if is_within(rounding):
         advice = "Raise tol" if x.dtype.itemsize > 4 else "Pass x0 in float64"
         advice = f"The rounding of {x.dtype} allows no more. {advice}"
         return Verdict(Status.OUT_OF_PRECISION, f"{short} {advice}.")
