@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,17 +9,18 @@ import numpy as np
 
 from disfom._checks import checks, frameworks
 from disfom._checks.arguments import frozen
-from disfom._checks.labels import Labelled, as_column, factorised, indexes_of
+from disfom._checks.labels import Labelled, indexes_of
 from disfom._checks.types import AnyArray, Array
 from disfom._problem import counting
+from disfom._problem.numbering import Numbering, numbered, require_one_axis, vector, whole_numbers
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-# Integers from 0 number the parts if that makes at most this many, or this many for each position.
-# The empty parts then cost a millisecond, or about as much as the data do.
-_FEW_PARTS, _PARTS_PER_POSITION = 2**16, 4
-_EXACT_INTS = 2**53
+_UNCOUNTED = (
+    "the labels are traced or on a device, so their count cannot be read; pass "
+    "Partition(labels, count=...)"
+)
 
 
 class Sorting(NamedTuple):
@@ -33,29 +33,6 @@ class Sorting(NamedTuple):
     @property
     def n_parts(self) -> int:
         return len(self.offsets) - 1
-
-
-class _Numbering(NamedTuple):
-    """A partition as the layers read it."""
-
-    labels: Array  # The number of each position's part.
-    n_parts: int
-    is_sorted: bool
-    names: Array | None = None
-    span: int = 0  # If the names are large integers from 0, one more than the largest.
-
-    def suited_to(self, amounts: Iterable[object]) -> _Numbering:
-        """The parts as their names number them, if an array has an entry for each such number."""
-        if self.span and self.names is not None:  # `torch.compile` can read only integer names.
-            for array in amounts:
-                if self.span in getattr(array, "shape", ()):
-                    return _Numbering(self.names[self.labels].astype(np.intp), self.span, False)
-        return self
-
-    def sorting(self) -> Sorting:
-        if self.is_sorted:
-            return Sorting(counting.offsets_of_sorted(self.labels, self.n_parts), None, self.names)
-        return Sorting(*counting.counting_sort(self.labels, self.n_parts), self.names)
 
 
 class Partition(Labelled):
@@ -110,7 +87,7 @@ class Partition(Labelled):
     offsets: AnyArray
     count: int
     _names: Array | None = None
-    _numbering: _Numbering
+    _numbering: Numbering
     _sorting: Sorting | None  # None for live data, which are kept as they are and unchecked.
 
     def __init__(
@@ -124,31 +101,31 @@ class Partition(Labelled):
         if (labels is None) == (offsets is None):
             raise TypeError("a Partition takes either labels or offsets")
         if names is not None:
-            self._names = frozen(_vector(names, "names"))
+            self._names = frozen(vector(names, "names"))
             _require_count(len(self._names), count, "names")
             count = len(self._names)
-        self._read(labels, offsets, count, "offsets" if labels is None else "labels")
+        self._read(labels, offsets, count, "labels")
 
     def _read(self, labels: AnyArray, offsets: AnyArray, count: int | None, name: str) -> None:
+        """`name` is what an error calls the labels."""
         given, sorting = offsets if labels is None else labels, None
         if frameworks.is_compiling() or frameworks.is_live(given):
             count = _count_of_live(given, labels is None, count)
         else:
             count = None if count is None else checks.count(count, "count", least=0)
             if labels is None:
-                offsets = frozen(_offsets(offsets, count))
+                offsets = _offsets(offsets, count)
                 # The labels are made now, since `torch.compile` could not follow that later.
                 count = len(offsets) - 1
-                own = _Numbering(np.repeat(np.arange(count), np.diff(offsets)), count, True)
+                own = Numbering(np.repeat(np.arange(count), np.diff(offsets)), count, True)
             else:
-                own = _numbered(labels, name, count)
+                own = numbered(labels, name, count)
                 if axes := indexes_of(labels):
                     self._indexes = [("labels", axes)]
-                labels = frozen(own.labels)
-                own = _Numbering(labels.base, *own[1:])
-            own = own if self._names is None else _named(own, self._names)
-            sorting = own.sorting() if offsets is None else Sorting(offsets, None, own.names)
-            count = own.n_parts
+                labels, count = frozen(own.labels), own.n_parts
+                own = Numbering(labels.base, *own[1:])
+            own = own if self._names is None else own.named(self._names)
+            sorting = _sorted(own) if offsets is None else Sorting(offsets, None, own.names)
             self._set(_numbering=own, _names=own.names)
         object.__setattr__(self, "labels", labels)
         object.__setattr__(self, "offsets", offsets)
@@ -184,18 +161,16 @@ def partition_of(parts: object, name: str) -> Partition:
     return partition
 
 
-def sorting_of(
-    parts: object, length: int, name: str = "segments", amounts: Iterable[object] = ()
-) -> Sorting:
+def sorting_of(parts: object, length: int, name: str, amounts: Iterable[object]) -> Sorting:
     """The argument `name` on the host, for an axis of this length. `amounts` are the arguments that
     have an entry for each part."""
     if isinstance(parts, Sorting):
         sorting = parts
     elif not isinstance(parts, Partition):
-        sorting = _numbered(parts, name).suited_to(amounts).sorting()
+        sorting = _sorted(numbered(parts, name).suited_to(amounts))
     elif parts._sorting is not None:
         own = parts._numbering.suited_to(amounts)
-        sorting = parts._sorting if own is parts._numbering else own.sorting()
+        sorting = parts._sorting if own is parts._numbering else _sorted(own)
     elif parts.labels is None:
         sorting = Sorting(_offsets(parts.offsets, parts.count), None, parts._names)
     else:
@@ -204,20 +179,31 @@ def sorting_of(
     return sorting
 
 
+def sorting_by_labels(labels: Array, count: int, name: str) -> Sorting:
+    return _sorted(numbered(labels, name, count))
+
+
+def _sorted(own: Numbering) -> Sorting:
+    if own.is_sorted:
+        return Sorting(counting.offsets_of_sorted(own.labels, own.n_parts), None, own.names)
+    return Sorting(*counting.counting_sort(own.labels, own.n_parts), own.names)
+
+
 def labels_of(
-    parts: object, length: int, name: str = "segments", amounts: Iterable[object] = ()
+    parts: object, length: int, name: str, amounts: Iterable[object]
 ) -> tuple[AnyArray, int]:
-    """The same for a layer: the number of each position's part, and the count of parts."""
-    if isinstance(parts, Partition) or frameworks.is_compiling() or frameworks.is_live(parts):
-        parts = parts if isinstance(parts, Partition) else Partition(parts)  # type: ignore[arg-type]
-        if parts._sorting is None:
-            if parts.labels is None:
-                return _labels_of_live(parts.offsets, length), parts.count
-            _require_length(_shape_of(parts.labels)[0], length, name)
-            return parts.labels, parts.count
+    """As `sorting_of`, for a layer: the number of each position's part, and the count of parts."""
+    if not isinstance(parts, Partition):
+        if frameworks.is_compiling() or frameworks.is_live(parts):
+            raise ValueError(_UNCOUNTED)
+        own = numbered(parts, name).suited_to(amounts)
+    elif parts._sorting is not None:
         own = parts._numbering.suited_to(amounts)
+    elif parts.labels is None:
+        return _labels_of_live(parts.offsets, length), parts.count
     else:
-        own = _numbered(parts, name).suited_to(amounts)
+        _require_length(_shape_of(parts.labels)[0], length, name)
+        return parts.labels, parts.count
     _require_length(len(own.labels), length, name)
     return own.labels, own.n_parts
 
@@ -245,15 +231,12 @@ def _shape_of(data: AnyArray) -> tuple[int, ...]:
 
 def _count_of_live(data: AnyArray, are_offsets: bool, count: int | None) -> int:
     shape = _shape_of(data)
-    _require_one_axis(shape, "offsets" if are_offsets else "labels")
+    require_one_axis(shape, "offsets" if are_offsets else "labels")
     if are_offsets:
         _require_count(shape[0] - 1, count, "offsets")
         return shape[0] - 1
     if count is None:
-        raise ValueError(
-            "the labels are traced or on a device, so their count cannot be read; pass "
-            "Partition(labels, count=...)"
-        )
+        raise ValueError(_UNCOUNTED)
     return count
 
 
@@ -262,94 +245,8 @@ def _require_count(parts: int, count: int | None, name: str) -> None:
         raise ValueError(f"count is {count}, but {name} has {parts} parts")
 
 
-def _require_one_axis(shape: tuple[int, ...], name: str) -> None:
-    if len(shape) != 1:
-        raise ValueError(f"{name} must have one axis, but has shape {shape}")
-
-
-def _vector(value: object, name: str) -> Array:
-    if frameworks.is_live(value):
-        raise ValueError(
-            f"{name} is traced or on a device, but must be a constant on the CPU here; use the "
-            "layers in disfom.torch or disfom.jax"
-        )
-    array = as_column(value, name)
-    _require_one_axis(array.shape, name)
-    return array
-
-
-def _whole(array: Array, name: str) -> Array:
-    """Numbers as integers. Floats are taken if they are whole."""
-    if array.dtype.kind in "biu":
-        return array
-    array = checks.real_array(array, name)
-    for flaw in array[~(np.abs(array) < _EXACT_INTS) | (array != np.rint(array))][:1]:
-        raise ValueError(f"{name} must hold whole numbers, but holds {flaw}")
-    return array.astype(np.intp)
-
-
-def _as_indices(array: Array) -> Array:
-    """It is contiguous and aligned. `numpy.require` would add a tenth to a short call."""
-    return array if array.dtype == np.intp and array.flags.carray else array.astype(np.intp)
-
-
-def _numbered(value: Any, name: str, count: int | None = None) -> _Numbering:
-    """Reads labels of any kind. With `count`, they must be the numbers of the parts."""
-    repeats: Array | slice = slice(None)
-    if hasattr(value, "factorize") and value.dtype.kind in "OM":
-        # pandas finds the distinct strings or times, without an object for each position.
-        repeats, value = value.factorize(use_na_sentinel=False)
-    array = _vector(value, name)
-    if array.dtype.kind not in "biuf":
-        names, codes = factorised(array, name)
-        is_number = (isinstance(n, numbers.Number) and abs(n) < _EXACT_INTS for n in names)  # type: ignore[arg-type]
-        if array.dtype != object or not all(is_number):
-            if count is not None:
-                raise TypeError(f"{name} must be numbers from 0 if count or names is given")
-            names, codes = _in_order_of_categories(value, names, codes)
-            return _by_names(names, codes[repeats])
-    array = _whole(array, name)[repeats]
-    labels = _as_indices(array)
-    least, greatest, is_sorted = counting.survey(labels)
-    if count is None:
-        count = int(greatest) + 1
-        if least < 0 or count > max(_FEW_PARTS, _PARTS_PER_POSITION * len(labels)):
-            return _by_names(*factorised(array, name))
-    elif least < 0:
-        raise ValueError(f"{name} must be at least 0, but holds {least}")
-    elif greatest >= count:
-        raise ValueError(f"{name} must be below count, which is {count}, but holds {greatest}")
-    elif count > checks.MOST_UNSTORED:
-        raise ValueError(f"count must be at most {checks.MOST_UNSTORED:,}, but is {count}")
-    return _Numbering(labels, count, is_sorted)
-
-
-def _in_order_of_categories(column: object, names: Array, codes: Array) -> tuple[Array, Array]:
-    """Puts the names in the order in which pandas or Polars sorts them, if they are categories."""
-    dtype: Any = getattr(column, "dtype", None)
-    if checks.is_a(dtype, "pandas", "CategoricalDtype") or checks.is_a(dtype, "polars", "Enum"):
-        rank = {label: k for k, label in enumerate(np.asarray(dtype.categories))}
-        order = np.argsort([rank[label] for label in names])
-        return names[order], np.argsort(order)[codes]
-    return names, codes
-
-
-def _by_names(names: Array, codes: Array) -> _Numbering:
-    return _named(_Numbering(codes, len(names), counting.survey(codes)[2]), frozen(names))
-
-
-def _named(numbering: _Numbering, names: Array) -> _Numbering:
-    span = int(names.max(initial=0)) + 1 if names.dtype.kind in "iu" else 0
-    is_sparse = span > max(_FEW_PARTS, len(names)) and names.min() >= 0
-    return numbering._replace(names=names, span=span if is_sparse else 0)
-
-
-def sorting_by_labels(labels: Array, count: int, name: str) -> Sorting:
-    return _numbered(labels, name, count).sorting()
-
-
 def _offsets(value: object, count: int | None) -> Array:
-    offsets = _as_indices(_whole(_vector(value, "offsets"), "offsets"))
+    offsets = frozen(whole_numbers(vector(value, "offsets"), "offsets").astype(np.intp, copy=False))
     if offsets[:1].tolist() != [0]:
         raise ValueError(f"offsets must start with 0, but starts with {offsets[:1].tolist()}")
     for k in np.flatnonzero(offsets[1:] < offsets[:-1])[:1]:
