@@ -16,8 +16,7 @@ from disfom._sets import Constraint
 from disfom._solvers.info import Info
 from disfom._solvers.least_squares import least_squares, quadratic
 from disfom._solvers.mirror import solve_mirror_step
-from disfom._solvers.solve import solve
-from disfom._solvers.step import l1_step
+from disfom._solvers.solve import solve, solve_step
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -395,6 +394,62 @@ def entmax(
     return solve(ENTMAX, v, alpha, None, axis=axis, segments=segments, out=out, workers=workers)
 
 
+def l1_step(
+    x: ArrayLike,
+    gradient: ArrayLike,
+    stepsize: ArrayLike,
+    *,
+    rho: ArrayLike | None = None,
+    radius: ArrayLike | None = None,
+    constraint: Constraint = None,
+    axis: Axis = None,
+    out: Array | None = None,
+    workers: int = 1,
+) -> Array:
+    """DISFOM's step: a gradient step that moves only the largest entries of the gradient.
+
+    It is `l1_squared` or `l1_ball` at x − stepsize·gradient, with the center x. With no set or a
+    box, it reads the gradient once if few coordinates move.
+
+    Parameters
+    ----------
+    x : array_like
+        The point, which sets the dtype of the answer. If it is outside the set, it is brought in.
+    gradient : array_like
+        Of the shape of `x`.
+    stepsize : float or array_like
+        At least 0. In a batch, each vector may have its own, as it may of `rho` and `radius`.
+    rho, radius : float or array_like
+        Give exactly one. The step pays (rho/2)‖z − x‖₁², or is limited to ‖z − x‖₁ ≤ radius.
+    constraint, axis, workers
+        As in `disfom.prox.l1_squared`.
+    out : ndarray, optional
+        Receives the answer. If it is `x`, and that is one vector with no set, then `x` is read and
+        written only near what moves, so a NaN in it is left as it is.
+
+    Returns
+    -------
+    z : ndarray
+        Of the shape and dtype of `x`.
+
+    Raises
+    ------
+    ValueError
+        If a value is not finite or is out of range, or a shape does not fit. `x` is then unchanged.
+    InfeasibleError
+        If the set has no point within `radius` of `x`.
+
+    Examples
+    --------
+    >>> l1_step([1, 1, 1], [-4, 1, 0.5], 1, rho=1).tolist()
+    [3.0, 1.0, 1.0]
+    """
+    if (rho is None) == (radius is None):
+        raise TypeError("l1_step takes exactly one of rho and radius")
+    operator, parameter = (L1_BALL, radius) if rho is None else (L1_SQUARED, rho)
+    return solve_step(operator, parameter, x, gradient, stepsize, constraint, axis, out, workers)
+
+
 def mirror_step(
     x: ArrayLike,
     gradient: ArrayLike,
@@ -408,27 +463,17 @@ def mirror_step(
 
     It is the z in `constraint` that minimises ⟨gradient, z⟩ + D(z, x)/stepsize, where D is the
     Bregman divergence of (C/2)‖·‖ₚ² and C = e²/(p − 1). On a box that is not the free step,
-    clipped.
+    clipped. The work is done in float64.
+    `disfom.prox.l1_step` describes the other arguments and the result.
 
     Parameters
     ----------
-    x : array_like
-        The point, which sets the dtype of the answer. The work is done in float64.
-    gradient : array_like
-        Of the shape of `x`.
     stepsize : float
         At least 0.
     p : float, optional
         In (1, 2]. The default for d coordinates is min(2, 1 + 1/ln d).
     constraint : Box or Bounds, optional
         No other set is supported.
-    axis : int or tuple of int, optional
-        The axes of one vector; the others are a batch. By default the whole array is one vector.
-
-    Returns
-    -------
-    z : ndarray
-        Of the shape and dtype of `x`.
 
     Raises
     ------
