@@ -20,11 +20,11 @@ from disfom._checks.errors import missing_package
 from disfom._checks.types import Array, Matrix
 from disfom._compat import estimators as old_formats
 from disfom._linear import fitting, stored
-from disfom._linear.convergence import unfitted_share
 from disfom._linear.data import Data, check_rows, row_blocks
 from disfom._linear.losses import Labels, Logistic, Loss, Softmax, Squared, predicted_labels
 from disfom._linear.model import ScaledModel
 from disfom._linear.stored import StoredRun
+from disfom._linear.unexplained import unfitted_share
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -6,12 +6,37 @@ from collections.abc import Callable
 import numpy as np
 
 from disfom._checks.types import Array
+from disfom._linear.model import LossDerivative, ScaledModel
+from disfom._linear.table import Table
 
 # The test reads this many rows and takes this many steps, which bounds its cost on any data.
 TESTED_ROWS, _CG_STEPS = 2000, 20
 # The gain must be this share of the squared residuals, and this many times its standard error.
 # The share is a heuristic. A normal variable exceeds 4 standard errors 3 times in 100,000.
 _LEAST_GAIN, _STANDARD_ERRORS = 0.2, 4
+# What is left unexplained matters only if it is this share of the target's own variation. The value
+# is a heuristic.
+_MATERIAL = 0.05
+
+
+def unfitted_share(
+    model: ScaledModel,
+    table: Table,
+    derivative: LossDerivative,
+    weights: Array,
+    rng: np.random.Generator,
+) -> float:
+    """Returns `unexplained_share` of a whole fit, or 0 if it is too small to matter."""
+    rows = rng.permutation(np.flatnonzero(weights))[:TESTED_ROWS]
+    block, roots = table.read(rows), np.sqrt(weights[rows, None] / weights.max())
+    scores = model.scores(block)
+    left = roots * derivative(scores, rows)
+    without_slopes = roots * derivative(np.zeros_like(scores) + model.intercepts[0], rows)
+    share = unexplained_share(
+        lambda x: roots * block.times(x), lambda y: block.transposed_times(roots * y), left
+    )
+    matters = share * np.vdot(left, left) > _MATERIAL * np.vdot(without_slopes, without_slopes)
+    return share if matters else 0.0
 
 
 def unexplained_share(
