@@ -1,7 +1,7 @@
 """Defines the stored form of an estimator's run."""
 
 import dataclasses
-from typing import Any, TypedDict, cast
+from typing import Any, TypedDict
 
 from disfom._adaptive.state import ScalarState
 from disfom._checks.types import Array
@@ -9,23 +9,10 @@ from disfom._linear.model import ScaledModel
 from disfom._linear.scales import Moments
 
 
-class StoredModel(TypedDict):
-    """The fields of a `ScaledModel`, as arrays and plain values."""
-
-    columns: Array
-    moments: tuple[Array, ...]
-    weight: float
-    offset: Array
-    factor: Array
-    slopes: Array
-    intercepts: Array
-    numbers: dict[str, Any]  # the fields of a `ScalarState`
-
-
 class StoredRun(TypedDict, total=False):
     """What an estimator needs to go on learning. It is empty before the first call."""
 
-    model: StoredModel
+    model: dict[str, Any]  # the fields of a `ScaledModel`, as arrays and plain values
     seed: int
     batches: int  # taken so far
     rows: int  # seen so far
@@ -34,12 +21,12 @@ class StoredRun(TypedDict, total=False):
     intercept: Array  # as the last call left `intercept_`
 
 
-def encode(model: ScaledModel) -> StoredModel:
+def encode(model: ScaledModel) -> dict[str, Any]:
     plain = {"moments": tuple(model.moments), "numbers": dataclasses.asdict(model.numbers)}
-    return cast(StoredModel, vars(model) | plain)
+    return vars(model) | plain
 
 
-def decode(stored: StoredModel) -> ScaledModel:
-    fields: dict[str, Any] = dict(stored)
-    fields |= {"moments": Moments(*stored["moments"]), "numbers": ScalarState(**stored["numbers"])}
+def decode(stored: dict[str, Any]) -> ScaledModel:
+    moments, numbers = Moments(*stored["moments"]), ScalarState(**stored["numbers"])
+    fields: dict[str, Any] = stored | {"moments": moments, "numbers": numbers}
     return ScaledModel(**fields)
