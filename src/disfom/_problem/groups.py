@@ -4,13 +4,25 @@ import math
 
 import numpy as np
 
+from disfom._checks import checks
+from disfom._checks.arguments import working_array
 from disfom._checks.frameworks import is_live
-from disfom._checks.types import AnyArray, Shape
+from disfom._checks.types import AnyArray, Array, Shape
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.operator import Operator
 from disfom._problem.record import Fields
 
 COMPLEX_CENTER = "center is complex, but v is real; pass v as complex too"
+
+
+def working_point(value: AnyArray, name: str) -> Array:
+    """As `working_array`, for a point that may be complex."""
+    if not checks.is_complex(value):
+        return working_array(value, name)
+    array = checks.complex_array(value, name)
+    if array.dtype.char not in "FD":
+        raise TypeError(f"{name} has dtype {array.dtype}; convert it to complex64 or complex128")
+    return checks.rounded(array, array.dtype.char)
 
 
 def check_call(

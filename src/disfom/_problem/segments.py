@@ -59,6 +59,13 @@ def in_order(matrix: Array, sorting: Sorting | None) -> Array:
     return result
 
 
+def restored(matrix: Array, axes: Axes, sorting: Sorting) -> Array:
+    """Undoes `in_order` on the last axis, and gives the result the shape of v."""
+    matrix = matrix if sorting.places is None else np.take(matrix, sorting.places, axis=-1)
+    result: Array = axes.restored(matrix.reshape(*axes.batch_shape, axes.length))
+    return result
+
+
 def by_length(offsets: Array) -> Iterator[tuple[Array, Array]]:
     """For each length but 0, the segments that have it, and a row of positions for each."""
     lengths = np.diff(offsets)
@@ -87,9 +94,7 @@ def spread(values: Array, axes: Axes, sorting: Sorting) -> Array:
     """Gives each coordinate the value of its part. The parts are on the last axis of `values`,
     which broadcasts to the batch's shape before that."""
     values = np.broadcast_to(values, (*axes.batch_shape, sorting.n_parts))
-    whole = np.repeat(values, np.diff(sorting.offsets), axis=-1)
-    result: Array = axes.restored(whole if sorting.places is None else whole[..., sorting.places])
-    return result
+    return restored(np.repeat(values, np.diff(sorting.offsets), axis=-1), axes, sorting)
 
 
 def to_coordinates(values: Array, axes: Axes, segments: Sorting | None) -> Array:

@@ -20,6 +20,7 @@ from disfom._problem import alignment, matrices, values
 from disfom._problem import segments as ragged
 from disfom._problem.axes import Axes
 from disfom._problem.fields import FIELDS, Field, Scope
+from disfom._problem.groups import working_point
 from disfom._problem.partition import Partition, sorting_of
 from disfom._problem.record import Fields, Problem, of_each_vector
 
@@ -208,13 +209,12 @@ class ConvexSet(Labelled):
         >>> Simplex().contains([[0.25, 0.75], [0.5, 0.75]], axis=1).tolist()
         [True, False]
         """
-        region, is_complex = self, checks.is_complex(x)
-        array = checks.complex_array(x, "x") if is_complex else working_array(x, "x")
+        region, array = self, working_point(x, "x")
         tol = None if tol is None else checks.nonnegative(tol, "tol")
         axes = matrices.axes_of(array, axis)
         if self._indexes or (segments is not None and indexes_of(x)):
             _, region, segments = aligned(alignment.of_points({"x": x}), {}, self, axes, segments)
-        if is_complex:
+        if array.dtype.kind == "c":
             region, array = region._on_real_line(array)
         if segments is not None:
             return region._contains_segments(array, axis, segments, tol)

@@ -13,7 +13,7 @@ import numpy as np
 
 from disfom import _prox
 from disfom._checks import checks
-from disfom._checks.arguments import amounts, thread_count, working_array
+from disfom._checks.arguments import amounts, thread_count
 from disfom._checks.types import AnyArray, Array, Axis
 from disfom._operators.project import PROJECT, as_ball
 from disfom._problem import groups as rules
@@ -60,7 +60,7 @@ def solve(
 ) -> Array | tuple[Array, Info]:
     """`real_solve` is `solve.solve`, and `given` has the operator's fields, not yet checked."""
     cause = rules.check_call(operator, given["metric"], segments, groups, group_axis)
-    v = _working_array(given["v"])
+    v = rules.working_point(given["v"], "v")
     of_set = {} if region is None else region._constant_data()
     if region is not None and v.dtype.kind == "f" and region._kind == "Box":
         clipped = real_solve(PROJECT, v, None, region, axis=axis, workers=workers)
@@ -129,15 +129,6 @@ def _written(answer: Array, out: Array | None) -> Array:
     return answer if out is None else out
 
 
-def _working_array(value: AnyArray) -> Array:
-    if not checks.is_complex(value):
-        return working_array(value, "v")
-    v = checks.complex_array(value, "v")
-    if v.dtype.char not in "FD":
-        raise TypeError(f"v has dtype {v.dtype}; convert it to complex64 or complex128")
-    return checks.rounded(v, v.dtype.char)
-
-
 def _center(value: AnyArray, v: Array) -> Array | None:
     if value is None:
         return None
@@ -175,10 +166,7 @@ def _by_sorting(axes: Axes, sorting: Sorting) -> _Grouping:
     def to_order(array: Array) -> Array:
         return ragged.in_order(matrices.as_matrix(array, axes), sorting)
 
-    def from_order(array: Array) -> AnyArray:
-        array = array if sorting.places is None else np.take(array, sorting.places, axis=1)
-        return axes.restored(array.reshape(*axes.batch_shape, axes.length))
-
+    from_order = functools.partial(ragged.restored, axes=axes, sorting=sorting)
     return plain._replace(to_order=to_order, from_order=from_order)
 
 

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike
 from disfom import prox
 from disfom._array.rounding import default_slack
 from disfom._checks import checks, labels
-from disfom._checks.arguments import amounts, thread_count, working_array
+from disfom._checks.arguments import amounts, thread_count
 from disfom._checks.types import Array
 from disfom._operators import OPERATORS
 from disfom._problem import alignment
 from disfom._problem.axes import Axes, broadcasts
 from disfom._problem.fields import FIELDS
+from disfom._problem.groups import working_point
 from disfom._problem.operator import Operator
 from disfom._problem.partition import partition_of
 from disfom._sets import as_set
@@ -116,7 +117,7 @@ class Function:
         penalty is small beside v, so the penalty's own part of it is computed from its threshold.
         """
         operator, steps, shaped = self._operator, step_sizes(size, x, name), self._shaped(x)
-        point = _as_point(shaped)
+        point = working_point(shaped, "x")
         arguments = self._for_steps(shaped, 1 / steps, name)
         steps = steps if isinstance(steps, float) else steps.reshape(point.shape)
         v = checks.rounded(point / steps, point.dtype)
@@ -137,7 +138,7 @@ class Function:
     def value(self, x: ArrayLike) -> float:
         """g(x), summed over the vectors of a batch. It is infinite outside the feasible set."""
         shaped = self._shaped(x)
-        point, (parameter, keywords) = _as_point(shaped), self._lined_up(shaped)
+        point, (parameter, keywords) = working_point(shaped, "x"), self._lined_up(shaped)
         if self._accepted != (point.shape, point.dtype):
             # One step lets the operator refuse whatever it cannot take, in its own words.
             self(np.zeros_like(point), 1.0)
@@ -201,10 +202,6 @@ class Function:
                 f"shape or {flat}"
             )
         return checks.number_array(x, "x").reshape(self._shape)
-
-
-def _as_point(x: ArrayLike) -> Array:
-    return (checks.complex_array if checks.is_complex(x) else working_array)(x, "x")
 
 
 def _constant_along(steps: Array, axes: list[int]) -> Array | None:
