@@ -140,20 +140,19 @@ def line_up(
     has_one_axis = len(axes.vector_axes) == 1
     cut = axes.vector_axes[0] - len(axes.shape) if has_one_axis else -1
     trailing = (AxisIndex(),) * (-1 - cut)
-    own = dict(parts._indexes).get("labels", ()) if isinstance(parts, Partition) else None
-    own = labels.indexes_of(parts) if own is None else own
+    if isinstance(parts, Partition):
+        own = dict(parts._indexes).get("labels", ())
+    else:
+        own = labels.indexes_of(parts)
+    # The groups follow the axes of the batch, as a polyhedron's rows do. The segments stand in the
+    # place of the axis that they cut.
+    at, scope = (-1, Scope.ROW) if name == "groups" else (cut, Scope.COORDINATE)
     compared, changes = [], {}
     for a in arguments:
-        if a.field == "weights" if name == "groups" else a.scope is Scope.VECTOR:
-            # The groups follow the axes of the batch, as a polyhedron's rows do. The segments stand
-            # in the place of the axis that they cut.
-            at, scope = (-1, Scope.ROW) if name == "groups" else (cut, Scope.COORDINATE)
+        is_for_parts = a.field == "weights" if name == "groups" else a.scope is Scope.VECTOR
+        if is_for_parts:
             parts, indexes = partition_of(parts, name), list(a.axes)
-            if (
-                len(indexes) == 1
-                and at < -1
-                and _names_every_part(indexes[0].labels, parts, a.name)
-            ):
+            if at < -1 and _is_column_of_parts(a, parts):
                 indexes += trailing
             if len(indexes) >= -at:
                 if (order := _order(indexes[at].labels, parts, a.name, name)) is not None:
@@ -167,10 +166,13 @@ def line_up(
     return parts, changes
 
 
-def _names_every_part(index: Index | None, parts: Partition, title: str) -> bool:
-    if index is None or labels.is_default(index):
+def _is_column_of_parts(argument: Indexed, parts: Partition) -> bool:
+    """True if it has one axis, whose labels name every part."""
+    index = argument.axes[0].labels
+    if len(argument.axes) > 1 or index is None or labels.is_default(index):
         return False
-    return bool((labels.positions(index, parts.names, title) >= 0)[parts._is_filled()].all())
+    found = labels.positions(index, parts.names, argument.name)
+    return bool((found[parts._is_filled()] >= 0).all())
 
 
 def _order(index: Index | None, parts: Partition, title: str, name: str) -> Array | None:
@@ -185,8 +187,8 @@ def _order(index: Index | None, parts: Partition, title: str, name: str) -> Arra
     missing = parts.names[(found < 0) & is_filled]
     if not missing.size:
         return found  # An empty part may have −1, and so takes the last entry, which does no harm.
-    # Parts that are just 0, 1, 2 and so on are a default index, as from `pandas.factorize`. An index
-    # that has some of those numbers could mean either its labels or its positions.
+    # Parts that are just 0, 1, 2 and so on are a default index, as from `pandas.factorize`. An
+    # index that has some of those numbers could mean either its labels or its positions.
     are_numbered = labels.is_default(parts.names) and (parts.labels is None or is_filled.all())
     if are_numbered and len(index) == parts.count and (found < 0).all():
         return None
