@@ -46,49 +46,36 @@ def fit(
     rng: np.random.Generator,
 ) -> None:
     """Fits the model in place, on rows that stand for this many independent samples."""
+
+    def held_out_errors(held_out: Array) -> Array:
+        """Returns each caution's error on these rows, after a fit on the rest."""
+        rest, seed = weights.copy(), rng.integers(2**63)
+        rest[held_out] = 0
+        # If all rows were centred, those held out would sum to minus the rest, and score backwards.
+        table.scale(*table.moments(rest).scales(rest.sum(), settings.intercept))
+        lengths, errors = table.squared_lengths() + settings.intercept, []
+        parts = np.array_split(held_out, math.ceil(held_out.size / _SCORED_TOGETHER))
+        kept_samples = samples * (1 - 1 / _FOLDS)
+        for caution in _CAUTIONS:
+            trial, own = model.restarted(), np.random.default_rng(seed)
+            batches = _sampled_batches(own, rest, lengths, kept_samples, settings, caution)
+            trial.learn(table, derivative, batches, settings.intercept)
+            left = np.concatenate([derivative(trial.scores(table.read(p)), p) for p in parts])
+            errors.append(weights[held_out] @ np.square(left).sum(axis=1))
+        return np.array(errors)
+
     used, caution = rng.permutation(np.flatnonzero(weights)), _CAUTIONS[1]
     if (
         settings.selectivity
         and settings.n_batches * settings.batch_size > _MANY_PASSES * samples
         and used.size >= 4 * _FOLDS
     ):
-        errors = sum(
-            _held_out_errors(model, table, derivative, weights, samples, settings, rng, fold)
-            for fold in np.array_split(used, _FOLDS)
-        )
+        errors = sum(held_out_errors(fold) for fold in np.array_split(used, _FOLDS))
         caution = _CAUTIONS[np.argmin(errors)]
-        table.scale(model.offset, model.factor)
+        table.scale(model.offset, model.factor)  # Each fold had scales of its own.
     lengths = table.squared_lengths() + settings.intercept
     batches = _sampled_batches(rng, weights, lengths, samples, settings, caution)
     model.learn(table, derivative, batches, settings.intercept)
-
-
-def _held_out_errors(
-    model: ScaledModel,
-    table: Table,
-    derivative: LossDerivative,
-    weights: Array,
-    samples: float,
-    settings: FitSettings,
-    rng: np.random.Generator,
-    held_out: Array,
-) -> Array:
-    """Returns each caution's error on some rows, after a fit on the rest. It rescales the table."""
-    rest, seed = weights.copy(), rng.integers(2**63)
-    rest[held_out] = 0
-    # If all rows were centred, those held out would sum to minus the rest, and score backwards.
-    table.scale(*table.moments(rest).scales(rest.sum(), settings.intercept))
-    lengths, errors = table.squared_lengths() + settings.intercept, []
-    parts = np.array_split(held_out, math.ceil(held_out.size / _SCORED_TOGETHER))
-    for caution in _CAUTIONS:
-        trial, own = model.restarted(), np.random.default_rng(seed)
-        batches = _sampled_batches(
-            own, rest, lengths, samples * (1 - 1 / _FOLDS), settings, caution
-        )
-        trial.learn(table, derivative, batches, settings.intercept)
-        left = np.concatenate([derivative(trial.scores(table.read(p)), p) for p in parts])
-        errors.append(weights[held_out] @ np.square(left).sum(axis=1))
-    return np.array(errors)
 
 
 def _sampled_batches(
