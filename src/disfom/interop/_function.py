@@ -29,7 +29,7 @@ from disfom.interop._value import shrinkage, value_at
 Prox = Callable[..., Any]
 Shape = int | tuple[int, ...] | None
 # The keywords whose meaning `value_at` knows, and `workers`, which changes no answer.
-KEYWORDS = (
+_KEYWORDS = (
     "center",
     "weights",
     "constraint",
@@ -64,11 +64,6 @@ class Function:
             parameter = keywords.pop(name)
         if parameter is None:
             raise TypeError(f"prox.{operator.name} needs its {name} as the parameter")
-        if "metric" in keywords:
-            raise TypeError(
-                f"{builder.__name__} cannot take 'metric', which is no part of the function; "
-                "give the solver a step size for each coordinate"
-            )
         _refuse_unknown(keywords, function, builder.__name__)
         self._parameter: Any = None
         if not operator.parameter:
@@ -79,10 +74,11 @@ class Function:
         self._keywords = {k: _kept(value, k) for k, value in keywords.items() if value is not None}
         self._shape = None if shape is None else _checked_shape(shape)
         self._accepted: object = None  # The last shape and dtype that the operator has accepted.
-        self._check_labels(self._keywords)
+        self._check_labels()
 
-    def _check_labels(self, keywords: dict[str, Any]) -> None:
+    def _check_labels(self) -> None:
         """Compares the arguments' labels, as far as that can be done without x."""
+        keywords = self._keywords
         given = {name: keywords.get(name) for name in ("center", "weights")}
         self._found = alignment.of_fields(self._operator, given | {"parameter": self._parameter})
         if self._shape is not None:
@@ -105,7 +101,7 @@ class Function:
 
     def sized_step(self, x: ArrayLike, size: ArrayLike, name: str) -> Array:
         """The same, with the name that the caller has for the step size."""
-        steps, point = step_sizes(size, x, name), self._shaped(x)
+        steps, point = _step_sizes(size, x, name), self._shaped(x)
         answer: Array = self._prox(point, **self._for_steps(point, steps, name))
         self._accepted = answer.shape, answer.dtype
         return answer if self._shape is None else answer.reshape(np.shape(x))
@@ -116,7 +112,7 @@ class Function:
         That is t·(v − z), where z is the step of g/t from v = x/t. The difference cancels where the
         penalty is small beside v, so the penalty's own part of it is computed from its threshold.
         """
-        operator, steps, shaped = self._operator, step_sizes(size, x, name), self._shaped(x)
+        operator, steps, shaped = self._operator, _step_sizes(size, x, name), self._shaped(x)
         point = working_point(shaped, "x")
         arguments = self._for_steps(shaped, 1 / steps, name)
         steps = steps if isinstance(steps, float) else steps.reshape(point.shape)
@@ -210,7 +206,7 @@ def _constant_along(steps: Array, axes: list[int]) -> Array | None:
     return first if (steps == first).all() else None
 
 
-def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
+def _step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
     """A step size for each coordinate of x, in float64, or a float if they are all the same."""
     if isinstance(size, float):
         return checks.positive(size, name)
@@ -222,7 +218,7 @@ def step_sizes(size: ArrayLike, x: ArrayLike, name: str) -> float | Array:
         raise ValueError(
             f"{name} must broadcast to the shape {np.shape(x)} of x, but has shape {steps.shape}"
         )
-    alignment.check_aligned(alignment.of_points({"x": x, name: size}), None)
+    alignment.check_aligned(alignment.of_points({"x": x, name: size}))
     ends = steps.min(initial=math.inf), steps.max(initial=0)
     least, most = (checks.positive(end, name) for end in ends) if steps.size else (1.0, 1.0)
     return least if least == most else np.broadcast_to(steps, np.shape(x))
@@ -238,7 +234,12 @@ def _operator_of(function: Prox) -> Operator:
 
 
 def _refuse_unknown(keywords: dict[str, Any], function: Prox, builder: str) -> None:
-    known = [name for name in KEYWORDS if name in inspect.signature(function).parameters]
+    if "metric" in keywords:
+        raise TypeError(
+            f"{builder} cannot take 'metric', which is no part of the function; give the solver a "
+            "step size for each coordinate"
+        )
+    known = [name for name in _KEYWORDS if name in inspect.signature(function).parameters]
     for name in keywords:
         if name not in known:
             raise TypeError(
