@@ -17,8 +17,8 @@ def rounding_of(x: Array, center: Array, share: float) -> Array:
     That is this share of its size. A coordinate that equals the center's was not rounded.
     """
     subnormal = float(np.finfo(x.dtype).smallest_subnormal) if share else 0.0
-    x = x.astype(np.float64, copy=False)
-    return np.where(x != center, share * np.abs(x) + subnormal, 0)
+    x = x.astype(np.promote_types(x.dtype, np.float64), copy=False)
+    return np.where(x != center, np.abs(share * x) + subnormal, 0)
 
 
 def ball_slack(default: float, tol: float | None) -> tuple[float, float]:

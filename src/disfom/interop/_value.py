@@ -18,7 +18,7 @@ from disfom._problem.fields import FIELDS
 from disfom._problem.operator import Operator
 from disfom._problem.partition import Sorting, sorting_of
 from disfom._problem.segments import in_order, spread, to_coordinates
-from disfom._sets.slack import ball_slack
+from disfom._sets.slack import ball_slack, rounding_of
 
 # It takes magnitudes and the offsets of their parts on the last axis, and gives each part's norm.
 _Reduction = Callable[[Array, Array], Array]
@@ -73,10 +73,9 @@ class _Point:
 
     def is_within(self, radius: Array) -> Array:
         """It allows the slack that `contains` gives a ball."""
-        x = self._x
-        of_radius, of_coordinates = ball_slack(default_slack(x.dtype), None)
-        rounding = np.abs(of_coordinates * _widened(x)) + np.finfo(x.dtype).smallest_subnormal
-        slack = of_radius * radius + self._norms(_sums, np.where(x != self._center, rounding, 0))
+        of_radius, of_coordinates = ball_slack(default_slack(self._x.dtype), None)
+        rounding = rounding_of(self._x, self._center, of_coordinates)
+        slack = of_radius * radius + self._norms(_sums, rounding)
         within: Array = (self.l1_norms() - radius <= slack) | (radius == math.inf)
         return within
 
