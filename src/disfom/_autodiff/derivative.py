@@ -37,8 +37,9 @@ class Face(NamedTuple):
     segments: Segments | None
     answer: Fields  # The arrays of `host.solve`, and "dual".
     located: Fields  # The arrays of `locate`, if the derivative needs them.
-    # `face.project` for some vectors and a metric or None, as an operation of the framework.
-    project: Callable[[Fields, AnyArray], Fields]
+    # `face.project` for some vectors and a metric or None, as an operation of the framework. It
+    # may be None if there is at most a sum or an ℓ1 ball, beside the bounds.
+    project: Callable[[Fields, AnyArray], Fields] | None
 
     def dot(self, a: AnyArray, b: AnyArray) -> AnyArray:
         """A number for each vector or segment."""
@@ -161,21 +162,34 @@ class Derivative:
 
     def _project(self, vectors: Fields, with_multipliers: bool = False) -> Fields:
         """`face.project`, with zeros for the other vectors if their results are needed."""
-        if self._is_diagonal:
-            return self._project_diagonally(vectors)
+        if self._is_diagonal or self._face.project is None:
+            return self._project_in_arrays(vectors)
         if with_multipliers or self._p.A is not None:
             zeros = self._xp.zeros_like(self._x)
             vectors = {"force": zeros, "pins": zeros, "targets": self._no_targets()} | vectors
         return self._face.project(vectors, self._p.metric)
 
-    def _project_diagonally(self, vectors: Fields) -> Fields:
-        """With no constraint but the bounds, the framework need not call the host."""
-        xp, metric, free = self._xp, self._p.metric, self._face.located["position"] % 2 == 1
-        force, pins = vectors["force"], vectors.get("pins", 0.0)
-        y = xp.where(free, force if metric is None else force / metric, pins)
-        of_pins = xp.where(free, 0.0, force - _times(metric, pins))
-        poison = xp.where(xp.isnan(self._x), math.nan, xp.ones_like(self._x))
-        return {"force": y * poison, "pins": of_pins * poison}
+    def _project_in_arrays(self, vectors: Fields) -> Fields:
+        """With at most one constraint beside the bounds, the framework need not call the host."""
+        xp, face, p, x = self._xp, self._face, self._p, self._x
+        force, pins, targets = vectors["force"], vectors.get("pins", 0.0), self._no_targets()
+        if "position" in face.located:
+            free = face.located["position"] % 2 == 1
+        else:
+            free = (x > p.or_default("lower")) & (x < p.or_default("upper"))
+            free = free if p.total is None else free & (x > 0)
+        mobility = 1.0 if p.metric is None else 1 / p.metric
+        for name in self._slots.keys() - OUTSIDE_FACE:
+            normal = 1.0 if name == "total" else face.located["ball_radius_normal"]
+            normal = normal if name == "total" else normal * face.spread(self._binds(name) != 0)
+            excess = face.dot(normal, xp.where(free, force * mobility, pins))
+            slope = face.dot(normal, xp.where(free, normal * mobility, xp.zeros_like(x)))
+            targets = (excess - vectors.get("targets", 0.0)) / xp.where(slope > 0, slope, math.inf)
+            force = force - normal * face.spread(targets)
+        y = xp.where(free, force * mobility, pins)
+        of_pins = xp.where(free, 0.0, force - _times(p.metric, pins))
+        poison = xp.where(xp.isnan(x), math.nan, xp.ones_like(x))
+        return {"force": y * poison, "pins": of_pins * poison, "targets": targets}
 
     def _change(self, vectors: Fields) -> Fields:
         """The change of the results under these vectors, for a fixed τ."""

@@ -87,7 +87,7 @@ def _by_arrays(work: Work, shapes: Fields, packed: Fields) -> Fields:
 
 
 def _on_host(
-    work: Work, results: host.Results, like: jax.Array, packed: Fields, is_auto: bool
+    work: Work, results: host.Results, like: jax.Array, packed: Fields, is_auto: bool = False
 ) -> Fields:
     """What `work` returns has the batch of `like`, and by default its dtype."""
     shapes = {
@@ -177,7 +177,6 @@ def _push_forward(
                 face.results_of_project(given),
                 x,
                 fixed | {name: _packed(vector) for name, vector in given.items()},
-                is_auto,
             )
             return jnp.concatenate(list(found.values()), -1)
 
@@ -185,7 +184,9 @@ def _push_forward(
         return parts(jax.lax.custom_linear_solve(multiply, whole, solve, symmetric=True))
 
     segments = JaxSegments(packed["labels"], p.n_segments) if "labels" in packed else None
-    on_face = Face(jnp, jax.lax.stop_gradient, segments, answer, located, project)
+    # By default the linear part has no callback, since an export may hold that part alone.
+    own = None if is_auto else project
+    on_face = Face(jnp, jax.lax.stop_gradient, segments, answer, located, own)
     changes = derivative_of(p, on_face).push_forward(varied)
     return answer, changes | {"multipliers": varying_like(jnp.zeros_like(answer["multipliers"]), x)}
 

@@ -105,3 +105,18 @@ def test_a_large_batch_is_exported_with_no_callback_and_is_not_gathered():
         """,
         XLA_FLAGS="--xla_force_host_platform_device_count=4",
     )
+
+
+@pytest.mark.parametrize("name", ["capped", "ball", "l2 ball", "l1", "l1_squared"])
+def test_a_pullback_is_exported_without_the_program_that_made_it(rng, name):
+    arguments = [np.tile(a, (ROWS // 4, 1)[: a.ndim]) if len(a) == 4 else a for a in ARGUMENTS]
+    g = rng.standard_normal(arguments[0].shape)
+    for count in (1, len(arguments)):
+
+        def pullback(method, count=count):
+            layer = functools.partial(NATIVE[name], layers, axis=1, method=method)
+            return jax.jit(jax.vjp(lambda *a: layer(*a, *arguments[count:]), *arguments[:count])[1])
+
+        found = jax.export.export(pullback("auto"))(g).call(g)
+        for gradient, expected in zip(found, pullback("kernel")(g), strict=True):
+            np.testing.assert_allclose(gradient, expected, atol=1e-9)
