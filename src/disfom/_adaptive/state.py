@@ -8,7 +8,7 @@ from disfom._checks import checks
 # Each of the rule's moving averages keeps this share of its last value.
 MEMORY = 0.9
 # This step is the first to know how many coordinates stand out from their noise. Up to it the
-# threshold jumps to its level, and DoWG waits, since what has moved may be put back.
+# threshold jumps up to its level, and DoWG waits, since what has moved may be put back.
 OPENING = 3
 
 

@@ -80,7 +80,9 @@ def move(n: ScalarState, m: Measured, s: Settings, ceiling: float, step_variance
     A change of the threshold moves every coordinate that has passed it, and the error that this
     leaves would count as noise. So it is kept small beside the noise of this step.
     """
-    if n.steps <= OPENING or n.variance == 0 or not s.selectivity:
+    # A jump down would release many coordinates at once, each with all of its noise.
+    jumps = n.steps <= OPENING and ceiling >= n.threshold
+    if jumps or n.variance == 0 or not s.selectivity:
         n.threshold = ceiling
         return
     drift = 0.0
