@@ -64,7 +64,7 @@ def test_a_linear_model_reads_repeated_entries_as_their_sum(rng, dtype):
     results = []
     for table in (X, scipy.sparse.csr_array(X.toarray())):
         problem = LinearModel(table, y, loss="squared")
-        with pytest.warns(ConvergenceWarning, match="very different units"):
+        with pytest.warns(ConvergenceWarning, match="an exact fit has .* less loss"):
             results.append(minimize(problem, problem.x0, max_iter=20, rng=0).x)
     np.testing.assert_allclose(*results, rtol=0, atol=1e-9)
     assert X.nnz == 300 * 200
