@@ -124,8 +124,17 @@ static disfom_stop ascend_with_care(solver *s, const subproblem *p, const real *
     const bool is_exact = !p->misses_narrowly && p->row_lower != s->row_lower;
     if (stop != DISFOM_ILL_CONDITIONED || !is_exact)
         return stop;
-    const subproblem wider = widened(s, p, at->relaxed.x, 0.5, false);
-    const disfom_stop again = ascend_from(s, &wider, start, &s->spare, max_steps, stop_near_center);
+    subproblem wider = widened(s, p, at->relaxed.x, 0.25, false);
+    disfom_stop again = ascend_from(s, &wider, start, &s->spare, max_steps, stop_near_center);
+    /* The answer stands only if twice the widening leaves it in place. */
+    if (again == DISFOM_SOLVED) {
+        copy_values(s->nearest, s->spare.relaxed.x, p->A.length);
+        wider = widened(s, p, at->relaxed.x, 0.5, false);
+        again = ascend_from(s, &wider, s->spare.y, &s->spare, max_steps, stop_near_center);
+        for (size_t i = 0; again == DISFOM_SOLVED && i < p->A.length; i++)
+            if (fabs(s->spare.relaxed.x[i] - s->nearest[i]) > ACCURACY * s->spare.size)
+                again = DISFOM_ILL_CONDITIONED;
+    }
     if (again == DISFOM_SOLVED)
         copy_point(p, at, &s->spare);
     return again == DISFOM_SOLVED || again >= DISFOM_STOPPED ? again : stop;

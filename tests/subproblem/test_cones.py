@@ -1,5 +1,6 @@
 """Cones: signs, orders and convex shapes, whose apex has no size for a slack to be relative to."""
 
+import contextlib
 import functools
 import operator
 import pickle
@@ -9,7 +10,7 @@ import pytest
 import scipy.optimize
 from sparse_rows import rising
 
-from disfom import Box, Polyhedron, prox, residual
+from disfom import Box, Polyhedron, SolverError, prox, residual
 
 
 def by_moreau(v, A):
@@ -111,3 +112,20 @@ def test_rows_that_are_joined_one_at_a_time_are_stacked_once(rng, monkeypatch, j
     assert pickle.loads(pickle.dumps(region)).contains(x)
     with pytest.raises(ValueError, match="as many columns"):
         region & Polyhedron(np.ones(7), 0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("gap", [1e-5, 1e-6, 1e-8])
+def test_a_convex_fit_through_nearly_tied_points_is_right_or_refused(gap, seed):
+    rng = np.random.default_rng(seed)
+    t = np.sort(rng.lognormal(6.8, 0.45, 235))
+    t[[2, 95, 140, 141]] = t[[1, 94, 139, 139]] + gap * np.array([1, 1, 1, 2])
+    y = -10 * t**0.6 * rng.lognormal(0, 0.15, t.size)
+    A = np.diff(np.diff(np.eye(t.size), axis=0) / np.diff(t)[:, None], axis=0)
+    hinges = np.c_[np.maximum(t[:, None] - t[1:-1], 0), t, -t, t**0, -(t**0)]
+    expected = hinges @ scipy.optimize.nnls(hinges, y, maxiter=10**5)[0]
+    # The rounding of A's own entries bends the curve by the second term.
+    error = np.abs(y).max() * (1e-7 + 4 * np.finfo(float).eps * np.ptp(t) / gap)
+    with contextlib.suppress(SolverError):
+        x = prox.project(y, Polyhedron(A, 0))
+        np.testing.assert_allclose(x, expected, rtol=0, atol=error)
