@@ -137,3 +137,14 @@ def test_a_checkpoint_before_the_first_step_leaves_the_run_as_it_is():
     untouched = copy.deepcopy(saved)
     get_optimizer_state_dict(*saved)
     assert torch.equal(train(*saved, 20), train(*untouched, 20))
+
+
+@both_kinds
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_a_fresh_optimiser_may_itself_be_passed_to_load(tmp_path, kind, dtype):
+    params, lr = weights(dtype), 1 if kind is Adaptive else 0.01
+    train(params, optimizer := kind(params, lr=lr), 8)
+    twins = copy.deepcopy(params)
+    checkpoint.save({"run": optimizer}, checkpoint_id=tmp_path)
+    checkpoint.load({"run": (fresh := kind(twins, lr=lr))}, checkpoint_id=tmp_path)
+    assert torch.equal(train(twins, fresh, 20), train(params, optimizer, 20))

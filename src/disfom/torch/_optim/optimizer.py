@@ -108,15 +108,12 @@ class GroupOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> StateDict:
         """As for any optimiser. It holds only tensors and plain values, constraints included."""
-        # torch.distributed loads into this state. It takes a step to make one, but not if there is
-        # part of one already, or a gradient.
+        # torch.distributed loads into this state, so it must have every tensor before any step.
         params = [p for group in self.param_groups for p in group["params"]]
-        has_started = bool(self.state) or any(p.grad is not None for p in params)
         for group in self.param_groups:
             region = group["constraint"] = self._checked_set(group["constraint"])
-            if has_started:
-                with torch.inference_mode(False):
-                    self._create_state(group, GroupLayout(parameters.distinct(group), region))
+            with torch.inference_mode(False):
+                self._create_state(group, GroupLayout(parameters.distinct(group), region))
         if self.state:  # torch.distributed wants an entry for every parameter, or for none.
             self.state.update({p: {} for p in params if p not in self.state})
         with self.register_state_dict_post_hook(lambda _, s: stored.encode(s), prepend=True):
