@@ -7,6 +7,7 @@ framework's own derivatives of it are right.
 
 import math
 from operator import index
+from typing import cast
 
 import numpy as np
 
@@ -57,7 +58,7 @@ def entmax_loss(
     pair = xp.where(counts, pair, 0.0)
     largest, shift = pair[..., :1], backend.constant(pair[..., :1])
     # JAX gives NaN for an index that is too large, but would count a negative one from the end.
-    gap = xp.where(target < 0, math.nan, largest - pair[..., 1:])
+    gap = xp.where(counts & (target < 0), math.nan, largest - pair[..., 1:])
     gap = xp.where(target == best, 0.0, gap)  # A sure answer's gradient then cancels exactly.
     # As Σx = 1, the derivative of the largest score can be subtracted after the sum.
     (mean_score,) = backend.sums(x * xp.clip(v - shift, _OUT_OF_REACH, None))
@@ -68,4 +69,4 @@ def entmax_loss(
     losses = xp.where(counts, losses, 0.0)[..., 0]
     if reduction == "mean":
         losses = losses / xp.clip(counts.sum(), 1, None)
-    return call.like_v(losses if reduction == "none" else losses.sum())
+    return cast("Result", losses if reduction == "none" else losses.sum())  # Half would overflow.

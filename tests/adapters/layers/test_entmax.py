@@ -176,7 +176,7 @@ def test_half_precision_is_rounded_once(rng, method, dtype):
     loss.backward()
     wanted = torch.tensor(prox.entmax(v.detach().double(), 1.3, axis=1))
     close = {"rtol": 0.51 * torch.finfo(dtype).eps, "atol": 1e-6}
-    assert x.dtype == loss.dtype == v.grad.dtype == dtype
+    assert (x.dtype, v.grad.dtype, loss.dtype) == (dtype, dtype, torch.float32)
     torch.testing.assert_close(x.double(), wanted, **close)
     torch.testing.assert_close(v.grad.double(), wanted - torch.eye(3, 300), **close)
 
@@ -236,3 +236,15 @@ def test_a_jax_export_of_the_loss_takes_any_shape():
     exported = jax.export.export(jax.jit(disfom.jax.entmax_loss))(*specs)
     wanted = np.mean([loss_and_rates(row, 2, 1.5)[0] for row in V])
     assert exported.call(np.float32(V), np.int32([2, 2])) == pytest.approx(wanted, rel=1e-6)
+
+
+def test_the_loss_of_half_precision_scores_does_not_overflow():
+    v, target = torch.zeros(30_000, 10).half(), torch.zeros(30_000).long()
+    loss = disfom.torch.entmax_loss(v, target, 1, reduction="sum")
+    assert loss.item() == pytest.approx(30_000 * np.log(10), rel=1e-5)
+
+
+def test_padding_makes_no_nan_on_the_way_to_the_loss():
+    with jax.debug_nans(True):
+        loss = disfom.jax.entmax_loss(np.zeros((2, 4), np.float32), np.array([0, -100]), 1)
+    assert float(loss) == pytest.approx(np.log(4))
