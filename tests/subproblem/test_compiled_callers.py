@@ -394,7 +394,7 @@ def test_solve_ignores_no_member(penalty, members, status):
         ("problem", "size", 0),
         ("problem", "size", Problem.gradient.offset - 8),
         ("problem", "dtype", 2),
-        ("problem", "penalty", 5),
+        ("problem", "penalty", 6),
         ("problem", "penalty", -1),
         ("problem", "n_rows", -1),
         ("problem", "length", -1),
