@@ -63,7 +63,7 @@ def rational_answer(operator, v, metric, center, rows, guess, binds):
     matrix, right = B * rates @ B.T, np.append(b[binds], signs @ center) - B @ x
     if operator == "l1_squared":
         matrix[-1, -1] += 1 / parameter
-    elif operator == "l1_ball" and np.abs(guess - center).sum() > parameter - 1e-9:
+    elif operator == "l1_ball" and np.abs(guess - center).sum() > parameter - 1e-8 * guess.size:
         right[-1] += parameter
     else:
         matrix[-1], right[-1] = Fraction(0), -parameter * (operator == "l1")
