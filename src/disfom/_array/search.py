@@ -50,7 +50,7 @@ def _bracket(
 ) -> Bracket:
     """`values` are those of N at `following`, the successors of the sorted `points`."""
     # The last point has no successor, though an infinite target would accept −inf as one.
-    (index,) = backend.sums(ramps.is_above_threshold(values, following) & (following > -math.inf))
+    (index,) = backend.sums(ramps.is_above_threshold(values, following)[..., :-1])
     return Bracket(backend.take(points, index), backend.take(following, index))
 
 
