@@ -80,9 +80,11 @@ def move(n: ScalarState, m: Measured, s: Settings, ceiling: float, step_variance
     A change of the threshold moves every coordinate that has passed it, and the error that this
     leaves would count as noise. So it is kept small beside the noise of this step.
     """
-    # A jump down would release many coordinates at once, each with all of its noise.
-    jumps = n.steps <= OPENING and ceiling >= n.threshold
-    if jumps or n.variance == 0 or not s.selectivity:
+    if n.steps <= OPENING:
+        # A jump down would release many coordinates at once, each with all of its noise.
+        n.threshold = max(ceiling, n.threshold)
+        return
+    if n.variance == 0 or not s.selectivity:
         n.threshold = ceiling
         return
     drift = 0.0
