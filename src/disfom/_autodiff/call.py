@@ -37,6 +37,7 @@ class Call(ABC, Generic[Result]):
     backend: Backend
     segment_type: type[Segments]
     is_native = True  # False once the call is known to go to the kernel.
+    fused_losses: Any = None  # A method that takes the place of `loss._by_gathering`.
 
     def __init__(
         self,
@@ -136,7 +137,9 @@ class Call(ABC, Generic[Result]):
     def _chooses_native(self, operator: Operator, fields: Fields) -> bool:
         method, names = self._method, [name for name in fields if name != "labels"]
         if not isinstance(method, str) or method not in ("auto", "kernel", "native"):
-            raise ValueError(f"method must be 'auto', 'kernel' or 'native', but is {method!r}")
+            raise ValueError(
+                f"method must be 'auto', 'kernel', 'native' or torch's 'triton', but is {method!r}"
+            )
         is_preferred = self.prefers_native(fields) and method == "auto"
         if (is_preferred or method == "native") and operators.covers(operator, names):
             return True

@@ -6,6 +6,7 @@ framework's own derivatives of it are right.
 """
 
 import math
+from functools import partial
 from operator import index
 from typing import cast
 
@@ -35,19 +36,30 @@ def entmax_loss(
     if reduction not in ("mean", "sum", "none"):
         raise ValueError(f"reduction must be 'mean', 'sum' or 'none', but is {reduction!r}")
     call = kind(v, axis, None, method)
-    backend, xp, axes = call.backend, call.backend.xp, Axes(call.v.shape, axis, call.axis_name)
+    axes = Axes(call.v.shape, axis, call.axis_name)
     target = target if is_framework_array(target) else np.asarray(target)
     target = call.as_labels(call.as_array(target), "target")
     if tuple(target.shape) != axes.batch_shape:
         raise ValueError(
             f"target has shape {tuple(target.shape)}, but the batch has shape {axes.batch_shape}"
         )
+    losses_of = call.fused_losses or partial(_by_gathering, call)
+    losses, counts = losses_of(axes, target, alpha, index(ignore_index))
+    if reduction == "mean":
+        losses = losses / call.backend.xp.clip(counts.sum(), 1, None)
+    return cast("Result", losses if reduction == "none" else losses.sum())  # Half would overflow.
 
+
+def _by_gathering(
+    call: Call[Result], axes: Axes, target: AnyArray, alpha: AnyArray, ignore_index: int
+) -> tuple[AnyArray, AnyArray]:
+    """Each vector's loss, and whether it counts as more than padding."""
+    backend, xp = call.backend, call.backend.xp
     # A vector that is ignored becomes all masks, so that nothing in it reaches a gradient.
     target = target[..., None]
     v = call.v if call.is_complex(call.v) else backend.cast(call.v, call.dtype)
-    v = xp.where(target == index(ignore_index), -math.inf, axes.merged(v))
-    x = axes.merged(kind(axes.restored(v), axis, None, method).apply(ENTMAX, None, alpha))
+    v = xp.where(target == ignore_index, -math.inf, axes.merged(v))
+    x = axes.merged(type(call)(axes.restored(v), *call.settings).apply(ENTMAX, None, alpha))
     (alpha,) = call.parts_of(alpha, "alpha")
     alpha = axes.for_vectors(alpha, FIELDS["parameter"], ENTMAX)[..., None]
 
@@ -66,7 +78,4 @@ def entmax_loss(
     threshold = -tsallis_log(xp, log_of_support(xp, backend.take(x, best)), alpha - 1)
     losses = ((alpha - 1) * mean_score + threshold) / alpha + gap
     losses = losses - backend.constant(xp.clip(losses, None, 0.0))  # Rounding may go below 0.
-    losses = xp.where(counts, losses, 0.0)[..., 0]
-    if reduction == "mean":
-        losses = losses / xp.clip(counts.sum(), 1, None)
-    return cast("Result", losses if reduction == "none" else losses.sum())  # Half would overflow.
+    return xp.where(counts, losses, 0.0)[..., 0], counts

@@ -151,7 +151,7 @@ def test_the_private_names_of_torch_exist_and_are_all_known():
         *("_current_level", "_set_fwd_grad_enabled", "_DisableFuncTorch", "is_fake"),
         *("_len_torch_dispatch_stack", "get_interpreter_stack", "is_functorch_wrapped_tensor"),
         *("is_legacy_batchedtensor", "maybe_current_level", "FunctorchFunctionalizeAPI"),
-        "retrieve_current_functorch_interpreter",
+        *("retrieve_current_functorch_interpreter", "_are_functorch_transforms_active"),
     }
     text = "".join(path.read_text("utf-8") for path in Path(modes.__file__).parent.glob("*.py"))
     text = re.sub(r'from (torch\S*) import |getattr\((torch\S*), "', r"\1\2.", text)

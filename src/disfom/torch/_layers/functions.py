@@ -12,7 +12,7 @@ from disfom._operators import ENTMAX, L1, L1_BALL, L1_SQUARED, LINF, PROJECT, SP
 from disfom._problem.partition import Partition
 from disfom._sets import Constraint
 from disfom._sets.simplex import Simplex
-from disfom.torch._layers.call import TorchCall
+from disfom.torch._triton.call import call_for
 
 Operand: TypeAlias = Tensor | ArrayLike
 Dim: TypeAlias = int | tuple[int, ...] | None
@@ -43,7 +43,7 @@ def l1(
     >>> l1(torch.tensor([3.0, -1.0, -2.0]), 1).tolist()
     [2.0, 0.0, -1.0]
     """
-    call = TorchCall(v, dim, segments, method, groups, group_dim)
+    call = call_for(method)(v, dim, segments, method, groups, group_dim)
     return call.apply(L1, constraint, penalty, center, weights, metric)
 
 
@@ -75,10 +75,11 @@ def l1_squared(
         The set's bounds, total, radius, center and dense A have gradients.
     dim, group_dim : int or tuple of int, optional
         These are `axis` and `group_axis`.
-    method : {"auto", "kernel", "native"}
+    method : {"auto", "kernel", "native", "triton"}
         "kernel" runs the C kernel on the host, and "native" runs in torch's own operations.
         "auto" is "kernel" for a CPU tensor, and "native" on another device and while exporting
-        or tracing. A case that "native" lacks goes to the kernel.
+        or tracing. A case that "native" lacks goes to the kernel. "triton" runs one kernel on a
+        CUDA device for each pass, and refuses a case that it lacks.
 
     Returns
     -------
@@ -97,7 +98,7 @@ def l1_squared(
     >>> l1_squared(torch.tensor([3.0, -1.0, -2.0]), 0.5).tolist()
     [1.75, 0.0, -0.75]
     """
-    call = TorchCall(v, dim, segments, method, groups, group_dim)
+    call = call_for(method)(v, dim, segments, method, groups, group_dim)
     return call.apply(L1_SQUARED, constraint, rho, center, weights, metric)
 
 
@@ -125,7 +126,7 @@ def l1_ball(
     >>> l1_ball(torch.tensor([3.0, -1.0, -2.0]), 2).tolist()
     [1.5, 0.0, -0.5]
     """
-    call = TorchCall(v, dim, segments, method, groups, group_dim)
+    call = call_for(method)(v, dim, segments, method, groups, group_dim)
     return call.apply(L1_BALL, constraint, radius, center, weights, metric)
 
 
@@ -149,7 +150,7 @@ def linf(
     >>> linf(torch.tensor([3.0, -1.0, 0.5, -2.0]), 2).tolist()
     [1.5, -1.0, 0.5, -1.5]
     """
-    return TorchCall(v, dim, segments, method, groups, group_dim).apply(LINF, None, penalty)
+    return call_for(method)(v, dim, segments, method, groups, group_dim).apply(LINF, None, penalty)
 
 
 def project(
@@ -172,7 +173,7 @@ def project(
     >>> project(torch.tensor([9.0, 1.0, 1.0]), Simplex() & Box(0, 0.5)).tolist()
     [0.5, 0.25, 0.25]
     """
-    return TorchCall(v, dim, segments, method).apply(PROJECT, constraint, metric=metric)
+    return call_for(method)(v, dim, segments, method).apply(PROJECT, constraint, metric=metric)
 
 
 def sparsemax(
@@ -189,7 +190,7 @@ def sparsemax(
     >>> sparsemax(torch.tensor([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]
     """
-    return TorchCall(v, dim, segments, method).apply(SPARSEMAX, _UNIT_SIMPLEX)
+    return call_for(method)(v, dim, segments, method).apply(SPARSEMAX, _UNIT_SIMPLEX)
 
 
 def entmax(
@@ -211,7 +212,7 @@ def entmax(
     >>> entmax(torch.tensor([1.6, 1.2, -1.0]))
     tensor([0.6400, 0.3600, 0.0000])
     """
-    return TorchCall(v, dim, segments, method).apply(ENTMAX, None, alpha)
+    return call_for(method)(v, dim, segments, method).apply(ENTMAX, None, alpha)
 
 
 def entmax_loss(
@@ -243,4 +244,6 @@ def entmax_loss(
     >>> entmax_loss(torch.tensor([[3.0, 1.0], [0.0, 0.0]]), [0, 1], reduction="none")
     tensor([0.0000, 0.3905])
     """
-    return loss.entmax_loss(TorchCall, v, target, alpha, dim, ignore_index, reduction, method)
+    return loss.entmax_loss(
+        call_for(method), v, target, alpha, dim, ignore_index, reduction, method
+    )

@@ -62,6 +62,15 @@ def may_be_differentiated(tensor: Tensor) -> bool:
         return True
 
 
+def may_be_transformed() -> bool:
+    """False if it is certain that neither forward mode nor a transform of `torch.func` is on."""
+    try:
+        is_forward = torch.autograd.forward_ad._current_level >= 0
+        return is_forward or torch._C._are_functorch_transforms_active()
+    except AttributeError:
+        return True
+
+
 def may_be_batched(tensor: Tensor) -> bool:
     """False if it is certainly no gradient from `is_grads_batched` or `vectorize`."""
     try:

@@ -1,0 +1,1 @@
+"""Method "triton". `call` and `operations` load with the layers, and the rest at its first use."""
