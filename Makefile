@@ -5,6 +5,9 @@ ARGS ?=
 # Passed on to pip when it builds the package.
 BUILD_ARGS ?=
 FUZZ_SECONDS ?= 600
+# For test-gpu and bench-gpu: the device, and an interpreter that has the packages already, if any.
+DEVICE ?= cuda
+GPU_PYTHON ?=
 
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN := $(CURDIR)/$(VENV)/bin
@@ -145,6 +148,16 @@ bench-adaptive bench-estimators: $(VENV)/optional $(VENV)/reviews
 bench-layers bench-optimizers: $(VENV)/optional
 bench-polyhedra bench-estimators: $(VENV)/peers
 bench-layers: $(VENV)/qpth
+
+test-gpu:
+	DISFOM_TEST_DEVICE=$(DEVICE) XLA_PYTHON_CLIENT_PREALLOCATE=false \
+		"$(or $(GPU_PYTHON),$(BIN)/python)" -m pytest -q -ra tests/adapters/triton tests/adapters/gpu $(ARGS)
+
+bench-gpu:
+	"$(or $(GPU_PYTHON),$(BIN)/python)" bench/gpu.py --device $(DEVICE) $(ARGS)
+
+.PHONY: test-gpu bench-gpu
+test-gpu bench-gpu: $(if $(GPU_PYTHON),,$(VENV)/built $(VENV)/test $(VENV)/optional)
 
 docs: $(VENV)/docs
 	NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict

@@ -15,6 +15,7 @@ nav:
       - minimize: minimize.md
       - Layers: layers.md
       - entmax: entmax.md
+      - On a GPU: gpu.md
       - Torch optimisers: optimizers.md
       - scikit-learn and others: integrations.md
       - Cython, numba and C: compiled.md
