@@ -22,7 +22,7 @@ def samples(page):
 @pytest.mark.parametrize("page", list(filter(samples, PAGES)), ids=lambda page: page.name)
 def test_the_code_samples_run(page, tmp_path):
     source = "\n".join(samples(page))
-    optional = {"torch", "jax", "sklearn", "pyproximal", "copt", "numba", "statsmodels"}
+    optional = {"torch", "jax", "sklearn", "pyproximal", "copt", "numba", "statsmodels", "triton"}
     for package in optional & set(re.findall(r"\w+", source)):
         if importlib.util.find_spec(package) is None:
             pytest.skip(f"needs {package}")
