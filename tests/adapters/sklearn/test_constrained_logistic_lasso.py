@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 from conic import minimise
 
-pytest.importorskip("sklearn")
+sklearn = pytest.importorskip("sklearn")
 
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -80,7 +80,10 @@ def test_what_has_no_fit_is_refused(settings, y, match):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_checks_pass():
-    check_estimator(ConstrainedLogisticLasso(0.01))
+    names = [f"check_sample_weight_equivalence_on_{form}_data" for form in ("dense", "sparse")]
+    why = "this release makes y binary by its first entry, which differs between the two fits"
+    known = dict.fromkeys(names, why) if sklearn.__version__.startswith("1.6.") else None
+    check_estimator(ConstrainedLogisticLasso(0.01), expected_failed_checks=known)
 
 
 def test_a_column_in_large_units_does_not_keep_the_others_off_the_path(rng):
