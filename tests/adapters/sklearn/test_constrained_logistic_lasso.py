@@ -6,8 +6,9 @@ import pytest
 import scipy.sparse
 from conic import minimise
 
-sklearn = pytest.importorskip("sklearn")
+pytest.importorskip("sklearn")
 
+import sklearn
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_score
