@@ -125,3 +125,9 @@ def test_batched_cotangents_give_the_jacobian(device):
         lambda v: layers.sparsemax(v, method="triton"), v, vectorize=True
     )
     assert found.tolist() == [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]]
+
+
+def test_the_loss_of_an_empty_batch_has_a_gradient_in_alpha(device):
+    alpha, v = torch.tensor(1.5, requires_grad=True), torch.zeros(0, 4, device=device)
+    loss = layers.entmax_loss(v, v[:, 0].long(), alpha, method="triton")
+    assert torch.autograd.grad(loss, alpha) == (0,)

@@ -32,7 +32,10 @@ class TritonCall(TorchCall):
         """Each row's loss, and whether it counts as more than padding."""
         p, _ = self.arranged(ENTMAX, {"v": self.v, "parameter": alpha}, None)
         if not p.v.numel():
-            return p.v.sum(-1, dtype=self.dtype), torch.zeros_like(target, dtype=torch.bool)
+            losses = (
+                p.v.sum(-1, dtype=self.dtype) + 0 * p.parameter.sum()
+            )  # The sum keeps α in the graph.
+            return losses, torch.zeros_like(target, dtype=torch.bool)
         losses, kept = self._solved(p, target.contiguous(), ignore_index)
         return losses, (target != ignore_index) & (kept[..., 0] != -math.inf)
 

@@ -43,7 +43,10 @@ def launch(name: str, kind: str, has_box: bool, data: Sequence[Tensor], *others:
     *coordinates, level = data
     v = coordinates[0]
     if not runs_on(v):
-        raise ValueError(f"method 'triton' needs a CUDA tensor, but v is on {v.device}; use 'auto'")
+        raise ValueError(
+            f"method 'triton' needs a CUDA tensor, but v is on {v.device}; use 'auto', or start "
+            "Python with TRITON_INTERPRET=1"
+        )
     length = v.shape[-1]
     block = min(max(triton.next_power_of_2(length), 32), LONGEST_TILE)
     form = Form(kind, kind in ("l1_ball", "l1_squared"), has_box, block, length <= block)
