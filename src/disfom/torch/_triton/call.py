@@ -31,10 +31,8 @@ class TritonCall(TorchCall):
     ) -> tuple[Tensor, Tensor]:
         """Each row's loss, and whether it counts as more than padding."""
         p, _ = self.arranged(ENTMAX, {"v": self.v, "parameter": alpha}, None)
-        if not p.v.numel():
-            losses = (
-                p.v.sum(-1, dtype=self.dtype) + 0 * p.parameter.sum()
-            )  # The sum keeps α in the graph.
+        if not p.v.numel():  # The losses are 0, but v and α stay in the graph.
+            losses = p.v.sum(-1, dtype=self.dtype) + 0 * p.parameter.sum()
             return losses, torch.zeros_like(target, dtype=torch.bool)
         losses, kept = self._solved(p, target.contiguous(), ignore_index)
         return losses, (target != ignore_index) & (kept[..., 0] != -math.inf)
