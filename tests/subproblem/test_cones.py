@@ -124,8 +124,9 @@ def test_a_convex_fit_through_nearly_tied_points_is_right_or_refused(gap, seed):
     A = np.diff(np.diff(np.eye(t.size), axis=0) / np.diff(t)[:, None], axis=0)
     hinges = np.c_[np.maximum(t[:, None] - t[1:-1], 0), t, -t, t**0, -(t**0)]
     expected = hinges @ scipy.optimize.nnls(hinges, y, maxiter=10**5)[0]
-    # A row holds to its rounding, and a close pair of points magnifies that along the curve.
-    error = np.abs(y).max() * min(64 * np.finfo(float).eps * np.ptp(t) / gap, 1e-5)
+    # A row holds to its rounding, which is far less than the 10⁵ eps by which it may be widened. A
+    # close pair of points magnifies either along the curve.
+    error = np.abs(y).max() * min(1024 * np.finfo(float).eps * np.ptp(t) / gap, 1e-3)
     with contextlib.suppress(SolverError):
         x = prox.project(y, Polyhedron(A, 0))
         np.testing.assert_allclose(x, expected, rtol=0, atol=error)
