@@ -49,8 +49,8 @@ def _bracket(
     backend: Backend, ramps: Ramps, points: AnyArray, following: AnyArray, values: AnyArray
 ) -> Bracket:
     """`values` are those of N at `following`, the successors of the sorted `points`."""
-    # The last point has no successor, though an infinite target would accept −inf as one.
-    (index,) = backend.sums(ramps.is_above_threshold(values, following)[..., :-1])
+    # N is not finite after the last point, so even an infinite target leaves the index in range.
+    (index,) = backend.sums(ramps.excess(values, following) <= 0)
     return Bracket(backend.take(points, index), backend.take(following, index))
 
 
