@@ -92,7 +92,9 @@ class ExactHessian(Model):
         n, region = x.size - self._n_outside, self._subproblem.region
         if region is not None and not self._is_coupled:
             region = Box(lower[:n], upper[:n])
-        own = {"l1": l1[:n], "l2": l2[:n], "start": x[:n]}
+        # A start with no zero, such as a simplex's middle, would free every coordinate at once.
+        start = None if self._is_coupled and x[:n].all() else x[:n]
+        own = {"l1": l1[:n], "l2": l2[:n], "start": start}
         return np.asarray(least_squares.solve({"A": A, "b": b}, own, region, 1, False, x.size - n))
 
     def _working_set(self, x: Array, gradient: Array) -> Array:
