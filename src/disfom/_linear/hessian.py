@@ -14,6 +14,7 @@ from disfom import _prox
 from disfom._checks import checks
 from disfom._checks.types import Array, Matrix
 from disfom._linear.losses import LEAST_PROBABILITY, Squared
+from disfom._optimize.descent import ROUNDINGS
 from disfom._optimize.models import Model
 from disfom._optimize.subproblem import Subproblem
 from disfom._sets.box import Box
@@ -35,7 +36,7 @@ _LEAST_ADDED = 64
 _FLOPS_PER_ENTRY = 100
 # Sweeps stop once their gain is this share of all so far, or the residuals are down to rounding.
 # The share is the square of the factor by which a step then cuts the error.
-_FORCING, _ROUNDING = 1e-2, 64 * math.ulp(1)
+_FORCING, _ROUNDING = 1e-2, ROUNDINGS * math.ulp(1)
 
 
 class ExactHessian(Model):

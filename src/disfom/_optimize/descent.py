@@ -53,5 +53,6 @@ class Descent:
             if rise > self._error:
                 return False
         self.lowest = min(self.lowest, value)
-        self._error *= -rise <= self._error
+        if -rise > self._error:
+            self._error = 0.0
         return True
