@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 import scipy.special
 
-from disfom import Accelerated, Box, ConvergenceWarning, Newton, Simplex, minimize
+from disfom import Accelerated, Box, ConvergenceWarning, Newton, Simplex, interop, minimize, prox
 from disfom.problems import FiniteSum, LinearModel, Smooth
 
 _rng = np.random.default_rng(0)
@@ -111,6 +111,11 @@ def test_a_vector_outside_the_set_is_projected():
 def test_a_plain_function_is_pointed_to_smooth(tol):
     with pytest.raises(TypeError, match=r"Smooth\(value, gradient\)"):
         minimize(scipy.optimize.rosen, [0.0, 0.0], tol=tol)
+
+
+def test_a_proximal_step_is_not_taken_for_a_linear_model():
+    with pytest.raises(TypeError, match=r"Smooth\(value, gradient\)"):
+        minimize(interop.to_copt(prox.l1, 1.0), [0.0, 0.0])
 
 
 def sum_of(loss, slope, A, y):

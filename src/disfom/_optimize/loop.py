@@ -214,12 +214,12 @@ def _checked_start(
 ) -> tuple[Array, Objective]:
     region = as_set(constraint)
     x = checks.finite(working_array(x0, "x0"), "x0").copy()
-    is_linear = hasattr(problem, "_check_labels")  # It is a `LinearModel`.
+    is_linear = hasattr(problem, "_check_points")  # It is a `LinearModel`.
     has_intercept = is_linear and problem.intercept
     objective = Objective(problem, region, checked_l1(l1, x, has_intercept))
     check_alignment({"x0": x0, "l1": l1}, region, Axes(x.shape, None))
     if is_linear:
-        problem._check_labels({"x0": x0, "l1": l1}, region)
+        problem._check_points({"x0": x0, "l1": l1}, region)
     if region is None or region.contains(x):
         return x, objective
     if x.ndim > 1:

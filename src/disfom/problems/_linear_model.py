@@ -109,17 +109,17 @@ class LinearModel:
 
     def gradient(self, x: ArrayLike, batch: Array) -> Array:
         """The mean gradient on a batch."""
-        self._check_labels({"x": x})
+        self._check_points({"x": x})
         return self._risk.of_rows(batch).full_gradient(x)
 
     def full_gradient(self, x: ArrayLike) -> Array:
         """The mean gradient over all rows."""
-        self._check_labels({"x": x})
+        self._check_points({"x": x})
         return self._risk.full_gradient(x)
 
     def value(self, x: ArrayLike) -> float:
         """The mean loss over all rows."""
-        self._check_labels({"x": x})
+        self._check_points({"x": x})
         return self._risk.value(x)
 
     def predict(self, x: ArrayLike, X: Data) -> Array:
@@ -127,7 +127,7 @@ class LinearModel:
 
         If both `X` and the training data are tables, columns are matched by name.
         """
-        self._check_labels({"x": x})
+        self._check_points({"x": x})
         matrix = data.as_matrix(data.with_columns(X, self._columns, "X"), "X")
         if (columns := matrix.shape[1]) != self._X.shape[1]:
             raise ValueError(f"X has {columns} columns, but the model has {self._X.shape[1]}")
@@ -135,7 +135,7 @@ class LinearModel:
         scores = replace(self._risk, X=matrix).scores(weights)
         return scores if self.classes is None else predicted_labels(scores, self.classes)
 
-    def _check_labels(self, points: dict[str, object], region: ConvexSet | None = None) -> None:
+    def _check_points(self, points: dict[str, object], region: ConvexSet | None = None) -> None:
         """Refuses a set, or arrays like x, whose labels are not the columns and the classes."""
         data.check_coefficients(self._columns, self.classes, self._shape, points, region)
 
